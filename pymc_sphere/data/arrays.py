@@ -1,0 +1,144 @@
+"""Fields from unlabelled arrays."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from ..sphere.sites import Array, as_floats
+from .convention import RESERVED, build
+
+
+def field(
+    values: ArrayLike,
+    *,
+    lat: ArrayLike,
+    lon: ArrayLike,
+    time: ArrayLike | None = None,
+    covariates: Mapping[str, ArrayLike] | None = None,
+    name: str | None = None,
+    units: str | None = None,
+) -> xr.DataArray:
+    """Make a field from values and their coordinates.
+
+    Parameters
+    ----------
+    values : array_like
+        Of shape ``(site,)``, ``(lat, lon)``, ``(time, site)`` or ``(time, lat, lon)``. NaN and
+        masked entries are missing. A square array whose sides match both `lat` and `lon` is a
+        grid, unless `time` is given.
+    lat, lon : array_like
+        Degrees north and east: one of each per site, or the two axes of a grid, or two 2-D
+        arrays. A meshgrid gives a grid, and other 2-D coordinates give sites, row by row.
+    time : array_like, optional
+        Labels for the first axis of `values`, which holds replicates.
+    covariates : mapping of str to array_like, optional
+        One number per site or grid cell for each name. They become coordinates of the field.
+    name, units : str, optional
+        What the values are, and their units.
+
+    Returns
+    -------
+    xarray.DataArray
+        Float64, with coordinates ``lat`` and ``lon`` in the order given.
+
+    See Also
+    --------
+    read : Make a field from a file.
+
+    Examples
+    --------
+    >>> import pymc_sphere as ps
+    >>> ps.field([281.0, 299.5, 288.1], lat=[60, 0, -35], lon=[10, -78, 149]).dims
+    ('site',)
+    >>> ps.field([[1, 2, 3], [4, 5, 6]], lat=[-30, 30], lon=[0, 120, 240]).dims
+    ('lat', 'lon')
+    """
+    if covariates is not None and not hasattr(covariates, "items"):
+        raise TypeError("covariates must map names to values, as in {'elevation': heights}.")
+    data = np.atleast_1d(_numbers(values, "values", lat, lon)).copy()
+    lats, lons = np.atleast_1d(_numbers(lat, "lat", lat, lon), _numbers(lon, "lon", lat, lon))
+    space = _spatial_sizes(data.shape, lats.shape, lons.shape, has_time=time is not None)
+    dims, shape = tuple(space), tuple(space.values())
+    lat_dims, lon_dims = (("lat",), ("lon",)) if "lat" in space else (dims, dims)
+
+    coords: dict[str, Any] = {
+        "lat": (lat_dims, lats.copy(), _units(lat)),
+        "lon": (lon_dims, lons.copy(), _units(lon)),
+    }
+    if time is not None:
+        labels = np.atleast_1d(np.asarray(time))
+        if labels.shape != data.shape[:1]:
+            raise ValueError(
+                f"time has shape {labels.shape}, but values has shape {data.shape}. "
+                "Give one label for each entry along the first axis of values."
+            )
+        coords["time"] = ("time", labels)
+    for key, covariate in ({} if covariates is None else covariates).items():
+        if key in RESERVED:
+            raise ValueError(f"A covariate cannot be called {key!r}. Give it another name.")
+        column = _numbers(covariate, f"The covariate {key!r}", lat, lon)
+        if column.shape != shape:
+            raise ValueError(
+                f"The covariate {key!r} has shape {column.shape}. "
+                f"Give one value per site or grid cell, in shape {shape}."
+            )
+        coords[key] = (dims, column.copy())
+
+    array = xr.DataArray(
+        data,
+        dims=dims if data.ndim == len(dims) else ("time", *dims),
+        coords=coords,
+        name=name,
+        attrs={} if units is None else {"units": units},
+    )
+    return build(array, "lat", "lon")
+
+
+def _numbers(values: Any, name: str, lat: Any, lon: Any) -> Array:
+    """Convert to floats. Labelled axes are put in order, since a square grid hides a transpose."""
+    if all(isinstance(array, xr.DataArray) for array in (values, lat, lon)):
+        spatial = [dim for dim in dict.fromkeys(lat.dims + lon.dims) if dim in values.dims]
+        values = values.transpose(..., *spatial)
+    if isinstance(values, pd.Series | pd.DataFrame) and values.isna().to_numpy().any():
+        # Nullable pandas columns hold pd.NA, which has no float.
+        values = values.to_numpy(dtype=object, na_value=np.nan)
+    return as_floats(values, name)
+
+
+def _units(coordinate: Any) -> dict[str, str]:
+    attrs = getattr(coordinate, "attrs", {})
+    return {"units": attrs["units"]} if "units" in attrs else {}
+
+
+def _spatial_sizes(
+    shape: tuple[int, ...], lat: tuple[int, ...], lon: tuple[int, ...], *, has_time: bool
+) -> dict[str, int]:
+    """Work out from the shapes alone which of the trailing axes are space."""
+    layouts = []
+    if len(lat) == len(lon) == 1:
+        layouts.append({"lat": lat[0], "lon": lon[0]})
+    if lat == lon and len(lat) <= 2:
+        layouts.append(dict(zip(("site",) if len(lat) == 1 else ("_y", "_x"), lat, strict=True)))
+    for layout in layouts:
+        sizes = tuple(layout.values())
+        if shape[1:] == sizes or (shape == sizes and not has_time):
+            return layout
+
+    problem = f"values has shape {shape}, lat has shape {lat} and lon has shape {lon}."
+    fits = [tuple(layout.values()) for layout in layouts]
+    if has_time and shape in fits:
+        remedy = "With time=, values needs a first axis for time: add one, or leave time out."
+    elif any(shape[::-1] == sizes or shape[::-1][1:] == sizes for sizes in fits):
+        remedy = "It looks transposed: pass values.T, so that time comes first and lon last."
+    elif len(shape) == 3 and shape[:0:-1] in fits:
+        remedy = "The grid looks transposed: pass values.swapaxes(1, 2)."
+    else:
+        remedy = (
+            "Give one lat and one lon for each site, or values of shape (len(lat), len(lon)) for "
+            "a grid. Replicates go along an extra first axis."
+        )
+    raise ValueError(f"{problem} {remedy}")
