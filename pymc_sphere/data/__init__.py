@@ -1,6 +1,7 @@
 """Fields from arrays and files, and bundled sample data."""
 
 from .arrays import field
+from .files import read
 from .samples import winds
 
-__all__ = ["field", "winds"]
+__all__ = ["field", "read", "winds"]

@@ -28,9 +28,10 @@ def slug(text: object) -> str:
     return "_".join(re.findall(r"[^\W_]+", re.sub("[°º˚]", " degrees ", str(text)).casefold()))
 
 
-def _direction(units: object) -> str:
-    """Return the compass letter in units such as degrees_north or °W, or nothing."""
-    match = re.search(r"(?:^|_|deg|degrees?)([nsew])(?:orth|outh|ast|est)?$", slug(units))
+def _direction(text: object) -> str:
+    """Return the compass letter in degrees_north, °W or lon_west, but none for "E/W"."""
+    lead = r"(?:(?:l(?:at|on|ng)[a-z]*|decimal)_)?(?:deg(?:ree)?s?_?)?"
+    match = re.fullmatch(lead + r"([nsew])(?:orth|outh|ast|est)?", slug(text))
     return match[1] if match else ""
 
 
@@ -44,7 +45,7 @@ def likeness(name: Hashable, attrs: Mapping[Any, Any], axis: Axis) -> int:
     else:
         score = int(slug(attrs.get("long_name", "")) == LONG_NAMES[axis])
     if re.fullmatch(_STEMS[axis], slug(name)):
-        return score + 2
+        return score + 4
     return score + bool(re.fullmatch(_PREFIX + _STEMS[axis] + _SUFFIX + _DIRECTION, slug(name)))
 
 

@@ -1,0 +1,171 @@
+"""Read numbers, angles and dates from a table's cells.
+
+A column is a Series of text, indexed by row number and named by its heading.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+from contextlib import suppress
+from itertools import islice
+
+import numpy as np
+import pandas as pd
+
+from ..sphere.sites import Array
+from .coordinates import Axis
+
+_NA = {"", "na", "n/a", "n.a.", "nan", "-nan", "#n/a", "#na", "<na>", "nat", "null", "none", "nil"}
+_NA |= {"missing", "-", "--", "---", "–", "—", ".", "?", "\\n"}
+_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " "})
+_NUMBER = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{other} '’]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
+        r"(?:[eEdD][+-]?\d+)?"
+    )
+    for mark, other in (".,", ",.")
+}
+_COMPASS = re.compile(r"([NSEW]?)\s*(.*?)\s*([NSEW]?)", re.IGNORECASE | re.DOTALL)
+_SEXAGESIMAL = re.compile(
+    r"""([+-]?[\d.,]+)\s*[°º˚](?:\s*([\d.,]+)\s*['′’](?:\s*([\d.,]+)\s*(?:["″”]|''))?)?"""
+)
+_DATE = re.compile(r"\d\d?([/.-])\d\d?\1(\d\d|\d{4})(?:( \d\d?:\d\d)(:\d\d)?)?")
+
+
+def is_missing(cell: str) -> bool:
+    """Tell whether a cell is empty, or spells that it is."""
+    return cell.casefold() in _NA
+
+
+def has_numbers(column: pd.Series) -> bool:
+    """Tell whether a column is meant as numbers, even if they are all missing or misspelled."""
+    cells = [cell for cell in column.unique() if not is_missing(cell)]
+    start = re.compile(r"(?!\d+([/-])\d+\1\d)\W{0,3}\d")
+    return not cells or any(map(start.match, cells))
+
+
+def find_decimal(values: list[pd.Series], angles: list[pd.Series]) -> str:
+    """Tell the decimal mark from the cells that only one mark can explain."""
+    votes: Counter[str] = Counter()
+    unclear = None
+    for column in values:
+        marks = []
+        for row, cell in column.items():
+            text = cell.translate(_TYPOGRAPHY)
+            if "," in text or "." in text:
+                fits = [mark for mark in ".," if _NUMBER[mark].fullmatch(text)]
+                if len(fits) == 1:
+                    marks += fits
+                elif fits and "," in text:
+                    unclear = unclear or (row, column.name, cell)
+            if len(marks) == 100:
+                break
+        votes.update(marks)
+    for column in angles:
+        # No angle reaches a thousand, so any mark in one is the decimal mark.
+        votes.update(islice((mark for cell in column for mark in ".," if mark in cell), 100))
+    if votes:
+        return votes.most_common(1)[0][0]
+    if unclear:
+        raise ValueError(
+            f"Row {unclear[0]}, column {unclear[1]!r}: the comma in {unclear[2]!r} may mark "
+            "decimals or thousands. Pass decimal=',' or decimal='.'."
+        )
+    return "."
+
+
+def numbers(column: pd.Series, decimal: str, axis: Axis | None = None) -> Array:
+    """Parse a column of numbers. Along an `axis`, 12.5S and 12°30'S are numbers too."""
+    if decimal == "." and "_" not in "".join(column):
+        with suppress(ValueError):
+            return column.to_numpy().astype(float)
+    codes, cells = pd.factorize(column)
+    parsed = np.full(len(cells), np.nan)
+    for index, cell in enumerate(cells):
+        if is_missing(cell):
+            continue
+        text = cell.translate(_TYPOGRAPHY)
+        try:
+            parsed[index] = _angle(text, decimal, axis) if axis else _number(text, decimal)
+        except ValueError:
+            remedy = "Correct it, or leave it empty if it is missing."
+            if _NUMBER[".,".replace(decimal, "")].fullmatch(text):
+                remedy = f"The decimal mark is taken to be {decimal!r}: use one, or pass decimal=."
+            kind = {"lat": "a latitude", "lon": "a longitude", None: "a number"}[axis]
+            row = column.index[np.argmax(codes == index)]
+            raise ValueError(
+                f"Row {row}, column {column.name!r}: {cell!r} is not {kind}. {remedy}"
+            ) from None
+    return parsed[codes]
+
+
+def _number(text: str, decimal: str, *, grouped: bool = True) -> float:
+    if text.casefold().lstrip("+-") in ("inf", "infinity"):
+        return float(text)
+    plain = re.sub(rf"[^\deEdD+\-{decimal}]", "", text)
+    if not _NUMBER[decimal].fullmatch(text) or (plain != text and not grouped):
+        raise ValueError(text)
+    return float(plain.replace(",", ".").lower().replace("d", "e"))
+
+
+def _angle(text: str, decimal: str, axis: Axis) -> float:
+    match = _COMPASS.fullmatch(text)
+    assert match is not None
+    letter, body = (match[1] + match[3]).upper(), match[2]
+    positive, negative = {"lat": ("N", "S"), "lon": ("E", "W")}[axis]
+    if letter not in ("", positive, negative) or (letter and body.startswith("-")):
+        raise ValueError(text)
+    split = _SEXAGESIMAL.fullmatch(body)
+    parts = split.groups("0") if split else (body, "0", "0")
+    degrees, minutes, seconds = (_number(part, decimal, grouped=False) for part in parts)
+    if max(minutes, seconds) > 60:
+        raise ValueError(text)
+    size = abs(degrees) + minutes / 60 + seconds / 3600
+    return -size if letter == negative or body.startswith("-") else size
+
+
+def labels(column: pd.Series, decimal: str, date_format: str | None) -> np.ndarray:
+    """Parse a column as dates or numbers if it holds them, and otherwise keep its text."""
+    blank = column.isin([cell for cell in column.unique() if is_missing(cell)])
+    cells = column.mask(blank)
+    if date_format is not None:
+        dates = _dates(cells, date_format)
+        if (bad := np.isnat(dates) & ~blank).any():
+            row = bad.idxmax()
+            raise ValueError(
+                f"Row {row}, column {column.name!r}: {column[row]!r} does not fit "
+                f"date_format={date_format!r}. Correct one or the other."
+            )
+        return dates
+    with suppress(ValueError):
+        values = numbers(column, decimal)
+        return values.astype(np.int64) if np.all(values % 1 == 0) else values
+    first = column[~blank].iloc[0]
+    readings = {form: _dates(cells, form) for form in _date_formats(first)}
+    readings = {form: d for form, d in readings.items() if not (np.isnat(d) & ~blank).any()}
+    if not readings:
+        return cells.to_numpy(dtype=object)
+    dates, *others = readings.values()
+    if others and not np.array_equal(dates, others[0], equal_nan=True):
+        options = " or ".join(f"date_format={form!r}" for form in readings)
+        raise ValueError(
+            f"Row {column[~blank].index[0]}, column {column.name!r}: dates such as {first!r} may "
+            f"have the day or the month first. Pass {options}."
+        )
+    return dates
+
+
+def _date_formats(example: str) -> Iterable[str]:
+    match = _DATE.fullmatch(example)
+    if match is None:
+        return ["ISO8601", "%d-%b-%Y", "%d-%b-%y", "%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y"]
+    year = "%Y" if len(match[2]) == 4 else "%y"
+    clock = (" %H:%M" if match[3] else "") + (":%S" if match[4] else "")
+    # With dots, the day always comes first.
+    orders = [("%d", "%m")] if match[1] == "." else [("%d", "%m"), ("%m", "%d")]
+    return [match[1].join([*order, year]) + clock for order in orders]
+
+
+def _dates(cells: pd.Series, form: str) -> np.ndarray:
+    dates = pd.to_datetime(cells, format=form, errors="coerce", utc=True)
+    return dates.dt.tz_localize(None).to_numpy()

@@ -1,0 +1,105 @@
+"""Arrange a table's rows by time and site."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..sphere.sites import Array
+from .messages import listing, warn
+
+
+def check_not_pooled(rows: pd.DataFrame, unused: pd.DataFrame) -> None:
+    """Refuse rows that repeat their sites once for each level of a column that is left unused."""
+    located = rows.notna().all(axis=1)
+    rows, unused = rows[located], unused[located]
+    repeats = rows.groupby(list(rows.columns)).cumcount()
+    if rows.duplicated(keep=False).sum() <= len(rows) / 2:
+        return
+    for name, column in unused.items():
+        levels = column.unique()
+        if not 1 < len(levels) <= min(repeats.max() + 1, len(rows) / 2):
+            continue
+        # Levels split the rows of most sites. A label of the site, such as its country, does not.
+        if rows.assign(level=column).duplicated().sum() <= 0.75 * rows.duplicated().sum():
+            raise ValueError(
+                f"The sites repeat for each {name!r}. Pick one of {listing(levels)} with "
+                f"select={{{name!r}: ...}}, or pass time={name!r} if they are replicates."
+            )
+
+
+def to_array(
+    rows: pd.DataFrame, values: Array, covariates: dict[str, Array], *, force_time: bool
+) -> xr.DataArray:
+    """Arrange values by the columns lat, lon and perhaps time. Sites that fill a grid make one."""
+    if "time" in rows and not force_time and _is_survey(rows):
+        warn(
+            "Most sites have only one time, so all rows are read as one field. To treat the times "
+            "as replicates, name their column with time=. To keep some, use select=."
+        )
+        rows = rows.drop(columns="time")
+    coords: dict[str, Any] = {}
+    if "time" in rows:
+        step, times = _time_steps(rows)
+        site, first = _sites(rows)
+        data = np.full((len(times), len(first)), np.nan)
+        data[step, site] = values
+        values, coords["time"] = data, times
+        covariates = {n: _per_site(n, c, site, rows.index) for n, c in covariates.items()}
+        rows = rows.iloc[first]
+    columns = {"lat": rows["lat"].to_numpy(), "lon": rows["lon"].to_numpy(), **covariates}
+    coords |= {name: ("site", column) for name, column in columns.items()}
+    array = xr.DataArray(values, dims=("time", "site")[-values.ndim :], coords=coords)
+    return _as_grid(array)
+
+
+def _is_survey(rows: pd.DataFrame) -> bool:
+    """Tell whether time is only the date of each visit, as along a ship's track."""
+    visits = rows.dropna().drop_duplicates()
+    sites = visits.drop_duplicates(["lat", "lon"])
+    return visits["time"].nunique() > 1 and len(visits) < 1.5 * len(sites)
+
+
+def _time_steps(rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """Sort dates and numbers. Other labels keep the order in which they first appear."""
+    column = rows["time"]
+    if column.isna().any():
+        raise ValueError(
+            f"Row {column.isna().idxmax()} has no time. Fill it in, or remove the row."
+        )
+    step, times = pd.factorize(column, sort=column.dtype.kind in "iufM")
+    return step, times.to_numpy()
+
+
+def _sites(rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """Return each row's site, and each site's first row. Two rows at one time are two sites."""
+    repeat = rows.groupby(["time", "lat", "lon"], dropna=False, sort=False).cumcount()
+    groups = rows.assign(repeat=repeat).groupby(["lat", "lon", "repeat"], dropna=False, sort=False)
+    site = groups.ngroup().to_numpy()
+    return site, np.unique(site, return_index=True)[1]
+
+
+def _per_site(name: str, column: Array, site: np.ndarray, row_numbers: pd.Index) -> Array:
+    per_site = pd.Series(column).groupby(site).first().to_numpy()
+    changed = (column != per_site[site]) & ~np.isnan(column)
+    if changed.any():
+        raise ValueError(
+            f"The covariate {name!r} changes over time, as in row {row_numbers[changed.argmax()]}, "
+            "but a covariate has one value per site. Pick one time with select=, or leave it out."
+        )
+    return per_site
+
+
+def _as_grid(array: xr.DataArray) -> xr.DataArray:
+    row, lats = pd.factorize(array.lat.values)
+    column, lons = pd.factorize(array.lon.values)
+    shape = len(lats), len(lons)
+    if min(shape) < 2 or shape[0] * shape[1] != len(row) or min(row.min(), column.min()) < 0:
+        return array
+    order = np.full(shape, -1)
+    order[row, column] = np.arange(len(row))
+    if order.min() < 0:
+        return array
+    grid = array.drop_vars(["lat", "lon"]).isel(site=xr.Variable(("lat", "lon"), order))
+    return grid.assign_coords(lat=lats, lon=lons)

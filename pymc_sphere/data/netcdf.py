@@ -1,0 +1,128 @@
+"""Read a field from a NetCDF file."""
+
+import warnings
+from collections.abc import Hashable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .convention import build, find_coordinate, pick_variable
+from .coordinates import Axis, is_time
+from .missing import decode, unpack
+from .request import Request, check_covariate, is_single, positions, resolve
+
+
+def read_netcdf(path: Path, request: Request) -> xr.DataArray:
+    """Load only the part of the file that the request picks."""
+    try:
+        with xr.open_dataset(path, engine="netcdf4", decode_cf=False) as raw:
+            _check_length(path, raw)
+            return _extract(_decode_dates(unpack(raw)), request)
+    except PermissionError:
+        raise
+    except (OSError, RuntimeError) as error:
+        raise ValueError(
+            f"{path.name} starts as NetCDF but cannot be read ({error}). It may be damaged or "
+            "incomplete: copy it again."
+        ) from error
+
+
+def _check_length(path: Path, raw: xr.Dataset) -> None:
+    """Refuse a NetCDF 3 file that is cut short, for which the library would make up zeros."""
+    with path.open("rb") as stream:
+        is_classic = stream.read(3) == b"CDF"
+    if is_classic and path.stat().st_size < raw.nbytes:
+        raise OSError(f"{path.stat().st_size} bytes cannot hold its {raw.nbytes} bytes of data")
+
+
+def _decode_dates(dataset: xr.Dataset) -> xr.Dataset:
+    """Decode each time axis that can be. The rest stay numbers, with their units."""
+    for name, variable in dict(dataset.variables).items():
+        if variable.ndim <= 1 and " since " in str(variable.attrs.get("units", "")):
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                try:
+                    decoded = xr.decode_cf(xr.Dataset({"dates": variable.to_base_variable()}))
+                    dataset = dataset.assign_coords({name: decoded.variables["dates"].load()})
+                except (ValueError, OverflowError, TypeError):
+                    continue
+    return dataset
+
+
+def _extract(dataset: xr.Dataset, request: Request) -> xr.DataArray:
+    def named(name: str | None, option: str) -> Any:
+        return None if name is None else resolve(name, dataset.variables, option)
+
+    given: dict[Axis, Any] = {"lat": named(request.lat, "lat"), "lon": named(request.lon, "lon")}
+    covariates = [named(name, "covariates") for name in request.covariates]
+    everything = list(dict.fromkeys([*dataset.dims, *dataset.variables]))
+    time = None if request.time is None else resolve(request.time, everything, "time")
+    selectors = [name for name in request.select if name in dataset.data_vars]
+    helpers = [name for name in (*given.values(), time, *selectors) if name in dataset.variables]
+    var = named(request.var, "var")
+    dataset = dataset.set_coords([name for name in helpers if name != var])
+    array = pick_variable(dataset, var, ignore=(*covariates, *filter(None, given.values())))
+    for option, name in (*given.items(), ("time", time)):
+        if name is not None and name not in (*array.coords, *array.dims):
+            raise ValueError(
+                f"{option}={name!r} is no coordinate of {array.name!r}, whose dims are "
+                f"{array.dims}. Name one that is."
+            )
+    lat, lon = (name or find_coordinate(array, axis) for axis, name in given.items())
+
+    if time is not None and time not in array.dims:
+        if array[time].ndim != 1:
+            raise ValueError(f"time={time!r} has dims {array[time].dims}. Name one dimension.")
+        array = array.swap_dims({array[time].dims[0]: time})
+    for name in covariates:
+        check_covariate(name, [array.name, lat, lon, time])
+        array = array.assign_coords({name: _covariate(dataset[name].variable, name, array)})
+    array = _select(array, request.select, {"lat": lat, "lon": lon, "time": time})
+
+    for axis, name in (("lat", lat), ("lon", lon)):
+        variable = decode(array[name].variable, str(name))
+        masked = request.mask_coordinate(variable.values, axis)
+        array = array.assign_coords({name: variable.copy(data=masked)})
+    for name in covariates:
+        variable = decode(array[name].variable, name)
+        array = array.assign_coords({name: variable.copy(data=request.mask(variable.values))})
+    values = decode(array.variable, repr(array.name)).values
+    field = build(array.copy(data=request.mask(values)), lat, lon, time).load()
+    for name in covariates:
+        if name not in field.coords:
+            raise ValueError(
+                f"The covariate {name!r} has dims {array[name].dims}, but a covariate has one "
+                "value per site. Pick one time with select=, or leave it out."
+            )
+    return field
+
+
+def _covariate(variable: xr.Variable, name: str, array: xr.DataArray) -> xr.Variable:
+    variable = variable.squeeze([dim for dim, size in variable.sizes.items() if size == 1])
+    if not set(variable.dims) <= set(array.dims):
+        raise ValueError(
+            f"The covariate {name!r} has dims {variable.dims}, but {array.name!r} has "
+            f"{array.dims}. Choose one on the same sites."
+        )
+    return variable
+
+
+def _select(
+    array: xr.DataArray, select: Mapping[str, Any], aliases: dict[str, Hashable | None]
+) -> xr.DataArray:
+    """Pick by label. The keys lat, lon and time work whatever the file calls them."""
+    if aliases["time"] is None:
+        times = [dim for dim in array.dims if is_time(array, dim)]
+        aliases = aliases | {"time": times[0] if len(times) == 1 else None}
+    for key, wanted in select.items():
+        names = [*array.dims, *(n for n, c in array.coords.items() if c.ndim <= 1)]
+        alias = aliases.get(key) if key not in names else None
+        name = alias if alias in names else resolve(key, dict.fromkeys(names), "select")
+        coordinate = array[name]
+        found = positions(np.atleast_1d(coordinate.values), wanted, name)
+        if coordinate.ndim:
+            single = is_single(wanted) and len(found) == 1
+            array = array.isel({coordinate.dims[0]: found[0] if single else found})
+    return array

@@ -1,0 +1,116 @@
+"""What the user asks of a file, and how names and labels are matched in any format."""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..sphere.sites import Array
+from .convention import RESERVED
+from .coordinates import is_dates
+from .messages import listing
+from .missing import equals_any
+
+_ISO_DATE = re.compile(r"\d{4}-\d\d?(?:-\d\d?.*)?")
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """The options of `read` that all formats share."""
+
+    var: str | None
+    select: Mapping[str, Any]
+    covariates: tuple[str, ...]
+    lat: str | None
+    lon: str | None
+    time: str | None
+    missing: Array
+
+    def mask(self, values: Array) -> Array:
+        """Replace the numbers declared missing with NaN."""
+        return np.where(equals_any(values, self.missing), np.nan, values)
+
+    def mask_coordinate(self, values: Array, axis: str) -> Array:
+        """Mask only impossible coordinates, so that missing=0 spares the equator."""
+        return np.where(np.abs(values) > (90 if axis == "lat" else 360), self.mask(values), values)
+
+
+def check_covariate(name: str, taken: Iterable[Any]) -> None:
+    """Refuse a covariate that is already part of the field."""
+    if name in (*RESERVED, *taken):
+        raise ValueError(
+            f"{name!r} cannot be a covariate: the field uses that name for its values or its "
+            "coordinates. Leave it out of covariates."
+        )
+
+
+def resolve(wanted: str, names: Iterable[Any], option: str) -> Any:
+    """Find a name as it is spelled, or else in another case."""
+    names = list(names)
+    if wanted in names:
+        return wanted
+    close = [name for name in names if str(name).casefold() == str(wanted).strip().casefold()]
+    if len(close) != 1:
+        raise ValueError(f"{option} names {wanted!r}, but the file has {listing(names)}.")
+    return close[0]
+
+
+def is_single(wanted: Any) -> bool:
+    """Tell one label from a list or a slice of them."""
+    return not isinstance(wanted, slice) and np.ndim(wanted) == 0
+
+
+def positions(labels: np.ndarray, wanted: Any, name: object) -> np.ndarray:
+    """Return the positions that a label, a list or a slice picks, in the file's order."""
+    codes, unique = pd.factorize(labels, use_na_sentinel=False)
+    keep = np.zeros(len(unique), dtype=bool)
+    for item in [wanted] if isinstance(wanted, slice) or is_single(wanted) else wanted:
+        if isinstance(item, slice) and item.step is not None:
+            raise ValueError(f"select cannot take a step, as in {item}. Give a list of labels.")
+        try:
+            found = _matches(unique, item)
+        except (TypeError, ValueError):
+            found = np.zeros_like(keep)
+        if not found.any():
+            shown = pd.Index(unique).astype(str) if is_dates(unique) else unique
+            raise ValueError(f"select asks for {name}={item!r}, but {name} has {listing(shown)}.")
+        keep |= found
+    return np.flatnonzero(keep[codes])
+
+
+def _matches(labels: np.ndarray, wanted: Any) -> np.ndarray:
+    if not isinstance(wanted, slice):
+        return _compare(labels, wanted) == 0
+    start, stop = (
+        np.full(len(labels), side) if end is None else _compare(labels, end)
+        for end, side in ((wanted.start, 1), (wanted.stop, -1))
+    )
+    # Between the ends in either order, since latitudes and pressures often descend.
+    return start * stop <= 0
+
+
+def _compare(labels: np.ndarray, wanted: Any) -> Array:
+    """Return -1, 0 or 1 for labels below, at or above `wanted`, and NaN for missing ones."""
+    if labels.dtype.kind in "biuf":
+        numbers, target = labels.astype(float), float(wanted)
+        with np.errstate(over="ignore"):
+            single = float(np.float32(target)) if labels.dtype.kind == "f" else target
+        close = np.isclose(numbers, target, rtol=1e-12, atol=0) | (numbers == single)
+        return np.where(close, 0.0, np.sign(numbers - target))
+    texts = [x.decode() if isinstance(x, bytes) else str(x) for x in labels]
+    keys: list[Any] = [text.strip() for text in texts]
+    key: Any = str(wanted).strip()
+    if is_dates(labels) or all(_ISO_DATE.fullmatch(text) for text in texts):
+        # Comparing year, month, day ... as far as `wanted` goes serves every calendar.
+        if not re.fullmatch(r"\d{1,4}(?:-[\d\-T :.]+)?", key):
+            raise ValueError(f"{key} is no ISO date")
+        key = _date_parts(key)
+        keys = [_date_parts(text)[: len(key)] for text in texts]
+    return np.array([(k > key) - (k < key) if k else np.nan for k in keys], dtype=float)
+
+
+def _date_parts(text: str) -> tuple[int, ...]:
+    return tuple(int(part) for part in re.findall(r"\d+", text)[:6])

@@ -1,0 +1,166 @@
+"""Read a field from a text table: decide what each column is for."""
+
+import re
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..sphere.sites import Array
+from . import cells
+from .convention import build
+from .coordinates import Axis, find, is_time_name, likeness, slug, to_degrees
+from .longform import check_not_pooled, to_array
+from .messages import listing
+from .request import Request, check_covariate, is_single, positions, resolve
+from .text import Heading, read_cells
+
+# Headings of columns that number the rows. They are the values only if var= says so.
+_IDENTIFIER = re.compile(r"|unnamed_\d+|(?:.*_)?id|index|row|site|station|name")
+
+
+class _Table:
+    """A table's columns of text, by name."""
+
+    def __init__(self, headings: list[Heading], text: pd.DataFrame) -> None:
+        counts = Counter(heading.name for heading in headings)
+        names = [h.name if counts[h.name] == 1 else h.text for h in headings]
+        self.repeated = {name for name, count in Counter(names).items() if count > 1}
+        self.headings = dict(zip(names, headings, strict=True))
+        self.text = text.set_axis(names, axis=1)
+
+    def __getitem__(self, name: str) -> pd.Series:
+        if name in self.repeated:
+            raise ValueError(f"Several columns are headed {name!r}. Give each its own heading.")
+        return self.text[name]
+
+    def resolve(self, wanted: str, option: str) -> str:
+        """Find a column by its heading, with or without the units."""
+        for name, heading in self.headings.items():
+            if heading.text == wanted:
+                return name
+        return resolve(wanted, self.headings, option)
+
+    def coordinate(self, wanted: str | None, axis: Axis) -> str:
+        """Find the column of latitudes or longitudes."""
+        return str(find(self.headings, axis)) if wanted is None else self.resolve(wanted, axis)
+
+
+def read_table(
+    path: Path,
+    request: Request,
+    *,
+    decimal: str | None,
+    date_format: str | None,
+    encoding: str | None,
+) -> xr.DataArray:
+    """Read a table with one row for each site, or for each site and time."""
+    table = _Table(*read_cells(path, encoding, lambda heading: _axes(heading, request)))
+    lat, lon = table.coordinate(request.lat, "lat"), table.coordinate(request.lon, "lon")
+    if lat == lon:
+        raise ValueError(f"{lat!r} cannot be both lat and lon. Name two columns.")
+    covariates = [table.resolve(name, "covariates") for name in request.covariates]
+    clock = _time_columns(table, request)
+    if date_format is not None and not clock:
+        raise ValueError("date_format is given, but no column is time. Name one with time=.")
+    aliases = {"lat": lat, "lon": lon} | ({"time": " ".join(clock)} if clock else {})
+    select = {aliases.get(k) or table.resolve(k, "select"): v for k, v in request.select.items()}
+    var = _value_column(table, request.var, taken=[lat, lon, *clock, *covariates, *select])
+    for name in covariates:
+        check_covariate(name, [var, lat, lon, *clock])
+    numeric = [var, *covariates]
+    decimal = decimal or cells.find_decimal([table[n] for n in numeric], [table[lat], table[lon]])
+
+    axes: dict[str, Axis] = {lat: "lat", lon: "lon"}
+    for name, wanted in select.items():
+        if name in axes:
+            labels = _degrees(table, name, axes[name], decimal, request)
+        elif name == aliases.get("time"):
+            labels = _times(table, clock, decimal, date_format)
+        else:
+            labels = cells.labels(table[name], decimal, None)
+        table.text = table.text.iloc[positions(labels, wanted, name)]
+
+    rows = pd.DataFrame(index=table.text.index)
+    for name, axis in axes.items():
+        rows[axis] = _degrees(table, name, axis, decimal, request)
+    if clock:
+        times = _times(table, clock, decimal, date_format)
+        picked = any(is_single(select[n]) for n in (*clock, aliases["time"]) if n in select)
+        if not (picked and len(pd.unique(times)) == 1):
+            rows["time"] = times
+    unused = [name for name in table.headings if name not in (lat, lon, *clock, *numeric)]
+    check_not_pooled(rows, table.text[[name for name in unused if name not in table.repeated]])
+
+    columns = {name: request.mask(cells.numbers(table[name], decimal)) for name in numeric}
+    array = to_array(rows, columns.pop(var), columns, force_time=request.time is not None)
+    array = array.rename(var).assign_attrs(table.headings[var].attrs)
+    for name in covariates:
+        array[name].attrs.update(table.headings[name].attrs)
+    for name, axis in axes.items():
+        if table.headings[name].units or re.search("deg|rad", slug(name)):
+            array[axis].attrs["units"] = "degrees"
+    return build(array, "lat", "lon")
+
+
+def _degrees(table: _Table, name: str, axis: Axis, decimal: str, request: Request) -> Array:
+    """Parse a coordinate. A cell's own compass letter overrides the heading's."""
+    written = request.mask_coordinate(cells.numbers(table[name], decimal, axis), axis)
+    lettered = table[name].str.contains(r"(?i)^[NSEW]\W*\d|\d\W*[NSEW]$").to_numpy(dtype=bool)
+    written[~lettered] = to_degrees(written[~lettered], name, table.headings[name].units, axis)
+    return written
+
+
+def _axes(heading: Heading, request: Request) -> set[str]:
+    """Say which of lat and lon a heading could be."""
+    spellings = (heading.name.casefold(), heading.text.casefold())
+    wanted: dict[Axis, str | None] = {"lat": request.lat, "lon": request.lon}
+    return {
+        axis
+        for axis, name in wanted.items()
+        if likeness(heading.name, heading.attrs, axis) or (name and name.casefold() in spellings)
+    }
+
+
+def _time_columns(table: _Table, request: Request) -> list[str]:
+    """Name the column of times, or the columns that together make one."""
+    if request.time is not None:
+        return [table.resolve(request.time, "time")]
+    claimed = {str(name).casefold() for name in (request.var, *request.covariates)}
+    names = {slug(n): n for n in table.headings if is_time_name(n) and n.casefold() not in claimed}
+    for parts in (["year", "month", "day"], ["year", "month"], ["date", "time"]):
+        if set(names) == set(parts):
+            return [names[part] for part in parts]
+    if len(names) > 1:
+        raise ValueError(
+            f"Several columns look like time: {listing(names.values())}. Name one with time=."
+        )
+    return list(names.values())
+
+
+def _times(table: _Table, clock: list[str], decimal: str, date_format: str | None) -> np.ndarray:
+    column = table[clock[0]]
+    if len(clock) > 1:
+        separator = " " if slug(clock[0]) == "date" else "-"
+        column = column.str.cat([table[name] for name in clock[1:]], sep=separator)
+        gaps = table.text[clock].map(cells.is_missing).any(axis=1)
+        column = column.mask(gaps, "").rename(" and ".join(clock))
+    return cells.labels(column, decimal, date_format)
+
+
+def _value_column(table: _Table, var: str | None, taken: list[str]) -> str:
+    if var is not None:
+        name = table.resolve(var, "var")
+        if name in taken[:2]:
+            raise ValueError(f"var={var!r} is a coordinate. Name the column of values.")
+        return name
+    others = [n for n in table.headings if n not in taken and not _IDENTIFIER.fullmatch(slug(n))]
+    names = [name for name in others if cells.has_numbers(table[name])] or others
+    if len(names) != 1:
+        raise ValueError(
+            f"Expected one column of values, but found {listing(names)} among "
+            f"{listing(table.headings)}. Choose one with var=."
+        )
+    return names[0]

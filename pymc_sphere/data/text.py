@@ -1,0 +1,186 @@
+"""Split a text file into a header and rows of cells."""
+
+import codecs
+import csv
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+
+from .messages import warn
+
+_BOMS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_DELIMITERS = ("\t", ";", ",", "|", " ")
+_PREAMBLE_LINES = 1000
+_WORD = re.compile(r'"([^"]*)"|([^ \t]+)')
+# Between spaces, units in brackets belong to the heading before them.
+_HEADING = re.compile(r'"([^"]*)"|([^ \t(\[]+(?: ?[(\[][^)\]]*[)\]])?)')
+_COMMENT = re.compile(r"\s*(?:#(?!N/?A)|%|//)")
+_UNITS = re.compile(r"(.+?)\s*[(\[]\s*(.*?)\s*[)\]]")
+
+
+@dataclass(frozen=True)
+class Heading:
+    """A column's heading as written, and its two parts."""
+
+    text: str
+    name: str
+    units: str
+
+    @property
+    def attrs(self) -> dict[str, str]:
+        """The units, as a NetCDF variable would have them."""
+        return {"units": self.units} if self.units else {}
+
+
+def read_cells(
+    path: Path, encoding: str | None, locate: Callable[[Heading], set[str]]
+) -> tuple[list[Heading], pd.DataFrame]:
+    """Return the headings, and the cells as text, indexed by line and column number.
+
+    The header is the line with columns that `locate` takes for lat and for lon.
+    """
+    lines = re.split(r"\r\n|\r|\n", _decode(path, encoding))
+    start, delimiter, headings = _find_header(lines, locate, path.name)
+    width = len(headings)
+    header = [heading.text for heading in headings]
+    numbers, rows, commented = [], [], []
+    for number, row in _rows(lines, start + 1, delimiter):
+        if not any(row) or row == header:
+            continue
+        if _COMMENT.match(row[0]):
+            if len(row) == width and sum(map(_has_digit, row)) >= 3:
+                commented.append(number)
+            continue
+        # Between spaces an empty cell leaves no trace, so the cells after it would shift.
+        if any(row[width:]) or (len(row) < width and delimiter == " "):
+            raise ValueError(
+                f"Row {number} of {path.name} has {len(row)} cells, but the header in row "
+                f"{start + 1} has {width}: {lines[number - 1][:80]!r}. Give each column a heading "
+                "and a cell, and quote cells that hold the separator, such as decimal commas."
+            )
+        numbers.append(number)
+        rows.append(row[:width] + [""] * (width - len(row)))
+    if commented:
+        warn(f"Skipped {len(commented)} rows that are commented out, from row {commented[0]} on.")
+    if rows and _is_units_row(rows[0], headings, locate):
+        units = [cell.strip("()[]") for cell in rows.pop(0)]
+        headings = [
+            Heading(h.text, h.name, u or h.units) for h, u in zip(headings, units, strict=True)
+        ]
+        numbers.pop(0)
+    if not rows:
+        raise ValueError(f"{path.name} is empty below its header. Give it rows of data.")
+    return headings, pd.DataFrame(rows, index=numbers, dtype=object)
+
+
+def _decode(path: Path, encoding: str | None) -> str:
+    data = path.read_bytes()
+    chosen = encoding or next((name for bom, name in _BOMS if data.startswith(bom)), None)
+    start = data[:400]
+    if chosen is None and start.count(0) > len(start) / 3:
+        chosen = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    try:
+        text = data.decode(chosen or "utf-8")
+    except LookupError as error:
+        raise ValueError(f"encoding={encoding!r} is unknown. Try 'utf-8' or 'cp1252'.") from error
+    except UnicodeError as error:
+        if chosen:
+            raise ValueError(
+                f"{path.name} is not text in {chosen} ({error}). Name its encoding with encoding=."
+            ) from error
+        # Code pages agree on digits, so a wrong guess can garble a label but never a number.
+        text = data.decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise ValueError(f"{path.name} is neither NetCDF nor text. Save it as NetCDF or CSV.")
+    if not text.strip():
+        raise ValueError(f"{path.name} is empty. Give it a header and rows of data.")
+    return text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a")
+
+
+def _rows(lines: list[str], start: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """Yield the rows from lines[start] on, each with the number of the line where it begins."""
+    if delimiter == " ":
+        for index in range(start, len(lines)):
+            yield index + 1, [(a or b).strip() for a, b in _WORD.findall(lines[index])]
+        return
+    ran_out = False
+
+    def feed() -> Iterator[str]:
+        nonlocal ran_out
+        for line in lines[start:]:
+            # A stray quote in a comment must not swallow the rows after it.
+            yield line.replace('"', "") if _COMMENT.match(line) else line + "\n"
+        ran_out = True
+
+    reader = csv.reader(feed(), delimiter=delimiter, skipinitialspace=True)
+    number = start + 1
+    try:
+        for row in reader:
+            if ran_out:
+                raise csv.Error("the file ends inside it")
+            yield number, [cell.strip() for cell in row]
+            number = start + reader.line_num + 1
+    except csv.Error as error:
+        raise ValueError(f"Row {number} opens a quote and never closes it. Close it.") from error
+
+
+def _headings(line: str, delimiter: str) -> list[Heading]:
+    line = line.lstrip("#% ")
+    if delimiter == " ":
+        cells = [a or b for a, b in _HEADING.findall(line)]
+    else:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    headings = []
+    for text in map(str.strip, cells):
+        match = _UNITS.fullmatch(text)
+        headings.append(Heading(text, match[1], match[2]) if match else Heading(text, text, ""))
+    return headings
+
+
+def _find_header(
+    lines: list[str], locate: Callable[[Heading], set[str]], filename: str
+) -> tuple[int, str, list[Heading]]:
+    """Find the header. A title may mention lat and lon too, but no numbers follow below them."""
+    fallback = None
+    for index, line in enumerate(lines[:_PREAMBLE_LINES]):
+        for delimiter in _DELIMITERS:
+            if delimiter not in line:
+                continue
+            headings = _headings(line[:100_000], delimiter)
+            roles = [locate(heading) for heading in headings]
+            if not {"lat", "lon"} <= set().union(*roles) or sum(map(bool, roles)) < 2:
+                continue
+            fallback = index, delimiter, headings
+            rest = (x for x in lines[index + 1 :] if x.strip(' \t,;|"') and not _COMMENT.match(x))
+            below = [heading.text for heading in _headings(next(rest, ""), delimiter)]
+            filled = len(below) >= len(headings)
+            if filled and all(_has_digit(c) for c, r in zip(below, roles, strict=False) if r):
+                return fallback
+            break
+    if fallback is None:
+        first = next(line for line in lines if line.strip())
+        raise ValueError(
+            f"Found no header with latitude and longitude columns in {filename}, which starts "
+            f"{first[:120]!r}. Name them with lat= and lon= as the header spells them, or add a "
+            "header row such as 'lat,lon,value'."
+        )
+    return fallback
+
+
+def _is_units_row(
+    row: list[str], headings: list[Heading], locate: Callable[[Heading], set[str]]
+) -> bool:
+    cells = [cell for cell, heading in zip(row, headings, strict=True) if locate(heading)]
+    return all(re.match(r"[(\[]?(?:deg|rad|°)", cell, re.IGNORECASE) for cell in cells)
+
+
+def _has_digit(cell: str) -> bool:
+    return any(map(str.isdigit, cell))
