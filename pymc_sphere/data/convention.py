@@ -107,7 +107,9 @@ def build(
     spatial = list(dict.fromkeys(lat.dims + lon.dims))
     time = _time_dim(array, spatial, time)
     array = array.squeeze([dim for dim in array.dims if dim not in (*spatial, time)])
-    field = _arrange(array.drop_vars([lat_name, lon_name]), lat, lon, time, label)
+    stacked = [dim for dim in array.dims if isinstance(array.indexes.get(dim), pd.MultiIndex)]
+    array = array.reset_index(stacked).drop_vars([lat_name, lon_name])
+    field = _arrange(array, lat, lon, time, label)
     field = _drop_unlocated(field)
 
     if infinite := np.count_nonzero(np.isinf(field.values)):
@@ -200,8 +202,6 @@ def _arrange(
     if is_grid:
         coords = {"lat": ("lat", lat.values, lat.attrs), "lon": ("lon", lon.values, lon.attrs)}
     for name, variable in array.coords.variables.items():
-        if name in array.dims and isinstance(array.indexes.get(name), pd.MultiIndex):
-            continue
         if name == time:
             coords["time"] = ("time", variable.values, variable.attrs)
         elif name in sizes:

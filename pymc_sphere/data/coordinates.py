@@ -30,7 +30,8 @@ def slug(text: object) -> str:
 
 def _direction(text: object) -> str:
     """Return the compass letter in degrees_north, °W or lon_west, but none for "E/W"."""
-    lead = r"(?:(?:l(?:at|on|ng)[a-z]*|decimal)_)?(?:deg(?:ree)?s?_?)?"
+    # The possessive s?+ keeps the plural in "degrees" from being read as south.
+    lead = r"(?:(?:l(?:at|on|ng)[a-z]*|decimal)_)?(?:deg(?:ree)?s?+_?)?"
     match = re.fullmatch(lead + r"([nsew])(?:orth|outh|ast|est)?", slug(text))
     return match[1] if match else ""
 

@@ -22,7 +22,8 @@ _PREAMBLE_LINES = 1000
 _WORD = re.compile(r'"([^"]*)"|([^ \t]+)')
 # Between spaces, units in brackets belong to the heading before them.
 _HEADING = re.compile(r'"([^"]*)"|([^ \t(\[]+(?: ?[(\[][^)\]]*[)\]])?)')
-_COMMENT = re.compile(r"\s*(?:#(?!N/?A)|%|//)")
+_COMMENT = re.compile(r"\s*(?:#(?!N/?A)|%|//|```)")
+_SUMMARY = re.compile(r"(?:grand )?(?:totals?|sum|mean|average):?", re.IGNORECASE)
 _UNITS = re.compile(r"(.+?)\s*[(\[]\s*(.*?)\s*[)\]]")
 
 
@@ -70,6 +71,9 @@ def read_cells(
         rows.append(row[:width] + [""] * (width - len(row)))
     if commented:
         warn(f"Skipped {len(commented)} rows that are commented out, from row {commented[0]} on.")
+    while rows and _SUMMARY.fullmatch(label := next(filter(None, rows[-1]))):
+        warn(f"Skipped row {numbers.pop()}, since {label!r} marks it as a summary of the others.")
+        rows.pop()
     if rows and _is_units_row(rows[0], headings, locate):
         units = [cell.strip("()[]") for cell in rows.pop(0)]
         headings = [
