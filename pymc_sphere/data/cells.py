@@ -15,6 +15,8 @@ import pandas as pd
 from ..sphere.sites import Array
 from .coordinates import Axis
 
+ISO_DAY = r"\d{4}-(?:0\d|1[0-2])-[0-3]\d(?:[T ][\d:]+)?"
+
 _NA = {"", "na", "n/a", "n.a.", "nan", "-nan", "#n/a", "#na", "<na>", "nat", "null", "none", "nil"}
 _NA |= {"missing", "-", "--", "---", "–", "—", ".", "?", "\\n"}
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " "})
@@ -44,7 +46,7 @@ def has_numbers(column: pd.Series) -> bool:
     return not cells or any(map(start.match, cells))
 
 
-def find_decimal(values: list[pd.Series], angles: list[pd.Series]) -> str:
+def find_decimal(values: list[pd.Series], angles: list[pd.Series], delimiter: str) -> str:
     """Tell the decimal mark from the cells that only one mark can explain."""
     votes: Counter[str] = Counter()
     unclear = None
@@ -56,7 +58,8 @@ def find_decimal(values: list[pd.Series], angles: list[pd.Series]) -> str:
                 fits = [mark for mark in ".," if _NUMBER[mark].fullmatch(text)]
                 if len(fits) == 1:
                     marks += fits
-                elif fits and "," in text:
+                # Only among semicolons is there reason to doubt that 1.250 has a decimal point.
+                elif fits and ("," in text or delimiter == ";"):
                     unclear = unclear or (row, column.name, cell)
             if len(marks) == 100:
                 break
@@ -68,7 +71,7 @@ def find_decimal(values: list[pd.Series], angles: list[pd.Series]) -> str:
         return votes.most_common(1)[0][0]
     if unclear:
         raise ValueError(
-            f"Row {unclear[0]}, column {unclear[1]!r}: the comma in {unclear[2]!r} may mark "
+            f"Row {unclear[0]}, column {unclear[1]!r}: the mark in {unclear[2]!r} may be for "
             "decimals or thousands. Pass decimal=',' or decimal='.'."
         )
     return "."
@@ -141,9 +144,17 @@ def labels(column: pd.Series, decimal: str, date_format: str | None) -> np.ndarr
         values = numbers(column, decimal)
         return values.astype(np.int64) if np.all(values % 1 == 0) else values
     first = column[~blank].iloc[0]
-    readings = {form: _dates(cells, form) for form in _date_formats(first)}
-    readings = {form: d for form, d in readings.items() if not (np.isnat(d) & ~blank).any()}
+    tried = {form: _dates(cells, form) for form in _date_formats(first)}
+    readings = {form: d for form, d in tried.items() if not (np.isnat(d) & ~blank).any()}
     if not readings:
+        # A model's calendar may have a 30 February. Such dates stay text, which sorts rightly.
+        bad = np.isnat(min(tried.values(), key=lambda d: np.isnat(d).sum())) & ~blank
+        if bad.sum() < (~blank).sum() and not column[bad].str.fullmatch(ISO_DAY).all():
+            row = bad.idxmax()
+            raise ValueError(
+                f"Row {row}, column {column.name!r}: {column[row]!r} is not a date like the "
+                "others. Write them all one way, such as 2020-01-31."
+            )
         return cells.to_numpy(dtype=object)
     dates, *others = readings.values()
     if others and not np.array_equal(dates, others[0], equal_nan=True):

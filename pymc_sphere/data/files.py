@@ -27,7 +27,7 @@ def read(
     *,
     var: str | None = None,
     select: Mapping[str, Any] | None = None,
-    covariates: str | Sequence[str] = (),
+    covariates: str | Sequence[str] | None = (),
     lat: str | None = None,
     lon: str | None = None,
     time: str | None = None,
@@ -87,6 +87,8 @@ def read(
         raise TypeError(f"select must map names to labels, as in {{'lev': 850}}, not {select!r}.")
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
+    if covariates is None:
+        covariates = ()
     request = Request(
         var=var,
         select=select or {},

@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from ..sphere.sites import Array
+from .cells import ISO_DAY
 from .messages import listing, warn
 
 
@@ -68,7 +69,8 @@ def _time_steps(rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         raise ValueError(
             f"Row {column.isna().idxmax()} has no time. Fill it in, or remove the row."
         )
-    step, times = pd.factorize(column, sort=column.dtype.kind in "iufM")
+    ordered = column.dtype.kind in "iufM" or column.str.fullmatch(ISO_DAY).all()
+    step, times = pd.factorize(column, sort=bool(ordered))
     return step, times.to_numpy()
 
 

@@ -88,6 +88,8 @@ def _extract(dataset: xr.Dataset, request: Request) -> xr.DataArray:
     for name in covariates:
         variable = decode(array[name].variable, name)
         array = array.assign_coords({name: variable.copy(data=request.mask(variable.values))})
+    # A saved field may record an earlier warning, which this reader has not seen.
+    array.attrs.pop("suspected_missing", None)
     values = decode(array.variable, repr(array.name)).values
     field = build(array.copy(data=request.mask(values)), lat, lon, time).load()
     for name in covariates:

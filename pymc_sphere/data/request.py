@@ -35,7 +35,15 @@ class Request:
 
     def mask_coordinate(self, values: Array, axis: str) -> Array:
         """Mask only impossible coordinates, so that missing=0 spares the equator."""
-        return np.where(np.abs(values) > (90 if axis == "lat" else 360), self.mask(values), values)
+        impossible = np.abs(values) > (90 if axis == "lat" else 360)
+        values = np.where(impossible, self.mask(values), values)
+        if (marked := equals_any(np.abs(values), [999, 999.9, 9999, 99999])).any():
+            marker = values[marked].flat[0]
+            raise ValueError(
+                f"{axis} holds {marker:g}, which cannot be degrees. If that marks an unknown "
+                f"position, pass missing={marker:g}."
+            )
+        return values
 
 
 def check_covariate(name: str, taken: Iterable[Any]) -> None:

@@ -57,7 +57,8 @@ def read_table(
     encoding: str | None,
 ) -> xr.DataArray:
     """Read a table with one row for each site, or for each site and time."""
-    table = _Table(*read_cells(path, encoding, lambda heading: _axes(heading, request)))
+    headings, text, delimiter = read_cells(path, encoding, lambda h: _axes(h, request))
+    table = _Table(headings, text)
     lat, lon = table.coordinate(request.lat, "lat"), table.coordinate(request.lon, "lon")
     if lat == lon:
         raise ValueError(f"{lat!r} cannot be both lat and lon. Name two columns.")
@@ -71,7 +72,9 @@ def read_table(
     for name in covariates:
         check_covariate(name, [var, lat, lon, *clock])
     numeric = [var, *covariates]
-    decimal = decimal or cells.find_decimal([table[n] for n in numeric], [table[lat], table[lon]])
+    decimal = decimal or cells.find_decimal(
+        [table[n] for n in numeric], [table[lat], table[lon]], delimiter
+    )
 
     axes: dict[str, Axis] = {lat: "lat", lon: "lon"}
     for name, wanted in select.items():

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from .cells import is_missing
 from .messages import warn
 
 _BOMS = (
@@ -43,8 +44,8 @@ class Heading:
 
 def read_cells(
     path: Path, encoding: str | None, locate: Callable[[Heading], set[str]]
-) -> tuple[list[Heading], pd.DataFrame]:
-    """Return the headings, and the cells as text, indexed by line and column number.
+) -> tuple[list[Heading], pd.DataFrame, str]:
+    """Return the headings, the cells as text by line and column number, and the delimiter.
 
     The header is the line with columns that `locate` takes for lat and for lon.
     """
@@ -52,9 +53,10 @@ def read_cells(
     start, delimiter, headings = _find_header(lines, locate, path.name)
     width = len(headings)
     header = [heading.text for heading in headings]
-    numbers, rows, commented = [], [], []
+    named = max(index for index, text in enumerate(header) if text) + 1
+    numbers, rows, commented, short = [], [], [], []
     for number, row in _rows(lines, start + 1, delimiter):
-        if not any(row) or row == header:
+        if all(map(is_missing, row)) or row == header:
             continue
         if _COMMENT.match(row[0]):
             if len(row) == width and sum(map(_has_digit, row)) >= 3:
@@ -67,8 +69,15 @@ def read_cells(
                 f"{start + 1} has {width}: {lines[number - 1][:80]!r}. Give each column a heading "
                 "and a cell, and quote cells that hold the separator, such as decimal commas."
             )
+        if len(row) < named:
+            short.append(number)
         numbers.append(number)
         rows.append(row[:width] + [""] * (width - len(row)))
+    if short:
+        warn(
+            f"{len(short)} rows, from row {short[0]} on, have fewer cells than the header. Their "
+            "last columns are taken as missing: check that no earlier cell was left out."
+        )
     if commented:
         warn(f"Skipped {len(commented)} rows that are commented out, from row {commented[0]} on.")
     while rows and _SUMMARY.fullmatch(label := next(filter(None, rows[-1]))):
@@ -82,7 +91,7 @@ def read_cells(
         numbers.pop(0)
     if not rows:
         raise ValueError(f"{path.name} is empty below its header. Give it rows of data.")
-    return headings, pd.DataFrame(rows, index=numbers, dtype=object)
+    return headings, pd.DataFrame(rows, index=numbers, dtype=object), delimiter
 
 
 def _decode(path: Path, encoding: str | None) -> str:
@@ -137,7 +146,7 @@ def _rows(lines: list[str], start: int, delimiter: str) -> Iterator[tuple[int, l
 
 
 def _headings(line: str, delimiter: str) -> list[Heading]:
-    line = line.lstrip("#% ")
+    line = re.sub(r"^ *(?:#+|%+ )? *", "", line)
     if delimiter == " ":
         cells = [a or b for a, b in _HEADING.findall(line)]
     else:
