@@ -1,0 +1,1 @@
+"""Likelihood kernels, step methods and optimisers. Nothing here is public under this name."""

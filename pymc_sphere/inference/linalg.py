@@ -1,0 +1,57 @@
+"""LAPACK without SciPy's checks and copies, which cost as much as a small factorisation.
+
+Symmetric matrices are in Fortran order, and only their lower triangle is read or written.
+"""
+
+from contextlib import AbstractContextManager
+from functools import cache
+
+import numpy as np
+from scipy.linalg import blas, lapack
+from threadpoolctl import ThreadpoolController
+
+from pymc_sphere.sphere.sites import Array
+
+_controller = cache(ThreadpoolController)
+
+
+def one_thread() -> AbstractContextManager:
+    """Hold BLAS to one thread.
+
+    Chains already fill the cores, and PyMC sets no limit in forked workers. NumPy and SciPy also
+    bring a thread pool each, and the two fight when calls alternate.
+    """
+    return _controller().limit(limits=1, user_api="blas")
+
+
+def cholesky(matrix: Array) -> Array:
+    """Overwrite a matrix with its lower Cholesky factor."""
+    factor, info = lapack.dpotrf(matrix, lower=True, clean=False, overwrite_a=True)
+    if info:
+        raise np.linalg.LinAlgError("The matrix is not positive definite.")
+    return factor
+
+
+def log_determinant(factor: Array) -> float:
+    """Return log det(L L')."""
+    return 2 * np.log(factor.diagonal()).sum()
+
+
+def whiten(factor: Array, columns: Array, *, transposed: bool = False) -> Array:
+    """Solve L x = columns, or L' x = columns."""
+    return lapack.dtrtrs(factor, columns, lower=True, trans=int(transposed))[0]
+
+
+def solve(factor: Array, columns: Array) -> Array:
+    """Solve L L' x = columns."""
+    return lapack.dpotrs(factor, columns, lower=True)[0]
+
+
+def inverse(factor: Array) -> Array:
+    """Return the inverse of L L'."""
+    return lapack.dpotri(factor, lower=True)[0]
+
+
+def weighted_gram(matrix: Array, weights: Array) -> Array:
+    """Return matrix' diag(weights) matrix, for weights that are not negative."""
+    return blas.dsyrk(1.0, (matrix * np.sqrt(weights)[:, None]).T, lower=True)

@@ -1,0 +1,102 @@
+"""The step method for a model whose field is integrated out."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+from pymc.blocking import PointType
+from pymc.exceptions import SamplingError
+from pymc.step_methods.state import dataclass_state
+
+from pymc_sphere.inference import elliptical
+from pymc_sphere.inference.marginal import Evaluation
+from pymc_sphere.inference.step_base import SphereStep, SphereStepState
+from pymc_sphere.sphere.sites import Array
+
+_LEARN_EVERY = 20
+
+
+@dataclass_state
+class MarginalStepState(SphereStepState):
+    """A chain's adaptive state."""
+
+    approximation: elliptical.Approximation | None
+    history: list[Array]
+
+
+class MarginalStep(SphereStep):
+    """Sample a Matérn model without gradients, with its mean integrated out.
+
+    The few remaining parameters move together by elliptical slice sampling. Chains start dispersed
+    around the posterior mode, and adapt during tuning only.
+
+    Parameters
+    ----------
+    vars : list, optional
+        Leave this out: the step updates all the model's variables.
+    model : pymc.Model, optional
+        A model made by `build`. The default is the one in context.
+    rng : int or numpy.random.Generator, optional
+        The random state. `pm.sample` replaces it for each chain.
+    progressbar : bool, default False
+        Whether to show the search for the mode.
+
+    Raises
+    ------
+    ValueError
+        If the model has been changed in a way that the step cannot honour.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import pymc_sphere as ps
+    >>> field = ps.data.winds(anomalies=True)[0, 4::8, ::16]
+    >>> with ps.Matern().build(field):
+    ...     idata = pm.sample(200, tune=200, cores=1, step=ps.MarginalStep(), quiet=True)
+    >>> idata.posterior["kappa"].shape
+    (2, 200)
+    """
+
+    name = "marginal"
+    stats_dtypes_shapes: ClassVar[dict] = {"n_evaluations": (int, [])}
+    _state_class: ClassVar[type] = MarginalStepState
+
+    def reset_tuning(self) -> None:
+        """Forget what was learned. PyMC calls this between chains that share a process."""
+        super().reset_tuning()
+        self.approximation: elliptical.Approximation | None = None
+        self.history: list[Array] = []
+        self._last: Evaluation | None = None
+
+    def _sweep(self, vector: Array, point: PointType) -> tuple[Array, Array, dict[str, Array], dict]:
+        state, stats = self._update(vector, None, np.empty(0))
+        return state.vector, state.draw_mean(self.rng), {}, stats
+
+    def _update(self, vector: Array, condition: Any, features: Array) -> tuple[Evaluation, dict]:
+        """Move the hyperparameters. `features` summarise what `condition` holds fixed."""
+        state = self._last
+        if condition is not None or state is None or not np.array_equal(state.vector, vector):
+            state = self._marginal.posterior(vector, condition)
+        if not np.isfinite(state.log_density):
+            raise SamplingError(
+                f"The posterior density is zero at {state.parameters}. Leave out `initvals`, or "
+                "choose values that the priors allow."
+            )
+        if self.approximation is None:
+            centre, factor = self._mode, np.linalg.cholesky(self._laplace)
+        else:
+            centre, factor = self.approximation.centre(features), self.approximation.factor
+        state, count = elliptical.slice_step(
+            lambda at: self._marginal.posterior(at, condition), state, centre, factor, self.rng
+        )
+        self._last = state
+        if self.tune:
+            self._learn(state.vector, features)
+        return state, {"n_evaluations": count}
+
+    def _learn(self, vector: Array, features: Array) -> None:
+        self.history.append(np.concatenate([vector, features]))
+        if len(self.history) % _LEARN_EVERY == 0:
+            # The first draws are still on their way to the posterior.
+            start = min(len(self.history) // 2, 40 + len(self.history) // 10)
+            recent, split = np.array(self.history[start:]), len(vector)
+            self.approximation = elliptical.learn(recent[:, :split], recent[:, split:], self._laplace)

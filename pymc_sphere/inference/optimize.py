@@ -1,0 +1,65 @@
+"""The mode and curvature of a smooth log density in a few dimensions, without derivatives."""
+
+from collections.abc import Callable
+from itertools import combinations
+
+import numpy as np
+from scipy.optimize import minimize
+
+from pymc_sphere.sphere.sites import Array
+
+LogDensity = Callable[[Array], float]
+
+# The coordinates are logarithms or the like: a search this far from its start has run away.
+_REACH = 25.0
+# The spread to assume in a direction in which the density is flat.
+_WIDEST = 2.0
+
+
+def maximize(log_density: LogDensity, start: Array, size: int) -> tuple[Array, bool]:
+    """Find a mode of a log density of `size` observations, and say whether the search settled."""
+    best, height = start, log_density(start)
+    if not np.isfinite(height):
+        raise ValueError(
+            "The likelihood cannot be evaluated at the centre of the priors. Check that they, and "
+            "any fixed values, are in the units of the data."
+        )
+    if not len(start):
+        return start, True
+
+    def loss(vector: Array) -> float:
+        # The line search needs finite values, and recovers sooner from tame ones.
+        drop = (height - log_density(vector)) / size
+        return drop if drop < 0 else np.log1p(min(drop, 1e12))
+
+    bounds = np.column_stack([start - _REACH, start + _REACH])
+    options = {"eps": 1e-6, "ftol": 1e-4 / size, "gtol": 1e-2 / size, "maxcor": 30}
+    # A restart discards stale curvature, which can stop the search early along a curved ridge.
+    for _ in range(8):
+        result = minimize(loss, best, method="L-BFGS-B", bounds=bounds, options=options)
+        gain = -result.fun * size
+        if gain > 0:
+            best, height = result.x, height + gain
+        if gain < 0.01:
+            return best, True
+    return best, False
+
+
+def laplace_covariance(log_density: LogDensity, mode: Array) -> Array:
+    """Invert the curvature at a mode, measured over steps of about one standard deviation."""
+    top, axes = log_density(mode), np.eye(len(mode))
+
+    def drop(step: Array) -> float:
+        return min(2 * top - log_density(mode + step) - log_density(mode - step), 1e6)
+
+    steps, drops = np.full(len(mode), 0.05), np.empty(len(mode))
+    for i, axis in enumerate(axes):
+        for _ in range(2):
+            steps[i] = min(steps[i] / np.sqrt(max(drop(steps[i] * axis), 0.01)) / 2, _WIDEST / 4)
+        drops[i] = drop(steps[i] * axis)
+    curvature = np.diag(drops)
+    for i, j in combinations(range(len(mode)), 2):
+        both = drop(steps[i] * axes[i] + steps[j] * axes[j])
+        curvature[i, j] = curvature[j, i] = (both - drops[i] - drops[j]) / 2
+    eigenvalues, vectors = np.linalg.eigh(curvature / np.outer(steps, steps))
+    return vectors / np.maximum(np.abs(eigenvalues), _WIDEST**-2) @ vectors.T

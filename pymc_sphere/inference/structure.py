@@ -1,0 +1,160 @@
+"""What a step method must know about a PyMC model, and the model's prior as a NumPy function."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.blocking import PointType
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors
+
+from pymc_sphere.inference.regression import Likelihood, Parameters
+from pymc_sphere.sphere.sites import Array
+
+
+class UnsupportedModelError(ValueError):
+    """A step method cannot sample this model's posterior."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(f"{reason} Use NUTS: call pm.sample() without step=.")
+        self.reason = reason
+
+
+@dataclass(eq=False)
+class Structure:
+    """The parts of a model that `build` declared. It is kept on the `pm.Model` itself."""
+
+    observed: list[pt.TensorVariable]
+    #: The tensors that the likelihood reads. The mean's coefficients are under "mean".
+    parameters: dict[str, pt.TensorVariable]
+    #: The free variables that the likelihood integrates out or conditions on.
+    latents: dict[str, pt.TensorVariable]
+    make_likelihood: Callable[[], Likelihood]
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        """The NumPy likelihood, made on first use because NUTS does not need it."""
+        return self.make_likelihood()
+
+    def attach(self, model: pm.Model) -> None:
+        """Keep this on the model. A copy made by `pm.do` or `pm.observe` rightly loses it."""
+        model.sphere_structure = self
+
+    @staticmethod
+    def of(model: pm.Model) -> "Structure":
+        """Return what was attached to the model."""
+        if not hasattr(model, "sphere_structure"):
+            raise UnsupportedModelError("This step method needs a model made by `build(field)`.")
+        return model.sphere_structure
+
+
+def free_ancestors(model: pm.Model, tensors: Iterable[pt.TensorVariable]) -> set:
+    """Return the free variables that the tensors are functions of."""
+    return set(ancestors(tensors, blockers=model.basic_RVs)) & set(model.free_RVs)
+
+
+def _fixed_normal(model: pm.Model, variable: pt.TensorVariable) -> tuple[Array, Array] | None:
+    """Return the mean and sd of a free variable that is plainly normal, or else None."""
+    if variable not in model.free_RVs or not isinstance(variable.owner.op, pm.Normal.rv_type):
+        return None
+    moments = variable.owner.op.dist_params(variable.owner)
+    if model.rvs_to_transforms[variable] is not None or free_ancestors(model, moments):
+        return None
+    shape = variable.shape.eval(mode="FAST_COMPILE")
+    mu, sd = (np.broadcast_to(m.eval(mode="FAST_COMPILE"), shape).astype(float) for m in moments)
+    return mu, sd
+
+
+class Hyperparameters:
+    """The model's few non-latent variables as one unconstrained vector, with their log prior.
+
+    The prior is compiled from the model's own terms, so replaced priors and added potentials are
+    honoured. A model that this would misrepresent is refused.
+    """
+
+    def __init__(self, model: pm.Model) -> None:
+        structure = Structure.of(model)
+        parameters, hidden = dict(structure.parameters), set(structure.latents.values())
+        #: The mean coefficients' prior, if they can be integrated out.
+        self.normal_mean = _fixed_normal(model, parameters["mean"])
+        if self.normal_mean is not None:
+            hidden.add(parameters.pop("mean"))
+        declared = hidden | set(structure.observed)
+        terms = [term for term in model.basic_RVs + model.potentials if term not in declared]
+        self.variables = [variable for variable in model.free_RVs if variable not in hidden]
+        _refuse_additions(model, self.variables, terms, hidden, parameters.values())
+
+        initial = model.initial_point()
+        values = [model.rvs_to_values[variable] for variable in self.variables]
+        self._point_layout = _layout({value.name: initial[value.name] for value in values})
+        self.initial = self.ravel(initial)
+        log_prior = model.logp(vars=terms) if terms else pt.constant(0.0)
+        outputs = [log_prior, *model.replace_rvs_by_values(list(parameters.values()))]
+        vector = pt.dvector("hyperparameters")
+        pieces = zip(values, self._point_layout.values(), strict=True)
+        replacements = {
+            value: value.type.filter_variable(vector[span].reshape(shape).astype(value.dtype))
+            for value, (span, shape) in pieces
+        }
+        outputs = graph_replace(outputs, replacements, strict=False)
+        self._names = list(parameters)
+        self._function = pm.compile([vector], outputs, on_unused_input="ignore", mode="NUMBA")
+        self._function.trust_input = True
+        self._sources = {name: free_ancestors(model, [t]) for name, t in parameters.items()}
+
+    def __call__(self, vector: Array) -> tuple[float, Parameters]:
+        """Return the log prior, Jacobian included, and the parameters."""
+        log_prior, *values = self._function(np.ascontiguousarray(vector))
+        named = zip(self._names, values, strict=True)
+        return float(log_prior), {name: np.array(value, dtype=float) for name, value in named}
+
+    def ravel(self, point: PointType) -> Array:
+        """Gather the vector from a PyMC point."""
+        return np.concatenate([np.empty(0), *(np.ravel(point[name]) for name in self._point_layout)])
+
+    def unravel(self, vector: Array) -> PointType:
+        """Split the vector into entries of a PyMC point."""
+        return {name: vector[span].reshape(shape) for name, (span, shape) in self._point_layout.items()}
+
+    def moving_only(self, *names: str) -> list[int]:
+        """Return the vector's positions that change the named parameters and no others."""
+        own = set().union(*(self._sources[name] for name in names if name in self._sources))
+        others = set().union(*(v for name, v in self._sources.items() if name not in names))
+        return [
+            position
+            for variable, (span, _) in zip(self.variables, self._point_layout.values(), strict=True)
+            if variable in own - others
+            for position in range(span.start, span.stop)
+        ]
+
+    def varies(self, name: str) -> bool:
+        """Say whether a parameter is inferred."""
+        return bool(self._sources.get(name))
+
+
+def _layout(arrays: dict[str, Array]) -> dict[str, tuple[slice, tuple[int, ...]]]:
+    layout, start = {}, 0
+    for name, array in arrays.items():
+        layout[name] = slice(start, start + array.size), array.shape
+        start += array.size
+    return layout
+
+
+def _refuse_additions(
+    model: pm.Model, variables: list, terms: list, hidden: set, parameters: Iterable
+) -> None:
+    needed = set(ancestors(parameters))
+    if extra := [v.name for v in variables if v not in needed]:
+        raise UnsupportedModelError(f"The model has variables that `build` did not add: {extra}.")
+    if discrete := [value.name for value in model.discrete_value_vars]:
+        raise UnsupportedModelError(f"The priors of {discrete} are discrete.")
+    for term in terms:
+        inputs = [term] if term in model.potentials else term.owner.inputs
+        if used := sorted(variable.name for variable in free_ancestors(model, inputs) & hidden):
+            raise UnsupportedModelError(
+                f"The term {term.name!r} depends on {used}, which this step method draws from "
+                "conditional distributions that the term would change."
+            )

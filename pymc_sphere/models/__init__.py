@@ -1,0 +1,1 @@
+"""The models, their profiles and their fits. The public names are in `pymc_sphere` itself."""

@@ -1,0 +1,172 @@
+"""A model's posterior given a field."""
+
+import warnings
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+import xarray as xr
+
+from pymc_sphere.data.convention import as_field
+from pymc_sphere.inference.compat import as_datatree
+from pymc_sphere.inference.regression import Parameters
+from pymc_sphere.models import convergence, storage
+from pymc_sphere.models.observations import Observations
+from pymc_sphere.models.prediction import FittedModel
+from pymc_sphere.models.predictors import Predictor
+from pymc_sphere.sphere.sites import Array
+
+if TYPE_CHECKING:
+    from pymc_sphere.models.base import SphereModel
+
+
+class Fit(FittedModel):
+    """The posterior of a model given a field. `fit` and `load` return one.
+
+    Parameters
+    ----------
+    model : Needlet, GaussianNeedlet or Matern
+        The model.
+    field : xarray.DataArray
+        The data.
+    idata : xarray.DataTree or arviz.InferenceData
+        What `pm.sample` returned for ``model.build(field)``.
+
+    Attributes
+    ----------
+    model
+        The model, with its automatic options settled.
+    field : xarray.DataArray
+        The data.
+    idata : xarray.DataTree
+        The draws, for ArviZ.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import pymc_sphere as ps
+    >>> model, field = ps.GaussianNeedlet(levels=(2, 2)), ps.data.winds()[0, 2::4, ::8]
+    >>> with model.build(field):
+    ...     idata = pm.sample(step=ps.NeedletStep(), chains=4, random_seed=1, quiet=True)
+    >>> ps.Fit(model, field, idata).converged
+    True
+    """
+
+    def __init__(self, model: "SphereModel", field: xr.DataArray, idata: Any) -> None:
+        self.field, self.idata = as_field(field).copy(), as_datatree(idata)
+        self._data = Observations.of(self.field, model._covariate_names, quiet=True)
+        self.model = model._resolved(self._data.points)
+        needed = {*self.model._own_parameters(), "tau"} - set(self.model._fixed())
+        posterior = self.idata["posterior"] if "posterior" in self.idata else {}
+        if absent := sorted(name for name in needed if name not in posterior):
+            raise ValueError(
+                f"The posterior lacks {absent}. Pass what pm.sample returned for this model's "
+                "build(field)."
+            )
+
+    def __repr__(self) -> str:
+        chains, draws = map(len, self._sample_coords.values())
+        verdict = "converged" if self.converged else "NOT CONVERGED. " + " ".join(self._problems)
+        return (
+            f"Fit of {self.model!r}\nto {len(self._data.values)} field(s) at "
+            f"{len(self._data.points)} sites; {chains} chains of {draws} draws; {verdict}"
+        )
+
+    @property
+    def converged(self) -> bool:
+        """Whether every parameter has R-hat <= 1.01 and bulk ESS >= 400, with no divergences."""
+        return not self._problems
+
+    def summary(self) -> pd.DataFrame:
+        """Tabulate ArviZ's summary of the parameters, leaving out the many coefficients.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each parameter: its mean, sd, credible interval, ESS, R-hat and Monte Carlo
+            errors. Nothing is rounded, since the data may be in any units.
+
+        Examples
+        --------
+        >>> import pymc_sphere as ps
+        >>> model = ps.GaussianNeedlet(levels=(2, 2), mean_degree=0)
+        >>> fit = model.fit(ps.data.winds()[0, 2::4, ::8], random_seed=1, progressbar=False)
+        >>> list(fit.summary().index)
+        ['beta[intercept]', 'sigma[2]', 'tau']
+        """
+        return convergence.summarize(self._parameters)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the model, the data and the draws to one NetCDF file, for `load`.
+
+        The file appears whole or not at all, so a failure leaves any older file as it was.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write.
+
+        Examples
+        --------
+        See `load`.
+        """
+        storage.write(path, self.model, self.field, self.idata)
+
+    @property
+    def _parameters(self) -> xr.Dataset:
+        posterior = self.idata["posterior"].to_dataset()
+        names = dict.fromkeys(["beta", "eta", *self.model._own_parameters(), "tau"])
+        return posterior[[name for name in names if name in posterior]].transpose("chain", "draw", ...)
+
+    @property
+    def _problems(self) -> list[str]:
+        return convergence.problems(self.summary(), self.idata) if self._parameters else []
+
+    def _warn_if_unconverged(self) -> None:
+        if problems := self._problems:
+            message = "The fit has not converged. " + " ".join(problems)
+            warnings.warn(message, convergence.ConvergenceWarning, stacklevel=3)
+
+    @property
+    def _sample_coords(self) -> dict[str, Array]:
+        return {dim: self.idata["posterior"][dim].to_numpy() for dim in ("chain", "draw")}
+
+    @property
+    def _sets(self) -> Parameters:
+        chains, draws = map(len, self._sample_coords.values())
+        learned = {
+            str(name): values.to_numpy().reshape(chains * draws, *values.shape[2:])
+            for name, values in self._parameters.items()
+        }
+        return self._complete(learned, chains * draws)
+
+    @property
+    def _predictor(self) -> Predictor:
+        return self.model._predictor(self._data, self._sets, self.idata["posterior"].to_dataset())
+
+
+def load(path: str | PathLike[str]) -> Fit:
+    """Read a fit that `Fit.save` wrote.
+
+    Parameters
+    ----------
+    path : str or path
+        The file. It is read whole and closed, and nothing in it is run.
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import pymc_sphere as ps
+    >>> model = ps.GaussianNeedlet(levels=(2, 2))
+    >>> fit = model.fit(ps.data.winds()[0, 2::4, ::8], random_seed=1, progressbar=False)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     fit.save(pathlib.Path(folder, "fit.nc"))
+    ...     again = ps.load(pathlib.Path(folder, "fit.nc"))
+    >>> again.summary().equals(fit.summary())
+    True
+    """
+    return Fit(*storage.read(path))

@@ -1,0 +1,201 @@
+"""The Gaussian Matérn model in chordal distance."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from pytensor.gradient import disconnected_grad
+
+from pymc_sphere import _checks
+from pymc_sphere.inference import linalg
+from pymc_sphere.inference.kriging import MaternKriger
+from pymc_sphere.inference.marginal_step import MarginalStep
+from pymc_sphere.inference.matern_likelihood import (
+    JITTER,
+    DistanceTable,
+    MaternLikelihood,
+    SiteCovariance,
+)
+from pymc_sphere.inference.regression import Group, Parameters, Regression, gap_patterns
+from pymc_sphere.models.base import Simulator
+from pymc_sphere.models.declaration import Extend, Surface, Tensors
+from pymc_sphere.models.gaussian import GaussianModel
+from pymc_sphere.models.observations import Observations
+from pymc_sphere.models.predictors import KrigingPredictor
+from pymc_sphere.models.priors import Scope
+from pymc_sphere.sphere.sites import Array, Sites
+
+# Each set of parameters costs a Cholesky factor when predicting, so the posterior is thinned.
+_PARAMETER_SETS = 100
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Matern(GaussianModel):
+    """A Gaussian field with Matérn correlation in chordal distance.
+
+    The covariance of two sites a chord r apart is σ² g(s) g(t) 2^(1-κ) / Γ(κ) x^κ K_κ(x), with
+    x = r / length_scale. Lengths are in radii of the sphere. Fan's `a` is 1 / length_scale, and his
+    η₀ is log σ. The likelihood is exact, so its cost grows with the cube of the number of sites.
+
+    Parameters
+    ----------
+    kappa : float or "infer", default "infer"
+        The smoothness. 0.5 gives the exponential correlation.
+    mean_degree : int, "auto" or None, default "auto"
+        The mean holds the harmonics up to this degree. "auto" is 0, an intercept.
+    profile, covariates
+        As for `Needlet`.
+    priors : dict or "fan", optional
+        As for `Needlet`, on "sigma", "length_scale", "kappa", "tau", "eta" and "beta".
+
+    Examples
+    --------
+    >>> import pymc_sphere as ps
+    >>> field = ps.data.winds(anomalies=True)[0, 4::8, ::16]
+    >>> fit = ps.Matern().fit(field, random_seed=1, progressbar=False)
+    >>> list(fit.summary().index)
+    ['beta[intercept]', 'sigma', 'length_scale', 'kappa', 'tau']
+    """
+
+    kappa: float | Literal["infer"] = "infer"
+
+    _steps: ClassVar[dict[str, type]] = {"collapsed": MarginalStep}
+
+    def __post_init__(self) -> None:
+        self._set(kappa=_checks.number(self.kappa, "kappa", 0, inferable=True))
+        super().__post_init__()
+
+    def _own_parameters(self) -> list[str]:
+        return ["sigma", "length_scale"] + (["kappa"] if self.kappa == "infer" else [])
+
+    def _declare_own_parameters(self, scope: Scope, sites: Sites) -> Tensors:
+        _check_size(len(sites))
+        # The root-mean-square distance of the sites from their centre: 1 for global data.
+        extent = max(np.sqrt(sites.vectors.var(axis=0).sum()), 1e-8)
+        parameters = {
+            "sigma": scope.parameter("sigma", pm.HalfNormal.dist(scope.scale)),
+            "length_scale": scope.parameter("length_scale", pm.LogNormal.dist(np.log(extent / 3), 1.25)),
+        }
+        if self.kappa == "infer":
+            return parameters | {"kappa": scope.parameter("kappa", pm.LogNormal.dist(np.log(1.5), 0.75))}
+        return parameters | {"kappa": pt.constant(np.float64(self.kappa))}
+
+    def _fixed(self) -> dict[str, Any]:
+        return super()._fixed() | ({} if self.kappa == "infer" else {"kappa": self.kappa})
+
+    def _declare_field(
+        self, scope: Scope, parameters: Tensors, at: Surface, leading: tuple[str, ...]
+    ) -> tuple[pt.TensorVariable, Extend]:
+        dims = (*leading, scope.dim("site", range(len(at.sites))))
+        raw = pm.Normal(scope.prefix + "raw", shape=scope.shape(dims), dims=dims)
+        covariance = _covariance(parameters, at)
+        residual = pt.dot(raw, pt.linalg.cholesky(covariance).T)
+        count = int(np.prod(scope.shape(leading)))
+        everywhere = [(np.arange(count), np.arange(len(at.sites)))]
+        given = residual.reshape((count, len(at.sites)))
+        return at.mean + residual, _extension(parameters, at, covariance, given, everywhere)
+
+    def _declare_data(
+        self, scope: Scope, parameters: Tensors, at: Surface, data: Observations, leading: tuple
+    ) -> tuple[Tensors, Extend]:
+        covariance = _covariance(parameters, at) + parameters["tau"] ** 2 * pt.eye(len(at.sites))
+        groups = gap_patterns(data.values)
+        if len(groups) == 1:
+            observed = data.values.reshape(*scope.shape(leading), -1)
+            pm.MvNormal("y", at.mean, covariance, observed=observed, dims=(*leading, "site"))
+        else:
+            assert data.times is not None
+            for k, (rows, present) in enumerate(groups):
+                pm.MvNormal(
+                    f"y_{k}",
+                    at.mean[present],
+                    covariance[present][:, present],
+                    observed=data.values[np.ix_(rows, present)],
+                    dims=(
+                        scope.dim(f"time_{k}", data.times[rows]),
+                        scope.dim(f"site_{k}", data.positions[present]),
+                    ),
+                )
+        residual = np.nan_to_num(data.values) - at.mean
+        return {}, _extension(parameters, at, covariance, residual, groups)
+
+    def _likelihood(self, data: Regression) -> MaternLikelihood:
+        return MaternLikelihood(data)
+
+    def _simulator(self, sites: Sites) -> Simulator:
+        _check_size(len(sites))
+        covariance = SiteCovariance(sites)
+
+        def simulate(parameters: Parameters, count: int, rng: np.random.Generator) -> Array:
+            factor = np.tril(linalg.cholesky(covariance(parameters, np.ones(len(sites)))))
+            return rng.standard_normal((count, len(sites))) @ factor.T
+
+        return simulate
+
+    def _kriger(self, group: Group, new: Sites) -> MaternKriger:
+        return MaternKriger(group, new)
+
+    def _predictor(self, data: Observations, draws: Parameters, posterior: xr.Dataset) -> KrigingPredictor:
+        size = len(draws["tau"])
+        runs = np.array_split(np.arange(size), min(size, _PARAMETER_SETS))
+        thinned = {name: values[[run[0] for run in runs]] for name, values in draws.items()}
+        return KrigingPredictor(self, data, thinned)
+
+
+def _check_size(sites: int) -> None:
+    _checks.fits_in_memory(
+        12 * sites**2,
+        f"A joint Matérn distribution at {sites:,} sites",
+        "Use fewer sites or a needlet model, or predict_summary for a map.",
+    )
+
+
+def _correlation(x: pt.TensorVariable, kappa: pt.TensorVariable) -> pt.TensorVariable:
+    """Return the Matérn correlation as a tensor that has a gradient in κ."""
+
+    def at(order: pt.TensorVariable, x: pt.TensorVariable) -> pt.TensorVariable:
+        log_bessel = pt.log(pt.kve(order, x)) - x
+        return pt.exp(pt.minimum(np.log(2) - pt.gammaln(order) + order * pt.log(x / 2) + log_bessel, 0))
+
+    # PyTensor cannot differentiate a Bessel function in its order. The added term is zero, and its
+    # gradient is a central difference.
+    held, step = disconnected_grad(kappa), 1e-5
+    slope = (at(held * (1 + step), x) - at(held * (1 - step), x)) / (2 * step * held)
+    return at(held, x) + (kappa - held) * disconnected_grad(slope)
+
+
+def _covariance(parameters: Tensors, rows: Surface, columns: Surface | None = None) -> pt.TensorVariable:
+    """Return the covariance between two surfaces' sites, or among those of one."""
+    other = rows if columns is None else columns
+    table = DistanceTable(rows.sites.chords(other.sites).ravel())
+    at_knots = _correlation(table.knots / parameters["length_scale"], parameters["kappa"])
+    correlation = table.interpolate(at_knots, pt.concatenate).reshape((len(rows.sites), len(other.sites)))
+    if columns is None:
+        correlation += JITTER * pt.eye(len(rows.sites))
+    return parameters["sigma"] ** 2 * rows.profile[:, None] * other.profile * correlation
+
+
+def _extension(
+    parameters: Tensors, at: Surface, covariance: pt.TensorVariable, residual: pt.TensorVariable, groups: list
+) -> Extend:
+    """Condition on residuals of shape (replicate, site), each group of them at its own sites."""
+
+    def extend(name: str, new: Surface, dims: tuple[str, ...]) -> pt.TensorVariable:
+        _check_size(len(new.sites))
+        cross, prior = _covariance(parameters, at, new), _covariance(parameters, new)
+        conditionals = {}
+        for rows, present in groups:
+            factor = pt.linalg.cholesky(covariance[present][:, present])
+            weights = pt.linalg.solve_triangular(factor, cross[present], lower=True)
+            whitened = pt.linalg.solve_triangular(factor, residual[rows][:, present].T, lower=True)
+            means, spread = new.mean + whitened.T @ weights, prior - weights.T @ weights
+            conditionals |= {row: (means[k], spread) for k, row in enumerate(rows)}
+        mu, cov = (pt.stack(list(part)) for part in zip(*map(conditionals.get, sorted(conditionals)), strict=True))
+        if len(dims) == 1:
+            mu, cov = mu[0], cov[0]
+        return pm.MvNormal(name, mu, cov, dims=dims)
+
+    return extend

@@ -1,0 +1,182 @@
+"""Maximum-likelihood fits of the Gaussian models, with kriging and the parametric bootstrap."""
+
+import warnings
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_sphere import _checks
+from pymc_sphere._progress import track, working
+from pymc_sphere.inference.linalg import one_thread
+from pymc_sphere.inference.marginal import Marginal
+from pymc_sphere.inference.optimize import maximize
+from pymc_sphere.inference.regression import Likelihood, Parameters
+from pymc_sphere.inference.structure import Hyperparameters, Structure
+from pymc_sphere.models.convergence import ConvergenceWarning
+from pymc_sphere.models.declaration import declared_terms
+from pymc_sphere.models.observations import Observations
+from pymc_sphere.models.prediction import FittedModel
+from pymc_sphere.models.predictors import KrigingPredictor
+from pymc_sphere.sphere.sites import Array
+
+if TYPE_CHECKING:
+    from pymc_sphere.models.gaussian import GaussianModel
+
+_DRAWS = 1000
+
+
+class MLEFit(FittedModel):
+    """A Gaussian model at its maximum-likelihood estimates. `fit_mle` returns one.
+
+    `predict` and `predict_summary` do universal kriging: they count the uncertainty of the mean,
+    and take the other parameters as known. `predict` returns one chain of 1,000 draws.
+
+    Attributes
+    ----------
+    model
+        The model, with its automatic options settled.
+    field : xarray.DataArray
+        The data.
+    estimates : xarray.Dataset
+        The parameters, named as in a posterior.
+    log_likelihood : float
+        The maximum.
+    converged : bool
+        Whether the search settled.
+
+    Examples
+    --------
+    >>> import pymc_sphere as ps
+    >>> mle = ps.Matern(kappa=1.5).fit_mle(ps.data.winds()[0, 4::8, ::16])
+    >>> mle.converged
+    True
+    """
+
+    model: "GaussianModel"
+
+    def __init__(self, model: "GaussianModel", field: xr.DataArray, progressbar: bool) -> None:
+        self.field, self._data = field.copy(), Observations.of(field, model._covariate_names)
+        self.model, pm_model = model._build(self._data)
+        with pm_model:
+            self._mean = declared_terms()[0].mean
+        names = dict.fromkeys(["beta", "eta", *self.model._own_parameters(), "tau"])
+        self._dims = {n: pm_model.named_vars_to_dims.get(n, ()) for n in names if n in pm_model.named_vars}
+        self._coords = {dim: list(pm_model.coords[dim]) for dims in self._dims.values() for dim in dims}
+        with working("Maximising the likelihood", progressbar), one_thread():
+            self._hyper = Hyperparameters(pm_model)
+            likelihood = Structure.of(pm_model).likelihood
+            # The posterior mode is a safe start: the likelihood alone is flat where a σ is tiny.
+            posterior = Marginal(self._hyper, likelihood).log_posterior
+            start = maximize(posterior, self._hyper.initial, likelihood.data.count)[0]
+            self._vector, self.converged = self._search(likelihood, start)
+            best, covariance, self.log_likelihood = self._at(likelihood, self._vector)
+        self.estimates = xr.Dataset({n: (dims, best[n]) for n, dims in self._dims.items()}, self._coords)
+        eigenvalues, vectors = np.linalg.eigh(covariance)
+        self._mean_factor = self._mean.matrix @ vectors * np.sqrt(np.maximum(eigenvalues, 0))
+        if not self.converged:
+            warnings.warn(
+                "The search for the maximum has not converged. The data may not identify every "
+                "parameter: fix one through priors=, or sample the posterior with fit.",
+                ConvergenceWarning,
+                stacklevel=3,
+            )
+
+    def __repr__(self) -> str:
+        verdict = "" if self.converged else "; NOT CONVERGED"
+        return (
+            f"Maximum-likelihood fit of {self.model!r}\nlog-likelihood {self.log_likelihood:.2f}"
+            f"{verdict}\n{self.summary()}"
+        )
+
+    def summary(self) -> pd.DataFrame:
+        """Tabulate the estimates. `bootstrap` gives their standard errors.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The column `estimate`, with a row for each parameter.
+
+        Examples
+        --------
+        >>> import pymc_sphere as ps
+        >>> mle = ps.Matern(kappa=1.5).fit_mle(ps.data.winds()[0, 4::8, ::16])
+        >>> list(mle.summary().index)
+        ['beta[intercept]', 'sigma', 'length_scale', 'tau']
+        """
+        rows = {}
+        for name, values in self.estimates.items():
+            labels = [f"[{label}]" for dim in values.dims for label in self._coords[dim]] or [""]
+            rows |= dict(zip([f"{name}{label}" for label in labels], np.ravel(values), strict=True))
+        return pd.DataFrame({"estimate": rows})
+
+    def bootstrap(self, size: int = 200, *, rng: Any = None, progressbar: bool = True) -> xr.Dataset:
+        """Estimate the parameters again from data simulated at the estimates.
+
+        Parameters
+        ----------
+        size : int, default 200
+            The number of simulated data sets. Each has the data's sites, replicates and gaps.
+        rng : int or numpy.random.Generator, optional
+            Makes the result repeatable.
+        progressbar : bool, default True
+            Whether to show progress.
+
+        Returns
+        -------
+        xarray.Dataset
+            The estimates along the dim `sample`. Their standard deviation is the standard error.
+
+        Examples
+        --------
+        >>> import pymc_sphere as ps
+        >>> mle = ps.GaussianNeedlet(levels=(2, 2)).fit_mle(ps.data.winds()[0, 2::4, ::8])
+        >>> errors = mle.bootstrap(20, rng=1).std("sample", ddof=1)
+        >>> errors["sigma"].dims
+        ('level',)
+        """
+        size, observed = _checks.integer(size, "size", 1), self._data.values
+        results, unsettled = [], 0
+        for stream in track(np.random.default_rng(rng).spawn(size), "Bootstrapping", progressbar):
+            values = self._simulate(self._data.points, len(observed), True, stream, False)
+            data = replace(self._data, values=np.where(np.isnan(observed), np.nan, values))
+            with one_thread():
+                likelihood = self.model._likelihood(self.model._regression(data, self._mean))
+                vector, settled = self._search(likelihood, self._vector)
+                results.append(self._at(likelihood, vector)[0])
+            unsettled += not settled
+        if unsettled:
+            warnings.warn(
+                f"The search has not converged for {unsettled} of {size} samples, so the errors "
+                "may be too small. Fix a poorly identified parameter through priors=.",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+        stacked = {n: (("sample", *dims), [r[n] for r in results]) for n, dims in self._dims.items()}
+        return xr.Dataset(stacked, self._coords)
+
+    def _search(self, likelihood: Likelihood, start: Array) -> tuple[Array, bool]:
+        profile = Marginal(self._hyper, likelihood).profile_likelihood
+        return maximize(profile, start, likelihood.data.count)
+
+    def _at(self, likelihood: Likelihood, vector: Array) -> tuple[Parameters, Array, float]:
+        """Return the parameters, the raw mean coefficients' covariance and the log-likelihood."""
+        marginal = Marginal(self._hyper, likelihood)
+        at = marginal.posterior(vector)
+        raw, covariance = marginal.best_mean(at.parameters, at.solved)
+        beta = self._mean.offset + self._mean.matrix @ raw
+        return at.parameters | {"beta": beta}, covariance, float(marginal.profile_likelihood(vector))
+
+    @property
+    def _sample_coords(self) -> dict[str, Array]:
+        return {"chain": np.arange(1), "draw": np.arange(_DRAWS)}
+
+    @property
+    def _sets(self) -> Parameters:
+        return self._complete({str(n): v.to_numpy()[None] for n, v in self.estimates.items()}, 1)
+
+    @property
+    def _predictor(self) -> KrigingPredictor:
+        return KrigingPredictor(self.model, self._data, self._sets, self._mean_factor)

@@ -1,0 +1,170 @@
+"""A field as a list of sites with values, and the sites at which a user asks for predictions."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike, NDArray
+
+from pymc_sphere.data.messages import warn
+from pymc_sphere.sphere.sites import Array, Sites, as_floats
+
+_FEWEST_SITES = 10
+
+Covariates = Mapping[str, ArrayLike]
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """Sites with their covariates."""
+
+    sites: Sites
+    covariates: dict[str, Array]
+
+    def __len__(self) -> int:
+        return len(self.sites)
+
+    def __getitem__(self, index: slice | NDArray) -> "Points":
+        return Points(self.sites[index], {k: v[index] for k, v in self.covariates.items()})
+
+    def matrix(self, names: tuple[str, ...]) -> Array:
+        """Return the named covariates as columns."""
+        return np.array([self.covariates[name] for name in names]).reshape(-1, len(self)).T
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """The usable part of a field."""
+
+    points: Points
+    #: Shape (replicate, site), with NaN where a replicate has a gap.
+    values: Array
+    #: Each site's position in the flattened field.
+    positions: NDArray[np.intp]
+    #: The replicates' labels, or None if the field has no time axis.
+    times: NDArray | None
+
+    @classmethod
+    def of(cls, field: xr.DataArray, covariates: tuple[str, ...], *, quiet: bool = False) -> Self:
+        """Flatten a field, drop what is missing, and refuse what cannot be fitted."""
+        if absent := [name for name in covariates if name not in field.coords]:
+            raise ValueError(
+                f"The model uses the covariates {absent}, but the field's coordinates are "
+                f"{list(field.coords)}. Attach them with ps.field(..., covariates=...), "
+                "ps.read(..., covariates=...) or field.assign_coords(...)."
+            )
+        layer = field.isel(time=0) if "time" in field.dims else field
+
+        def flat(name: str) -> Array:
+            if "time" in field[name].dims:
+                raise ValueError(f"The covariate {name!r} varies in time. Give one value a site.")
+            return as_floats(layer[name].broadcast_like(layer).transpose(*layer.dims), name).ravel()
+
+        sites = Sites.from_degrees(lat=flat("lat"), lon=flat("lon"))
+        points = Points(sites, {name: flat(name) for name in covariates})
+        values = field.to_numpy().reshape(-1, len(sites))
+        usable = ~np.isnan(values) & np.isfinite(points.matrix(covariates)).all(axis=1)
+        rows, kept = usable.any(axis=1), np.flatnonzero(usable.any(axis=0))
+        if (distinct := count_distinct(sites[kept])) < _FEWEST_SITES:
+            raise ValueError(
+                f"The field has usable values at {distinct} distinct sites. A fit needs at least "
+                f"{_FEWEST_SITES}."
+            )
+        values = values[np.ix_(rows, kept)]
+        if np.nanmin(values) == np.nanmax(values):
+            raise ValueError(
+                f"The field is constant, at {np.nanmin(values):g}, so there is nothing to fit. "
+                "Check the variable and the selection."
+            )
+        if not usable.all() and not quiet:
+            empty = "" if rows.all() else f", and with them {np.sum(~rows)} empty replicates"
+            lacking = " or lack a covariate" if covariates else ""
+            warn(f"Dropped {np.sum(~usable)} of {usable.size} values that are missing{lacking}{empty}.")
+        times = field["time"].to_numpy()[rows] if "time" in field.dims else None
+        return cls(points[kept], values, kept, times)
+
+
+def count_distinct(sites: Sites) -> int:
+    """Count the different points among the sites."""
+    return len(np.unique(sites.vectors.round(9) + 0.0, axis=0))
+
+
+def points_at(
+    lat: ArrayLike, lon: ArrayLike, covariates: Covariates | None, needed: tuple[str, ...]
+) -> Points:
+    """Check new sites and their covariates."""
+    sites = Sites.from_degrees(lat=lat, lon=lon)
+    covariates = {} if covariates is None else covariates
+    if absent := [name for name in needed if name not in covariates]:
+        raise ValueError(
+            f"The model needs {absent} at the new sites. Pass covariates={{{absent[0]!r}: values}}."
+        )
+    if not needed and len(covariates):
+        raise ValueError(
+            "The model uses no covariates. Leave them out here, or name them when you make it."
+        )
+    columns = {name: np.atleast_1d(as_floats(covariates[name], name)) for name in needed}
+    for name, values in columns.items():
+        if values.shape != np.atleast_1d(lat).shape or not np.isfinite(values).all():
+            raise ValueError(
+                f"The covariate {name!r} needs one finite value for each site, in the shape "
+                f"{np.shape(lat)}. Its shape is {values.shape}, and "
+                f"{np.sum(~np.isfinite(values))} values are not finite."
+            )
+    return Points(sites, {name: values.ravel() for name, values in columns.items()})
+
+
+@dataclass(frozen=True, eq=False)
+class Targets:
+    """Sites to predict at, and how to label results in the user's own coordinates."""
+
+    points: Points
+    sizes: dict[str, int]
+    coords: dict[str, Any]
+
+    @classmethod
+    def of(
+        cls,
+        lat: ArrayLike,
+        lon: ArrayLike,
+        grid: bool,
+        covariates: Covariates | None,
+        needed: tuple[str, ...],
+    ) -> Self:
+        """Pair the coordinates, or cross them if they are a grid's axes."""
+        if isinstance(lat, xr.DataArray) and isinstance(lon, xr.DataArray):
+            grid = grid or (lat.ndim == lon.ndim == 1 and lat.dims != lon.dims)
+        north, east = np.atleast_1d(as_floats(lat, "lat"), as_floats(lon, "lon"))
+        flat = north.ndim == east.ndim == 1
+        if grid and not flat:
+            raise ValueError("With grid=True, lat and lon are the grid's axes, and must be 1-D.")
+        if not grid and flat and len(north) != len(east):
+            raise ValueError(
+                f"lat has {len(north)} values and lon has {len(east)}. Give one of each for every "
+                "site, or pass grid=True if they are a grid's axes."
+            )
+        if not grid:
+            points = points_at(north, east, covariates, needed)
+            coords = {"lat": ("site", north.ravel()), "lon": ("site", east.ravel())}
+            return cls(points, {"site": len(points)}, coords)
+        if covariates is not None and isinstance(lat, xr.DataArray):
+            covariates = {name: _latitude_first(covariates[name], lat) for name in covariates}
+        mesh_lat, mesh_lon = np.meshgrid(north, east, indexing="ij")
+        points = points_at(mesh_lat, mesh_lon, covariates, needed)
+        return cls(points, {"lat": len(north), "lon": len(east)}, {"lat": north, "lon": east})
+
+    def label(self, values: Array, leading: dict[str, Any], like: xr.DataArray) -> xr.DataArray:
+        """Label an array of shape (*leading, site), with the name and units of the field `like`."""
+        shape = *map(len, leading.values()), *self.sizes.values()
+        attrs = {key: like.attrs[key] for key in ("long_name", "units") if key in like.attrs}
+        return xr.DataArray(
+            values.reshape(shape), leading | self.coords, (*leading, *self.sizes), like.name, attrs
+        )
+
+
+def _latitude_first(values: ArrayLike, lat: xr.DataArray) -> ArrayLike:
+    if isinstance(values, xr.DataArray):
+        return values.transpose(*lat.dims, ..., missing_dims="ignore")
+    return values

@@ -1,0 +1,178 @@
+"""Replaceable priors, and the declaration of a model's parameters in a `pm.Model`."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
+from pymc.logprob.abstract import MeasurableOp
+from pytensor.graph.traversal import ancestors
+
+from pymc_sphere.models.settings import Settings
+from pymc_sphere.sphere.sites import as_floats
+
+Priors = Mapping[str, Any] | str | None
+
+# Every other parameter is a scale or a shape.
+_SIGNED = ("eta", "beta", "alpha")
+
+
+@dataclass(frozen=True)
+class UnsavedPrior(Settings):
+    """Stands for a distribution in a loaded fit. A file cannot hold one without pickle."""
+
+    distribution: str
+
+
+def _is_random(value: Any) -> bool:
+    node = getattr(value, "owner", None)
+    return node is not None and isinstance(node.op, MeasurableOp)
+
+
+def _is_distribution(value: Any) -> bool:
+    """Tell the result of `.dist()` from a variable in a model, which has a name."""
+    return _is_random(value) and value.name is None
+
+
+def check_priors(priors: Priors, parameters: Collection[str]) -> Priors:
+    """Return the priors with fixed values as plain numbers."""
+    if priors is None or (isinstance(priors, str) and priors == "fan"):
+        return priors
+    if not isinstance(priors, Mapping):
+        raise ValueError(
+            'priors must be "fan", or a dict such as {"tau": pm.HalfNormal.dist(1)}; '
+            f"got {priors!r}."
+        )
+    if unknown := [name for name in priors if name not in parameters]:
+        raise ValueError(
+            f"priors has {unknown}, but this model's parameters are {list(parameters)}. "
+            'A prior on nu, alpha or kappa needs that option set to "infer".'
+        )
+    return {name: _check_prior(name, prior) for name, prior in priors.items()}
+
+
+def _check_prior(name: str, prior: Any) -> Any:
+    if _is_distribution(prior):
+        if any(map(_is_distribution, ancestors(prior.owner.inputs))):
+            raise ValueError(
+                f"The prior of {name} has a distribution as a parameter. Declare the hyperprior "
+                "in a pm.Model of your own, and add the field to it with `prior`."
+            )
+        if name not in _SIGNED and _allows_negative(prior):
+            raise ValueError(
+                f"{name} is positive, but its prior allows negative values. Use one such as "
+                "pm.HalfNormal.dist or pm.LogNormal.dist."
+            )
+    if isinstance(prior, pt.TensorVariable | UnsavedPrior):
+        return prior
+    if callable(prior) or isinstance(prior, str):
+        raise ValueError(
+            f"The prior of {name} must be a distribution such as pm.HalfNormal.dist(1), or a "
+            f"number to fix it at; got {prior!r}."
+        )
+    value = as_floats(prior, f"The fixed value of {name}")
+    if not np.isfinite(value).all() or (name not in _SIGNED and np.any(value <= 0)):
+        kind = "finite" if name in _SIGNED else "finite and positive"
+        raise ValueError(f"The fixed value of {name} must be {kind}; got {prior!r}.")
+    return value.tolist()
+
+
+def _allows_negative(prior: pt.TensorVariable) -> bool:
+    if any(map(_is_random, ancestors(prior.owner.inputs))):
+        return False  # It depends on a variable in the user's model, and has no fixed density.
+    below = pt.full(prior.shape, -1 if prior.dtype.startswith("int") else -1e-300)
+    with np.errstate(all="ignore"):
+        return bool(np.isfinite(pm.logp(prior, below).eval(mode="FAST_COMPILE")).any())
+
+
+def describe_priors(priors: Priors) -> Any:
+    """Return the priors as JSON values, with only the name of each distribution."""
+    if not isinstance(priors, Mapping):
+        return priors
+
+    def describe(prior: Any) -> Any:
+        if isinstance(prior, pt.TensorVariable):
+            prior = UnsavedPrior(pm.printing.str_for_dist(prior) if _is_random(prior) else str(prior))
+        return prior._describe() if isinstance(prior, UnsavedPrior) else prior
+
+    return {name: describe(prior) for name, prior in priors.items()}
+
+
+def fixed_values(priors: Priors) -> dict[str, Any]:
+    """Return the parameters that the priors fix."""
+    given = priors.items() if isinstance(priors, Mapping) else ()
+    return {name: value for name, value in given if isinstance(value, float | list)}
+
+
+def _no_draws(*args: Any, **kwargs: Any) -> NoReturn:
+    raise ValueError(
+        "Fan's priors are improper, so they cannot be drawn from. Leave out priors=\"fan\" for "
+        "prior predictive sampling."
+    )
+
+
+@dataclass(frozen=True)
+class Scope:
+    """Declares one model's variables and dims in the `pm.Model` in context."""
+
+    prefix: str
+    priors: Priors
+    #: The centre of the field's values, and a generous guess at their standard deviation.
+    location: float
+    scale: float
+
+    def dim(self, name: str, labels: Sequence[Any] | np.ndarray) -> str:
+        """Add a dimension, and return its full name."""
+        pm.modelcontext(None).add_coord(self.prefix + name, labels)
+        return self.prefix + name
+
+    def shape(self, dims: tuple[str, ...]) -> tuple[int, ...]:
+        """Return the lengths of dims. Static shapes let PyTensor simplify much of the graph."""
+        return tuple(len(pm.modelcontext(None).coords[dim]) for dim in dims)
+
+    def replaced(self, key: str) -> bool:
+        """Say whether the user gave a prior."""
+        return isinstance(self.priors, Mapping) and key in self.priors
+
+    def parameter(
+        self, key: str, default: Any, dims: tuple[str, ...] = (), name: str | None = None
+    ) -> pt.TensorVariable:
+        """Declare a parameter with the user's prior under `key`, or else the default."""
+        name, shape = self.prefix + (name or key), self.shape(dims)
+        prior = self.priors.get(key, default) if isinstance(self.priors, Mapping) else default
+        if self.priors == "fan" and key in ("sigma", "tau"):
+            return self._jeffreys(name, dims)
+        if self.priors == "fan" and key == "eta":
+            prior = pm.Normal.dist(0, 10)
+        if isinstance(prior, UnsavedPrior):
+            raise ValueError(
+                f"This model was loaded from a file, which names the prior of {key} "
+                f"({prior.distribution}) but cannot hold it. To fit again, give it anew: "
+                "dataclasses.replace(fit.model, priors={...})."
+            )
+        if not isinstance(prior, pt.TensorVariable):
+            prior = pt.constant(np.array(prior, dtype=float))
+        found = prior.type.shape
+        if found and not (len(found) == len(shape) == 1 and found[0] in (None, 1, shape[0])):
+            wanted = f"a scalar, or of length {shape[0]}" if shape else "a scalar"
+            raise ValueError(f"The prior of {key} has shape {found}. It must be {wanted}.")
+        if not _is_distribution(prior):
+            return pt.broadcast_to(prior, shape)
+        resized = change_dist_size(prior, shape[: len(shape) - prior.owner.op.ndim_supp])
+        return pm.modelcontext(None).register_rv(resized, name, dims=dims or None)
+
+    def _jeffreys(self, name: str, dims: tuple[str, ...]) -> pt.TensorVariable:
+        start = self.scale
+        return pm.CustomDist(
+            name,
+            logp=lambda value: -pt.log(value),
+            random=_no_draws,
+            support_point=lambda variable, size: pt.full_like(variable, start),
+            default_transform=pm.distributions.transforms.log,
+            class_name="Jeffreys",
+            shape=self.shape(dims),
+            dims=dims or None,
+        )

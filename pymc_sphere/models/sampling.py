@@ -1,0 +1,70 @@
+"""Running `pm.sample` for `fit`."""
+
+import logging
+import os
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_sphere import _checks
+from pymc_sphere.data.messages import warn
+from pymc_sphere.inference.compat import as_datatree
+from pymc_sphere.inference.linalg import one_thread
+from pymc_sphere.inference.structure import UnsupportedModelError
+
+# A child of PyMC's logger, so that its messages appear, and are silenced, with PyMC's own.
+log = logging.getLogger("pymc.sphere")
+
+
+def check_options(
+    draws: int, tune: int, chains: int, cores: int | None, random_seed: Any, others: dict[str, Any]
+) -> dict[str, Any]:
+    """Return the arguments for `pm.sample`."""
+    if clashing := sorted({"step", "model", "var_names", "return_inferencedata"} & set(others)):
+        raise ValueError(
+            f"fit sets {clashing} itself. Choose with sampler=, or call pm.sample on "
+            "model.build(field)."
+        )
+    if cores is None:
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    if random_seed is not None and not isinstance(random_seed, np.random.Generator):
+        _checks.integer(random_seed, "random_seed, unless a NumPy Generator,", 0)
+    return {
+        "draws": _checks.integer(draws, "draws", 1),
+        "tune": _checks.integer(tune, "tune", 0),
+        "chains": _checks.integer(chains, "chains", 1),
+        "cores": min(_checks.integer(cores, "cores", 1), chains),
+        "random_seed": random_seed,
+        # PyMC would check thousands of coefficients. The fit checks the parameters itself.
+        "compute_convergence_checks": False,
+    } | others
+
+
+def sample(
+    model: pm.Model, step_class: type | None, progressbar: bool, options: dict[str, Any]
+) -> xr.DataTree:
+    """Sample with a step method of the package, or with NUTS if there is none or it refuses."""
+    lengths = {dim: len(labels) for dim, labels in model.coords.items()}
+    variables = model.free_RVs + model.deterministics
+    dims = [model.named_vars_to_dims.get(variable.name, ()) for variable in variables]
+    floats = sum(np.prod([lengths[dim] for dim in names]) for names in dims)
+    _checks.fits_in_memory(
+        2 * floats * options["chains"] * (options["draws"] + options["tune"]),
+        f"Keeping {floats:,.0f} numbers for every draw",
+        "Use fewer replicates, levels or draws.",
+    )
+    step = None
+    if step_class is not None:
+        if nuts := sorted({"nuts_sampler", "nuts", "target_accept"} & set(options)):
+            raise ValueError(f'{nuts} are options of NUTS. Pass sampler="nuts" too.')
+        try:
+            step = step_class(model=model, progressbar=bool(progressbar))
+        except UnsupportedModelError as error:
+            warn(f"{error.reason} NUTS will be used instead, which is slower.")
+    with one_thread():
+        result = pm.sample(
+            model=model, step=step, progressbar=progressbar, **{"quiet": not progressbar} | options
+        )
+    return as_datatree(result)

@@ -1,0 +1,121 @@
+"""A fit as one NetCDF file. docs/file-format.md describes the layout."""
+
+import json
+import os
+import secrets
+import shutil
+from importlib import import_module
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_sphere import __version__
+from pymc_sphere.models.settings import Settings, rebuild
+
+FORMAT = "pymc-sphere fit"
+FORMAT_VERSION = 1
+_GROUP = "pymc_sphere"
+
+
+def write(path: str | PathLike[str], model: Settings, field: xr.DataArray, idata: xr.DataTree) -> None:
+    """Write to a temporary file beside `path`, and rename it into place."""
+    target = Path(path).expanduser().resolve()
+    if target.is_dir() or not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to {path}: give a file name in a folder that exists.")
+    description, arrays = model._describe(), {}
+    for level, nodes in description.pop("nodes", {}).items():
+        arrays[f"nodes_{level}"] = xr.Variable((f"node_{level}", "xyz"), nodes)
+    groups = {node.path: _storable(node.to_dataset(inherit=False)) for node in idata.subtree}
+    groups["/"].attrs |= {"format": FORMAT, "format_version": FORMAT_VERSION, "written_by": __version__}
+    groups[f"/{_GROUP}"] = xr.Dataset(arrays, attrs={"model": json.dumps(description)})
+    groups[f"/{_GROUP}/field"] = _pack(field)
+    temporary = target.with_name(f".{secrets.token_hex(8)}.partial")
+    try:
+        xr.DataTree.from_dict(groups).to_netcdf(temporary, engine="netcdf4")
+        with temporary.open("rb+") as written:
+            os.fsync(written.fileno())
+        if target.exists():
+            shutil.copymode(target, temporary)
+        os.replace(temporary, target)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def read(path: str | PathLike[str]) -> tuple[Any, xr.DataArray, xr.DataTree]:
+    """Return the model, the field and the draws."""
+    source = Path(path).expanduser().resolve()
+    if not source.is_file():
+        raise FileNotFoundError(f"There is no file {path}.")
+    try:
+        with xr.open_datatree(source, engine="netcdf4", decode_timedelta=False) as opened:
+            _check_format(opened.attrs, path)
+            tree = opened.load()
+    except (OSError, RuntimeError) as error:
+        if isinstance(error, PermissionError):
+            raise
+        raise ValueError(f"{path} is damaged, or is not a file that Fit.save wrote: {error}") from error
+    own = tree[_GROUP]
+    description = json.loads(own.attrs["model"])
+    if nodes := {int(str(k).removeprefix("nodes_")): v.to_numpy() for k, v in own.data_vars.items()}:
+        description["nodes"] = nodes
+    getattr(import_module("pymc_sphere"), description["class"], None)  # Loads the model's module.
+    idata = tree.drop_nodes(_GROUP)
+    idata.attrs = {k: v for k, v in tree.attrs.items() if k not in ("format", "format_version", "written_by")}
+    return rebuild(description), _unpack(own["field"].to_dataset()), idata
+
+
+def _check_format(attrs: dict, path: str | PathLike[str]) -> None:
+    if attrs.get("format") != FORMAT:
+        raise ValueError(f"{path} is not a file that Fit.save wrote. To read data, use ps.read.")
+    if attrs["format_version"] > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {attrs['format_version']}, and this pymc-sphere reads up "
+            f"to {FORMAT_VERSION}. Upgrade pymc-sphere."
+        )
+
+
+def _pack(field: xr.DataArray) -> xr.Dataset:
+    """Store a field. Users' names and attributes go in JSON, as NetCDF forbids or acts on some."""
+    others = [name for name in field.coords if name not in ("lat", "lon", "time", "site")]
+    about = {
+        "name": field.name,
+        "attrs": field.attrs,
+        "coords": others,
+        "coord_attrs": [[name, coord.attrs] for name, coord in field.coords.items()],
+    }
+    packed = field.drop_attrs().rename({name: f"coord_{k}" for k, name in enumerate(others)})
+    text = json.dumps(about, default=_plain, skipkeys=True)
+    return _storable(packed.to_dataset(name="values").assign_attrs(about=text))
+
+
+def _unpack(stored: xr.Dataset) -> xr.DataArray:
+    about = json.loads(stored.attrs["about"])
+    field = stored["values"].rename({f"coord_{k}": name for k, name in enumerate(about["coords"])})
+    for name, attrs in about["coord_attrs"]:
+        field[name].attrs = attrs
+    field.name, field.attrs = about["name"], about["attrs"]
+    return field.drop_encoding()
+
+
+def _plain(value: Any) -> Any:
+    numeric = isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biuf"
+    return value.tolist() if numeric else str(value)
+
+
+def _storable(group: xr.Dataset) -> xr.Dataset:
+    """Turn what NetCDF cannot hold into text: unusual attributes, and labels such as periods."""
+    group = group.drop_encoding()
+    for name, variable in list(group.variables.items()):
+        values = variable.to_numpy()
+        if values.dtype == object and not all(hasattr(value, "calendar") for value in values.flat):
+            text = np.array([str(value) for value in values.flat]).reshape(values.shape)
+            group = group.drop_vars(name).assign_coords({name: (variable.dims, text)}) if name in group.coords else group.assign({name: (variable.dims, text)})
+    native = (str, int, float, np.number)
+    group.attrs = {
+        key: value if isinstance(value, native) and not isinstance(value, bool) else json.dumps(value, default=_plain)
+        for key, value in group.attrs.items()
+    }
+    return group

@@ -1,0 +1,98 @@
+"""Real spherical harmonics, under the one convention that the package uses.
+
+The harmonics are orthonormal over the unit sphere and have no Condon-Shortley phase. Order m > 0
+goes with cos(m lon) and m < 0 with sin(|m| lon). The harmonic (l, m) has index l² + l + m.
+"""
+
+from functools import cache
+from math import isqrt
+
+import ducc0
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_sphere.sphere.sites import Array, Sites
+
+# The finest accuracy that ducc0 offers at scattered sites.
+_EPSILON = 3e-13
+
+
+@cache
+def degrees_and_orders(lmax: int) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """Return the degree and the order of each harmonic up to degree `lmax`."""
+    degree = np.repeat(np.arange(lmax + 1), 2 * np.arange(lmax + 1) + 1)
+    return degree, np.arange(degree.size) - degree * (degree + 1)
+
+
+def legendre_table(lat: Array, lmax: int) -> Array:
+    """Return the latitude factor of each harmonic, with shape (latitude, harmonic)."""
+    from pyshtools.legendre import PlmON  # Takes seconds to import.
+
+    degree, order = degrees_and_orders(lmax)
+    heights, row = np.unique(np.sin(np.radians(lat)), return_inverse=True)
+    table = np.array([PlmON(lmax, height) for height in heights])
+    return table[:, degree * (degree + 1) // 2 + np.abs(order)][row]
+
+
+def fourier_table(lon: Array, lmax: int) -> Array:
+    """Return the longitude factor of the orders -lmax to lmax, with shape (longitude, order)."""
+    angle = np.radians(lon % 360)[:, None] * np.arange(lmax + 1)
+    return np.hstack([np.sin(angle[:, :0:-1]), np.cos(angle)])
+
+
+def harmonic_matrix(sites: Sites, lmax: int, lmin: int = 0) -> Array:
+    """Return the harmonics of degrees `lmin` to `lmax`, with shape (site, harmonic)."""
+    order = degrees_and_orders(lmax)[1][lmin**2 :]
+    legendre = legendre_table(sites.lat, lmax)[:, lmin**2 :]
+    return np.ascontiguousarray(legendre * fourier_table(sites.lon, lmax)[:, order + lmax])
+
+
+@cache
+def _ducc_layout(lmax: int) -> tuple[NDArray[np.intp], NDArray[np.complex128]]:
+    """Return where each real coefficient goes among ducc0's complex ones, and by what factor."""
+    degree, order = degrees_and_orders(lmax)
+    m = np.abs(order)
+    factor = np.where(order == 0, 1, (-1.0) ** m / np.sqrt(2)) * np.where(order < 0, -1j, 1)
+    return m * (2 * lmax + 1 - m) // 2 + degree, factor
+
+
+def _transform(coefficients: Array, sites: Sites, spin: int, mode: str) -> Array:
+    lmax = isqrt(len(coefficients)) - 1
+    index, factor = _ducc_layout(lmax)
+    alm = np.zeros((1, index.max() + 1), dtype=complex)
+    np.add.at(alm[0], index, factor * coefficients)
+    return ducc0.sht.synthesis_general(
+        alm=alm, spin=spin, lmax=lmax, loc=sites.angles, epsilon=_EPSILON, mode=mode
+    )
+
+
+def synthesis(coefficients: Array, sites: Sites) -> Array:
+    """Sum a harmonic series at the sites, without forming the matrix of harmonics."""
+    return _transform(coefficients, sites, 0, "STANDARD")[0]
+
+
+def synthesis_gradient(coefficients: Array, sites: Sites) -> tuple[Array, Array]:
+    """Return the eastward and northward derivatives of a harmonic series, per radian of arc."""
+    south, east = _transform(coefficients, sites, 1, "DERIV1")
+    return east, -south
+
+
+def adjoint(values: Array, sites: Sites, lmax: int) -> Array:
+    """Sum `values` times each harmonic over the sites: the transpose of `synthesis`."""
+    index, factor = _ducc_layout(lmax)
+    alm = ducc0.sht.adjoint_synthesis_general(
+        map=np.ascontiguousarray(values)[None], spin=0, lmax=lmax, loc=sites.angles, epsilon=_EPSILON
+    )[0]
+    return (alm[index] / factor).real
+
+
+def gauss_legendre_grid(degree: int) -> tuple[Array, Array, Array]:
+    """Return latitudes, longitudes and each ring's weight per point, exact up to `degree`."""
+    heights, weights = np.polynomial.legendre.leggauss(degree // 2 + 1)
+    lon = np.arange(degree + 1) * 360 / (degree + 1)
+    return np.degrees(np.arcsin(heights)), lon, weights * 2 * np.pi / len(lon)
+
+
+def zonal_series(spectrum: Array) -> Array:
+    """Turn weights by degree (the last axis) into a Legendre series, by the addition theorem."""
+    return spectrum * (2 * np.arange(spectrum.shape[-1]) + 1) / (4 * np.pi)
