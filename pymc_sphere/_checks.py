@@ -20,7 +20,11 @@ def number(value: Any, name: str, above: float, *, inferable: bool = False) -> A
     """Return `value` as a finite float greater than `above`, or "infer" where that is allowed."""
     if inferable and isinstance(value, str) and value == "infer":
         return value
-    if isinstance(value, bool) or not isinstance(value, Real) or not above < float(value) < math.inf:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Real)
+        or not above < float(value) < math.inf
+    ):
         other = ', or "infer"' if inferable else ""
         raise ValueError(f"{name} must be a finite number above {above:g}{other}; got {value!r}.")
     return float(value)

@@ -11,7 +11,7 @@ from pymc.step_methods.state import dataclass_state
 
 from pymc_sphere.inference import linalg
 from pymc_sphere.inference.needlet_step import draw_weights
-from pymc_sphere.inference.regression import Group, NormalMean, Parameters, Solved
+from pymc_sphere.inference.regression import Group, Likelihood, NormalMean, Parameters, Solved
 from pymc_sphere.inference.step_base import SphereStep, SphereStepState
 from pymc_sphere.inference.structure import Structure, UnsupportedModelError
 from pymc_sphere.sphere.sites import Array
@@ -75,6 +75,9 @@ class GibbsStep(SphereStep):
             raise UnsupportedModelError(f"Algorithm 1 has no update for {other}.")
         self._free = [free[variable] for variable in self._hyper.variables]
         self._unconstrain = _compile_unconstrain(model, self._hyper.variables)
+
+    def _target(self, likelihood: Likelihood) -> None:
+        super()._target(likelihood)
         self._basis = basis = self._marginal.likelihood.basis
         self._needlets = [basis.to_needlets(basis.harmonics(g.sites)) for g in self._data.groups]
         self._gram_eta = np.full(1, np.nan)
@@ -85,7 +88,9 @@ class GibbsStep(SphereStep):
         self.eta_mean = self._hyper(self._mode)[1]["eta"]
         self.eta_covariance, self.log_scale = 1e-4 * np.eye(len(self.eta_mean)), 0.0
 
-    def _sweep(self, vector: Array, point: PointType) -> tuple[Array, Array, dict[str, Array], dict]:
+    def _sweep(
+        self, vector: Array, point: PointType
+    ) -> tuple[Array, Array, dict[str, Array], dict]:
         parameters, level = self._hyper(vector)[1], self._basis.level_index
         mean = parameters["mean"] if "mean" in parameters else point[self._mean_name]
         nu, sigma = parameters["nu"], parameters["sigma"][level]

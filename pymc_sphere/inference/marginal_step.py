@@ -7,8 +7,8 @@ from pymc.blocking import PointType
 from pymc.exceptions import SamplingError
 from pymc.step_methods.state import dataclass_state
 
-from pymc_sphere.inference import elliptical
 from pymc_sphere.inference.marginal import Evaluation
+from pymc_sphere.inference.slice_sampling import Approximation, slice_step
 from pymc_sphere.inference.step_base import SphereStep, SphereStepState
 from pymc_sphere.sphere.sites import Array
 
@@ -19,14 +19,14 @@ _LEARN_EVERY = 20
 class MarginalStepState(SphereStepState):
     """A chain's adaptive state."""
 
-    approximation: elliptical.Approximation | None
+    approximation: Approximation
     history: list[Array]
 
 
 class MarginalStep(SphereStep):
     """Sample a Matérn model without gradients, with its mean integrated out.
 
-    The few remaining parameters move together by elliptical slice sampling. Chains start dispersed
+    The few remaining parameters move together by slice sampling. Chains start dispersed
     around the posterior mode, and adapt during tuning only.
 
     Parameters
@@ -63,16 +63,20 @@ class MarginalStep(SphereStep):
     def reset_tuning(self) -> None:
         """Forget what was learned. PyMC calls this between chains that share a process."""
         super().reset_tuning()
-        self.approximation: elliptical.Approximation | None = None
+        self.approximation = Approximation.laplace(self._mode, self._laplace)
         self.history: list[Array] = []
         self._last: Evaluation | None = None
 
-    def _sweep(self, vector: Array, point: PointType) -> tuple[Array, Array, dict[str, Array], dict]:
-        state, stats = self._update(vector, None, np.empty(0))
+    def _sweep(
+        self, vector: Array, point: PointType
+    ) -> tuple[Array, Array, dict[str, Array], dict]:
+        state, stats = self._update(vector, None, 0.0)
         return state.vector, state.draw_mean(self.rng), {}, stats
 
-    def _update(self, vector: Array, condition: Any, features: Array) -> tuple[Evaluation, dict]:
-        """Move the hyperparameters. `features` summarise what `condition` holds fixed."""
+    def _update(
+        self, vector: Array, condition: Any, shift: Array | float
+    ) -> tuple[Evaluation, dict]:
+        """Move the hyperparameters. `shift` foresees how `condition` displaces their mode."""
         state = self._last
         if condition is not None or state is None or not np.array_equal(state.vector, vector):
             state = self._marginal.posterior(vector, condition)
@@ -81,22 +85,20 @@ class MarginalStep(SphereStep):
                 f"The posterior density is zero at {state.parameters}. Leave out `initvals`, or "
                 "choose values that the priors allow."
             )
-        if self.approximation is None:
-            centre, factor = self._mode, np.linalg.cholesky(self._laplace)
-        else:
-            centre, factor = self.approximation.centre(features), self.approximation.factor
-        state, count = elliptical.slice_step(
-            lambda at: self._marginal.posterior(at, condition), state, centre, factor, self.rng
+        # The shift has an unknown constant part until the first lesson.
+        aim = shift if len(self.history) >= _LEARN_EVERY else 0.0
+        aimed = self.approximation._replace(location=self.approximation.location + aim)
+        state, count = slice_step(
+            lambda at: self._marginal.posterior(at, condition), state, aimed, self.rng
         )
         self._last = state
         if self.tune:
-            self._learn(state.vector, features)
+            self._learn(state.vector - shift)
         return state, {"n_evaluations": count}
 
-    def _learn(self, vector: Array, features: Array) -> None:
-        self.history.append(np.concatenate([vector, features]))
+    def _learn(self, vector: Array) -> None:
+        self.history.append(vector)
         if len(self.history) % _LEARN_EVERY == 0:
             # The first draws are still on their way to the posterior.
             start = min(len(self.history) // 2, 40 + len(self.history) // 10)
-            recent, split = np.array(self.history[start:]), len(vector)
-            self.approximation = elliptical.learn(recent[:, :split], recent[:, split:], self._laplace)
+            self.approximation = Approximation.learn(np.array(self.history[start:]), self._laplace)

@@ -48,7 +48,7 @@ def _harmonic_gram(matrix: Array, sites: Sites, degrees: tuple[int, int], factor
     return _ScaledGram(HarmonicGram(sites, degrees[1], degrees[0]), factor)
 
 
-class _Projected(NamedTuple):
+class Projected(NamedTuple):
     """Everything that depends on the parameters through η alone."""
 
     eta: Array
@@ -57,12 +57,17 @@ class _Projected(NamedTuple):
     estimate: Array
     residual_moments: Array
 
+    def less_mean(self, shift: Array) -> Array:
+        """Return each replicate's â, with the mean taken out."""
+        z, x = np.hsplit(self.estimate, [self.estimate.shape[1] - len(shift)])
+        return z - (x @ shift)[:, None]
 
-class _GroupLikelihood:
+
+class GroupLikelihood:
     """The likelihood of replicates that share their sites."""
 
     def __init__(self, basis: NeedletBasis, group: Group, node_grams: list[Gram]) -> None:
-        self.group, self.level_index = group, basis.level_index
+        self.group = group
         harmonics = basis.harmonics(group.sites)
         site_gram = _harmonic_gram(
             harmonics, group.sites, (basis.lmin, basis.lmax), np.ones(basis.rank)
@@ -81,22 +86,23 @@ class _GroupLikelihood:
             ]
             self.site_gram = partial(linalg.weighted_gram, self.left)
             self.node_grams = [partial(linalg.weighted_gram, b.matrix.T) for b in self.blocks]
-        self._projected: _Projected | None = None
+        self._projected: Projected | None = None
         self._weights = np.empty(0)
         self._level_grams: list[list[Array]] = []
 
-    def _project(self, parameters: Parameters) -> _Projected:
+    def project(self, parameters: Parameters) -> Projected:
+        """Fit the data by least squares."""
         if self._projected is None or not np.array_equal(self._projected.eta, parameters["eta"]):
             g, columns = self.group.profile(parameters)[:, None], self.group.columns
             factor = linalg.cholesky(self.site_gram(g[:, 0] ** 2))
             estimate = linalg.solve(factor, self.left.T @ (g * columns))
             moments = self.group.moments(columns - g * (self.left @ estimate))
-            self._projected = _Projected(
+            self._projected = Projected(
                 parameters["eta"].copy(), factor, linalg.inverse(factor), estimate, moments
             )
         return self._projected
 
-    def _grams(self, weights: Array) -> list[list[Array]]:
+    def grams(self, weights: Array) -> list[list[Array]]:
         """Return M_j diag(w_j) M_j' for each row of weights and each level."""
         if not np.array_equal(self._weights, weights):
             pairs = list(zip(self.node_grams, self.blocks, strict=True))
@@ -104,22 +110,24 @@ class _GroupLikelihood:
             self._weights = weights.copy()
         return self._level_grams
 
+    def factor(self, projected: Projected, grams: list[Array], parameters: Parameters) -> Array:
+        """Return the Cholesky factor of one replicate's C."""
+        covariance = parameters["tau"] ** 2 * projected.inverse
+        for sigma, gram, block in zip(parameters["sigma"], grams, self.blocks, strict=True):
+            covariance[block.rows, block.rows] += sigma**2 * gram
+        return linalg.cholesky(covariance)
+
     def solve(self, parameters: Parameters, weights: Array) -> Solved:
         """Factor C for each row of weights. A single row stands for all the replicates."""
-        projected, noise = self._project(parameters), parameters["tau"] ** 2
+        projected, noise = self.project(parameters), parameters["tau"] ** 2
         count, (sites, rank) = len(self.group.replicates), self.left.shape
         share = count // len(weights)
         log_determinant = count * (
             (sites - rank) * np.log(noise) + linalg.log_determinant(projected.factor)
         )
         moments, factors = projected.residual_moments / noise, []
-        for k, grams in enumerate(self._grams(weights)):
-            covariance = noise * projected.inverse
-            for sigma, gram, (rows, _, _) in zip(
-                parameters["sigma"], grams, self.blocks, strict=True
-            ):
-                covariance[rows, rows] += sigma**2 * gram
-            factors.append(factor := linalg.cholesky(covariance))
+        for k, grams in enumerate(self.grams(weights)):
+            factors.append(factor := self.factor(projected, grams, parameters))
             estimate = np.hstack(
                 [projected.estimate[:, k * share : (k + 1) * share], projected.estimate[:, count:]]
             )
@@ -136,14 +144,20 @@ class _GroupLikelihood:
         coefficients = np.sqrt(variance) * rng.standard_normal((count, variance.shape[1]))
         noise = rng.standard_normal((len(projected.factor), count))
         misfit = (
-            projected.estimate[:, :count]
-            - projected.estimate[:, count:] @ shift[:, None]
+            projected.less_mean(shift)
             - multiply(self.blocks, coefficients).T
             - tau * linalg.whiten(projected.factor, noise, transposed=True)
         )
         parts = zip(factors, np.split(misfit, len(factors), axis=1), strict=True)
         kriged = np.hstack([linalg.solve(factor, part) for factor, part in parts])
         return coefficients + variance * multiply_transposed(self.blocks, kriged.T)
+
+
+def gaussian_counterpart(parameters: Parameters) -> Parameters:
+    """Give σ the t coefficients' standard deviation."""
+    # The variance diverges as ν falls to 2, while that of any actual sample stays modest.
+    nu = max(float(parameters["nu"]), 2.7)
+    return parameters | {"sigma": parameters["sigma"] * np.sqrt(nu / (nu - 2))}
 
 
 def _well_conditioned(gram: Array) -> bool:
@@ -171,16 +185,14 @@ class NeedletLikelihood:
                 basis.nodes.items(), basis.blocks, basis.harmonic_windows, strict=True
             )
         ]
-        self._groups = [_GroupLikelihood(basis, group, node_grams) for group in data.groups]
+        self.groups = [GroupLikelihood(basis, group, node_grams) for group in data.groups]
         self._ones = np.ones((1, basis.size))
 
     def solve(self, parameters: Parameters, weights: Array | None = None) -> Solved:
         """Factor the data's covariance."""
         if weights is None and "nu" in parameters:
-            # The variance diverges as ν falls to 2, while that of any actual sample stays modest.
-            nu = max(float(parameters["nu"]), 2.7)
-            parameters = parameters | {"sigma": parameters["sigma"] * np.sqrt(nu / (nu - 2))}
-        parts = [part.solve(parameters, self._rows(weights, part)) for part in self._groups]
+            parameters = gaussian_counterpart(parameters)
+        parts = [part.solve(parameters, self._rows(weights, part)) for part in self.groups]
         log_determinant = sum(part.log_determinant for part in parts)
         return Solved(log_determinant, np.sum([part.moments for part in parts], axis=0), parts)
 
@@ -196,11 +208,11 @@ class NeedletLikelihood:
         coefficients = np.empty((len(self.data.values), self.basis.size))
         scale = parameters["sigma"][self.basis.level_index] ** 2
         shift = mean_coefficients - self.data.rough
-        for part, factored in zip(self._groups, solved.factors, strict=True):
+        for part, factored in zip(self.groups, solved.factors, strict=True):
             coefficients[part.group.replicates] = part.draw(
                 factored, scale * self._rows(weights, part), parameters["tau"], shift, rng
             )
         return coefficients
 
-    def _rows(self, weights: Array | None, part: _GroupLikelihood) -> Array:
+    def _rows(self, weights: Array | None, part: GroupLikelihood) -> Array:
         return self._ones if weights is None else weights[part.group.replicates]

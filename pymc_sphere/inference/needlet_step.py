@@ -7,11 +7,11 @@ import numpy as np
 import pymc as pm
 from pymc.blocking import PointType
 from pymc.step_methods.state import dataclass_state
-from scipy.spatial import KDTree
 from scipy.special import gammainc, gammaincinv, gammaln
 
 from pymc_sphere.inference.marginal_step import MarginalStep, MarginalStepState
-from pymc_sphere.inference.regression import Parameters
+from pymc_sphere.inference.needlet_score import WeightScore
+from pymc_sphere.inference.regression import Likelihood, Parameters
 from pymc_sphere.inference.structure import Structure, UnsupportedModelError
 from pymc_sphere.sphere.sites import Array
 
@@ -75,25 +75,27 @@ class NeedletStep(MarginalStep):
             raise UnsupportedModelError("For this model, the step is ps.MarginalStep().")
 
     def _prepare(self, model: pm.Model, structure: Structure) -> None:
-        basis = self._marginal.likelihood.basis
-        self._level_index = basis.level_index
         self._walked = self._hyper.moving_only("sigma", "nu")
-        # The data pin the variance g²σ²w, so where the weights run high the other factors run low.
-        # These loadings sum the weights by level and along the profile, over nodes near the data.
-        distance, nearest = KDTree(self._data.sites.vectors).query(np.vstack([*basis.nodes.values()]))
-        seen = np.exp(-0.5 * (distance * 2.0**basis.level / 2) ** 2)
-        levels = np.eye(len(basis.levels))[basis.level_index]
-        self._loadings = seen[:, None] * np.hstack([levels, self._data.profile_basis[nearest]])
+
+    def _target(self, likelihood: Likelihood) -> None:
+        super()._target(likelihood)
+        self._level_index = self._marginal.likelihood.basis.level_index
+        # With η fixed, evaluations are cheaper than the score that would save some of them.
+        aim = "V_raw" in self._latent_names and self._hyper.varies("eta")
+        self._score = WeightScore(self._marginal, self._mode) if aim else None
 
     def reset_tuning(self) -> None:
         """Forget what was learned. PyMC calls this between chains that share a process."""
         super().reset_tuning()
         self.walk_scale = np.full(len(self._walked), 0.1 / np.sqrt(len(self._data.values)))
 
-    def _sweep(self, vector: Array, point: PointType) -> tuple[Array, Array, dict[str, Array], dict]:
+    def _sweep(
+        self, vector: Array, point: PointType
+    ) -> tuple[Array, Array, dict[str, Array], dict]:
         heavy = "V_raw" in self._latent_names
-        condition, features = self._hold_weights(vector, point) if heavy else (None, np.empty(0))
-        state, stats = self._update(vector, condition, features)
+        condition = self._hold_weights(vector, point) if heavy else None
+        shift = 0.0 if self._score is None else self._laplace @ self._score(condition)
+        state, stats = self._update(vector, condition, shift)
         mean = state.draw_mean(self.rng)
         coefficients = self._marginal.likelihood.draw(
             state.solved, state.parameters, state.given, mean, self.rng
@@ -107,21 +109,17 @@ class NeedletStep(MarginalStep):
         latents = {"c_raw": standardized / np.sqrt(weights), "V_raw": np.log(weights)}
         return vector, mean, latents, stats
 
-    def _hold_weights(
-        self, vector: Array, point: PointType
-    ) -> tuple[Callable[[Parameters], Array], Array]:
-        """Return the weights as a function of the parameters, and a summary of what is held.
+    def _hold_weights(self, vector: Array, point: PointType) -> Callable[[Parameters], Array]:
+        """Return the weights as a function of the parameters.
 
         What is held is each weight's quantile under its prior, so that ν can move freely.
         """
-        weights, nu = np.exp(self._latent(point, "V_raw")), self._hyper(vector)[1]["nu"]
-        upper_tail = np.clip(gammainc(nu / 2, nu / 2 / weights), 1e-300, 1 - 1e-16)
-
-        def condition(parameters: Parameters) -> Array:
-            half = parameters["nu"] / 2
-            return weights if parameters["nu"] == nu else half / gammaincinv(half, upper_tail)
-
-        return condition, -np.log(upper_tail).mean(axis=0) @ self._loadings
+        weights = np.exp(self._latent(point, "V_raw"))
+        if not self._hyper.varies("nu"):
+            return lambda parameters: weights
+        half = self._hyper(vector)[1]["nu"] / 2
+        tail = np.clip(gammainc(half, half / weights), 1e-300, 1 - 1e-16)
+        return lambda parameters: parameters["nu"] / 2 / gammaincinv(parameters["nu"] / 2, tail)
 
     def _walk_scales(self, vector: Array, coefficients: Array) -> Array:
         """Move σ and ν by random-walk Metropolis given c, with the weights integrated out."""

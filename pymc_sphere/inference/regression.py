@@ -71,7 +71,9 @@ def gap_patterns(values: Array) -> list[tuple[NDArray[np.intp], NDArray[np.intp]
     patterns: dict[bytes, list[int]] = {}
     for replicate, gaps in enumerate(np.isnan(values)):
         patterns.setdefault(gaps.tobytes(), []).append(replicate)
-    return [(np.array(rows), np.flatnonzero(~np.isnan(values[rows[0]]))) for rows in patterns.values()]
+    return [
+        (np.array(rows), np.flatnonzero(~np.isnan(values[rows[0]]))) for rows in patterns.values()
+    ]
 
 
 class Solved(NamedTuple):
@@ -111,16 +113,16 @@ class NormalMean:
     def __init__(self, data: Regression, solved: Solved, mu: Array, sd: Array) -> None:
         self._factor = linalg.cholesky(solved.moments[1:, 1:] + np.diag(sd**-2.0))
         score = solved.moments[0, 1:] + (mu - data.rough) / sd**2
-        self._centre = data.rough + linalg.solve(self._factor, score)
+        self.centre = data.rough + linalg.solve(self._factor, score)
         #: The log-likelihood with the coefficients integrated out.
         self.log_evidence = (
-            log_likelihood(data, solved, self._centre)
-            - 0.5 * np.square((self._centre - mu) / sd).sum()
+            log_likelihood(data, solved, self.centre)
+            - 0.5 * np.square((self.centre - mu) / sd).sum()
             - 0.5 * linalg.log_determinant(self._factor)
             - np.log(sd).sum()
         )
 
     def draw(self, rng: np.random.Generator) -> Array:
         """Draw the coefficients."""
-        noise = rng.standard_normal(len(self._centre))
-        return self._centre + linalg.whiten(self._factor, noise, transposed=True)
+        noise = rng.standard_normal(len(self.centre))
+        return self.centre + linalg.whiten(self._factor, noise, transposed=True)

@@ -14,6 +14,7 @@ from pymc_sphere._progress import working
 from pymc_sphere.inference.linalg import one_thread
 from pymc_sphere.inference.marginal import Marginal
 from pymc_sphere.inference.optimize import laplace_covariance, maximize
+from pymc_sphere.inference.regression import Likelihood
 from pymc_sphere.inference.structure import Hyperparameters, Structure, UnsupportedModelError
 from pymc_sphere.sphere.sites import Array
 
@@ -44,7 +45,9 @@ class SphereStep(BlockedStep):
         progressbar: bool = False,
     ) -> None:
         model = pm.modelcontext(model)
-        if vars is not None and {*get_value_vars_from_user_vars(vars, model)} != {*model.value_vars}:
+        if vars is not None and {*get_value_vars_from_user_vars(vars, model)} != {
+            *model.value_vars
+        }:
             raise ValueError(f"{type(self).__name__} updates all the variables. Leave out `vars`.")
         self.vars, self.rng, self.tune = model.value_vars, get_random_generator(rng), True
         structure = Structure.of(model)
@@ -56,12 +59,15 @@ class SphereStep(BlockedStep):
             self._hyper = Hyperparameters(model)
             if self._hyper.normal_mean is not None:
                 self._mean_name = model.rvs_to_values[structure.parameters["mean"]].name
-            self._marginal = Marginal(self._hyper, structure.likelihood)
-            self._data = structure.likelihood.data
             self._prepare(model, structure)
-            density = self._marginal.log_posterior
-            self._mode = maximize(density, self._hyper.initial, self._data.count)[0]
-            self._laplace = laplace_covariance(density, self._mode)
+            self._target(structure.likelihood)
+
+    def _target(self, likelihood: Likelihood) -> None:
+        """Take up the data, and find where chains start."""
+        self._marginal, self._data = Marginal(self._hyper, likelihood), likelihood.data
+        density = self._marginal.log_posterior
+        self._mode = maximize(density, self._hyper.initial, self._data.count)[0]
+        self._laplace = laplace_covariance(density, self._mode)
         self.reset_tuning()
 
     def _check(self, structure: Structure) -> None:
@@ -70,7 +76,7 @@ class SphereStep(BlockedStep):
             raise UnsupportedModelError("For a needlet model, the step is ps.NeedletStep().")
 
     def _prepare(self, model: pm.Model, structure: Structure) -> None:
-        """Compute what every sweep needs."""
+        """Compute what every sweep needs from the model."""
 
     def reset_tuning(self) -> None:
         """Forget what was learned. PyMC calls this between chains that share a process."""
@@ -106,5 +112,7 @@ class SphereStep(BlockedStep):
         return point[self._latent_names[name]].reshape(len(self._data.values), -1)
 
     @abstractmethod
-    def _sweep(self, vector: Array, point: PointType) -> tuple[Array, Array, dict[str, Array], dict]:
+    def _sweep(
+        self, vector: Array, point: PointType
+    ) -> tuple[Array, Array, dict[str, Array], dict]:
         """Return the hyperparameters, the mean coefficients, the latent values and statistics."""

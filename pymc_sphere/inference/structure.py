@@ -113,11 +113,15 @@ class Hyperparameters:
 
     def ravel(self, point: PointType) -> Array:
         """Gather the vector from a PyMC point."""
-        return np.concatenate([np.empty(0), *(np.ravel(point[name]) for name in self._point_layout)])
+        return np.concatenate(
+            [np.empty(0), *(np.ravel(point[name]) for name in self._point_layout)]
+        )
 
     def unravel(self, vector: Array) -> PointType:
         """Split the vector into entries of a PyMC point."""
-        return {name: vector[span].reshape(shape) for name, (span, shape) in self._point_layout.items()}
+        return {
+            name: vector[span].reshape(shape) for name, (span, shape) in self._point_layout.items()
+        }
 
     def moving_only(self, *names: str) -> list[int]:
         """Return the vector's positions that change the named parameters and no others."""

@@ -20,7 +20,14 @@ from pymc_sphere.models.declaration import Extend, Surface, Tensors, Term
 from pymc_sphere.models.fit import Fit
 from pymc_sphere.models.mean import DeclaredMean, LinearMean
 from pymc_sphere.models.observations import Covariates, Observations, Points, points_at
-from pymc_sphere.models.priors import Priors, Scope, check_priors, describe_priors, fixed_values
+from pymc_sphere.models.priors import (
+    Priors,
+    Scope,
+    check_priors,
+    describe_priors,
+    fixed_values,
+    refuse_foreign_variables,
+)
 from pymc_sphere.models.profiles import ConstantProfile, Profile
 from pymc_sphere.models.settings import Settings
 from pymc_sphere.sphere.sites import Array, Sites
@@ -195,7 +202,9 @@ class SphereModel(Settings, ABC):
         parameters, mean = model._declare_parameters(scope, points)
         surface = model._surface(points, parameters, mean)
         values, extend = model._declare_field(scope, parameters, surface, leading)
-        variable = pm.Deterministic(name, values, dims=(*leading, scope.dim("site", range(len(points)))))
+        variable = pm.Deterministic(
+            name, values, dims=(*leading, scope.dim("site", range(len(points))))
+        )
         terms.append(Term(self, model, variable, parameters, mean, leading, extend))
         return variable
 
@@ -245,6 +254,7 @@ class SphereModel(Settings, ABC):
 
     def _build(self, data: Observations) -> tuple[Self, pm.Model]:
         """Return the model with its automatic options settled, and its `pm.Model`."""
+        refuse_foreign_variables(self.priors)
         model = self._resolved(data.points)
         if (terms := len(model._mean.terms)) >= len(data.points):
             raise ValueError(
@@ -287,7 +297,9 @@ class SphereModel(Settings, ABC):
             return pt.dot(basis, coefficients) if basis.size else pt.zeros(len(basis))
 
         log_profile = combine(self.profile._basis(points), parameters["eta"])
-        return Surface(points.sites, combine(self._mean.basis(points), mean.beta), pt.exp(log_profile))
+        return Surface(
+            points.sites, combine(self._mean.basis(points), mean.beta), pt.exp(log_profile)
+        )
 
     def _regression(self, data: Observations, mean: DeclaredMean | None = None) -> Regression:
         """Arrange the data for a likelihood: in the mean's raw coefficients, or else in beta."""
@@ -346,5 +358,7 @@ class SphereModel(Settings, ABC):
         """Prepare to draw fresh fields at the sites."""
 
     @abstractmethod
-    def _predictor(self, data: Observations, draws: Parameters, posterior: xr.Dataset) -> "Predictor":
+    def _predictor(
+        self, data: Observations, draws: Parameters, posterior: xr.Dataset
+    ) -> "Predictor":
         """Prepare to predict from the posterior draws."""

@@ -29,7 +29,9 @@ def summarize(parameters: xr.Dataset) -> pd.DataFrame:
     scale = parameters.std(["chain", "draw"])
     scale = scale.where(scale > 0, 1)
     with np.errstate(all="ignore"):
-        table = arviz_stats.summary(xr.DataTree.from_dict({"posterior": parameters / scale}), round_to="none")
+        table = arviz_stats.summary(
+            xr.DataTree.from_dict({"posterior": parameters / scale}), round_to="none"
+        )
     scales = np.concatenate([scale[name].to_numpy().ravel() for name in parameters])
     in_units = table.columns.difference(["ess_bulk", "ess_tail", "r_hat"])
     table[in_units] = table[in_units].mul(scales, axis=0)

@@ -116,7 +116,9 @@ class Fit(FittedModel):
     def _parameters(self) -> xr.Dataset:
         posterior = self.idata["posterior"].to_dataset()
         names = dict.fromkeys(["beta", "eta", *self.model._own_parameters(), "tau"])
-        return posterior[[name for name in names if name in posterior]].transpose("chain", "draw", ...)
+        return posterior[[name for name in names if name in posterior]].transpose(
+            "chain", "draw", ...
+        )
 
     @property
     def _problems(self) -> list[str]:

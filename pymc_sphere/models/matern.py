@@ -7,7 +7,6 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
-from pytensor.gradient import disconnected_grad
 
 from pymc_sphere import _checks
 from pymc_sphere.inference import linalg
@@ -43,7 +42,8 @@ class Matern(GaussianModel):
     Parameters
     ----------
     kappa : float or "infer", default "infer"
-        The smoothness. 0.5 gives the exponential correlation.
+        The smoothness. 0.5 gives the exponential correlation. Values above 25, where the shape has all
+        but stopped changing, count as 25.
     mean_degree : int, "auto" or None, default "auto"
         The mean holds the harmonics up to this degree. "auto" is 0, an intercept.
     profile, covariates
@@ -77,10 +77,14 @@ class Matern(GaussianModel):
         extent = max(np.sqrt(sites.vectors.var(axis=0).sum()), 1e-8)
         parameters = {
             "sigma": scope.parameter("sigma", pm.HalfNormal.dist(scope.scale)),
-            "length_scale": scope.parameter("length_scale", pm.LogNormal.dist(np.log(extent / 3), 1.25)),
+            "length_scale": scope.parameter(
+                "length_scale", pm.LogNormal.dist(np.log(extent / 3), 1.25)
+            ),
         }
         if self.kappa == "infer":
-            return parameters | {"kappa": scope.parameter("kappa", pm.LogNormal.dist(np.log(1.5), 0.75))}
+            return parameters | {
+                "kappa": scope.parameter("kappa", pm.LogNormal.dist(np.log(1.5), 0.75))
+            }
         return parameters | {"kappa": pt.constant(np.float64(self.kappa))}
 
     def _fixed(self) -> dict[str, Any]:
@@ -138,7 +142,9 @@ class Matern(GaussianModel):
     def _kriger(self, group: Group, new: Sites) -> MaternKriger:
         return MaternKriger(group, new)
 
-    def _predictor(self, data: Observations, draws: Parameters, posterior: xr.Dataset) -> KrigingPredictor:
+    def _predictor(
+        self, data: Observations, draws: Parameters, posterior: xr.Dataset
+    ) -> KrigingPredictor:
         size = len(draws["tau"])
         runs = np.array_split(np.arange(size), min(size, _PARAMETER_SETS))
         thinned = {name: values[[run[0] for run in runs]] for name, values in draws.items()}
@@ -153,33 +159,24 @@ def _check_size(sites: int) -> None:
     )
 
 
-def _correlation(x: pt.TensorVariable, kappa: pt.TensorVariable) -> pt.TensorVariable:
-    """Return the Matérn correlation as a tensor that has a gradient in κ."""
-
-    def at(order: pt.TensorVariable, x: pt.TensorVariable) -> pt.TensorVariable:
-        log_bessel = pt.log(pt.kve(order, x)) - x
-        return pt.exp(pt.minimum(np.log(2) - pt.gammaln(order) + order * pt.log(x / 2) + log_bessel, 0))
-
-    # PyTensor cannot differentiate a Bessel function in its order. The added term is zero, and its
-    # gradient is a central difference.
-    held, step = disconnected_grad(kappa), 1e-5
-    slope = (at(held * (1 + step), x) - at(held * (1 - step), x)) / (2 * step * held)
-    return at(held, x) + (kappa - held) * disconnected_grad(slope)
-
-
-def _covariance(parameters: Tensors, rows: Surface, columns: Surface | None = None) -> pt.TensorVariable:
+def _covariance(
+    parameters: Tensors, rows: Surface, columns: Surface | None = None
+) -> pt.TensorVariable:
     """Return the covariance between two surfaces' sites, or among those of one."""
     other = rows if columns is None else columns
     table = DistanceTable(rows.sites.chords(other.sites).ravel())
-    at_knots = _correlation(table.knots / parameters["length_scale"], parameters["kappa"])
-    correlation = table.interpolate(at_knots, pt.concatenate).reshape((len(rows.sites), len(other.sites)))
+    correlation = table.correlation(parameters, pt).reshape((len(rows.sites), len(other.sites)))
     if columns is None:
         correlation += JITTER * pt.eye(len(rows.sites))
     return parameters["sigma"] ** 2 * rows.profile[:, None] * other.profile * correlation
 
 
 def _extension(
-    parameters: Tensors, at: Surface, covariance: pt.TensorVariable, residual: pt.TensorVariable, groups: list
+    parameters: Tensors,
+    at: Surface,
+    covariance: pt.TensorVariable,
+    residual: pt.TensorVariable,
+    groups: list,
 ) -> Extend:
     """Condition on residuals of shape (replicate, site), each group of them at its own sites."""
 
@@ -193,7 +190,10 @@ def _extension(
             whitened = pt.linalg.solve_triangular(factor, residual[rows][:, present].T, lower=True)
             means, spread = new.mean + whitened.T @ weights, prior - weights.T @ weights
             conditionals |= {row: (means[k], spread) for k, row in enumerate(rows)}
-        mu, cov = (pt.stack(list(part)) for part in zip(*map(conditionals.get, sorted(conditionals)), strict=True))
+        mu, cov = (
+            pt.stack(list(part))
+            for part in zip(*map(conditionals.get, sorted(conditionals)), strict=True)
+        )
         if len(dims) == 1:
             mu, cov = mu[0], cov[0]
         return pm.MvNormal(name, mu, cov, dims=dims)

@@ -67,4 +67,6 @@ class LinearMean:
             matrix[0, first:] = -values.mean(axis=0) * matrix.diagonal()[first:]
         raw = pm.Normal(scope.prefix + "beta_raw", shape=count, dims=dims)
         beta = offset + (matrix * raw).sum(axis=1)
-        return DeclaredMean(raw, offset, matrix, pm.Deterministic(scope.prefix + "beta", beta, dims=dims))
+        return DeclaredMean(
+            raw, offset, matrix, pm.Deterministic(scope.prefix + "beta", beta, dims=dims)
+        )

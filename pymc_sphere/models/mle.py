@@ -63,8 +63,12 @@ class MLEFit(FittedModel):
         with pm_model:
             self._mean = declared_terms()[0].mean
         names = dict.fromkeys(["beta", "eta", *self.model._own_parameters(), "tau"])
-        self._dims = {n: pm_model.named_vars_to_dims.get(n, ()) for n in names if n in pm_model.named_vars}
-        self._coords = {dim: list(pm_model.coords[dim]) for dims in self._dims.values() for dim in dims}
+        self._dims = {
+            n: pm_model.named_vars_to_dims.get(n, ()) for n in names if n in pm_model.named_vars
+        }
+        self._coords = {
+            dim: list(pm_model.coords[dim]) for dims in self._dims.values() for dim in dims
+        }
         with working("Maximising the likelihood", progressbar), one_thread():
             self._hyper = Hyperparameters(pm_model)
             likelihood = Structure.of(pm_model).likelihood
@@ -73,7 +77,9 @@ class MLEFit(FittedModel):
             start = maximize(posterior, self._hyper.initial, likelihood.data.count)[0]
             self._vector, self.converged = self._search(likelihood, start)
             best, covariance, self.log_likelihood = self._at(likelihood, self._vector)
-        self.estimates = xr.Dataset({n: (dims, best[n]) for n, dims in self._dims.items()}, self._coords)
+        self.estimates = xr.Dataset(
+            {n: (dims, best[n]) for n, dims in self._dims.items()}, self._coords
+        )
         eigenvalues, vectors = np.linalg.eigh(covariance)
         self._mean_factor = self._mean.matrix @ vectors * np.sqrt(np.maximum(eigenvalues, 0))
         if not self.converged:
@@ -112,7 +118,9 @@ class MLEFit(FittedModel):
             rows |= dict(zip([f"{name}{label}" for label in labels], np.ravel(values), strict=True))
         return pd.DataFrame({"estimate": rows})
 
-    def bootstrap(self, size: int = 200, *, rng: Any = None, progressbar: bool = True) -> xr.Dataset:
+    def bootstrap(
+        self, size: int = 200, *, rng: Any = None, progressbar: bool = True
+    ) -> xr.Dataset:
         """Estimate the parameters again from data simulated at the estimates.
 
         Parameters
@@ -154,7 +162,9 @@ class MLEFit(FittedModel):
                 ConvergenceWarning,
                 stacklevel=2,
             )
-        stacked = {n: (("sample", *dims), [r[n] for r in results]) for n, dims in self._dims.items()}
+        stacked = {
+            n: (("sample", *dims), [r[n] for r in results]) for n, dims in self._dims.items()
+        }
         return xr.Dataset(stacked, self._coords)
 
     def _search(self, likelihood: Likelihood, start: Array) -> tuple[Array, bool]:
@@ -167,7 +177,11 @@ class MLEFit(FittedModel):
         at = marginal.posterior(vector)
         raw, covariance = marginal.best_mean(at.parameters, at.solved)
         beta = self._mean.offset + self._mean.matrix @ raw
-        return at.parameters | {"beta": beta}, covariance, float(marginal.profile_likelihood(vector))
+        return (
+            at.parameters | {"beta": beta},
+            covariance,
+            float(marginal.profile_likelihood(vector)),
+        )
 
     @property
     def _sample_coords(self) -> dict[str, Array]:

@@ -144,7 +144,9 @@ class _NeedletModel(SphereModel):
     def _likelihood(self, data: Regression) -> NeedletLikelihood:
         return NeedletLikelihood(self._basis, data)
 
-    def _draw_standardized(self, parameters: Parameters, shape: tuple, rng: np.random.Generator) -> Array:
+    def _draw_standardized(
+        self, parameters: Parameters, shape: tuple, rng: np.random.Generator
+    ) -> Array:
         """Draw c / σ."""
         return rng.standard_normal(shape)
 
@@ -156,7 +158,9 @@ class _NeedletModel(SphereModel):
 
         return simulate
 
-    def _predictor(self, data: Observations, draws: Parameters, posterior: xr.Dataset) -> SeriesPredictor:
+    def _predictor(
+        self, data: Observations, draws: Parameters, posterior: xr.Dataset
+    ) -> SeriesPredictor:
         c = posterior["c"].transpose("chain", "draw", ..., "needlet").to_numpy()
         series = self._basis.to_harmonics(c.reshape(-1, self._basis.size))
         series = series.reshape(-1, len(data.values), self._basis.rank)
@@ -243,9 +247,13 @@ class Needlet(_NeedletModel):
         half, shape = parameters["nu"] / 2, scope.shape(dims)
         weights = pm.InverseGamma(scope.prefix + "V_raw", half, half, shape=shape, dims=dims)
         variance = parameters["sigma"][self._basis.level_index] ** 2 * weights
-        return pt.sqrt(pm.Deterministic(scope.prefix + "V", variance, dims=dims)), {"V_raw": weights}
+        return pt.sqrt(pm.Deterministic(scope.prefix + "V", variance, dims=dims)), {
+            "V_raw": weights
+        }
 
-    def _draw_standardized(self, parameters: Parameters, shape: tuple, rng: np.random.Generator) -> Array:
+    def _draw_standardized(
+        self, parameters: Parameters, shape: tuple, rng: np.random.Generator
+    ) -> Array:
         return rng.standard_t(parameters["nu"], shape)
 
 

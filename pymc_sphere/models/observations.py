@@ -81,7 +81,9 @@ class Observations:
         if not usable.all() and not quiet:
             empty = "" if rows.all() else f", and with them {np.sum(~rows)} empty replicates"
             lacking = " or lack a covariate" if covariates else ""
-            warn(f"Dropped {np.sum(~usable)} of {usable.size} values that are missing{lacking}{empty}.")
+            warn(
+                f"Dropped {np.sum(~usable)} of {usable.size} values that are missing{lacking}{empty}."
+            )
         times = field["time"].to_numpy()[rows] if "time" in field.dims else None
         return cls(points[kept], values, kept, times)
 

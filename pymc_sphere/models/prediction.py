@@ -232,7 +232,10 @@ class FittedModel(ABC):
     def _complete(self, learned: dict[str, Array], count: int) -> Parameters:
         """Add the fixed parameters to `count` stacked sets of learned ones."""
         point = self._data.points[:1]
-        terms = {"beta": len(self.model._mean.terms), "eta": self.model.profile._basis(point).shape[1]}
+        terms = {
+            "beta": len(self.model._mean.terms),
+            "eta": self.model.profile._basis(point).shape[1],
+        }
         fixed = {"beta": 0.0, "eta": 0.0} | self.model._fixed()
         fixed |= {name: np.broadcast_to(fixed[name], length) for name, length in terms.items()}
         return {k: np.broadcast_to(v, (count, *np.shape(v))) for k, v in fixed.items()} | learned

@@ -87,7 +87,9 @@ class KrigingPredictor:
         mean_factor: Array | None = None,
     ) -> None:
         self._model, self.sets, self._data = model, sets, model._regression(data)
-        self._mean_factor = np.empty((sets["beta"].shape[1], 0)) if mean_factor is None else mean_factor
+        self._mean_factor = (
+            np.empty((sets["beta"].shape[1], 0)) if mean_factor is None else mean_factor
+        )
         self.width = max(4000, len(data.points))
 
     def _prepare(self, points: Points) -> tuple[list[Kriger], Array, Array]:
@@ -139,7 +141,9 @@ class KrigingPredictor:
         for k in track(range(len(counts)), "Predicting", show):
             parameters, count = one_set(self.sets, k), int(counts[k])
             fresh = simulate(parameters, count * replicates, rng).reshape(count, replicates, -1)
-            there, here = np.split(fresh * np.exp(profile_basis @ parameters["eta"]), [len(old)], -1)
+            there, here = np.split(
+                fresh * np.exp(profile_basis @ parameters["eta"]), [len(old)], -1
+            )
             there += parameters["tau"] * rng.standard_normal(there.shape)
             mean, _, response = self._krige(prepared, parameters, there)
             shift = rng.standard_normal((count, response.shape[-1]))

@@ -88,6 +88,18 @@ def _allows_negative(prior: pt.TensorVariable) -> bool:
         return bool(np.isfinite(pm.logp(prior, below).eval(mode="FAST_COMPILE")).any())
 
 
+def refuse_foreign_variables(priors: Priors) -> None:
+    """Refuse priors that only make sense inside the user's own `pm.Model`."""
+    for name, prior in priors.items() if isinstance(priors, Mapping) else ():
+        if isinstance(prior, pt.TensorVariable) and (
+            not _is_distribution(prior) or any(map(_is_random, ancestors(prior.owner.inputs)))
+        ):
+            raise ValueError(
+                f"The prior of {name} is an expression, or uses a variable of another model. Give "
+                "a plain distribution such as pm.HalfNormal.dist(1), or use `prior` in that model."
+            )
+
+
 def describe_priors(priors: Priors) -> Any:
     """Return the priors as JSON values, with only the name of each distribution."""
     if not isinstance(priors, Mapping):
@@ -95,7 +107,7 @@ def describe_priors(priors: Priors) -> Any:
 
     def describe(prior: Any) -> Any:
         if isinstance(prior, pt.TensorVariable):
-            prior = UnsavedPrior(pm.printing.str_for_dist(prior) if _is_random(prior) else str(prior))
+            prior = UnsavedPrior(pm.printing.str_for_dist(prior))
         return prior._describe() if isinstance(prior, UnsavedPrior) else prior
 
     return {name: describe(prior) for name, prior in priors.items()}
@@ -109,7 +121,7 @@ def fixed_values(priors: Priors) -> dict[str, Any]:
 
 def _no_draws(*args: Any, **kwargs: Any) -> NoReturn:
     raise ValueError(
-        "Fan's priors are improper, so they cannot be drawn from. Leave out priors=\"fan\" for "
+        'Fan\'s priors are improper, so they cannot be drawn from. Leave out priors="fan" for '
         "prior predictive sampling."
     )
 

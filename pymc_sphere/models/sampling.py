@@ -1,5 +1,6 @@
 """Running `pm.sample` for `fit`."""
 
+import inspect
 import logging
 import os
 from typing import Any
@@ -17,6 +18,8 @@ from pymc_sphere.inference.structure import UnsupportedModelError
 # A child of PyMC's logger, so that its messages appear, and are silenced, with PyMC's own.
 log = logging.getLogger("pymc.sphere")
 
+_NUTS_OPTIONS = {"nuts_sampler", "nuts", "target_accept"}
+
 
 def check_options(
     draws: int, tune: int, chains: int, cores: int | None, random_seed: Any, others: dict[str, Any]
@@ -26,6 +29,11 @@ def check_options(
         raise ValueError(
             f"fit sets {clashing} itself. Choose with sampler=, or call pm.sample on "
             "model.build(field)."
+        )
+    if unknown := sorted(set(others) - {*inspect.signature(pm.sample).parameters, *_NUTS_OPTIONS}):
+        raise TypeError(
+            f"fit has no options {unknown}. It takes draws, tune, chains, cores, random_seed, "
+            "progressbar, sampler and the options of pm.sample."
         )
     if cores is None:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
@@ -57,7 +65,7 @@ def sample(
     )
     step = None
     if step_class is not None:
-        if nuts := sorted({"nuts_sampler", "nuts", "target_accept"} & set(options)):
+        if nuts := sorted(_NUTS_OPTIONS & set(options)):
             raise ValueError(f'{nuts} are options of NUTS. Pass sampler="nuts" too.')
         try:
             step = step_class(model=model, progressbar=bool(progressbar))

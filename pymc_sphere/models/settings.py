@@ -36,5 +36,7 @@ def rebuild(description: Any) -> Any:
     if "class" not in options:
         return options
     if (name := options.pop("class")) not in _CLASSES:
-        raise ValueError(f"The file needs the class {name!r}, which this pymc-sphere does not have.")
+        raise ValueError(
+            f"The file needs the class {name!r}, which this pymc-sphere does not have."
+        )
     return _CLASSES[name](**options)

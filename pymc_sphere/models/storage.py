@@ -20,7 +20,9 @@ FORMAT_VERSION = 1
 _GROUP = "pymc_sphere"
 
 
-def write(path: str | PathLike[str], model: Settings, field: xr.DataArray, idata: xr.DataTree) -> None:
+def write(
+    path: str | PathLike[str], model: Settings, field: xr.DataArray, idata: xr.DataTree
+) -> None:
     """Write to a temporary file beside `path`, and rename it into place."""
     target = Path(path).expanduser().resolve()
     if target.is_dir() or not target.parent.is_dir():
@@ -29,7 +31,11 @@ def write(path: str | PathLike[str], model: Settings, field: xr.DataArray, idata
     for level, nodes in description.pop("nodes", {}).items():
         arrays[f"nodes_{level}"] = xr.Variable((f"node_{level}", "xyz"), nodes)
     groups = {node.path: _storable(node.to_dataset(inherit=False)) for node in idata.subtree}
-    groups["/"].attrs |= {"format": FORMAT, "format_version": FORMAT_VERSION, "written_by": __version__}
+    groups["/"].attrs |= {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "written_by": __version__,
+    }
     groups[f"/{_GROUP}"] = xr.Dataset(arrays, attrs={"model": json.dumps(description)})
     groups[f"/{_GROUP}/field"] = _pack(field)
     temporary = target.with_name(f".{secrets.token_hex(8)}.partial")
@@ -56,14 +62,20 @@ def read(path: str | PathLike[str]) -> tuple[Any, xr.DataArray, xr.DataTree]:
     except (OSError, RuntimeError) as error:
         if isinstance(error, PermissionError):
             raise
-        raise ValueError(f"{path} is damaged, or is not a file that Fit.save wrote: {error}") from error
+        raise ValueError(
+            f"{path} is damaged, or is not a file that Fit.save wrote: {error}"
+        ) from error
     own = tree[_GROUP]
     description = json.loads(own.attrs["model"])
-    if nodes := {int(str(k).removeprefix("nodes_")): v.to_numpy() for k, v in own.data_vars.items()}:
+    if nodes := {
+        int(str(k).removeprefix("nodes_")): v.to_numpy() for k, v in own.data_vars.items()
+    }:
         description["nodes"] = nodes
     getattr(import_module("pymc_sphere"), description["class"], None)  # Loads the model's module.
     idata = tree.drop_nodes(_GROUP)
-    idata.attrs = {k: v for k, v in tree.attrs.items() if k not in ("format", "format_version", "written_by")}
+    idata.attrs = {
+        k: v for k, v in tree.attrs.items() if k not in ("format", "format_version", "written_by")
+    }
     return rebuild(description), _unpack(own["field"].to_dataset()), idata
 
 
@@ -112,10 +124,16 @@ def _storable(group: xr.Dataset) -> xr.Dataset:
         values = variable.to_numpy()
         if values.dtype == object and not all(hasattr(value, "calendar") for value in values.flat):
             text = np.array([str(value) for value in values.flat]).reshape(values.shape)
-            group = group.drop_vars(name).assign_coords({name: (variable.dims, text)}) if name in group.coords else group.assign({name: (variable.dims, text)})
+            group = (
+                group.drop_vars(name).assign_coords({name: (variable.dims, text)})
+                if name in group.coords
+                else group.assign({name: (variable.dims, text)})
+            )
     native = (str, int, float, np.number)
     group.attrs = {
-        key: value if isinstance(value, native) and not isinstance(value, bool) else json.dumps(value, default=_plain)
+        key: value
+        if isinstance(value, native) and not isinstance(value, bool)
+        else json.dumps(value, default=_plain)
         for key, value in group.attrs.items()
     }
     return group

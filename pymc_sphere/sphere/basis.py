@@ -12,7 +12,12 @@ import numpy as np
 
 from pymc_sphere._checks import level_range
 from pymc_sphere.sphere.designs import NodeSource, bundled_nodes, checked_nodes
-from pymc_sphere.sphere.harmonics import degrees_and_orders, harmonic_matrix, synthesis, zonal_series
+from pymc_sphere.sphere.harmonics import (
+    degrees_and_orders,
+    harmonic_matrix,
+    synthesis,
+    zonal_series,
+)
 from pymc_sphere.sphere.sites import Array, Sites
 from pymc_sphere.sphere.windows import band, window
 

@@ -81,7 +81,11 @@ def adjoint(values: Array, sites: Sites, lmax: int) -> Array:
     """Sum `values` times each harmonic over the sites: the transpose of `synthesis`."""
     index, factor = _ducc_layout(lmax)
     alm = ducc0.sht.adjoint_synthesis_general(
-        map=np.ascontiguousarray(values)[None], spin=0, lmax=lmax, loc=sites.angles, epsilon=_EPSILON
+        map=np.ascontiguousarray(values)[None],
+        spin=0,
+        lmax=lmax,
+        loc=sites.angles,
+        epsilon=_EPSILON,
     )[0]
     return (alm[index] / factor).real
 

@@ -69,7 +69,8 @@ class NeedletFrame:
 
         Examples
         --------
-        >>> NeedletFrame(levels=(2, 2)).evaluate(lat=[0, 45], lon=[10, 20]).shape
+        >>> import pymc_sphere as ps
+        >>> ps.sphere.NeedletFrame(levels=(2, 2)).evaluate(lat=[0, 45], lon=[10, 20]).shape
         (2, 156)
         """
         harmonics = self._basis.harmonics(Sites.from_degrees(lat=lat, lon=lon))
@@ -90,7 +91,8 @@ class NeedletFrame:
 
         Examples
         --------
-        >>> east, north = NeedletFrame(levels=(2, 2)).gradient(lat=[90], lon=[0])
+        >>> import pymc_sphere as ps
+        >>> east, north = ps.sphere.NeedletFrame(levels=(2, 2)).gradient(lat=[90], lon=[0])
         >>> east.shape
         (1, 156)
         """
@@ -123,9 +125,11 @@ class NeedletFrame:
 
         Examples
         --------
+        >>> import numpy as np
+        >>> import pymc_sphere as ps
         >>> rng = np.random.default_rng(1)
         >>> lat, lon = rng.uniform(-90, 90, 200), rng.uniform(0, 360, 200)
-        >>> frame, values = NeedletFrame(levels=(0, 1)), np.sin(np.radians(lat))
+        >>> frame, values = ps.sphere.NeedletFrame(levels=(0, 1)), np.sin(np.radians(lat))
         >>> coefficients = frame.analyze(values, lat=lat, lon=lon)
         >>> np.allclose(frame.synthesize(coefficients, lat=lat, lon=lon), values)
         True
@@ -159,7 +163,8 @@ class NeedletFrame:
 
         Examples
         --------
-        >>> frame = NeedletFrame(levels=(2, 3))
+        >>> import pymc_sphere as ps
+        >>> frame = ps.sphere.NeedletFrame(levels=(2, 3))
         >>> frame.synthesize(np.ones((5, frame.size)), lat=[0, 45], lon=[10, 20]).shape
         (5, 2)
         """
@@ -184,7 +189,8 @@ class NeedletFrame:
 
         Examples
         --------
-        >>> NeedletFrame(levels=(2, 3)).covariance([0, 10], variance=[1, 0.1]).round(2)
+        >>> import pymc_sphere as ps
+        >>> ps.sphere.NeedletFrame(levels=(2, 3)).covariance([0, 10], variance=[1, 0.1]).round(2)
         array([3.62, 2.61])
         """
         variance = as_floats(variance, "variance")

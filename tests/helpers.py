@@ -1,0 +1,80 @@
+"""Data, and brute-force references that share no code with what they check."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from arviz_stats.base import array_stats
+from scipy.spatial.distance import cdist
+from scipy.special import eval_legendre, gamma, kv
+
+import pymc_sphere as ps
+
+SERIAL = {"cores": 1, "progressbar": False}
+SHORT = {"draws": 50, "tune": 40, "chains": 2, "random_seed": 1, **SERIAL}
+short_chains = pytest.mark.filterwarnings("ignore::pymc_sphere.ConvergenceWarning")
+
+
+def outside_data(name):
+    """Find a file that belongs to others, and so is not in the repository."""
+    default = Path(__file__).parents[2] / "shared" / "data"
+    path = Path(os.environ.get("PYMC_SPHERE_OUTSIDE_DATA", default)) / name
+    if not path.exists():
+        pytest.skip(f"{name} belongs to others, and is not on this machine")
+    return path
+
+
+def scatter(count, rng, *, lat=(-90, 90), lon=(0, 360)):
+    """Draw sites uniformly by area."""
+    rng = np.random.default_rng(rng)
+    height = rng.uniform(*np.sin(np.radians(lat)), count)
+    return {"lat": np.degrees(np.arcsin(height)), "lon": rng.uniform(*lon, count)}
+
+
+def unit_vectors(lat, lon):
+    lat, lon = np.radians(lat), np.radians(lon)
+    return np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+
+
+def needlets_by_definition(levels, lat, lon):
+    """Fan's equation 2.2, by Legendre polynomials."""
+    columns = []
+    for level, nodes in ps.sphere.NeedletFrame(levels).nodes.items():
+        cosine = unit_vectors(lat, lon) @ nodes.T
+        terms = (
+            ps.sphere.window(n / 2**level) * (2 * n + 1) / (4 * np.pi) * eval_legendre(n, cosine)
+            for n in range(2 ** (level + 1))
+        )
+        columns.append(np.sqrt(4 * np.pi / len(nodes)) * sum(terms))
+    return np.hstack(columns)
+
+
+def matern_by_definition(first, second, kappa, length_scale):
+    x = cdist(unit_vectors(**first), unit_vectors(**second)) / length_scale
+    with np.errstate(invalid="ignore"):
+        values = 2 ** (1 - kappa) / gamma(kappa) * x**kappa * kv(kappa, x)
+    return np.where(np.isfinite(values), values, 1)
+
+
+def needlet_field(count, rng, *, levels=(0, 1), replicates=None, noise=0.3, **region):
+    """A t needlet field about a mean of 2, with a covariate that adds to it."""
+    rng = np.random.default_rng(rng)
+    sites = scatter(count, rng, **region)
+    needlets = needlets_by_definition(levels, **sites)
+    shape = () if replicates is None else (replicates,)
+    height = rng.normal(5, 2, count)
+    values = rng.standard_t(4, (*shape, needlets.shape[1])) @ needlets.T + 2 + 0.1 * height
+    values += noise * rng.standard_normal(values.shape)
+    return ps.field(values, **sites, covariates={"height": height}, name="wind", units="m/s")
+
+
+def assert_same_distribution(first, second, label):
+    """Compare the means and spreads of two (chain, draw) arrays, within Monte Carlo error."""
+    centre = (first.mean() + second.mean()) / 2
+    for moment in (lambda x: x, lambda x: np.abs(x - centre)):
+        a, b = moment(first), moment(second)
+        error = np.hypot(*(array_stats.mcse(x, chain_axis=0, draw_axis=1) for x in (a, b)))
+        assert abs(a.mean() - b.mean()) < 4 * error, label
+        # With a larger error, the comparison could not tell a wrong sampler from a right one.
+        assert error < 0.12 * a.std(), label

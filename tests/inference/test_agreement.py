@@ -1,0 +1,105 @@
+"""The step methods against NUTS, on one and the same pm.Model."""
+
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_sphere as ps
+from tests.helpers import assert_same_distribution, needlet_field
+
+pytestmark = pytest.mark.filterwarnings("ignore:Dropped")
+
+SPLINE = ps.NaturalSpline(knots=[0])
+
+
+def with_a_gap(field):
+    field[-1, :5] = np.nan
+    return field
+
+
+def sample(model, draws, **options):
+    common = {"chains": 2, "cores": 1, "random_seed": 1, "compute_convergence_checks": False}
+    return pm.sample(draws, tune=500, model=model, progressbar=False, **common, **options).posterior
+
+
+def quantities(posterior):
+    for name in ("beta", "eta", "sigma", "tau", "nu", "alpha", "kappa", "length_scale"):
+        if name in posterior:
+            values = posterior[name].to_numpy()
+            values = values if name in ("beta", "eta", "alpha") else np.log(values)
+            for k, column in enumerate(values.reshape(*values.shape[:2], -1).T):
+                yield f"{name}[{k}]", column.T
+    for name, transform in ("c", np.arcsinh), ("V", np.log):
+        if name in posterior:
+            values = transform(posterior[name].to_numpy())
+            values = values.reshape(*values.shape[:2], -1)
+            yield from ((f"{name}[{k}]", values[..., k]) for k in (0, 20, -1))
+            yield f"mean {name}", values.mean(axis=-1)
+
+
+@pytest.mark.parametrize(
+    ("model", "replicates", "step", "draws"),
+    [
+        pytest.param(
+            ps.Needlet(levels=(0, 1), nu=3, profile=SPLINE, mean_degree=None),
+            None,
+            ps.NeedletStep,
+            1500,
+            id="zero mean",
+        ),
+        pytest.param(
+            # NUTS itself mixes too slowly to judge by where ν is large, so the prior stops at 6.
+            ps.Needlet(
+                levels=(0, 1),
+                nu="infer",
+                profile=SPLINE,
+                covariates=["height"],
+                priors={"nu": pm.Uniform.dist(2.5, 6)},
+            ),
+            2,
+            ps.NeedletStep,
+            1500,
+            id="mean, replicates and inferred nu",
+        ),
+        pytest.param(
+            ps.Needlet(
+                levels=(0, 1),
+                alpha="infer",
+                priors={"beta": pm.Laplace.dist(1, 0.3), "tau": pm.Uniform.dist(0.55, 2)},
+            ),
+            None,
+            ps.NeedletStep,
+            1500,
+            id="decay, and priors at odds with the data",
+        ),
+        pytest.param(
+            ps.GaussianNeedlet(levels=(0, 1), profile=SPLINE),
+            2,
+            ps.NeedletStep,
+            1500,
+            id="Gaussian",
+        ),
+        pytest.param(ps.Matern(profile=SPLINE), None, ps.MarginalStep, 1500, id="Matern"),
+        pytest.param(
+            ps.Needlet(
+                levels=(1, 1),
+                profile=ps.NaturalSpline(knots=[]),
+                priors={"sigma": pm.LogNormal.dist(-0.5, 0.15), "tau": pm.LogNormal.dist(0.3, 0.1)},
+            ),
+            2,
+            ps.GibbsStep,
+            8000,
+            id="Algorithm 1",
+        ),
+    ],
+)
+def test_step_agrees_with_nuts(model, replicates, step, draws):
+    pytest.importorskip("nutpie")
+    field = needlet_field(40, 1, replicates=replicates, noise=0.5)
+    if model.mean_degree is None:
+        field = field - 2.5
+    pm_model = model.build(with_a_gap(field) if replicates else field)
+    ours = dict(quantities(sample(pm_model, draws, step=step(model=pm_model))))
+    theirs = dict(quantities(sample(pm_model, 2000, nuts_sampler="nutpie", target_accept=0.9)))
+    for name, values in ours.items():
+        assert_same_distribution(values, theirs[name], name)

@@ -1,0 +1,85 @@
+"""Simulation-based calibration (Talts et al. 2018): the truth's rank among draws is uniform."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy.stats import chisquare
+
+import pymc_sphere as ps
+from pymc_sphere.inference import needlet_likelihood, needlet_step
+from pymc_sphere.inference.regression import Regression
+from pymc_sphere.inference.structure import Structure
+from tests.helpers import needlet_field, needlets_by_definition
+
+KEPT, THIN, TUNE, BINS = 19, 5, 40, 5
+# The priors are fixed, since defaults that scale with the data are not a generative model.
+PRIORS = {
+    "sigma": pm.LogNormal.dist(0, 0.4),
+    "tau": pm.LogNormal.dist(-0.7, 0.4),
+    "eta": pm.Normal.dist(0, 0.4),
+    "beta": pm.Normal.dist(1, 1),
+    "nu": pm.Uniform.dist(2.5, 8),
+}
+
+
+def calibration_p_value(simulations):
+    field = needlet_field(20, 0)
+    profile = ps.NaturalSpline(knots=[])
+    pm_model = ps.Needlet(levels=(0, 1), nu="infer", profile=profile, priors=PRIORS).build(field)
+    names = ["sigma", "tau", "eta", "beta", "nu", "c", "V"]
+    variables = [pm_model[name] for name in names]
+    *truths, data = pm.draw([*variables, pm_model["y"]], simulations, random_seed=1)
+    natural = pm_model.compile_fn(
+        pm_model.replace_rvs_by_values(variables),
+        inputs=pm_model.value_vars,
+        on_unused_input="ignore",
+    )
+    needlets, basis = (
+        needlets_by_definition((0, 1), field.lat, field.lon),
+        profile.basis(lat=field.lat),
+    )
+
+    def statistics(y, sigma, tau, eta, beta, nu, c, variance):
+        misfit = (y - beta - np.exp(basis @ eta) * (needlets @ c)) / tau
+        scalars = [tau, *eta, *beta, nu, c[0], c[-1], variance[-1], np.log(variance).mean()]
+        return [*sigma, *scalars, misfit @ misfit, np.mean(c**2 / variance)]
+
+    # One compiled step serves every data set.
+    step, first = ps.NeedletStep(model=pm_model, rng=2), Structure.of(pm_model).likelihood
+    start, ranks = pm_model.initial_point(), []
+    for y, *truth in zip(data, *truths, strict=True):
+        regression = Regression(first.data.sites, y[None], first.data.mean_basis, basis)
+        step._target(needlet_likelihood.NeedletLikelihood(first.basis, regression))
+        point, kept = start, []
+        for i in range(-TUNE, KEPT * THIN):
+            step.tune = i < 0
+            point = step.step(point)[0]
+            if i >= 0 and i % THIN == THIN - 1:
+                kept.append(statistics(y, *natural(point)))
+        ranks.append(np.sum(np.array(kept) < statistics(y, *truth), axis=0))
+    bins = np.array(ranks).T * BINS // (KEPT + 1)
+    # The smallest p-value, with Bonferroni's correction.
+    return len(bins) * min(chisquare(np.bincount(row, minlength=BINS)).pvalue for row in bins)
+
+
+@pytest.mark.parametrize("simulations", [150, pytest.param(1500, marks=pytest.mark.slow)])
+def test_ranks_are_uniform(simulations):
+    assert calibration_p_value(simulations) > 0.01
+
+
+def test_a_broken_conditional_of_the_variances_is_caught(monkeypatch):
+    def forgets_the_half(standardized, nu, rng):
+        return (nu + standardized**2) / 2 / rng.standard_gamma(nu / 2, standardized.shape)
+
+    monkeypatch.setattr(needlet_step, "draw_weights", forgets_the_half)
+    assert calibration_p_value(75) < 0.01
+
+
+def test_a_broken_conditional_of_the_coefficients_is_caught(monkeypatch):
+    right = needlet_likelihood.GroupLikelihood.draw
+
+    def forgets_the_noise(self, solved, variance, tau, shift, rng):
+        return right(self, solved, variance, 0 * tau, shift, rng)
+
+    monkeypatch.setattr(needlet_likelihood.GroupLikelihood, "draw", forgets_the_noise)
+    assert calibration_p_value(30) < 0.01
