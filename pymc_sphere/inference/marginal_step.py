@@ -49,7 +49,7 @@ class MarginalStep(SphereStep):
     --------
     >>> import pymc as pm
     >>> import pymc_sphere as ps
-    >>> field = ps.data.winds(anomalies=True)[0, 4::8, ::16]
+    >>> field = ps.data.winds(anomalies=True)[0, 40:60:2, :20:2]
     >>> with ps.Matern().build(field):
     ...     idata = pm.sample(200, tune=200, cores=1, step=ps.MarginalStep(), quiet=True)
     >>> idata.posterior["kappa"].shape

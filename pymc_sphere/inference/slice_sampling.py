@@ -16,8 +16,9 @@ from scipy.stats import skew
 from pymc_sphere.inference.marginal import Evaluation
 from pymc_sphere.sphere.sites import Array
 
-_DEGREES_OF_FREEDOM = 10
-_INDEPENDENT_TRIES = 3
+# Tails this heavy cost little on a near-normal posterior, and much help a weakly identified one.
+_DEGREES_OF_FREEDOM = 5
+_INDEPENDENT_TRIES = 5
 # The Laplace approximation counts as this many tuning draws.
 _LAPLACE_WEIGHT = 20
 # After this many shrinkages the angle is below rounding error.

@@ -270,7 +270,7 @@ class SphereModel(Settings, ABC):
             leading = () if data.times is None else (scope.dim("time", data.times),)
             parameters, mean = model._declare_parameters(scope, data.points)
             # The floor keeps the posterior proper for data that the model can fit exactly.
-            noise = pm.TruncatedNormal.dist(0, scale, lower=1e-7 * scale)
+            noise = pm.Truncated.dist(pm.HalfNormal.dist(scale), lower=1e-7 * scale)
             parameters["tau"] = scope.parameter("tau", noise)
             surface = model._surface(data.points, parameters, mean)
             latents, extend = model._declare_data(scope, parameters, surface, data, leading)

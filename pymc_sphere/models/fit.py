@@ -131,7 +131,7 @@ class Fit(FittedModel):
 
     @property
     def _sample_coords(self) -> dict[str, Array]:
-        return {dim: self.idata["posterior"][dim].to_numpy() for dim in ("chain", "draw")}
+        return {dim: self.idata["posterior"].dataset[dim].to_numpy() for dim in ("chain", "draw")}
 
     @property
     def _sets(self) -> Parameters:

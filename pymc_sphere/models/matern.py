@@ -54,7 +54,7 @@ class Matern(GaussianModel):
     Examples
     --------
     >>> import pymc_sphere as ps
-    >>> field = ps.data.winds(anomalies=True)[0, 4::8, ::16]
+    >>> field = ps.data.winds(anomalies=True)[0, 40:60:2, :20:2]
     >>> fit = ps.Matern().fit(field, random_seed=1, progressbar=False)
     >>> list(fit.summary().index)
     ['beta[intercept]', 'sigma', 'length_scale', 'kappa', 'tau']

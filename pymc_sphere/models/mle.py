@@ -50,7 +50,7 @@ class MLEFit(FittedModel):
     Examples
     --------
     >>> import pymc_sphere as ps
-    >>> mle = ps.Matern(kappa=1.5).fit_mle(ps.data.winds()[0, 4::8, ::16])
+    >>> mle = ps.Matern(kappa=1.5).fit_mle(ps.data.winds()[0, 40:60:2, :20:2])
     >>> mle.converged
     True
     """
@@ -108,7 +108,7 @@ class MLEFit(FittedModel):
         Examples
         --------
         >>> import pymc_sphere as ps
-        >>> mle = ps.Matern(kappa=1.5).fit_mle(ps.data.winds()[0, 4::8, ::16])
+        >>> mle = ps.Matern(kappa=1.5).fit_mle(ps.data.winds()[0, 40:60:2, :20:2])
         >>> list(mle.summary().index)
         ['beta[intercept]', 'sigma', 'length_scale', 'tau']
         """

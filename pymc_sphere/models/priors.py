@@ -177,14 +177,14 @@ class Scope:
         return pm.modelcontext(None).register_rv(resized, name, dims=dims or None)
 
     def _jeffreys(self, name: str, dims: tuple[str, ...]) -> pt.TensorVariable:
-        start = self.scale
+        start = np.full(self.shape(dims), self.scale)
         return pm.CustomDist(
             name,
             logp=lambda value: -pt.log(value),
             random=_no_draws,
-            support_point=lambda variable, size: pt.full_like(variable, start),
+            support_point=lambda variable, size: pt.constant(start),
             default_transform=pm.distributions.transforms.log,
             class_name="Jeffreys",
-            shape=self.shape(dims),
+            shape=start.shape,
             dims=dims or None,
         )

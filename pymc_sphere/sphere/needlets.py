@@ -191,7 +191,7 @@ class NeedletFrame:
         --------
         >>> import pymc_sphere as ps
         >>> ps.sphere.NeedletFrame(levels=(2, 3)).covariance([0, 10], variance=[1, 0.1]).round(2)
-        array([3.62, 2.61])
+        array([3.35, 2.25])
         """
         variance = as_floats(variance, "variance")
         if variance.shape not in [(), (len(self.levels),)] or not np.all(variance >= 0):

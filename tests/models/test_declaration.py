@@ -209,7 +209,7 @@ FIELD = needlet_field(20, 0)
     ],
 )
 def test_bad_input_stops_before_sampling(model, field, options, message, monkeypatch):
-    monkeypatch.setattr(pm, "sample", None)
+    monkeypatch.setattr(ps.NeedletStep, "step", lambda *_: pytest.fail("Sampling began."))
     with pytest.raises((ValueError, TypeError, MemoryError), match=message):
         ps.Needlet(levels=(0, 1), **model).fit(field, **options)
 
