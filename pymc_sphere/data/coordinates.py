@@ -5,7 +5,9 @@ from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from .messages import listing, warn
 
@@ -119,3 +121,16 @@ def warn_if_radians(lat: np.ndarray, lon: np.ndarray) -> None:
             f"{lon.max():.3g}, which look like radians but are read as degrees. Convert them with "
             "np.degrees, or state their units as 'radians' or 'degrees'."
         )
+
+
+def same_labels(first: ArrayLike, second: ArrayLike) -> bool:
+    """Say whether two lists of labels agree. Text matches the object that it was made from."""
+    ours, theirs = pd.Index(np.ravel(first)), pd.Index(np.ravel(second))
+    return ours.equals(theirs) or list(map(str, ours)) == list(map(str, theirs))
+
+
+def same_degrees(first: ArrayLike, second: ArrayLike) -> bool:
+    """Say whether two arrays of angles agree, to single precision and up to whole turns."""
+    if np.shape(first) != np.shape(second):
+        return False
+    return np.allclose((np.asarray(first) - np.asarray(second) + 180) % 360, 180, 0, 1e-4)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from pymc_sphere import _checks
 from pymc_sphere.data.convention import as_field
+from pymc_sphere.data.coordinates import same_degrees, same_labels
 from pymc_sphere.data.messages import warn
 from pymc_sphere.sphere.sites import Array, as_floats
 
@@ -54,10 +55,12 @@ def score(
     quantiles = _checks.probabilities(quantiles, "quantiles")
     intervals = _checks.probabilities(intervals, "intervals")
     sample, truth = _paired(draws, observed)
-    # Centring keeps the digits of data far from zero, and ArviZ wants a chain axis.
+    # Centring keeps the digits of data far from zero. ArviZ wants a chain axis.
     errors = (sample - truth).T[:, None]
-    # With equal weights ArviZ's leave-one-out score is the plain CRPS, negated.
-    crps = -array_stats.loo_score(errors, np.zeros(len(truth)), np.zeros_like(errors), kind="crps")
+    # With equal weights ArviZ's leave-one-out score is the plain CRPS, negated. The shift changes
+    # nothing, but arviz-stats 0.8 gives NaN for draws whose mean is negative.
+    shift = 2 * np.abs(errors).max(axis=(1, 2))
+    crps = -array_stats.loo_score(errors + shift[:, None, None], shift, np.zeros_like(errors))
     bias, probability = errors.mean(axis=(1, 2)), np.array(quantiles)[:, None]
     excess = np.quantile(errors[:, 0], quantiles, axis=1)
     low, high = np.quantile(errors[:, 0], 0.5 + np.outer([-0.5, 0.5], intervals), axis=1)
@@ -105,20 +108,16 @@ def _paired(
 
 def _aligned(observed: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
     """Order the dims as the draws', and refuse values at other sites or times."""
-    located = {"lat", "lon"} <= set(like.coords) and set(observed.coords) - {"site", "time"}
-    observed = as_field(observed) if located else observed
+    # An array that is laid out like the draws keeps every column, a repeated 360° one too.
+    alike = dict(observed.sizes) == dict(like.sizes) and {"lat", "lon"} <= set(observed.coords)
+    if not alike and "lat" in like.coords and set(observed.coords) - {"site", "time"}:
+        observed = as_field(observed)
     if dict(observed.sizes) != dict(like.sizes):
         return observed
-    for name in ("lat", "lon", "time"):
-        if name in observed.coords and name in like.coords:
-            ours, theirs = like[name].to_numpy(), observed[name].to_numpy()
-            if name == "time":
-                same = np.array_equal(ours, theirs)
-            else:
-                same = np.allclose((ours - theirs + 180) % 360, 180, rtol=0, atol=1e-4)
-            if not same:
-                raise ValueError(
-                    f"draws and observed differ in {name}. Predict at observed.lat and "
-                    "observed.lon, or pass observed.values to pair them by position."
-                )
+    for name, same in ("lat", same_degrees), ("lon", same_degrees), ("time", same_labels):
+        if name in observed.coords and name in like.coords and not same(like[name], observed[name]):
+            raise ValueError(
+                f"draws and observed differ in {name}. Predict at observed.lat and observed.lon, "
+                "or pass observed.values to pair them by position."
+            )
     return observed.transpose(*like.dims)

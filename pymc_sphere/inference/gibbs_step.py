@@ -177,7 +177,7 @@ class GibbsStep(SphereStep):
         proposal = parameters | {"eta": eta + np.exp(self.log_scale) * jump}
         change = contrast @ self._moments(fields, proposal) @ contrast - misfit
         log_ratio = self._prior(proposal)[0] - self._prior(parameters)[0]
-        log_ratio -= change / 2 / parameters["tau"] ** 2
+        log_ratio -= float(change / 2 / parameters["tau"] ** 2)
         if accepted := bool(log_ratio > -self.rng.exponential()):
             parameters = proposal
         if self.tune:

@@ -75,7 +75,7 @@ class NeedletStep(MarginalStep):
             raise UnsupportedModelError("For this model, the step is ps.MarginalStep().")
 
     def _prepare(self, model: pm.Model, structure: Structure) -> None:
-        self._walked = self._hyper.moving_only("sigma", "nu")
+        self._walked = self._hyper.moving_only("sigma", "alpha", "nu")
 
     def _target(self, likelihood: Likelihood) -> None:
         super()._target(likelihood)

@@ -50,7 +50,7 @@ class Regression:
     def __init__(self, sites: Sites, values: Array, mean_basis: Array, profile_basis: Array):
         self.sites, self.values = sites, values
         self.mean_basis, self.profile_basis = mean_basis, profile_basis
-        self.count = np.count_nonzero(~np.isnan(values))
+        self.count = int(np.count_nonzero(~np.isnan(values)))
         # Moments about a rough fit keep their digits when the mean explains nearly everything.
         self.rough = np.linalg.lstsq(mean_basis, np.nanmean(values, axis=0), rcond=1e-4)[0]
         centred = values - mean_basis @ self.rough

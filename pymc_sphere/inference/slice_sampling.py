@@ -104,7 +104,7 @@ def slice_step(
     for count in range(1, _INDEPENDENT_TRIES + 1):
         if proposal := attempt(normal(_DEGREES_OF_FREEDOM, _DEGREES_OF_FREEDOM)):
             return proposal, count
-    across = normal(_DEGREES_OF_FREEDOM + len(here), _DEGREES_OF_FREEDOM + here @ here)
+    across = normal(_DEGREES_OF_FREEDOM + len(here), _DEGREES_OF_FREEDOM + float(here @ here))
     angle = rng.uniform(0, 2 * np.pi)
     low, high = angle - 2 * np.pi, angle
     for count in range(_INDEPENDENT_TRIES + 1, _MAX_SHRINKAGES):

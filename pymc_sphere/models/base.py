@@ -1,7 +1,7 @@
 """What the models share: their options, and declaring them in PyMC."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
@@ -16,7 +16,7 @@ from pymc_sphere.data.convention import as_field
 from pymc_sphere.inference.regression import Likelihood, Parameters, Regression
 from pymc_sphere.inference.structure import Structure
 from pymc_sphere.models import declaration, sampling
-from pymc_sphere.models.declaration import Extend, Surface, Tensors, Term
+from pymc_sphere.models.declaration import Extend, Layout, Surface, Tensors, Term
 from pymc_sphere.models.fit import Fit
 from pymc_sphere.models.mean import DeclaredMean, LinearMean
 from pymc_sphere.models.observations import Covariates, Observations, Points, points_at
@@ -137,7 +137,7 @@ class SphereModel(Settings, ABC):
         --------
         >>> import pymc_sphere as ps
         >>> field = ps.data.winds()[0, 2::4, ::8]
-        >>> fit = ps.Needlet(levels=(2, 2)).fit(field, random_seed=1, progressbar=False)
+        >>> fit = ps.Needlet(levels=(2, 2)).fit(field, draws=400, tune=200, progressbar=False)
         >>> fit.idata.posterior["sigma"].dims
         ('chain', 'draw', 'level')
         """
@@ -193,6 +193,8 @@ class SphereModel(Settings, ABC):
         ('f_site',)
         """
         terms = declaration.declared_terms()
+        if isinstance(self.priors, Mapping) and "tau" in self.priors:
+            raise ValueError('`prior` adds no noise, so it cannot use priors["tau"]. Leave it out.')
         points = points_at(lat, lon, covariates, self._covariate_names)
         model = self._resolved(points)
         scope = Scope(f"{name}_", self.priors, 0.0, _checks.number(scale, "scale", 0))
@@ -287,8 +289,8 @@ class SphereModel(Settings, ABC):
 
     def _declare_parameters(self, scope: Scope, points: Points) -> tuple[Tensors, DeclaredMean]:
         mean, eta = self._mean.declare(scope, points), pt.zeros(0)
-        if terms := self.profile._basis(points[:1]).shape[1]:
-            dims = (scope.dim("profile_term", range(1, terms + 1)),)
+        if terms := self.profile._terms:
+            dims = (scope.dim("profile_term", terms),)
             eta = scope.parameter("eta", pm.Normal.dist(0, 2), dims)
         return {"eta": eta, **self._declare_own_parameters(scope, points.sites)}, mean
 
@@ -328,6 +330,20 @@ class SphereModel(Settings, ABC):
     def _fixed(self) -> dict[str, Any]:
         """Return the parameters that have a fixed value, and so are not in the posterior."""
         return fixed_values(self.priors)
+
+    def _parameter_layout(self) -> Layout:
+        """Return the parameters that are learned, with the labels along their dims."""
+        layout: Layout = {
+            "beta": {"mean_term": self._mean.terms},
+            "eta": {"profile_term": self.profile._terms},
+        }
+        layout = {name: dims for name, dims in layout.items() if all(dims.values())}
+        layout |= {name: {} for name in [*self._own_parameters(), "tau"]}
+        return {name: dims for name, dims in layout.items() if name not in self._fixed()}
+
+    def _latent_layout(self, data: Observations) -> Layout:
+        """Return the other variables that prediction reads from a posterior."""
+        return {}
 
     @abstractmethod
     def _own_parameters(self) -> list[str]:

@@ -25,6 +25,8 @@ class ConvergenceWarning(UserWarning):
 
 def summarize(parameters: xr.Dataset) -> pd.DataFrame:
     """Return ArviZ's summary, unrounded."""
+    if not parameters:
+        return pd.DataFrame(columns=["mean", "sd", "ess_bulk", "r_hat"], dtype=float)
     # ArviZ takes draws that span less than 1e-15 to be constant, so it is given unit scales.
     scale = parameters.std(["chain", "draw"])
     scale = scale.where(scale > 0, 1)
@@ -42,9 +44,11 @@ def problems(table: pd.DataFrame, idata: xr.DataTree) -> list[str]:
     """Describe each sign that the chains have not converged, with its remedy."""
     chains, draws = idata["posterior"].sizes["chain"], idata["posterior"].sizes["draw"]
     found = []
+    # An entry that has one value in every chain is fixed: the first σ under decay can be.
+    table = table[~(table["sd"] <= 1e-12 * table["mean"].abs())] if chains > 1 else table
     if chains < 2:
         found.append("R-hat needs several chains. Fit again with chains=4.")
-    elif not (r_hat := table["r_hat"].fillna(np.inf)).max() <= _LARGEST_R_HAT:
+    elif (r_hat := table["r_hat"].fillna(np.inf)).max() > _LARGEST_R_HAT:
         found.append(
             f"R-hat is {r_hat.max():.3f} for {r_hat.idxmax()}, above {_LARGEST_R_HAT}. Fit again "
             "with more tune and draws. If it stays high, the data say little about that "
@@ -56,7 +60,7 @@ def problems(table: pd.DataFrame, idata: xr.DataTree) -> list[str]:
             f"The effective sample size is {ess.min():.0f} for {ess.idxmin()}, below "
             f"{_SMALLEST_ESS}. Fit again with draws={enough} or more."
         )
-    stats = idata["sample_stats"] if "sample_stats" in idata else {}
+    stats = idata.children.get("sample_stats", xr.DataTree())
     if "diverging" in stats and (count := int(stats["diverging"].sum())):
         found.append(
             f'NUTS had {count} divergences. Raise target_accept, or use sampler="collapsed".'

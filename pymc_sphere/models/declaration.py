@@ -10,6 +10,8 @@ from pymc_sphere.models.mean import DeclaredMean
 from pymc_sphere.sphere.sites import Sites
 
 Tensors = dict[str, pt.TensorVariable]
+#: For each variable, the labels along each of its dims.
+Layout = dict[str, dict[str, Any]]
 
 
 class Surface(NamedTuple):

@@ -6,15 +6,17 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
 from pymc_sphere.data.convention import as_field
+from pymc_sphere.data.coordinates import same_labels
 from pymc_sphere.inference.compat import as_datatree
 from pymc_sphere.inference.regression import Parameters
 from pymc_sphere.models import convergence, storage
+from pymc_sphere.models.declaration import Layout
 from pymc_sphere.models.observations import Observations
 from pymc_sphere.models.prediction import FittedModel
 from pymc_sphere.models.predictors import Predictor
-from pymc_sphere.sphere.sites import Array
 
 if TYPE_CHECKING:
     from pymc_sphere.models.base import SphereModel
@@ -47,7 +49,7 @@ class Fit(FittedModel):
     >>> import pymc_sphere as ps
     >>> model, field = ps.GaussianNeedlet(levels=(2, 2)), ps.data.winds()[0, 2::4, ::8]
     >>> with model.build(field):
-    ...     idata = pm.sample(step=ps.NeedletStep(), chains=4, random_seed=1, quiet=True)
+    ...     idata = pm.sample(500, step=ps.NeedletStep(), chains=4, random_seed=1, quiet=True)
     >>> ps.Fit(model, field, idata).converged
     True
     """
@@ -56,13 +58,10 @@ class Fit(FittedModel):
         self.field, self.idata = as_field(field).copy(), as_datatree(idata)
         self._data = Observations.of(self.field, model._covariate_names, quiet=True)
         self.model = model._resolved(self._data.points)
-        needed = {*self.model._own_parameters(), "tau"} - set(self.model._fixed())
-        posterior = self.idata["posterior"] if "posterior" in self.idata else {}
-        if absent := sorted(name for name in needed if name not in posterior):
-            raise ValueError(
-                f"The posterior lacks {absent}. Pass what pm.sample returned for this model's "
-                "build(field)."
-            )
+        posterior = self.idata.children.get("posterior", xr.DataTree()).to_dataset()
+        _check_posterior(
+            posterior, self.model._parameter_layout() | self.model._latent_layout(self._data)
+        )
 
     def __repr__(self) -> str:
         chains, draws = map(len, self._sample_coords.values())
@@ -90,7 +89,7 @@ class Fit(FittedModel):
         --------
         >>> import pymc_sphere as ps
         >>> model = ps.GaussianNeedlet(levels=(2, 2), mean_degree=0)
-        >>> fit = model.fit(ps.data.winds()[0, 2::4, ::8], random_seed=1, progressbar=False)
+        >>> fit = model.fit(ps.data.winds()[0, 2::4, ::8], draws=400, tune=200, progressbar=False)
         >>> list(fit.summary().index)
         ['beta[intercept]', 'sigma[2]', 'tau']
         """
@@ -115,14 +114,12 @@ class Fit(FittedModel):
     @property
     def _parameters(self) -> xr.Dataset:
         posterior = self.idata["posterior"].to_dataset()
-        names = dict.fromkeys(["beta", "eta", *self.model._own_parameters(), "tau"])
-        return posterior[[name for name in names if name in posterior]].transpose(
-            "chain", "draw", ...
-        )
+        parameters = posterior[list(self.model._parameter_layout())]
+        return parameters.transpose("chain", "draw", ..., missing_dims="ignore")
 
     @property
     def _problems(self) -> list[str]:
-        return convergence.problems(self.summary(), self.idata) if self._parameters else []
+        return convergence.problems(self.summary(), self.idata)
 
     def _warn_if_unconverged(self) -> None:
         if problems := self._problems:
@@ -130,7 +127,7 @@ class Fit(FittedModel):
             warnings.warn(message, convergence.ConvergenceWarning, stacklevel=3)
 
     @property
-    def _sample_coords(self) -> dict[str, Array]:
+    def _sample_coords(self) -> dict[str, NDArray]:
         return {dim: self.idata["posterior"].dataset[dim].to_numpy() for dim in ("chain", "draw")}
 
     @property
@@ -145,6 +142,20 @@ class Fit(FittedModel):
     @property
     def _predictor(self) -> Predictor:
         return self.model._predictor(self._data, self._sets, self.idata["posterior"].to_dataset())
+
+
+def _check_posterior(posterior: xr.Dataset, layout: Layout) -> None:
+    """Refuse draws that are not of this model and field, since prediction would misread them."""
+    remedy = "Pass what pm.sample returned for this model and field, cut along chain or draw only."
+    for name, dims in layout.items():
+        if name not in posterior:
+            raise ValueError(f"The posterior lacks {name}. {remedy}")
+        found, wanted = posterior[name].dims, ("chain", "draw", *dims)
+        if set(found) != set(wanted):
+            raise ValueError(f"{name} has the dims {found}, not {wanted}. {remedy}")
+        for dim, labels in dims.items():
+            if not same_labels(posterior[dim], labels):
+                raise ValueError(f"The posterior's {dim} differs from the model's. {remedy}")
 
 
 def load(path: str | PathLike[str]) -> Fit:
@@ -164,7 +175,7 @@ def load(path: str | PathLike[str]) -> Fit:
     >>> import pathlib, tempfile
     >>> import pymc_sphere as ps
     >>> model = ps.GaussianNeedlet(levels=(2, 2))
-    >>> fit = model.fit(ps.data.winds()[0, 2::4, ::8], random_seed=1, progressbar=False)
+    >>> fit = model.fit(ps.data.winds()[0, 2::4, ::8], draws=400, tune=200, progressbar=False)
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     fit.save(pathlib.Path(folder, "fit.nc"))
     ...     again = ps.load(pathlib.Path(folder, "fit.nc"))

@@ -42,8 +42,8 @@ class Matern(GaussianModel):
     Parameters
     ----------
     kappa : float or "infer", default "infer"
-        The smoothness. 0.5 gives the exponential correlation. Values above 25, where the shape has all
-        but stopped changing, count as 25.
+        The smoothness. 0.5 gives the exponential correlation. Values above 25, where the shape has
+        all but stopped changing, count as 25.
     mean_degree : int, "auto" or None, default "auto"
         The mean holds the harmonics up to this degree. "auto" is 0, an intercept.
     profile, covariates
@@ -55,7 +55,7 @@ class Matern(GaussianModel):
     --------
     >>> import pymc_sphere as ps
     >>> field = ps.data.winds(anomalies=True)[0, 40:60:2, :20:2]
-    >>> fit = ps.Matern().fit(field, random_seed=1, progressbar=False)
+    >>> fit = ps.Matern().fit(field, draws=400, tune=200, progressbar=False)
     >>> list(fit.summary().index)
     ['beta[intercept]', 'sigma', 'length_scale', 'kappa', 'tau']
     """
@@ -183,17 +183,15 @@ def _extension(
     def extend(name: str, new: Surface, dims: tuple[str, ...]) -> pt.TensorVariable:
         _check_size(len(new.sites))
         cross, prior = _covariance(parameters, at, new), _covariance(parameters, new)
-        conditionals = {}
+        means, spreads = {}, {}
         for rows, present in groups:
             factor = pt.linalg.cholesky(covariance[present][:, present])
             weights = pt.linalg.solve_triangular(factor, cross[present], lower=True)
             whitened = pt.linalg.solve_triangular(factor, residual[rows][:, present].T, lower=True)
-            means, spread = new.mean + whitened.T @ weights, prior - weights.T @ weights
-            conditionals |= {row: (means[k], spread) for k, row in enumerate(rows)}
-        mu, cov = (
-            pt.stack(list(part))
-            for part in zip(*map(conditionals.get, sorted(conditionals)), strict=True)
-        )
+            kriged, spread = new.mean + whitened.T @ weights, prior - weights.T @ weights
+            for k, row in enumerate(rows):
+                means[row], spreads[row] = kriged[k], spread
+        mu, cov = (pt.stack([part[row] for row in sorted(part)]) for part in (means, spreads))
         if len(dims) == 1:
             mu, cov = mu[0], cov[0]
         return pm.MvNormal(name, mu, cov, dims=dims)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
 from pymc_sphere import _checks
 from pymc_sphere._progress import track, working
@@ -62,13 +63,7 @@ class MLEFit(FittedModel):
         self.model, pm_model = model._build(self._data)
         with pm_model:
             self._mean = declared_terms()[0].mean
-        names = dict.fromkeys(["beta", "eta", *self.model._own_parameters(), "tau"])
-        self._dims = {
-            n: pm_model.named_vars_to_dims.get(n, ()) for n in names if n in pm_model.named_vars
-        }
-        self._coords = {
-            dim: list(pm_model.coords[dim]) for dims in self._dims.values() for dim in dims
-        }
+        self._layout = self.model._parameter_layout()
         with working("Maximising the likelihood", progressbar), one_thread():
             self._hyper = Hyperparameters(pm_model)
             likelihood = Structure.of(pm_model).likelihood
@@ -77,9 +72,7 @@ class MLEFit(FittedModel):
             start = maximize(posterior, self._hyper.initial, likelihood.data.count)[0]
             self._vector, self.converged = self._search(likelihood, start)
             best, covariance, self.log_likelihood = self._at(likelihood, self._vector)
-        self.estimates = xr.Dataset(
-            {n: (dims, best[n]) for n, dims in self._dims.items()}, self._coords
-        )
+        self.estimates = self._label([best]).isel(sample=0, missing_dims="ignore")
         eigenvalues, vectors = np.linalg.eigh(covariance)
         self._mean_factor = self._mean.matrix @ vectors * np.sqrt(np.maximum(eigenvalues, 0))
         if not self.converged:
@@ -112,9 +105,11 @@ class MLEFit(FittedModel):
         >>> list(mle.summary().index)
         ['beta[intercept]', 'sigma', 'length_scale', 'tau']
         """
-        rows = {}
+        rows: dict[str, float] = {}
         for name, values in self.estimates.items():
-            labels = [f"[{label}]" for dim in values.dims for label in self._coords[dim]] or [""]
+            labels = [f"[{label}]" for dim in values.dims for label in values[dim].to_numpy()] or [
+                ""
+            ]
             rows |= dict(zip([f"{name}{label}" for label in labels], np.ravel(values), strict=True))
         return pd.DataFrame({"estimate": rows})
 
@@ -162,10 +157,18 @@ class MLEFit(FittedModel):
                 ConvergenceWarning,
                 stacklevel=2,
             )
-        stacked = {
-            n: (("sample", *dims), [r[n] for r in results]) for n, dims in self._dims.items()
+        return self._label(results)
+
+    def _label(self, sets: list[Parameters]) -> xr.Dataset:
+        """Stack the learned parameters along the dim `sample`."""
+        coords = {
+            dim: list(labels) for dims in self._layout.values() for dim, labels in dims.items()
         }
-        return xr.Dataset(stacked, self._coords)
+        variables = {
+            name: (("sample", *dims), [parameters[name] for parameters in sets])
+            for name, dims in self._layout.items()
+        }
+        return xr.Dataset(variables, coords)
 
     def _search(self, likelihood: Likelihood, start: Array) -> tuple[Array, bool]:
         profile = Marginal(self._hyper, likelihood).profile_likelihood
@@ -184,7 +187,7 @@ class MLEFit(FittedModel):
         )
 
     @property
-    def _sample_coords(self) -> dict[str, Array]:
+    def _sample_coords(self) -> dict[str, NDArray]:
         return {"chain": np.arange(1), "draw": np.arange(_DRAWS)}
 
     @property

@@ -17,7 +17,7 @@ from pymc_sphere.inference.needlet_likelihood import NeedletLikelihood
 from pymc_sphere.inference.needlet_step import NeedletStep
 from pymc_sphere.inference.regression import Group, Parameters, Regression
 from pymc_sphere.models.base import Simulator, SphereModel
-from pymc_sphere.models.declaration import Extend, Surface, Tensors
+from pymc_sphere.models.declaration import Extend, Layout, Surface, Tensors
 from pymc_sphere.models.gaussian import GaussianModel
 from pymc_sphere.models.levels import choose_levels
 from pymc_sphere.models.observations import Observations, Points
@@ -82,11 +82,21 @@ class _NeedletModel(SphereModel):
         if self.alpha is None:
             return {"sigma": scope.parameter("sigma", pm.HalfNormal.dist(widths), dims)}
         first = scope.parameter("sigma", pm.HalfNormal.dist(widths[0]), name="sigma_first")
-        alpha = self.alpha
-        if alpha == "infer":
-            alpha = scope.parameter("alpha", pm.Normal.dist(3, 2))
+        alpha = (
+            pt.constant(np.float64(self.alpha))
+            if self.alpha != "infer"
+            else scope.parameter("alpha", pm.Normal.dist(3, 2))
+        )
         sigma = first * 2.0 ** (-alpha * np.arange(len(widths)) / 2)
-        return {"sigma": pm.Deterministic(scope.prefix + "sigma", sigma, dims=dims)}
+        return {"sigma": pm.Deterministic(scope.prefix + "sigma", sigma, dims=dims), "alpha": alpha}
+
+    def _parameter_layout(self) -> Layout:
+        layout = super()._parameter_layout()
+        return layout | ({"sigma": {"level": self._basis.levels}} if "sigma" in layout else {})
+
+    def _latent_layout(self, data: Observations) -> Layout:
+        times = {} if data.times is None else {"time": data.times}
+        return {"c": times | {"needlet": range(self._basis.size)}}
 
     def _fixed(self) -> dict[str, Any]:
         fixed = super()._fixed()
@@ -211,9 +221,9 @@ class Needlet(_NeedletModel):
     >>> import pymc_sphere as ps
     >>> field = ps.data.winds(anomalies=True)[0, 2::4, ::8]
     >>> model = ps.Needlet(levels=(2, 2), nu=3, profile=ps.LatitudeSpline(knots=[0]))
-    >>> fit = model.fit(field, random_seed=1, progressbar=False)
+    >>> fit = model.fit(field, draws=400, tune=200, progressbar=False)
     >>> fit.predict(lat=[51.5, -33.9], lon=[0, 151.2], rng=1).shape
-    (4, 1000, 2)
+    (4, 400, 2)
     """
 
     nu: float | Literal["infer"] = 4.0
@@ -223,6 +233,7 @@ class Needlet(_NeedletModel):
     def __post_init__(self) -> None:
         self._set(nu=_checks.number(self.nu, "nu", 2, inferable=True))
         super().__post_init__()
+        _checks.number(self._fixed().get("nu", "infer"), "nu", 2, inferable=True)
 
     def _own_parameters(self) -> list[str]:
         return super()._own_parameters() + (["nu"] if self.nu == "infer" else [])

@@ -5,9 +5,12 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
+from pymc_sphere.data.convention import find_coordinates
+from pymc_sphere.data.coordinates import same_degrees
 from pymc_sphere.data.messages import warn
 from pymc_sphere.sphere.sites import Array, Sites, as_floats
 
@@ -72,7 +75,7 @@ class Observations:
                 f"The field has usable values at {distinct} distinct sites. A fit needs at least "
                 f"{_FEWEST_SITES}."
             )
-        values = values[np.ix_(rows, kept)]
+        values = values[rows][:, kept]
         if np.nanmin(values) == np.nanmax(values):
             raise ValueError(
                 f"The field is constant, at {np.nanmin(values):g}, so there is nothing to fit. "
@@ -81,9 +84,8 @@ class Observations:
         if not usable.all() and not quiet:
             empty = "" if rows.all() else f", and with them {np.sum(~rows)} empty replicates"
             lacking = " or lack a covariate" if covariates else ""
-            warn(
-                f"Dropped {np.sum(~usable)} of {usable.size} values that are missing{lacking}{empty}."
-            )
+            count = f"{np.sum(~usable)} of {usable.size}"
+            warn(f"Dropped {count} values that are missing{lacking}{empty}.")
         times = field["time"].to_numpy()[rows] if "time" in field.dims else None
         return cls(points[kept], values, kept, times)
 
@@ -99,6 +101,8 @@ def points_at(
     """Check new sites and their covariates."""
     sites = Sites.from_degrees(lat=lat, lon=lon)
     covariates = {} if covariates is None else covariates
+    if not isinstance(covariates, Mapping | pd.DataFrame):
+        raise TypeError("covariates must map names to values, as in {'elevation': values}.")
     if absent := [name for name in needed if name not in covariates]:
         raise ValueError(
             f"The model needs {absent} at the new sites. Pass covariates={{{absent[0]!r}: values}}."
@@ -107,7 +111,7 @@ def points_at(
         raise ValueError(
             "The model uses no covariates. Leave them out here, or name them when you make it."
         )
-    columns = {name: np.atleast_1d(as_floats(covariates[name], name)) for name in needed}
+    columns = {name: _covariate(covariates[name], name, lat, lon) for name in needed}
     for name, values in columns.items():
         if values.shape != np.atleast_1d(lat).shape or not np.isfinite(values).all():
             raise ValueError(
@@ -151,8 +155,6 @@ class Targets:
             points = points_at(north, east, covariates, needed)
             coords = {"lat": ("site", north.ravel()), "lon": ("site", east.ravel())}
             return cls(points, {"site": len(points)}, coords)
-        if covariates is not None and isinstance(lat, xr.DataArray):
-            covariates = {name: _latitude_first(covariates[name], lat) for name in covariates}
         mesh_lat, mesh_lon = np.meshgrid(north, east, indexing="ij")
         points = points_at(mesh_lat, mesh_lon, covariates, needed)
         return cls(points, {"lat": len(north), "lon": len(east)}, {"lat": north, "lon": east})
@@ -166,7 +168,22 @@ class Targets:
         )
 
 
-def _latitude_first(values: ArrayLike, lat: xr.DataArray) -> ArrayLike:
+def _covariate(values: ArrayLike, name: str, lat: ArrayLike, lon: ArrayLike) -> Array:
+    """Return a covariate's values. If it says where they are, that must be at the sites."""
     if isinstance(values, xr.DataArray):
-        return values.transpose(*lat.dims, ..., missing_dims="ignore")
-    return values
+        try:
+            north, east = find_coordinates(values)
+        except ValueError:
+            pass
+        else:
+            own_lat, own_lon = xr.broadcast(values[north], values[east])
+            values = values.transpose(*own_lat.dims, ...)
+            if not (
+                same_degrees(own_lat.values.ravel(), np.ravel(lat))
+                and same_degrees(own_lon.values.ravel(), np.ravel(lon))
+            ):
+                raise ValueError(
+                    f"The covariate {name!r} is labelled with other sites, or another order, than "
+                    "lat and lon. Select or interpolate it at those sites first."
+                )
+    return np.atleast_1d(as_floats(values, name))

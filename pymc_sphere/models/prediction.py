@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from scipy.special import ndtri
 
 from pymc_sphere import _checks
@@ -42,7 +42,7 @@ class FittedModel(ABC):
 
     @property
     @abstractmethod
-    def _sample_coords(self) -> dict[str, Array]:
+    def _sample_coords(self) -> dict[str, NDArray]:
         """The chain and draw labels of predictions."""
 
     def predict(
@@ -231,13 +231,10 @@ class FittedModel(ABC):
 
     def _complete(self, learned: dict[str, Array], count: int) -> Parameters:
         """Add the fixed parameters to `count` stacked sets of learned ones."""
-        point = self._data.points[:1]
-        terms = {
-            "beta": len(self.model._mean.terms),
-            "eta": self.model.profile._basis(point).shape[1],
-        }
-        fixed = {"beta": 0.0, "eta": 0.0} | self.model._fixed()
-        fixed |= {name: np.broadcast_to(fixed[name], length) for name, length in terms.items()}
+        fixed = self.model._fixed()
+        for name, terms in ("beta", self.model._mean.terms), ("eta", self.model.profile._terms):
+            if name not in learned:
+                fixed[name] = np.broadcast_to(fixed[name] if terms else 0.0, len(terms))
         return {k: np.broadcast_to(v, (count, *np.shape(v))) for k, v in fixed.items()} | learned
 
 

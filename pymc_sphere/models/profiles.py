@@ -53,6 +53,12 @@ class Profile(Settings, ABC):
     def _covariates(self) -> tuple[str, ...]:
         return ()
 
+    @property
+    def _terms(self) -> range:
+        """The labels of η. They start at 1, as the paper's do."""
+        origin = points_at(0, 0, dict.fromkeys(self._covariates, 0), self._covariates)
+        return range(1, self._basis(origin).shape[1] + 1)
+
     def _resolved(self, points: Points) -> Self:
         """Fix whatever depends on the data."""
         return self

@@ -37,8 +37,12 @@ def check_options(
         )
     if cores is None:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    if random_seed is not None and not isinstance(random_seed, np.random.Generator):
-        _checks.integer(random_seed, "random_seed, unless a NumPy Generator,", 0)
+    try:
+        np.random.default_rng(random_seed)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"random_seed must be a whole number from 0, or a NumPy Generator; got {random_seed!r}."
+        ) from None
     return {
         "draws": _checks.integer(draws, "draws", 1),
         "tune": _checks.integer(tune, "tune", 0),

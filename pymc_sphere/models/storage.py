@@ -56,7 +56,7 @@ def read(path: str | PathLike[str]) -> tuple[Any, xr.DataArray, xr.DataTree]:
     if not source.is_file():
         raise FileNotFoundError(f"There is no file {path}.")
     try:
-        with xr.open_datatree(source, engine="netcdf4", decode_timedelta=False) as opened:
+        with xr.open_datatree(source, engine="netcdf4", decode_timedelta=True) as opened:
             _check_format(opened.attrs, path)
             tree = opened.load()
     except (OSError, RuntimeError) as error:
@@ -123,17 +123,8 @@ def _storable(group: xr.Dataset) -> xr.Dataset:
     for name, variable in list(group.variables.items()):
         values = variable.to_numpy()
         if values.dtype == object and not all(hasattr(value, "calendar") for value in values.flat):
-            text = np.array([str(value) for value in values.flat]).reshape(values.shape)
-            group = (
-                group.drop_vars(name).assign_coords({name: (variable.dims, text)})
-                if name in group.coords
-                else group.assign({name: (variable.dims, text)})
-            )
-    native = (str, int, float, np.number)
-    group.attrs = {
-        key: value
-        if isinstance(value, native) and not isinstance(value, bool)
-        else json.dumps(value, default=_plain)
-        for key, value in group.attrs.items()
-    }
+            group[name] = variable.dims, np.vectorize(str, otypes=[str])(values)
+    for key, value in group.attrs.items():
+        if isinstance(value, bool) or not isinstance(value, str | int | float | np.number):
+            group.attrs[key] = json.dumps(value, default=_plain)
     return group

@@ -105,7 +105,7 @@ def _draw_cells(ax: Axes, field: xr.DataArray, style: dict[str, Any]) -> Any:
     rows = np.radians(np.clip(_edges(field.lat.to_numpy()), -90, 90))
     # Cells that cross the map's edge are drawn on both sides, each cut at the edge.
     image = ax.pcolormesh(np.clip(columns, -np.pi, np.pi), rows, field.to_numpy(), **style)
-    shared = {k: v for k, v in style.items() if k not in ("vmin", "vmax")} | {"norm": image.norm}
+    shared: dict[str, Any] = {**style, "vmin": None, "vmax": None, "norm": image.norm}
     for turn in (-2 * np.pi, 2 * np.pi):
         if np.ptp(copy := np.clip(columns + turn, -np.pi, np.pi)) > 0:
             ax.pcolormesh(copy, rows, field.to_numpy(), **shared)

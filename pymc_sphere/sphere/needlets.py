@@ -201,7 +201,7 @@ class NeedletFrame:
             )
         spectrum = np.broadcast_to(variance, len(self.levels)) @ self._basis.windows**2
         cosine = np.cos(np.radians(as_floats(angle, "angle")))
-        return legendre.legval(cosine, zonal_series(spectrum))
+        return np.asarray(legendre.legval(cosine, zonal_series(spectrum)), dtype=float)
 
 
 def _vectors(values: ArrayLike, name: str, length: int, axis: str) -> Array:

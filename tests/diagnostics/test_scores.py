@@ -63,3 +63,8 @@ def test_missing_observations_are_left_out():
 def test_bad_input(draws, observed, message):
     with pytest.raises(ValueError, match=message):
         ps.score(draws, observed)
+
+
+def test_a_grid_with_both_0_and_360():
+    observed = xr.DataArray([[1.0, 2, 1], [3, 4, 3]], {"lat": [0, 40], "lon": [0, 180, 360]})
+    assert ps.score(observed + xr.DataArray([[0, 2]], dims=("chain", "draw")), observed)["mae"] == 1

@@ -71,6 +71,7 @@ def quantities(posterior):
             ps.NeedletStep,
             1500,
             id="decay, and priors at odds with the data",
+            marks=pytest.mark.slow,
         ),
         pytest.param(
             ps.GaussianNeedlet(levels=(0, 1), profile=SPLINE),
@@ -78,8 +79,16 @@ def quantities(posterior):
             ps.NeedletStep,
             1500,
             id="Gaussian",
+            marks=pytest.mark.slow,
         ),
-        pytest.param(ps.Matern(profile=SPLINE), None, ps.MarginalStep, 1500, id="Matern"),
+        pytest.param(
+            ps.Matern(profile=SPLINE),
+            None,
+            ps.MarginalStep,
+            1500,
+            id="Matern",
+            marks=pytest.mark.slow,
+        ),
         pytest.param(
             ps.Needlet(
                 levels=(1, 1),

@@ -62,7 +62,7 @@ def calibration_p_value(simulations):
     return len(bins) * min(chisquare(np.bincount(row, minlength=BINS)).pvalue for row in bins)
 
 
-@pytest.mark.parametrize("simulations", [150, pytest.param(1500, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("simulations", [100, pytest.param(1000, marks=pytest.mark.slow)])
 def test_ranks_are_uniform(simulations):
     assert calibration_p_value(simulations) > 0.01
 

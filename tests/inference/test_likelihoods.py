@@ -185,3 +185,13 @@ def test_weight_score_is_the_change_in_the_gradient():
         found.append(score(condition))
         expected.append((ahead - behind) / 2e-5)
     assert_allclose(found[1] - found[0], expected[1] - expected[0], rtol=0.01, atol=1e-3)
+
+
+def test_matern_gradient_in_smoothness_matches_finite_differences():
+    pm_model = ps.Matern().build(needlet_field(15, 0))
+    logp, point = pm_model.compile_logp(mode="FAST_COMPILE"), pm_model.initial_point()
+    for name in "kappa", "length_scale":
+        gradient = pm_model.compile_dlogp([pm_model[name]], mode="FAST_COMPILE")(point)
+        key = f"{name}_log__"
+        ahead, behind = (logp(point | {key: point[key] + h}) for h in (1e-5, -1e-5))
+        assert_allclose(gradient, (ahead - behind) / 2e-5, rtol=1e-5)

@@ -84,7 +84,7 @@ def test_other_models_are_refused():
         ps.NeedletStep(model=ps.Matern().build(FIELD))
     with pytest.raises(ValueError, match="NeedletStep"):
         ps.MarginalStep(model=MODEL.build(FIELD))
-    with pytest.raises(ValueError, match="no update for.*nu_raw"):
+    with pytest.raises(ValueError, match=r"no update for.*nu_raw"):
         ps.GibbsStep(model=ps.Needlet(levels=(0, 1), nu="infer").build(FIELD))
     with MODEL.build(FIELD) as pm_model, pytest.raises(ValueError, match="Leave out `vars`"):
         ps.NeedletStep([pm_model["tau"]])

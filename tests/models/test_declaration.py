@@ -104,7 +104,9 @@ def test_prior_and_conditional_have_the_joint_covariance(kind):
     assert_allclose(white @ white.T / count, np.eye(5), atol=4 * np.sqrt(2 / count))
 
 
-@each_model
+@pytest.mark.parametrize(
+    "model", [MODELS[0], *(pytest.param(m, marks=pytest.mark.slow) for m in MODELS[1:])]
+)
 def test_a_term_in_a_count_model(model):
     sites = scatter(40, 0)
     log_rate = 3 + 1.2 * np.sin(np.radians(sites["lat"]))
@@ -131,7 +133,7 @@ def test_two_terms_with_a_shared_parameter():
     assert "f_sigma" not in pm_model.named_vars
     values = draw([f, g, new], 3)
     assert_allclose(values[1], values[2])
-    with pytest.raises(TypeError, match="with pm.Model"):
+    with pytest.raises(TypeError, match=r"with pm.Model"):
         model.prior("h", lat=0, lon=0)
     with pytest.raises(ValueError, match="variable of another model"):
         model.build(needlet_field(20, 0))
@@ -150,7 +152,7 @@ def test_automatic_levels_follow_the_density_and_say_so(count, region, levels, c
 
 
 def test_a_tiny_region_is_sent_to_the_matern():
-    with pytest.warns(UserWarning, match="ps.Matern"):
+    with pytest.warns(UserWarning, match=r"ps.Matern"):
         ps.Needlet().build(needlet_field(30, 0, lat=(46, 48), lon=(6, 10)))
 
 
@@ -162,6 +164,7 @@ def test_a_tiny_region_is_sent_to_the_matern():
         ({"nu": 2}, "above 2"),
         ({"nu": None}, '"infer"'),
         ({"nu": np.nan}, "above 2"),
+        ({"nu": "infer", "priors": {"nu": 1}}, "above 2"),
         ({"alpha": "free"}, '"infer"'),
         ({"mean_degree": -1}, "mean_degree"),
         ({"mean_degree": 1.5}, "mean_degree"),
@@ -219,7 +222,7 @@ def test_bad_input_stops_before_sampling(model, field, options, message, monkeyp
 def test_gaps_are_dropped_and_counted(model):
     field = needlet_field(20, 0, replicates=3)
     field[0, :2] = field[1] = field[:, 5] = np.nan
-    with pytest.warns(UserWarning, match="Dropped 24 of 60 .* 1 empty replicates") as caught:
+    with pytest.warns(UserWarning, match=r"Dropped 24 of 60 .* 1 empty replicates") as caught:
         fit = model.fit(field, **SHORT)
     assert sum("Dropped" in str(warning.message) for warning in caught) == 1
     assert sum(values.size for values in fit.idata.observed_data.data_vars.values()) == 36

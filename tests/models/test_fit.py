@@ -109,3 +109,40 @@ def test_each_sign_of_trouble_is_reported():
     assert "R-hat is" in verdict(shift=0.3)
     assert "chains=4" in verdict(chains=1)
     assert "divergences" in verdict(diverging=True)
+
+
+@short_chains
+def test_draws_of_another_model_or_field_are_refused():
+    model, field = ps.GaussianNeedlet(levels=(0, 1)), needlet_field(20, 0, replicates=2)
+    field = field.assign_coords(time=[3, 1])
+    idata = model.fit(field, **SHORT).idata
+    posterior = idata.posterior.to_dataset()
+    for other_model, other_field, draws, message in [
+        (model, field, posterior.drop_vars("beta"), "lacks beta"),
+        (model, field, posterior.drop_vars("c"), "lacks c"),
+        (model, field, posterior.isel(chain=0), "has the dims"),
+        (model, field[0], posterior, "has the dims"),
+        (model, field.sortby("time"), posterior, "time differs"),
+        (ps.GaussianNeedlet(levels=(0, 2)), field, posterior, "level differs"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            ps.Fit(other_model, other_field, xr.DataTree.from_dict({"posterior": draws}))
+    thinned = xr.DataTree.from_dict({"posterior": posterior.isel(draw=slice(None, None, 5))})
+    assert ps.Fit(model, field, thinned).predict(lat=0, lon=0).shape == (2, 10, 2, 1)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"alpha": "infer", "priors": {"sigma": 0.7}},
+        {"priors": {"sigma": 1, "tau": 0.3, "beta": 2.5}},
+    ],
+    ids=["the first sigma", "everything"],
+)
+def test_fixed_parameters_do_not_count_against_convergence(options):
+    model, field = ps.GaussianNeedlet(levels=(0, 1), **options), needlet_field(60, 0)
+    fit, mle = model.fit(field, draws=500, tune=150, random_seed=1, **SERIAL), model.fit_mle(field)
+    assert fit.converged
+    assert list(fit.summary().index) == list(mle.summary().index)
+    sampled, kriged = (each.predict_summary(**scatter(5, 1)) for each in (fit, mle))
+    assert (np.abs(sampled["mean"] - kriged["mean"]) < 0.1 * kriged["sd"]).all()

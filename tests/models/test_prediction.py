@@ -123,6 +123,10 @@ def test_grids(fit):
     assert by_flag["mean"].dims == ("time", "lat", "lon")
     assert_allclose(by_flag["mean"].values.ravel(), flat["mean"].values.ravel())
     xr.testing.assert_identical(by_flag, by_dims)
+    labelled = fit.predict_summary(lat=lat, lon=lon, grid=True, covariates={"height": height})
+    xr.testing.assert_identical(by_flag, labelled)
+    with pytest.raises(ValueError, match="another order"):
+        fit.predict_summary(lat=lat, lon=lon, grid=True, covariates={"height": height[:, ::-1]})
 
 
 def test_simulation_is_algorithm_2():

@@ -62,6 +62,7 @@ def awkward_grid(times):
             ps.Needlet(levels=(0, 1), nu="infer", alpha=3, covariates=["z (m/s)"]),
             pd.date_range("2001-01-01", periods=2),
         ),
+        (ps.Needlet(levels=(0, 0), covariates=["z (m/s)"]), pd.to_timedelta([6, 12], "h")),
         (
             ps.GaussianNeedlet(
                 levels=(1, 1), profile=ps.CovariateProfile(["z (m/s)"]), priors={"tau": 0.5}
@@ -92,7 +93,7 @@ def test_a_replaced_prior_is_named_and_never_silently_lost(tmp_path):
     prior = {"tau": pm.Exponential.dist(2)}
     ps.Matern(priors=prior).fit(needlet_field(20, 0), **SHORT).save(tmp_path / "fit.nc")
     loaded = ps.load(tmp_path / "fit.nc")
-    with pytest.raises(ValueError, match="Exponential.*give it anew"):
+    with pytest.raises(ValueError, match=r"Exponential.*give it anew"):
         loaded.model.build(loaded.field)
     assert "tau" in dataclasses.replace(loaded.model, priors=prior).build(loaded.field).named_vars
 
@@ -124,13 +125,22 @@ def test_wrong_files(fit, tmp_path):
     with pytest.raises(FileNotFoundError, match="folder that exists"):
         fit.save(tmp_path / "absent" / "fit.nc")
     fit.field.to_netcdf(path)
-    with pytest.raises(ValueError, match="ps.read"):
+    with pytest.raises(ValueError, match=r"ps.read"):
         ps.load(path)
     fit.save(path)
     with netCDF4.Dataset(path, "a") as file:
         file.format_version = 99
-    with pytest.raises(ValueError, match="version 99.*Upgrade"):
+    with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
         ps.load(path)
     path.write_bytes(path.read_bytes()[:5000])
     with pytest.raises(ValueError, match="damaged"):
         ps.load(path)
+
+
+def test_periods_become_text_that_still_matches(tmp_path):
+    field = needlet_field(20, 0, replicates=2)
+    field = field.assign_coords(time=pd.period_range("2001-01", periods=2, freq="M"))
+    ps.GaussianNeedlet(levels=(0, 1)).fit(field, **SHORT).save(tmp_path / "fit.nc")
+    draws = ps.load(tmp_path / "fit.nc").predict(lat=field.lat, lon=field.lon, rng=1)
+    assert list(draws.time) == ["2001-01", "2001-02"]
+    assert ps.score(draws, field).equals(ps.score(draws, field.to_numpy()))
