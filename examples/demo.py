@@ -61,13 +61,18 @@ def main(folder):
     fits = {}
     for name, model in models.items():
         print(f"\nFitting {name} to {FITTED} sites", flush=True)
-        fits[name] = model.fit(fitted, random_seed=1)
+        # The Gaussian models have no mixing variances to explore, so shorter chains do.
+        lengths = {} if name == "Needlet" else {"draws": 600, "tune": 250}
+        fits[name] = model.fit(fitted, random_seed=1, **lengths)
 
     needlet = fits["Needlet"]
     print(f"\nThe needlet model's posterior:\n{needlet.summary().round(3).to_string()}")
     scores = pd.DataFrame({name: score_row(fit, held_out) for name, fit in fits.items()}).T
     scores["largest r_hat"] = [fit.summary()["r_hat"].max() for fit in fits.values()]
     print(f"\nScores at {HELD_OUT} held-out sites:\n{scores.round(3).to_string()}")
+    print(
+        "The needlet models stop at degree 15 and count finer detail as noise. The Matérn does not."
+    )
 
     draw_maps(needlet, grid, folder / "maps.png")
     needlet.save(folder / "fit.nc")

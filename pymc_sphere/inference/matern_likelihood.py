@@ -61,10 +61,12 @@ class DistanceTable:
         cubic = (after - before) / 6 + (start - end) / 2
         square = (before + end) / 2 - start
         linear = end - start - square - cubic
-        result = xp.concatenate([np.zeros(1), cubic])[self._cell]
+        result = xp.take(xp.concatenate([np.zeros(1), cubic]), self._cell, axis=0)
         for constant, coefficient in (0.0, square), (0.0, linear), (1.0, start):
             result *= self._offset
-            result += xp.concatenate([np.full(1, constant), coefficient])[self._cell]
+            result += xp.take(
+                xp.concatenate([np.full(1, constant), coefficient]), self._cell, axis=0
+            )
         return result
 
 

@@ -1,11 +1,13 @@
 """What a step method must know about a PyMC model, and the model's prior as a NumPy function."""
 
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pymc.blocking import PointType
 from pytensor.graph.replace import graph_replace
@@ -49,6 +51,11 @@ class Structure:
         if not hasattr(model, "sphere_structure"):
             raise UnsupportedModelError("This step method needs a model made by `build(field)`.")
         return model.sphere_structure
+
+
+def interpreted() -> AbstractContextManager:
+    """Run PyTensor graphs in Python. Compiling small ones takes longer than a whole fit saves."""
+    return pytensor.config.change_flags(mode="FAST_COMPILE", cxx="")
 
 
 def free_ancestors(model: pm.Model, tensors: Iterable[pt.TensorVariable]) -> set:

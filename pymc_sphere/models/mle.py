@@ -15,7 +15,7 @@ from pymc_sphere.inference.linalg import one_thread
 from pymc_sphere.inference.marginal import Marginal
 from pymc_sphere.inference.optimize import maximize
 from pymc_sphere.inference.regression import Likelihood, Parameters
-from pymc_sphere.inference.structure import Hyperparameters, Structure
+from pymc_sphere.inference.structure import Hyperparameters, Structure, interpreted
 from pymc_sphere.models.convergence import ConvergenceWarning
 from pymc_sphere.models.declaration import declared_terms
 from pymc_sphere.models.observations import Observations
@@ -64,7 +64,7 @@ class MLEFit(FittedModel):
         with pm_model:
             self._mean = declared_terms()[0].mean
         self._layout = self.model._parameter_layout()
-        with working("Maximising the likelihood", progressbar), one_thread():
+        with working("Maximising the likelihood", progressbar), one_thread(), interpreted():
             self._hyper = Hyperparameters(pm_model)
             likelihood = Structure.of(pm_model).likelihood
             # The posterior mode is a safe start: the likelihood alone is flat where a σ is tiny.

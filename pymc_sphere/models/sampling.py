@@ -13,7 +13,7 @@ from pymc_sphere import _checks
 from pymc_sphere.data.messages import warn
 from pymc_sphere.inference.compat import as_datatree
 from pymc_sphere.inference.linalg import one_thread
-from pymc_sphere.inference.structure import UnsupportedModelError
+from pymc_sphere.inference.structure import UnsupportedModelError, interpreted
 
 # A child of PyMC's logger, so that its messages appear, and are silenced, with PyMC's own.
 log = logging.getLogger("pymc.sphere")
@@ -67,16 +67,15 @@ def sample(
         f"Keeping {floats:,.0f} numbers for every draw",
         "Use fewer replicates, levels or draws.",
     )
-    step = None
+    options = {"model": model, "progressbar": progressbar, "quiet": not progressbar} | options
     if step_class is not None:
         if nuts := sorted(_NUTS_OPTIONS & set(options)):
             raise ValueError(f'{nuts} are options of NUTS. Pass sampler="nuts" too.')
         try:
-            step = step_class(model=model, progressbar=bool(progressbar))
+            with interpreted(), one_thread():
+                step = step_class(model=model, progressbar=bool(progressbar))
+                return as_datatree(pm.sample(step=step, **options))
         except UnsupportedModelError as error:
             warn(f"{error.reason} NUTS will be used instead, which is slower.")
     with one_thread():
-        result = pm.sample(
-            model=model, step=step, progressbar=progressbar, **{"quiet": not progressbar} | options
-        )
-    return as_datatree(result)
+        return as_datatree(pm.sample(**options))
