@@ -1,7 +1,7 @@
 """Fields from arrays and files, and bundled sample data."""
 
-from .arrays import field
-from .files import read
-from .samples import winds
+from pymc_sphere.data.arrays import field
+from pymc_sphere.data.files import read
+from pymc_sphere.data.samples import winds
 
 __all__ = ["field", "read", "winds"]

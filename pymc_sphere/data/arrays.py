@@ -8,8 +8,8 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..sphere.sites import Array, as_floats
-from .convention import RESERVED, build
+from pymc_sphere.data.convention import RESERVED, build
+from pymc_sphere.sphere.sites import Array, as_floats
 
 
 def field(

@@ -12,8 +12,8 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
-from ..sphere.sites import Array
-from .coordinates import Axis
+from pymc_sphere.data.coordinates import Axis
+from pymc_sphere.sphere.sites import Array
 
 ISO_DAY = r"\d{4}-(?:0\d|1[0-2])-[0-3]\d(?:[T ][\d:]+)?"
 

@@ -12,8 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..sphere.sites import check_ranges
-from .coordinates import (
+from pymc_sphere.data.coordinates import (
     DEGREES,
     LONG_NAMES,
     Axis,
@@ -23,9 +22,10 @@ from .coordinates import (
     to_degrees,
     warn_if_radians,
 )
-from .messages import listing, warn
-from .missing import decode, flag_sentinels
-from .seam import drop_seam
+from pymc_sphere.data.messages import listing, warn
+from pymc_sphere.data.missing import decode, flag_sentinels
+from pymc_sphere.data.seam import drop_seam
+from pymc_sphere.sphere.sites import check_ranges
 
 RESERVED = ("lat", "lon", "time", "site")
 

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from .messages import listing, warn
+from pymc_sphere.data.messages import listing, warn
 
 Axis = Literal["lat", "lon"]
 

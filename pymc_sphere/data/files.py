@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..sphere.sites import as_floats
-from .netcdf import read_netcdf
-from .request import Request
-from .table import read_table
+from pymc_sphere.data.netcdf import read_netcdf
+from pymc_sphere.data.request import Request
+from pymc_sphere.data.table import read_table
+from pymc_sphere.sphere.sites import as_floats
 
 _NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 _OTHER_FORMATS = {

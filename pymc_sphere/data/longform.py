@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..sphere.sites import Array
-from .cells import ISO_DAY
-from .messages import listing, warn
+from pymc_sphere.data.cells import ISO_DAY
+from pymc_sphere.data.messages import listing, warn
+from pymc_sphere.sphere.sites import Array
 
 
 def check_not_pooled(rows: pd.DataFrame, unused: pd.DataFrame) -> None:

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from ..sphere.sites import Array, as_floats
-from .messages import warn
+from pymc_sphere.data.messages import warn
+from pymc_sphere.sphere.sites import Array, as_floats
 
 _PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 # Fill values that files often leave undeclared. Everything from _HUGE up is one too.

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .convention import build, find_coordinate, pick_variable
-from .coordinates import Axis, is_time
-from .missing import decode, unpack
-from .request import Request, check_covariate, is_single, positions, resolve
+from pymc_sphere.data.convention import build, find_coordinate, pick_variable
+from pymc_sphere.data.coordinates import Axis, is_time
+from pymc_sphere.data.missing import decode, unpack
+from pymc_sphere.data.request import Request, check_covariate, is_single, positions, resolve
 
 
 def read_netcdf(path: Path, request: Request) -> xr.DataArray:

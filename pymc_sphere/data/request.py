@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..sphere.sites import Array
-from .convention import RESERVED
-from .coordinates import is_dates
-from .messages import listing
-from .missing import equals_any
+from pymc_sphere.data.convention import RESERVED
+from pymc_sphere.data.coordinates import is_dates
+from pymc_sphere.data.messages import listing
+from pymc_sphere.data.missing import equals_any
+from pymc_sphere.sphere.sites import Array
 
 _ISO_DATE = re.compile(r"\d{4}-\d\d?(?:-\d\d?.*)?")
 

@@ -4,7 +4,7 @@ from importlib import resources
 
 import xarray as xr
 
-from .convention import as_field
+from pymc_sphere.data.convention import as_field
 
 
 def _load(filename: str, var: str) -> xr.DataArray:

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..sphere.sites import Array
-from . import cells
-from .convention import build
-from .coordinates import Axis, find, is_time_name, likeness, slug, to_degrees
-from .longform import check_not_pooled, to_array
-from .messages import listing
-from .request import Request, check_covariate, is_single, positions, resolve
-from .text import Heading, read_cells
+from pymc_sphere.data import cells
+from pymc_sphere.data.convention import build
+from pymc_sphere.data.coordinates import Axis, find, is_time_name, likeness, slug, to_degrees
+from pymc_sphere.data.longform import check_not_pooled, to_array
+from pymc_sphere.data.messages import listing
+from pymc_sphere.data.request import Request, check_covariate, is_single, positions, resolve
+from pymc_sphere.data.text import Heading, read_cells
+from pymc_sphere.sphere.sites import Array
 
 # Headings of columns that number the rows. They are the values only if var= says so.
 _IDENTIFIER = re.compile(r"|unnamed_\d+|(?:.*_)?id|index|row|site|station|name")

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from .cells import is_missing
-from .messages import warn
+from pymc_sphere.data.cells import is_missing
+from pymc_sphere.data.messages import warn
 
 _BOMS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

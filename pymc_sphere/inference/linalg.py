@@ -49,7 +49,19 @@ def solve(factor: Array, columns: Array) -> Array:
 
 def inverse(factor: Array) -> Array:
     """Return the inverse of L L'."""
-    return lapack.dpotri(factor, lower=True)[0]
+    return lapack.dlauum(_triangular_inverse(factor), lower=True, overwrite_c=True)[0]
+
+
+def _triangular_inverse(factor: Array) -> Array:
+    """Invert by halves, which at these sizes is faster than OpenBLAS's own routine."""
+    if (half := len(factor) // 2) <= 32:
+        return lapack.dtrtri(factor, lower=True)[0]
+    result = np.zeros(factor.shape, order="F")
+    first = result[:half, :half] = _triangular_inverse(factor[:half, :half])
+    second = result[half:, half:] = _triangular_inverse(factor[half:, half:])
+    corner = blas.dtrmm(1.0, first, factor[half:, :half], side=1, lower=True)
+    result[half:, :half] = blas.dtrmm(-1.0, second, corner, lower=True, overwrite_b=True)
+    return result
 
 
 def weighted_gram(matrix: Array, weights: Array) -> Array:

@@ -10,7 +10,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigvalsh, svd
+from scipy.linalg import blas, eigvalsh, svd
 
 from pymc_sphere.inference import linalg
 from pymc_sphere.inference.regression import Group, Parameters, Regression, Solved
@@ -87,8 +87,7 @@ class GroupLikelihood:
             self.site_gram = partial(linalg.weighted_gram, self.left)
             self.node_grams = [partial(linalg.weighted_gram, b.matrix.T) for b in self.blocks]
         self._projected: Projected | None = None
-        self._weights = np.empty(0)
-        self._level_grams: list[list[Array]] = []
+        self._weights, self._level_grams = np.empty(0), np.empty(0)
 
     def project(self, parameters: Parameters) -> Projected:
         """Fit the data by least squares."""
@@ -102,20 +101,24 @@ class GroupLikelihood:
             )
         return self._projected
 
-    def grams(self, weights: Array) -> list[list[Array]]:
-        """Return M_j diag(w_j) M_j' for each row of weights and each level."""
+    def grams(self, weights: Array) -> Array:
+        """Return M_j diag(w_j) M_j', flattened, with shape (row of weights, level, entry)."""
         if not np.array_equal(self._weights, weights):
-            pairs = list(zip(self.node_grams, self.blocks, strict=True))
-            self._level_grams = [[gram(w[b.columns]) for gram, b in pairs] for w in weights]
+            # An interruption must not leave half-written matrices on record.
+            rank, self._weights = self.left.shape[1], np.empty(0)
+            if len(self._level_grams) != len(weights):
+                self._level_grams = np.zeros((len(weights), len(self.blocks), rank * rank))
+            for grams, w in zip(self._level_grams, weights, strict=True):
+                for flat, gram, block in zip(grams, self.node_grams, self.blocks, strict=True):
+                    flat.reshape(rank, rank).T[block.rows, block.rows] = gram(w[block.columns])
             self._weights = weights.copy()
         return self._level_grams
 
-    def factor(self, projected: Projected, grams: list[Array], parameters: Parameters) -> Array:
+    def factor(self, projected: Projected, grams: Array, parameters: Parameters) -> Array:
         """Return the Cholesky factor of one replicate's C."""
-        covariance = parameters["tau"] ** 2 * projected.inverse
-        for sigma, gram, block in zip(parameters["sigma"], grams, self.blocks, strict=True):
-            covariance[block.rows, block.rows] += sigma**2 * gram
-        return linalg.cholesky(covariance)
+        noise, inverse = parameters["tau"] ** 2, projected.inverse
+        flat = blas.dgemv(1.0, grams.T, parameters["sigma"] ** 2, noise, inverse.ravel("F"))
+        return linalg.cholesky(flat.reshape(inverse.shape).T)
 
     def solve(self, parameters: Parameters, weights: Array) -> Solved:
         """Factor C for each row of weights. A single row stands for all the replicates."""

@@ -47,9 +47,8 @@ class _GroupScore:
             excess = np.outer(solution, solution).T
             excess -= linalg.inverse(factor)
             excess *= self._triangle
-            pairs = zip(grams, self.part.blocks, strict=True)
-            by_level = [np.einsum("ij,ij", gram, excess[b.rows, b.rows]) for gram, b in pairs]
-            score += self._noise_slope @ excess.ravel("F") + self._sigma_slope @ by_level / unit
+            flat = excess.ravel("F")
+            score += self._noise_slope @ flat + self._sigma_slope @ (grams @ flat) / unit
         return score / 2 - self._estimate_slope @ np.concatenate(solutions)
 
 

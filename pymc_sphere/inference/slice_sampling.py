@@ -11,35 +11,37 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import gammaln, softmax
 from scipy.stats import skew
 
 from pymc_sphere.inference.marginal import Evaluation
 from pymc_sphere.sphere.sites import Array
 
-# Tails this heavy cost little on a near-normal posterior, and much help a weakly identified one.
-_DEGREES_OF_FREEDOM = 5
-_INDEPENDENT_TRIES = 5
+# A mixture of two t distributions. The first fits a near-normal posterior with few wasted draws, and
+# the second reaches the long arms of a weakly identified one, which tuning may not have seen.
+_SHARES, _DEGREES, _VARIANCES = np.array([[0.8, 0.2], [20.0, 3.0], [1.0, 1.5]])
+_INDEPENDENT_TRIES = 4
 # The Laplace approximation counts as this many tuning draws.
 _LAPLACE_WEIGHT = 20
 # After this many shrinkages the angle is below rounding error.
 _MAX_SHRINKAGES = 100
 
 
-def _warp(x: Array, power: Array) -> tuple[Array, Array]:
-    """Return the Yeo-Johnson transform and its log Jacobian."""
-    exponent, log_size = np.where(x < 0, 2 - power, power), np.log1p(np.abs(x))
-    return np.sign(x) * np.expm1(exponent * log_size) / exponent, ((exponent - 1) * log_size).sum(
-        -1
-    )
+def _warp(x: Array, power: Array) -> Array:
+    """Return the Yeo-Johnson transform."""
+    exponent = np.where(x < 0, 2 - power, power)
+    return np.sign(x) * np.expm1(exponent * np.log1p(np.abs(x))) / exponent
 
 
-def _unwarp(y: Array, power: Array) -> Array:
-    exponent = np.where(y < 0, 2 - power, power)
-    return np.sign(y) * np.expm1(np.log1p(exponent * np.abs(y)) / exponent)
+def _log_components(z: Array) -> Array:
+    """Return each component's share times its density, as logarithms, up to one constant."""
+    shape, spread = (_DEGREES + len(z)) / 2, _DEGREES * _VARIANCES
+    constant = gammaln(shape) - gammaln(_DEGREES / 2) - len(z) / 2 * np.log(spread)
+    return np.log(_SHARES) + constant - shape * np.log1p(z @ z / spread)
 
 
 class Approximation(NamedTuple):
-    """Each coordinate is standardised and warped to symmetry, and the result is multivariate t."""
+    """Each coordinate is standardised and warped to symmetry, and the result is a t mixture."""
 
     location: Array
     scale: Array
@@ -64,23 +66,25 @@ class Approximation(NamedTuple):
         skewness = np.nan_to_num(skew(x))
         skewness *= skewness**2 / (skewness**2 + 20 / len(draws))
         power = np.clip(1 - 0.55 * skewness, 0.2, 1.8)
-        y = _warp(x, power)[0]
+        y = _warp(x, power)
         residual = y - y.mean(axis=0)
         covariance = weight * residual.T @ residual / len(y) + (1 - weight) * laplace / np.outer(
             scale, scale
         )
         return cls(location, scale, power, y.mean(axis=0), np.linalg.cholesky(covariance))
 
-    def whiten(self, vector: Array) -> tuple[Array, Array]:
-        """Map to a standard t variable, and give the log density up to a constant."""
-        y, log_jacobian = _warp((vector - self.location) / self.scale, self.power)
-        z = np.linalg.solve(self.factor, y - self.centre)
-        shape = (_DEGREES_OF_FREEDOM + len(z)) / 2
-        return z, log_jacobian - shape * np.log1p(z @ z / _DEGREES_OF_FREEDOM)
+    def whiten(self, vector: Array) -> Array:
+        """Map to the standard mixture."""
+        y = _warp((vector - self.location) / self.scale, self.power)
+        return np.linalg.solve(self.factor, y - self.centre)
 
-    def colour(self, z: Array) -> Array:
-        """Undo `whiten`."""
-        return self.location + self.scale * _unwarp(self.centre + self.factor @ z, self.power)
+    def colour(self, z: Array) -> tuple[Array, float]:
+        """Undo `whiten`, and give the log density there, up to a constant."""
+        y = self.centre + self.factor @ z
+        exponent = np.where(y < 0, 2 - self.power, self.power)
+        log_size = np.log1p(exponent * np.abs(y)) / exponent
+        vector = self.location + self.scale * np.sign(y) * np.expm1(log_size)
+        return vector, float(np.logaddexp.reduce(_log_components(z)) + (exponent - 1) @ log_size)
 
 
 def slice_step(
@@ -90,21 +94,24 @@ def slice_step(
     rng: np.random.Generator,
 ) -> tuple[Evaluation, int]:
     """Make one transition, and return the new state and the number of evaluations."""
-    here, log_reference = approximation.whiten(current.vector)
-    height = current.log_density - log_reference - rng.exponential()
+    here = approximation.whiten(current.vector)
+    height = current.log_density - approximation.colour(here)[1] - rng.exponential()
 
     def attempt(z: Array) -> Evaluation | None:
-        vector = approximation.colour(z)
+        vector, log_reference = approximation.colour(z)
         proposal = evaluate(vector)
-        return proposal if proposal.log_density - approximation.whiten(vector)[1] > height else None
+        return proposal if proposal.log_density - log_reference > height else None
 
-    def normal(degrees: float, squares: float) -> Array:
-        return np.sqrt(squares / rng.chisquare(degrees)) * rng.standard_normal(len(here))
+    def normal(shares: Array, seen: int, squares: float) -> Array:
+        """Draw a component, a variance and a normal vector, given `seen` entries' `squares`."""
+        k = int(rng.random() > shares[0])
+        variance = (_DEGREES[k] * _VARIANCES[k] + squares) / rng.chisquare(_DEGREES[k] + seen)
+        return np.sqrt(variance) * rng.standard_normal(len(here))
 
     for count in range(1, _INDEPENDENT_TRIES + 1):
-        if proposal := attempt(normal(_DEGREES_OF_FREEDOM, _DEGREES_OF_FREEDOM)):
+        if proposal := attempt(normal(_SHARES, 0, 0)):
             return proposal, count
-    across = normal(_DEGREES_OF_FREEDOM + len(here), _DEGREES_OF_FREEDOM + float(here @ here))
+    across = normal(softmax(_log_components(here)), len(here), float(here @ here))
     angle = rng.uniform(0, 2 * np.pi)
     low, high = angle - 2 * np.pi, angle
     for count in range(_INDEPENDENT_TRIES + 1, _MAX_SHRINKAGES):
