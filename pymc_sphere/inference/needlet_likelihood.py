@@ -87,7 +87,8 @@ class GroupLikelihood:
             self.site_gram = partial(linalg.weighted_gram, self.left)
             self.node_grams = [partial(linalg.weighted_gram, b.matrix.T) for b in self.blocks]
         self._projected: Projected | None = None
-        self._weights, self._level_grams = np.empty(0), np.empty(0)
+        self._weights: Array = np.empty(0)
+        self._level_grams: Array = np.empty(0)
 
     def project(self, parameters: Parameters) -> Projected:
         """Fit the data by least squares."""

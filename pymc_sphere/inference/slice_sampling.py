@@ -1,4 +1,4 @@
-"""Slice sampling against a skewed Student-t approximation that is learned during tuning.
+"""Slice sampling against a skewed, heavy-tailed approximation that is learned during tuning.
 
 Write the target as the approximation times a ratio, and draw a height under the ratio. The target
 is then the approximation restricted to the slice above that height. We first try to hit the slice
@@ -17,8 +17,8 @@ from scipy.stats import skew
 from pymc_sphere.inference.marginal import Evaluation
 from pymc_sphere.sphere.sites import Array
 
-# A mixture of two t distributions. The first fits a near-normal posterior with few wasted draws, and
-# the second reaches the long arms of a weakly identified one, which tuning may not have seen.
+# A mixture of two t distributions. The first fits a near-normal posterior with few wasted draws.
+# The second reaches the long arms of a weakly identified one, which tuning may not have seen.
 _SHARES, _DEGREES, _VARIANCES = np.array([[0.8, 0.2], [20.0, 3.0], [1.0, 1.5]])
 _INDEPENDENT_TRIES = 4
 # The Laplace approximation counts as this many tuning draws.

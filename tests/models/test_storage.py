@@ -2,13 +2,16 @@ import dataclasses
 import os
 import subprocess
 import sys
+from pathlib import Path
 
+import arviz
 import netCDF4
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
+from scipy import stats
 from scipy.spatial.transform import Rotation
 
 import pymc_sphere as ps
@@ -144,3 +147,23 @@ def test_periods_become_text_that_still_matches(tmp_path):
     draws = ps.load(tmp_path / "fit.nc").predict(lat=field.lat, lon=field.lon, rng=1)
     assert list(draws.time) == ["2001-01", "2001-02"]
     assert ps.score(draws, field).equals(ps.score(draws, field.to_numpy()))
+
+
+def test_format_version_1_loads_and_predicts_as_it_did():
+    # Written under PyMC 5, which gave these means. Never regenerate it.
+    fit = ps.load(Path(__file__).parent / "fixtures" / "format_1.nc")
+    summary = fit.predict_summary(lat=[10, -50], lon=[20, 300], covariates={"height": [1, 8]})
+    expected = [[0.9838783984700659, 5.247302644475418], [1.0916884098935462, 2.540811931680475]]
+    np.testing.assert_allclose(summary["mean"], expected, rtol=1e-9)
+    assert fit.field.attrs == {"units": "m/s"}
+
+
+def test_pymc_takes_a_loaded_fit(fit, tmp_path):
+    fit.save(tmp_path / "fit.nc")
+    loaded = ps.load(tmp_path / "fit.nc")
+    idata = arviz.from_datatree(loaded.idata) if pm.__version__.startswith("5") else loaded.idata
+    with loaded.model.build(loaded.field):
+        pm.compute_log_likelihood(idata, progressbar=False)
+    mean = loaded.predict(lat=fit.field.lat, lon=fit.field.lon, noise=False)
+    expected = stats.norm.logpdf(fit.field, mean, fit.idata.posterior["tau"].to_numpy()[..., None])
+    np.testing.assert_allclose(idata.log_likelihood["y"], expected, atol=1e-8)
