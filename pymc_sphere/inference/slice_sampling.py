@@ -11,15 +11,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import gammaln, softmax
 from scipy.stats import skew
 
 from pymc_sphere.inference.marginal import Evaluation
 from pymc_sphere.sphere.sites import Array
 
-# A mixture of two t distributions. The first fits a near-normal posterior with few wasted draws.
-# The second reaches the long arms of a weakly identified one, which tuning may not have seen.
-_SHARES, _DEGREES, _VARIANCES = np.array([[0.8, 0.2], [20.0, 3.0], [1.0, 1.5]])
 _INDEPENDENT_TRIES = 4
 # The Laplace approximation counts as this many tuning draws.
 _LAPLACE_WEIGHT = 20
@@ -33,11 +31,37 @@ def _warp(x: Array, power: Array) -> Array:
     return np.sign(x) * np.expm1(exponent * np.log1p(np.abs(x))) / exponent
 
 
-def _log_components(z: Array) -> Array:
-    """Return each component's share times its density, as logarithms, up to one constant."""
-    shape, spread = (_DEGREES + len(z)) / 2, _DEGREES * _VARIANCES
-    constant = gammaln(shape) - gammaln(_DEGREES / 2) - len(z) / 2 * np.log(spread)
-    return np.log(_SHARES) + constant - shape * np.log1p(z @ z / spread)
+class _Component(NamedTuple):
+    """A t distribution whose coordinates share one mixing variance, or have one each."""
+
+    share: float
+    degrees: float
+    shared: bool
+
+    def _squares(self, z: Array) -> tuple[Array, int]:
+        """Return the sum of squares under each mixing variance, and how many terms it has."""
+        return (np.array([z @ z]), len(z)) if self.shared else (z**2, 1)
+
+    def log_density(self, z: Array) -> float:
+        """Return the log of the share times the density, up to a constant common to all."""
+        (squares, size), nu = self._squares(z), self.degrees
+        constant = gammaln((nu + size) / 2) - gammaln(nu / 2) - size / 2 * np.log(nu)
+        return np.log(self.share) + np.sum(constant - (nu + size) / 2 * np.log1p(squares / nu))
+
+    def draw(self, size: int, rng: np.random.Generator, given: Array | None = None) -> Array:
+        """Draw a point: independently, or with the same mixing variances as a `given` one."""
+        squares, seen = (0.0, 0) if given is None else self._squares(given)
+        chi = rng.chisquare(self.degrees + seen, 1 if self.shared else size)
+        return np.sqrt((self.degrees + squares) / chi) * rng.standard_normal(size)
+
+
+# The first fits a near-normal posterior with few wasted draws. The others reach what tuning may not
+# have seen: the arms of a weakly identified posterior, and the one long tail of a scale near zero.
+_MIXTURE = _Component(0.7, 20, True), _Component(0.15, 2.5, True), _Component(0.15, 2.5, False)
+
+
+def _log_components(z: Array) -> list[float]:
+    return [component.log_density(z) for component in _MIXTURE]
 
 
 class Approximation(NamedTuple):
@@ -102,16 +126,15 @@ def slice_step(
         proposal = evaluate(vector)
         return proposal if proposal.log_density - log_reference > height else None
 
-    def normal(shares: Array, seen: int, squares: float) -> Array:
-        """Draw a component, a variance and a normal vector, given `seen` entries' `squares`."""
-        k = int(rng.random() > shares[0])
-        variance = (_DEGREES[k] * _VARIANCES[k] + squares) / rng.chisquare(_DEGREES[k] + seen)
-        return np.sqrt(variance) * rng.standard_normal(len(here))
+    def pick(shares: ArrayLike) -> _Component:
+        return _MIXTURE[rng.choice(len(_MIXTURE), p=shares)]
 
+    prior_shares = [component.share for component in _MIXTURE]
     for count in range(1, _INDEPENDENT_TRIES + 1):
-        if proposal := attempt(normal(_SHARES, 0, 0)):
+        if proposal := attempt(pick(prior_shares).draw(len(here), rng)):
             return proposal, count
-    across = normal(softmax(_log_components(here)), len(here), float(here @ here))
+    # Given its component and its mixing variances, the approximation is normal.
+    across = pick(softmax(_log_components(here))).draw(len(here), rng, given=here)
     angle = rng.uniform(0, 2 * np.pi)
     low, high = angle - 2 * np.pi, angle
     for count in range(_INDEPENDENT_TRIES + 1, _MAX_SHRINKAGES):
