@@ -11,7 +11,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.special import gammaln, softmax
 from scipy.stats import skew
 
@@ -126,7 +125,7 @@ def slice_step(
         proposal = evaluate(vector)
         return proposal if proposal.log_density - log_reference > height else None
 
-    def pick(shares: ArrayLike) -> _Component:
+    def pick(shares: list[float]) -> _Component:
         return _MIXTURE[rng.choice(len(_MIXTURE), p=shares)]
 
     prior_shares = [component.share for component in _MIXTURE]
