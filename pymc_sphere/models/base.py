@@ -137,7 +137,7 @@ class SphereModel(Settings, ABC):
         --------
         >>> import pymc_sphere as ps
         >>> field = ps.data.winds()[0, 2::4, ::8]
-        >>> fit = ps.Needlet(levels=(2, 2)).fit(field, draws=400, tune=200, progressbar=False)
+        >>> fit = ps.Needlet(levels=(2, 2)).fit(field, draws=500, random_seed=1)
         >>> fit.idata.posterior["sigma"].dims
         ('chain', 'draw', 'level')
         """

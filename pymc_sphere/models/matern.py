@@ -55,7 +55,7 @@ class Matern(GaussianModel):
     --------
     >>> import pymc_sphere as ps
     >>> field = ps.data.winds(anomalies=True)[0, 40:60:2, :20:2]
-    >>> fit = ps.Matern().fit(field, draws=400, tune=200, progressbar=False)
+    >>> fit = ps.Matern().fit(field, random_seed=1, progressbar=False)
     >>> list(fit.summary().index)
     ['beta[intercept]', 'sigma', 'length_scale', 'kappa', 'tau']
     """

@@ -107,9 +107,9 @@ class MLEFit(FittedModel):
         """
         rows: dict[str, float] = {}
         for name, values in self.estimates.items():
-            labels = [f"[{label}]" for dim in values.dims for label in values[dim].to_numpy()] or [
-                ""
-            ]
+            labels = (
+                [f"[{label}]" for label in values[values.dims[0]].values] if values.dims else [""]
+            )
             rows |= dict(zip([f"{name}{label}" for label in labels], np.ravel(values), strict=True))
         return pd.DataFrame({"estimate": rows})
 

@@ -22,7 +22,7 @@ from pymc_sphere.models.gaussian import GaussianModel
 from pymc_sphere.models.levels import choose_levels
 from pymc_sphere.models.observations import Observations, Points
 from pymc_sphere.models.predictors import SeriesPredictor
-from pymc_sphere.models.priors import Scope
+from pymc_sphere.models.priors import Scope, fixed_values
 from pymc_sphere.sphere.basis import NeedletBasis
 from pymc_sphere.sphere.designs import NodeSource
 from pymc_sphere.sphere.sites import Array, Sites
@@ -220,10 +220,10 @@ class Needlet(_NeedletModel):
     --------
     >>> import pymc_sphere as ps
     >>> field = ps.data.winds(anomalies=True)[0, 2::4, ::8]
-    >>> model = ps.Needlet(levels=(2, 2), nu=3, profile=ps.LatitudeSpline(knots=[0]))
-    >>> fit = model.fit(field, draws=400, tune=200, progressbar=False)
+    >>> model = ps.Needlet(levels=(2, 2), nu=3)
+    >>> fit = model.fit(field, random_seed=1, progressbar=False)
     >>> fit.predict(lat=[51.5, -33.9], lon=[0, 151.2], rng=1).shape
-    (4, 400, 2)
+    (4, 1000, 2)
     """
 
     nu: float | Literal["infer"] = 4.0
@@ -233,7 +233,7 @@ class Needlet(_NeedletModel):
     def __post_init__(self) -> None:
         self._set(nu=_checks.number(self.nu, "nu", 2, inferable=True))
         super().__post_init__()
-        _checks.number(self._fixed().get("nu", "infer"), "nu", 2, inferable=True)
+        _checks.number(fixed_values(self.priors).get("nu", "infer"), "nu", 2, inferable=True)
 
     def _own_parameters(self) -> list[str]:
         return super()._own_parameters() + (["nu"] if self.nu == "infer" else [])

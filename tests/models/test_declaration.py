@@ -145,7 +145,7 @@ def test_two_terms_with_a_shared_parameter():
 )
 def test_automatic_levels_follow_the_density_and_say_so(count, region, levels, caplog):
     with caplog.at_level(logging.INFO, "pymc"), pm.Model() as pm_model:
-        ps.Needlet().prior("f", **scatter(count, 0, **region))
+        ps.Needlet(priors={"sigma": 1}).prior("f", **scatter(count, 0, **region))
     assert pm_model.coords["f_level"] == tuple(range(2, levels + 1))
     assert f"levels (2, {levels})" in caplog.text
     assert len(pm_model.coords["f_mean_term"]) == 9
