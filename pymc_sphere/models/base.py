@@ -137,7 +137,7 @@ class SphereModel(Settings, ABC):
         --------
         >>> import pymc_sphere as ps
         >>> field = ps.data.winds()[0, 2::4, ::8]
-        >>> fit = ps.Needlet(levels=(2, 2)).fit(field, draws=500, random_seed=1)
+        >>> fit = ps.Needlet(levels=(2, 2)).fit(field, random_seed=1, progressbar=False)
         >>> fit.idata.posterior["sigma"].dims
         ('chain', 'draw', 'level')
         """

@@ -89,7 +89,7 @@ class Fit(FittedModel):
         --------
         >>> import pymc_sphere as ps
         >>> model = ps.GaussianNeedlet(levels=(2, 2), mean_degree=0)
-        >>> fit = model.fit(ps.data.winds()[0, 2::4, ::8], draws=500, random_seed=1)
+        >>> fit = model.fit(ps.data.winds()[0, 2::4, ::8], random_seed=1, progressbar=False)
         >>> list(fit.summary().index)
         ['beta[intercept]', 'sigma[2]', 'tau']
         """
@@ -175,7 +175,7 @@ def load(path: str | PathLike[str]) -> Fit:
     >>> import pathlib, tempfile
     >>> import pymc_sphere as ps
     >>> model = ps.GaussianNeedlet(levels=(2, 2))
-    >>> fit = model.fit(ps.data.winds()[0, 2::4, ::8], draws=500, random_seed=1)
+    >>> fit = model.fit(ps.data.winds()[0, 2::4, ::8], random_seed=1, progressbar=False)
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     fit.save(pathlib.Path(folder, "fit.nc"))
     ...     again = ps.load(pathlib.Path(folder, "fit.nc"))
