@@ -1,0 +1,25 @@
+"""Rings: equally spaced longitudes that go all the way round."""
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+# Files round longitudes, to single precision or to a few decimals. This is in degrees.
+_ROUNDING = 0.0101
+# On a fine grid, that much would let a missing column through. This is in steps.
+_STEP_FRACTION = 0.05
+
+
+def ring_order(lon: ArrayLike) -> tuple[NDArray[np.intp], float] | None:
+    """Recognise a full ring of longitudes, in any convention and order, or return None.
+
+    The result is `order` and `first`, where ``lon[order][k]`` is the meridian ``first + 360 k / n``
+    to within rounding. The ring starts at the smallest of the longitudes as they were given.
+    """
+    lon = np.asarray(lon, dtype=float)
+    if lon.ndim != 1 or lon.size == 0 or not np.isfinite(lon).all():
+        return None
+    first, step = float(lon.min()), 360 / lon.size
+    east = (lon - first) % 360
+    order = np.argsort(east, kind="stable")
+    error = np.abs(east[order] - step * np.arange(lon.size)).max()
+    return (order, first) if error <= min(_ROUNDING, _STEP_FRACTION * step) else None
