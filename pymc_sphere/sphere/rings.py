@@ -23,3 +23,9 @@ def ring_order(lon: ArrayLike) -> tuple[NDArray[np.intp], float] | None:
     order = np.argsort(east, kind="stable")
     error = np.abs(east[order] - step * np.arange(lon.size)).max()
     return (order, first) if error <= min(_ROUNDING, _STEP_FRACTION * step) else None
+
+
+def ring_lags(count: int) -> NDArray[np.float64]:
+    """Return a ring's lags in the order of its FFT, as degrees in (-180, 180]."""
+    steps = np.arange(count)
+    return np.where(2 * steps > count, steps - count, steps) * 360 / count

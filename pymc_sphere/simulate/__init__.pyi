@@ -1,0 +1,12 @@
+from .covariances import AxialCovariance as AxialCovariance
+from .covariances import SeparableCovariance as SeparableCovariance
+from .fields import AxialSimulator as AxialSimulator
+from .fields import axial as axial
+from .fields import circle as circle
+from .harmonic_fields import correlated_degrees as correlated_degrees
+from .harmonic_fields import land_ocean as land_ocean
+from .harmonic_fields import legendre_matern as legendre_matern
+from .isotropic import CircleCovariance as CircleCovariance
+from .isotropic import IsotropicCovariance as IsotropicCovariance
+from .isotropic import LegendreMaternCovariance as LegendreMaternCovariance
+from .validity import legendre_check as legendre_check
