@@ -1,9 +1,8 @@
-"""What the models share: their options, and declaring them in PyMC."""
+"""What every model can do: be declared in PyMC, and be fitted."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 import pymc as pm
@@ -13,63 +12,18 @@ from numpy.typing import ArrayLike
 
 from pymc_sphere import _checks
 from pymc_sphere.data.convention import as_field
-from pymc_sphere.inference.regression import Likelihood, Parameters, Regression
 from pymc_sphere.inference.structure import Structure
 from pymc_sphere.models import declaration, sampling
-from pymc_sphere.models.declaration import Extend, Layout, Surface, Tensors, Term
+from pymc_sphere.models.declaration import Term
 from pymc_sphere.models.fit import Fit
-from pymc_sphere.models.mean import DeclaredMean, LinearMean
-from pymc_sphere.models.observations import Covariates, Observations, Points, points_at
-from pymc_sphere.models.priors import (
-    Priors,
-    Scope,
-    check_priors,
-    describe_priors,
-    fixed_values,
-    refuse_foreign_variables,
-)
-from pymc_sphere.models.profiles import ConstantProfile, Profile
-from pymc_sphere.models.settings import Settings
-from pymc_sphere.sphere.sites import Array, Sites
-
-if TYPE_CHECKING:
-    from pymc_sphere.models.predictors import Predictor
-
-#: Draws a number of zero-mean fields without their profile, with shape (count, site).
-Simulator = Callable[[Parameters, int, np.random.Generator], Array]
+from pymc_sphere.models.observations import Covariates, Observations, points_at
+from pymc_sphere.models.priors import Scope, refuse_foreign_variables
+from pymc_sphere.models.specification import Specification
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class SphereModel(Settings, ABC):
-    """A random field on the sphere: mean + g x (isotropic field), observed with noise τ.
-
-    A model is an unchanging set of options. Data and draws live in other objects.
-    """
-
-    profile: Profile = field(default_factory=ConstantProfile)
-    mean_degree: int | Literal["auto"] | None = "auto"
-    covariates: Sequence[str] = ()
-    priors: Priors = None
-
-    #: The step methods that `fit` offers besides NUTS.
-    _steps: ClassVar[dict[str, type]]
-
-    def __post_init__(self) -> None:
-        if self.profile is None:
-            self._set(profile=ConstantProfile())
-        if not isinstance(self.profile, Profile):
-            raise TypeError(
-                "profile must be ps.ConstantProfile(), ps.LatitudeSpline(...), "
-                f"ps.NaturalSpline(...) or ps.CovariateProfile(...); got {self.profile!r}."
-            )
-        if self.mean_degree is not None and str(self.mean_degree) != "auto":
-            name = 'mean_degree, unless "auto" or None,'
-            self._set(mean_degree=_checks.integer(self.mean_degree, name, 0))
-        self._set(covariates=_checks.names(self.covariates, "covariates"))
-        known = [*self._own_parameters(), "tau"]
-        known += [] if isinstance(self.profile, ConstantProfile) else ["eta"]
-        known += [] if self.mean_degree is None and not self.covariates else ["beta"]
-        self._set(priors=check_priors(self.priors, known))
+class SphereModel(Specification):
+    """A model is an unchanging set of options. Data and draws live in other objects."""
 
     def build(self, field: xr.DataArray) -> pm.Model:
         """Declare the model for a field.
@@ -95,7 +49,7 @@ class SphereModel(Settings, ABC):
         >>> prior.prior_predictive["y"].dims
         ('chain', 'draw', 'site')
         """
-        return self._build(Observations.of(as_field(field), self._covariate_names))[1]
+        return self._build(self._observations(as_field(field)))[1]
 
     def fit(
         self,
@@ -144,9 +98,10 @@ class SphereModel(Settings, ABC):
         _checks.choice(sampler, "sampler", [*self._steps, "nuts"])
         options = sampling.check_options(draws, tune, chains, cores, random_seed, sample_kwargs)
         field = as_field(field)
-        resolved, pm_model = self._build(Observations.of(field, self._covariate_names))
+        data = self._observations(field)
+        resolved, pm_model = self._build(data)
         idata = sampling.sample(pm_model, self._steps.get(sampler), progressbar, options)
-        fit = Fit(resolved, field, idata)
+        fit = Fit._of(resolved, field, data, idata)
         fit._warn_if_unconverged()
         return fit
 
@@ -286,95 +241,3 @@ class SphereModel(Settings, ABC):
             lambda: model._likelihood(model._regression(data, mean)),
         ).attach(pm_model)
         return model, pm_model
-
-    def _declare_parameters(self, scope: Scope, points: Points) -> tuple[Tensors, DeclaredMean]:
-        mean, eta = self._mean.declare(scope, points), pt.zeros(0)
-        if terms := self.profile._terms:
-            dims = (scope.dim("profile_term", terms),)
-            eta = scope.parameter("eta", pm.Normal.dist(0, 2), dims)
-        return {"eta": eta, **self._declare_own_parameters(scope, points.sites)}, mean
-
-    def _surface(self, points: Points, parameters: Tensors, mean: DeclaredMean) -> Surface:
-        def combine(basis: Array, coefficients: pt.TensorVariable) -> pt.TensorVariable:
-            return pt.dot(basis, coefficients) if basis.size else pt.zeros(len(basis))
-
-        log_profile = combine(self.profile._basis(points), parameters["eta"])
-        return Surface(
-            points.sites, combine(self._mean.basis(points), mean.beta), pt.exp(log_profile)
-        )
-
-    def _regression(self, data: Observations, mean: DeclaredMean | None = None) -> Regression:
-        """Arrange the data for a likelihood: in the mean's raw coefficients, or else in beta."""
-        basis, values = self._mean.basis(data.points), data.values
-        if mean is not None:
-            basis, values = basis @ mean.matrix, values - basis @ mean.offset
-        return Regression(data.points.sites, values, basis, self.profile._basis(data.points))
-
-    @property
-    def _mean(self) -> LinearMean:
-        assert self.mean_degree != "auto"
-        return LinearMean(self.mean_degree, tuple(self.covariates))
-
-    @property
-    def _covariate_names(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys([*self.covariates, *self.profile._covariates]))
-
-    def _resolved(self, points: Points) -> Self:
-        """Settle the options that depend on the data."""
-        degree = 0 if self.mean_degree == "auto" else self.mean_degree
-        return replace(self, profile=self.profile._resolved(points), mean_degree=degree)
-
-    def _describe(self) -> dict[str, Any]:
-        return super()._describe() | {"priors": describe_priors(self.priors)}
-
-    def _fixed(self) -> dict[str, Any]:
-        """Return the parameters that have a fixed value, and so are not in the posterior."""
-        return fixed_values(self.priors)
-
-    def _parameter_layout(self) -> Layout:
-        """Return the parameters that are learned, with the labels along their dims."""
-        layout: Layout = {
-            "beta": {"mean_term": self._mean.terms},
-            "eta": {"profile_term": self.profile._terms},
-        }
-        layout = {name: dims for name, dims in layout.items() if all(dims.values())}
-        layout |= {name: {} for name in [*self._own_parameters(), "tau"]}
-        return {name: dims for name, dims in layout.items() if name not in self._fixed()}
-
-    def _latent_layout(self, data: Observations) -> Layout:
-        """Return the other variables that prediction reads from a posterior."""
-        return {}
-
-    @abstractmethod
-    def _own_parameters(self) -> list[str]:
-        """Name the isotropic field's parameters that take a prior."""
-
-    @abstractmethod
-    def _declare_own_parameters(self, scope: Scope, sites: Sites) -> Tensors:
-        """Declare the isotropic field's parameters."""
-
-    @abstractmethod
-    def _declare_field(
-        self, scope: Scope, parameters: Tensors, at: Surface, leading: tuple[str, ...]
-    ) -> tuple[pt.TensorVariable, Extend]:
-        """Declare the latent field."""
-
-    @abstractmethod
-    def _declare_data(
-        self, scope: Scope, parameters: Tensors, at: Surface, data: Observations, leading: tuple
-    ) -> tuple[Tensors, Extend]:
-        """Declare the observed variable, and return the latent variables behind it."""
-
-    @abstractmethod
-    def _likelihood(self, data: Regression) -> Likelihood:
-        """Return the likelihood with the field integrated out."""
-
-    @abstractmethod
-    def _simulator(self, sites: Sites) -> Simulator:
-        """Prepare to draw fresh fields at the sites."""
-
-    @abstractmethod
-    def _predictor(
-        self, data: Observations, draws: Parameters, posterior: xr.Dataset
-    ) -> "Predictor":
-        """Prepare to predict from the posterior draws."""

@@ -1,9 +1,11 @@
 """A model's posterior given a field."""
 
 import warnings
+import zlib
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
@@ -27,7 +29,7 @@ class Fit(FittedModel):
 
     Parameters
     ----------
-    model : Needlet, GaussianNeedlet or Matern
+    model : Needlet, GaussianNeedlet, Matern or Axial
         The model.
     field : xarray.DataArray
         The data.
@@ -54,10 +56,27 @@ class Fit(FittedModel):
     True
     """
 
+    _prepared: tuple[tuple, Predictor] | None = None
+
     def __init__(self, model: "SphereModel", field: xr.DataArray, idata: Any) -> None:
-        self.field, self.idata = as_field(field).copy(), as_datatree(idata)
-        self._data = Observations.of(self.field, model._covariate_names, quiet=True)
-        self.model = model._resolved(self._data.points)
+        field = as_field(field)
+        data = model._observations(field, quiet=True)
+        self._hold(model._resolved(data.points), field, data, idata)
+
+    @classmethod
+    def _of(
+        cls, resolved: "SphereModel", field: xr.DataArray, data: Observations, idata: Any
+    ) -> Self:
+        """Make a fit from a field that has been read, and a model that has been resolved."""
+        fit = cls.__new__(cls)
+        fit._hold(resolved, field, data, idata)
+        return fit
+
+    def _hold(
+        self, resolved: "SphereModel", field: xr.DataArray, data: Observations, idata: Any
+    ) -> None:
+        self.model, self._data = resolved, data
+        self.field, self.idata = field.copy(), as_datatree(idata)
         posterior = self.idata.children.get("posterior", xr.DataTree()).to_dataset()
         _check_posterior(
             posterior, self.model._parameter_layout() | self.model._latent_layout(self._data)
@@ -65,7 +84,8 @@ class Fit(FittedModel):
 
     def __repr__(self) -> str:
         chains, draws = map(len, self._sample_coords.values())
-        verdict = "converged" if self.converged else "NOT CONVERGED. " + " ".join(self._problems)
+        problems = self._problems
+        verdict = "NOT CONVERGED. " + " ".join(problems) if problems else "converged"
         return (
             f"Fit of {self.model!r}\nto {len(self._data.values)} field(s) at "
             f"{len(self._data.points)} sites; {chains} chains of {draws} draws; {verdict}"
@@ -141,7 +161,18 @@ class Fit(FittedModel):
 
     @property
     def _predictor(self) -> Predictor:
-        return self.model._predictor(self._data, self._sets, self.idata["posterior"].to_dataset())
+        # Preparing can cost more than predicting. But `idata` is the user's to thin or edit, so
+        # what was prepared is kept only while the draws are the same.
+        posterior = self.idata["posterior"].to_dataset()
+        read = self.model._parameter_layout() | self.model._latent_layout(self._data)
+        key = self.model, [_fingerprint(posterior[name]) for name in read]
+        if self._prepared is None or self._prepared[0] != key:
+            self._prepared = key, self.model._predictor(self._data, self._sets, posterior)
+        return self._prepared[1]
+
+
+def _fingerprint(draws: xr.DataArray) -> tuple:
+    return draws.dims, draws.shape, zlib.crc32(np.ascontiguousarray(draws).data)
 
 
 def _check_posterior(posterior: xr.Dataset, layout: Layout) -> None:

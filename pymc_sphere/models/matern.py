@@ -19,12 +19,12 @@ from pymc_sphere.inference.matern_likelihood import (
     SiteCovariance,
 )
 from pymc_sphere.inference.regression import Group, Parameters, Regression, gap_patterns
-from pymc_sphere.models.base import Simulator
 from pymc_sphere.models.declaration import Extend, Surface, Tensors
 from pymc_sphere.models.gaussian import GaussianModel
 from pymc_sphere.models.observations import Observations
 from pymc_sphere.models.predictors import KrigingPredictor
 from pymc_sphere.models.priors import Scope
+from pymc_sphere.models.specification import Simulator
 from pymc_sphere.sphere.sites import Array, Sites
 
 # Each set of parameters costs a Cholesky factor when predicting, so the posterior is thinned.

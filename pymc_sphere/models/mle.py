@@ -14,11 +14,10 @@ from pymc_sphere._progress import track, working
 from pymc_sphere.inference.linalg import one_thread
 from pymc_sphere.inference.marginal import Marginal
 from pymc_sphere.inference.optimize import maximize
-from pymc_sphere.inference.regression import Likelihood, Parameters
+from pymc_sphere.inference.regression import Likelihood, Parameters, log_likelihood
 from pymc_sphere.inference.structure import Hyperparameters, Structure, interpreted
 from pymc_sphere.models.convergence import ConvergenceWarning
 from pymc_sphere.models.declaration import declared_terms
-from pymc_sphere.models.observations import Observations
 from pymc_sphere.models.prediction import FittedModel
 from pymc_sphere.models.predictors import KrigingPredictor
 from pymc_sphere.sphere.sites import Array
@@ -59,7 +58,7 @@ class MLEFit(FittedModel):
     model: "GaussianModel"
 
     def __init__(self, model: "GaussianModel", field: xr.DataArray, progressbar: bool) -> None:
-        self.field, self._data = field.copy(), Observations.of(field, model._covariate_names)
+        self.field, self._data = field.copy(), model._observations(field)
         self.model, pm_model = model._build(self._data)
         with pm_model:
             self._mean = declared_terms()[0].mean
@@ -180,11 +179,8 @@ class MLEFit(FittedModel):
         at = marginal.posterior(vector)
         raw, covariance = marginal.best_mean(at.parameters, at.solved)
         beta = self._mean.offset + self._mean.matrix @ raw
-        return (
-            at.parameters | {"beta": beta},
-            covariance,
-            float(marginal.profile_likelihood(vector)),
-        )
+        height = log_likelihood(likelihood.data, at.solved, raw)
+        return at.parameters | {"beta": beta}, covariance, float(height)
 
     @property
     def _sample_coords(self) -> dict[str, NDArray]:

@@ -16,13 +16,14 @@ from pymc_sphere.inference.kriging import NeedletKriger
 from pymc_sphere.inference.needlet_likelihood import NeedletLikelihood
 from pymc_sphere.inference.needlet_step import NeedletStep
 from pymc_sphere.inference.regression import Group, Parameters, Regression
-from pymc_sphere.models.base import Simulator, SphereModel
+from pymc_sphere.models.base import SphereModel
 from pymc_sphere.models.declaration import Extend, Layout, Surface, Tensors
 from pymc_sphere.models.gaussian import GaussianModel
 from pymc_sphere.models.levels import choose_levels
 from pymc_sphere.models.observations import Observations, Points
 from pymc_sphere.models.predictors import SeriesPredictor
 from pymc_sphere.models.priors import Scope, fixed_values
+from pymc_sphere.models.specification import Simulator
 from pymc_sphere.sphere.basis import NeedletBasis
 from pymc_sphere.sphere.designs import NodeSource
 from pymc_sphere.sphere.sites import Array, Sites
@@ -69,8 +70,15 @@ class _NeedletModel(SphereModel):
         return model
 
     def _describe(self) -> dict[str, Any]:
+        return {name: value for name, value in super()._describe().items() if name != "nodes"}
+
+    def _arrays(self) -> dict[str, tuple[tuple[str, ...], Array]]:
         # Bundled nodes too, since a later release may bundle others.
-        return super()._describe() | {"nodes": self._basis.nodes}
+        return {f"nodes_{j}": ((f"node_{j}", "xyz"), xyz) for j, xyz in self._basis.nodes.items()}
+
+    @classmethod
+    def _array_options(cls, arrays: dict[str, Array]) -> dict[str, Any]:
+        return {"nodes": {int(name.removeprefix("nodes_")): xyz for name, xyz in arrays.items()}}
 
     def _own_parameters(self) -> list[str]:
         return ["sigma", "alpha"] if self.alpha == "infer" else ["sigma"]

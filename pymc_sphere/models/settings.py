@@ -3,6 +3,8 @@
 from dataclasses import fields
 from typing import Any, ClassVar
 
+from pymc_sphere.sphere.sites import Array
+
 _CLASSES: dict[str, type["Settings"]] = {}
 
 
@@ -22,14 +24,23 @@ class Settings:
             object.__setattr__(self, name, value)
 
     def _describe(self) -> dict[str, Any]:
-        """Return the options as JSON values and NumPy arrays."""
+        """Return the options as JSON values."""
         options = {option.name: getattr(self, option.name) for option in fields(self)}
         described = {k: v._describe() if isinstance(v, Settings) else v for k, v in options.items()}
         return {"class": type(self).__name__, **described}
 
+    def _arrays(self) -> dict[str, tuple[tuple[str, ...], Array]]:
+        """Return, with their dims, the options that are too large for `_describe`."""
+        return {}
 
-def rebuild(description: Any) -> Any:
-    """Undo `Settings._describe`."""
+    @classmethod
+    def _array_options(cls, arrays: dict[str, Array]) -> dict[str, Any]:
+        """Undo `_arrays`."""
+        return {}
+
+
+def rebuild(description: Any, arrays: dict[str, Array] | None = None) -> Any:
+    """Undo `Settings._describe` and `Settings._arrays`."""
     if not isinstance(description, dict):
         return description
     options = {name: rebuild(value) for name, value in description.items()}
@@ -39,4 +50,4 @@ def rebuild(description: Any) -> Any:
         raise ValueError(
             f"The file needs the class {name!r}, which this pymc-sphere does not have."
         )
-    return _CLASSES[name](**options)
+    return _CLASSES[name](**options, **_CLASSES[name]._array_options(arrays or {}))

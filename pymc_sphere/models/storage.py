@@ -1,4 +1,4 @@
-"""A fit as one NetCDF file. docs/file-format.md describes the layout."""
+"""A fit as one NetCDF file. docs/fits.md describes the layout."""
 
 import json
 import os
@@ -27,16 +27,15 @@ def write(
     target = Path(path).expanduser().resolve()
     if target.is_dir() or not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: give a file name in a folder that exists.")
-    description, arrays = model._describe(), {}
-    for level, nodes in description.pop("nodes", {}).items():
-        arrays[f"nodes_{level}"] = xr.Variable((f"node_{level}", "xyz"), nodes)
     groups = {node.path: _storable(node.to_dataset(inherit=False)) for node in idata.subtree}
     groups["/"].attrs |= {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         "written_by": __version__,
     }
-    groups[f"/{_GROUP}"] = xr.Dataset(arrays, attrs={"model": json.dumps(description)})
+    groups[f"/{_GROUP}"] = xr.Dataset(
+        model._arrays(), attrs={"model": json.dumps(model._describe())}
+    )
     groups[f"/{_GROUP}/field"] = _pack(field)
     temporary = target.with_name(f".{secrets.token_hex(8)}.partial")
     try:
@@ -67,16 +66,13 @@ def read(path: str | PathLike[str]) -> tuple[Any, xr.DataArray, xr.DataTree]:
         ) from error
     own = tree[_GROUP]
     description = json.loads(own.attrs["model"])
-    if nodes := {
-        int(str(k).removeprefix("nodes_")): v.to_numpy() for k, v in own.data_vars.items()
-    }:
-        description["nodes"] = nodes
+    arrays = {str(name): values.to_numpy() for name, values in own.data_vars.items()}
     getattr(import_module("pymc_sphere"), description["class"], None)  # Loads the model's module.
     idata = tree.drop_nodes(_GROUP)
     idata.attrs = {
         k: v for k, v in tree.attrs.items() if k not in ("format", "format_version", "written_by")
     }
-    return rebuild(description), _unpack(own["field"].to_dataset()), idata
+    return rebuild(description, arrays), _unpack(own["field"].to_dataset()), idata
 
 
 def _check_format(attrs: dict, path: str | PathLike[str]) -> None:
