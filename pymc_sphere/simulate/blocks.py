@@ -7,6 +7,7 @@ transposed above it. Factoring in place then halves the memory, to 3 GB on a 0.2
 """
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 
 import numpy as np
 from numpy.typing import NDArray
@@ -92,21 +93,24 @@ def factor(packed: Array, scale: float) -> Array:
 
 
 def _factor_batch(packed: Array, first_order: int, scale: float) -> NDArray:
-    felt = np.abs(packed) > _ENTRY_ROUNDING * scale
-    # Leave out latitudes that these orders do not reach: a pole, or all of them at high orders.
-    live = np.flatnonzero(felt.any(axis=(0, 1)) | felt.any(axis=(0, 2)))
+    size, rounding = packed.shape[1], _ENTRY_ROUNDING * scale
+    felt = np.abs(packed) > rounding
+    # Latitudes that an order does not reach, such as a pole, get a stand-in variance and then a
+    # factor of exactly zero.
+    live = np.logical_or(felt.any(axis=1), felt.any(axis=2))
+    if not live.any():
+        return np.zeros_like(packed)
     # Real blocks, as in any reversible model, take a quarter of the work.
-    lower = unpack(packed) if np.triu(felt, 1).any() else np.tril(packed)
-    square = (slice(None), live[:, None], live)
-    blocks = lower[square]
-    try:
-        factors = np.linalg.cholesky(blocks)
-    except np.linalg.LinAlgError:
-        tolerance = _EIGENVALUE_ROUNDING * packed.shape[1] * scale
-        factors = _factor_singular(blocks, first_order, tolerance)
-    lower[:] = 0
-    lower[square] = factors
-    return lower
+    blocks = unpack(packed) if np.triu(felt, 1).any() else np.tril(packed)
+    diagonal = np.einsum("mii->mi", blocks)
+    diagonal[~live] = scale
+    # A smooth covariance has eigenvalues that rounding alone pushes below zero. Lifting them by
+    # that much is several times cheaper than finding them.
+    for ridge in 0, rounding * np.sqrt(size):
+        with suppress(np.linalg.LinAlgError):
+            return np.linalg.cholesky(blocks + ridge * np.eye(size)) * live[..., None]
+    tolerance = _EIGENVALUE_ROUNDING * size * scale
+    return _factor_singular(blocks, first_order, tolerance) * live[..., None]
 
 
 def _factor_singular(blocks: NDArray, first_order: int, tolerance: float) -> NDArray:
@@ -120,4 +124,4 @@ def _factor_singular(blocks: NDArray, first_order: int, tolerance: float) -> NDA
         )
     root = vectors * np.sqrt(np.maximum(values, 0))[:, None]
     # QR makes the root triangular, with a real diagonal, so that it packs like the others.
-    return np.linalg.qr(root.conj().mT, mode="r").conj().mT
+    return np.conj(np.linalg.qr(root.conj().mT, mode="r")).mT

@@ -38,6 +38,8 @@ _CORRELATIONS: dict[str, Callable[[Array, Any], Array]] = {
 }
 _FAMILIES = (*_CORRELATIONS, "power")
 _SMOOTHEST = {"stable": 2.0, "power": 2.0, "matern": 25.0}
+# Table 2: on great circles only these are valid, up to this smoothness.
+_VALID_ON_ARCS = {"exponential": inf, "spherical": inf, "stable": 1, "power": 1, "matern": 0.5}
 
 
 def half_chord(lat1: Array, lat2: Array, dlon: Array) -> tuple[Array, Array]:
@@ -102,9 +104,9 @@ class IsotropicCovariance(_Family):
     family : str or callable, default "exponential"
         The correlation at x = distance / length_scale, with s the smoothness:
 
-        =============  ===========================  =====================
+        =============  ===========================  ======================
         Name           Correlation                  Valid on great circles
-        =============  ===========================  =====================
+        =============  ===========================  ======================
         exponential    exp(-x)                      yes
         spherical      1 - 3x/2 + x³/2, to x = 1    yes
         stable         exp(-x^s)                    for s ≤ 1
@@ -115,7 +117,7 @@ class IsotropicCovariance(_Family):
         radon-4        (1 + x + x²/3) exp(-x)       no
         cauchy         1 / (1 + x²)                 no
         hole-effect    sin(x) / x                   no
-        =============  ===========================  =====================
+        =============  ===========================  ======================
 
         Or your own function of an array x.
     variance : float, default 1
@@ -151,6 +153,14 @@ class IsotropicCovariance(_Family):
         """Return the covariance of the field at (lat1, lon + dlon) and at (lat2, lon)."""
         sine, cosine = half_chord(*degrees(lat1, lat2, dlon))
         return self._at(2 * (sine if self.distance == "chordal" else np.arctan2(sine, cosine)))
+
+
+def known_invalid(cov: object) -> bool:
+    """Whether `cov` is a named family that theory rules out on the sphere."""
+    if not isinstance(cov, IsotropicCovariance) or not isinstance(cov.family, str):
+        return False
+    smoothest = _VALID_ON_ARCS.get(cov.family, -inf)
+    return cov.distance == "great-circle" and (cov.smoothness or 0) > smoothest
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -220,6 +230,12 @@ class LegendreMaternCovariance:
 
     def __call__(self, lat1: ArrayLike, lat2: ArrayLike, dlon: ArrayLike) -> Array:
         """Return the covariance of the field at (lat1, lon + dlon) and at (lat2, lon)."""
-        sine = half_chord(*degrees(lat1, lat2, dlon))[0]
-        spectrum = legendre_matern_spectrum(**vars(self))
-        return np.polynomial.legendre.legval(1 - 2 * sine**2, spectrum)
+        versine = 2 * half_chord(*degrees(lat1, lat2, dlon))[0] ** 2
+        # Bonnet's recursion, on differences and in 1 - cos θ. NumPy's legval takes cos θ, whose
+        # rounding at close sites grows as lmax² and would look like a negative eigenvalue.
+        total, legendre, rise = (np.full_like(versine, start) for start in (0, 1, 0))
+        for n, variance in enumerate(legendre_matern_spectrum(**vars(self))):
+            total += variance * legendre
+            rise = n / (n + 1) * rise - (2 * n + 1) / (n + 1) * versine * legendre
+            legendre += rise
+        return total[()]

@@ -8,7 +8,7 @@ from scipy.special import legendre_p_all
 
 from pymc_sphere._checks import integer
 from pymc_sphere.simulate.arguments import Covariance, evaluate, on_sphere
-from pymc_sphere.simulate.isotropic import half_chord
+from pymc_sphere.simulate.isotropic import half_chord, known_invalid
 from pymc_sphere.sphere.sites import Array
 
 # Both are relative to the variance. The second forgives a user's arccos near zero distance.
@@ -27,10 +27,13 @@ class LegendreCheck:
         The c_l of C(θ) = Σ c_l P_l(cos θ), from degree 0: the variance that each degree adds.
     tolerance : numpy.ndarray
         How far below zero the integration's error could put each one.
+    known_invalid : bool
+        Whether it is a named family that theory rules out, whatever these coefficients show.
     """
 
     coefficients: Array
     tolerance: Array
+    known_invalid: bool
 
     @property
     def negative_degrees(self) -> np.ndarray:
@@ -39,13 +42,18 @@ class LegendreCheck:
 
     @property
     def valid(self) -> bool:
-        """Whether there are no such degrees."""
-        return self.negative_degrees.size == 0
+        """Whether neither a coefficient nor theory rules the covariance out."""
+        return self.negative_degrees.size == 0 and not self.known_invalid
 
     def __repr__(self) -> str:
         lmax = self.coefficients.size - 1
         if self.valid:
             return f"Valid on the sphere as far as degree {lmax}: no coefficient is negative."
+        if self.negative_degrees.size == 0:
+            return (
+                "Not valid on the sphere: this family fails with the great-circle distance, "
+                f"though not measurably by degree {lmax}."
+            )
         first = self.negative_degrees[0]
         return (
             f"Not valid on the sphere: the coefficient of degree {first} is "
@@ -57,8 +65,8 @@ def legendre_check(cov: Covariance, *, lmax: int = 200) -> LegendreCheck:
     """Check that an isotropic covariance is valid on the sphere, by its Legendre coefficients.
 
     A negative coefficient proves it invalid. A pass covers the degrees up to `lmax`, to about
-    1e-12 of the variance times the degree. An invalid family with a short range can pass, since
-    it fails only at higher degrees or by less than that.
+    1e-12 of the variance times the degree. An invalid function with a short range can fail only
+    at higher degrees, or by less than that, so the verdict on a named family also follows theory.
 
     Parameters
     ----------
@@ -71,7 +79,8 @@ def legendre_check(cov: Covariance, *, lmax: int = 200) -> LegendreCheck:
     Returns
     -------
     LegendreCheck
-        With `valid`, `coefficients`, `negative_degrees` and `tolerance`. It prints as a verdict.
+        With `valid`, `coefficients`, `negative_degrees`, `tolerance` and `known_invalid`. It
+        prints as a verdict.
 
     Examples
     --------
@@ -92,7 +101,7 @@ def legendre_check(cov: Covariance, *, lmax: int = 200) -> LegendreCheck:
     result = cubature(integrand, [0], [np.pi], rtol=0, atol=_ACCURACY * scale, points=breaks)
     norm = np.arange(lmax + 1) + 0.5
     error = np.maximum(result.error, _ACCURACY * scale)
-    return LegendreCheck(norm * result.estimate, _MARGIN * norm * error)
+    return LegendreCheck(norm * result.estimate, _MARGIN * norm * error, known_invalid(cov))
 
 
 def _along_equator(cov: Covariance, theta: Array) -> Array:

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-# Files round longitudes, to single precision or to a few decimals. This is in degrees.
-_ROUNDING = 0.0101
+#: Files round coordinates, to single precision or to a few decimals. This is in degrees.
+ROUNDING = 0.0101
 # On a fine grid, that much would let a missing column through. This is in steps.
 _STEP_FRACTION = 0.05
 
@@ -22,7 +22,7 @@ def ring_order(lon: ArrayLike) -> tuple[NDArray[np.intp], float] | None:
     east = (lon - first) % 360
     order = np.argsort(east, kind="stable")
     error = np.abs(east[order] - step * np.arange(lon.size)).max()
-    return (order, first) if error <= min(_ROUNDING, _STEP_FRACTION * step) else None
+    return (order, first) if error <= min(ROUNDING, _STEP_FRACTION * step) else None
 
 
 def ring_lags(count: int) -> NDArray[np.float64]:
