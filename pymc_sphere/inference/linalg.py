@@ -67,3 +67,18 @@ def _triangular_inverse(factor: Array) -> Array:
 def weighted_gram(matrix: Array, weights: Array) -> Array:
     """Return matrix' diag(weights) matrix, for weights that are not negative."""
     return blas.dsyrk(1.0, (matrix * np.sqrt(weights)[:, None]).T, lower=True)
+
+
+def add_gram(symmetric: Array, matrix: Array, weight: float) -> Array:
+    """Overwrite a symmetric matrix with itself plus weight x matrix' matrix."""
+    return blas.dsyrk(weight, matrix.T, 1.0, symmetric, lower=True, overwrite_c=True)
+
+
+def semidefinite_root(matrix: Array) -> Array:
+    """Return a square root of a covariance that rounding may have left slightly indefinite."""
+    nudge = 1e-10 * np.abs(matrix.diagonal()).max() * np.eye(len(matrix))
+    try:
+        return np.tril(cholesky((matrix + nudge).copy(order="F")))
+    except np.linalg.LinAlgError:
+        eigenvalues, vectors = np.linalg.eigh(matrix)
+        return vectors * np.sqrt(np.maximum(eigenvalues, 0)) @ vectors.T

@@ -24,7 +24,7 @@ class MarginalStepState(SphereStepState):
 
 
 class MarginalStep(SphereStep):
-    """Sample a Matérn model without gradients, with its mean integrated out.
+    """Sample a Matérn or an axial model without gradients, with its mean integrated out.
 
     The few remaining parameters move together by slice sampling. Chains start dispersed
     around the posterior mode, and adapt during tuning only.
@@ -78,7 +78,8 @@ class MarginalStep(SphereStep):
     ) -> tuple[Evaluation, dict]:
         """Move the hyperparameters. `shift` foresees how `condition` displaces their mode."""
         state = self._last
-        if condition is not None or state is None or not np.array_equal(state.vector, vector):
+        # A vector comes back from PyMC's point changed by rounding, if a ridge was straightened.
+        if condition is not None or state is None or np.any(np.abs(state.vector - vector) > 1e-10):
             state = self._marginal.posterior(vector, condition)
         if not np.isfinite(state.log_density):
             raise SamplingError(

@@ -13,8 +13,9 @@ from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from pymc_sphere._progress import working
 from pymc_sphere.inference.linalg import one_thread
 from pymc_sphere.inference.marginal import Marginal
-from pymc_sphere.inference.optimize import laplace_covariance, maximize
+from pymc_sphere.inference.optimize import laplace_covariance
 from pymc_sphere.inference.regression import Likelihood
+from pymc_sphere.inference.ridge import Ridge, Straightened, find_modes
 from pymc_sphere.inference.structure import Hyperparameters, Structure, UnsupportedModelError
 from pymc_sphere.sphere.sites import Array
 
@@ -56,7 +57,7 @@ class SphereStep(BlockedStep):
             name: model.rvs_to_values[variable].name for name, variable in structure.latents.items()
         }
         with working("Finding the posterior mode", progressbar), one_thread():
-            self._hyper = Hyperparameters(model)
+            self._hyper: Any = Hyperparameters(model)
             if self._hyper.normal_mean is not None:
                 self._mean_name = model.rvs_to_values[structure.parameters["mean"]].name
             self._prepare(model, structure)
@@ -65,9 +66,14 @@ class SphereStep(BlockedStep):
     def _target(self, likelihood: Likelihood) -> None:
         """Take up the data, and find where chains start."""
         self._marginal, self._data = Marginal(self._hyper, likelihood), likelihood.data
-        density = self._marginal.log_posterior
-        self._mode = maximize(density, self._hyper.initial, self._data.count)[0]
-        self._laplace = laplace_covariance(density, self._mode)
+        density, modes = self._marginal.log_posterior, find_modes(self._marginal)
+        if self._hyper.scan is None:
+            self._mode, self._laplace = modes[0], laplace_covariance(density, modes[0])
+        else:
+            ridge = Ridge.trace(density, modes, *self._hyper.scan)
+            self._hyper = Straightened(self._hyper, ridge)
+            self._marginal = Marginal(self._hyper, likelihood)
+            self._mode, self._laplace = np.zeros(len(modes[0])), ridge.covariance
         self.reset_tuning()
 
     def _check(self, structure: Structure) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -12,9 +13,13 @@ import pytensor.tensor as pt
 from pymc.blocking import PointType
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
+from scipy.optimize import brentq
 
 from pymc_sphere.inference.regression import Likelihood, Parameters
 from pymc_sphere.sphere.sites import Array
+
+# How far from its initial value a coordinate may be placed.
+_PLACING_RANGE = np.array([-30.0, 30.0])
 
 
 class UnsupportedModelError(ValueError):
@@ -23,6 +28,16 @@ class UnsupportedModelError(ValueError):
     def __init__(self, reason: str) -> None:
         super().__init__(f"{reason} Use NUTS: call pm.sample() without step=.")
         self.reason = reason
+
+
+class Rugged(NamedTuple):
+    """How to search a posterior that can have several modes along one scalar parameter."""
+
+    name: str
+    #: Ascending values of that parameter, close enough together to show its modes.
+    values: Array
+    #: Rough values of other scalar parameters, at which a first scan is telling.
+    guess: dict[str, float]
 
 
 @dataclass(eq=False)
@@ -35,6 +50,7 @@ class Structure:
     #: The free variables that the likelihood integrates out or conditions on.
     latents: dict[str, pt.TensorVariable]
     make_likelihood: Callable[[], Likelihood]
+    rugged: Rugged | None = None
 
     @cached_property
     def likelihood(self) -> Likelihood:
@@ -94,6 +110,7 @@ class Hyperparameters:
         self.variables = [variable for variable in model.free_RVs if variable not in hidden]
         _refuse_additions(model, self.variables, terms, hidden, parameters.values())
 
+        self.rugged = structure.rugged
         initial = model.initial_point()
         values = [model.rvs_to_values[variable] for variable in self.variables]
         self._point_layout = _layout({value.name: initial[value.name] for value in values})
@@ -129,6 +146,34 @@ class Hyperparameters:
         return {
             name: vector[span].reshape(shape) for name, (span, shape) in self._point_layout.items()
         }
+
+    def placed(self, values: dict[str, float]) -> Array:
+        """Return the initial vector, with scalar parameters moved to values that they can take."""
+        vector = self.initial.copy()
+
+        def miss(coordinate: float, position: int, name: str) -> float:
+            moved = vector.copy()
+            moved[position] = coordinate
+            return float(self(moved)[1][name]) - values[name]
+
+        for variable, (span, _) in zip(self.variables, self._point_layout.values(), strict=True):
+            for name in (name for name in values if self._sources[name] == {variable}):
+                # The prior chooses the transform, so it is inverted numerically.
+                ends, where = vector[span.start] + _PLACING_RANGE, (span.start, name)
+                if miss(ends[0], *where) * miss(ends[1], *where) < 0:
+                    vector[span.start] = brentq(miss, *ends, args=where, xtol=1e-9)
+        return vector
+
+    @cached_property
+    def scan(self) -> tuple[int, Array] | None:
+        """The rugged parameter's position in the vector and its values there, if it is inferred."""
+        if self.rugged is None or len(own := self.moving_only(self.rugged.name)) != 1:
+            return None
+        placed = [self.placed({self.rugged.name: value})[own[0]] for value in self.rugged.values]
+        # A narrow prior may hold few of the values.
+        return own[0], np.unique(
+            np.append(placed, self.initial[own[0]] + np.arange(-3, 4)).round(8)
+        )
 
     def moving_only(self, *names: str) -> list[int]:
         """Return the vector's positions that change the named parameters and no others."""

@@ -239,5 +239,6 @@ class SphereModel(Specification):
             parameters | {"mean": mean.raw},
             latents,
             lambda: model._likelihood(model._regression(data, mean)),
+            model._rugged(data),
         ).attach(pm_model)
         return model, pm_model

@@ -1,7 +1,7 @@
 """The pieces that pass between `SphereModel` and its subclasses while they declare variables."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import pymc as pm
 import pytensor.tensor as pt
@@ -9,7 +9,8 @@ import pytensor.tensor as pt
 from pymc_sphere.models.mean import DeclaredMean
 from pymc_sphere.sphere.sites import Sites
 
-Tensors = dict[str, pt.TensorVariable]
+Tensor: TypeAlias = pt.TensorVariable
+Tensors = dict[str, Tensor]
 #: For each variable, the labels along each of its dims.
 Layout = dict[str, dict[str, Any]]
 

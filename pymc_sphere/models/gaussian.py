@@ -2,21 +2,31 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
+import numpy as np
 import xarray as xr
 
 from pymc_sphere.data.convention import as_field
 from pymc_sphere.inference.kriging import Kriger
-from pymc_sphere.inference.regression import Group
+from pymc_sphere.inference.regression import Group, Parameters, Regression
 from pymc_sphere.models.base import SphereModel
 from pymc_sphere.models.mle import MLEFit
+from pymc_sphere.models.observations import Observations
+from pymc_sphere.models.predictors import KrigingPredictor, Predictor
 from pymc_sphere.models.priors import fixed_values
 from pymc_sphere.sphere.sites import Sites
+
+# Each set of parameters costs a Cholesky factor when predicting, so the posterior is thinned.
+_PARAMETER_SETS = 100
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class GaussianModel(SphereModel):
     """A model whose field is Gaussian, so that its likelihood has a closed form."""
+
+    #: What predicts with the field integrated out.
+    _kriging: ClassVar[type] = KrigingPredictor
 
     def fit_mle(self, field: xr.DataArray, *, progressbar: bool = True) -> MLEFit:
         """Estimate the parameters by maximum likelihood.
@@ -45,6 +55,12 @@ class GaussianModel(SphereModel):
         """
         return MLEFit(replace(self, priors=fixed_values(self.priors)), as_field(field), progressbar)
 
+    def _predictor(self, data: Observations, draws: Parameters, posterior: xr.Dataset) -> Predictor:
+        size = len(draws["tau"])
+        runs = np.array_split(np.arange(size), min(size, _PARAMETER_SETS))
+        thinned = {name: values[[run[0] for run in runs]] for name, values in draws.items()}
+        return self._kriging(self, data, thinned)
+
     @abstractmethod
-    def _kriger(self, group: Group, new: Sites) -> Kriger:
+    def _kriger(self, data: Regression, group: Group, new: Sites) -> Kriger:
         """Prepare to krige from a group's sites to new ones."""

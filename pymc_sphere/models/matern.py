@@ -6,7 +6,6 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-import xarray as xr
 
 from pymc_sphere import _checks
 from pymc_sphere.inference import linalg
@@ -18,17 +17,15 @@ from pymc_sphere.inference.matern_likelihood import (
     MaternLikelihood,
     SiteCovariance,
 )
-from pymc_sphere.inference.regression import Group, Parameters, Regression, gap_patterns
+from pymc_sphere.inference.regression import Group, Parameters, Regression
+from pymc_sphere.models import conditioning
+from pymc_sphere.models.conditioning import Known
 from pymc_sphere.models.declaration import Extend, Surface, Tensors
 from pymc_sphere.models.gaussian import GaussianModel
 from pymc_sphere.models.observations import Observations
-from pymc_sphere.models.predictors import KrigingPredictor
 from pymc_sphere.models.priors import Scope
 from pymc_sphere.models.specification import Simulator
 from pymc_sphere.sphere.sites import Array, Sites
-
-# Each set of parameters costs a Cholesky factor when predicting, so the posterior is thinned.
-_PARAMETER_SETS = 100
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -93,38 +90,26 @@ class Matern(GaussianModel):
     def _declare_field(
         self, scope: Scope, parameters: Tensors, at: Surface, leading: tuple[str, ...]
     ) -> tuple[pt.TensorVariable, Extend]:
-        dims = (*leading, scope.dim("site", range(len(at.sites))))
-        raw = pm.Normal(scope.prefix + "raw", shape=scope.shape(dims), dims=dims)
-        covariance = _covariance(parameters, at)
-        residual = pt.dot(raw, pt.linalg.cholesky(covariance).T)
+        covariance, size = _covariance(parameters, at), len(at.sites)
+        residual = conditioning.dense_field(scope, covariance, size, leading)
         count = int(np.prod(scope.shape(leading)))
-        everywhere = [(np.arange(count), np.arange(len(at.sites)))]
-        given = residual.reshape((count, len(at.sites)))
-        return at.mean + residual, _extension(parameters, at, covariance, given, everywhere)
+        known = [Known(np.arange(count), np.arange(size), conditioning.dense_whiten(covariance))]
+        return at.mean + residual, _extension(
+            parameters, at, residual.reshape((count, size)), known
+        )
 
     def _declare_data(
         self, scope: Scope, parameters: Tensors, at: Surface, data: Observations, leading: tuple
     ) -> tuple[Tensors, Extend]:
         covariance = _covariance(parameters, at) + parameters["tau"] ** 2 * pt.eye(len(at.sites))
-        groups = gap_patterns(data.values)
-        if len(groups) == 1:
-            observed = data.values.reshape(*scope.shape(leading), -1)
-            pm.MvNormal("y", at.mean, covariance, observed=observed, dims=(*leading, "site"))
-        else:
-            assert data.times is not None
-            for k, (rows, present) in enumerate(groups):
-                pm.MvNormal(
-                    f"y_{k}",
-                    at.mean[present],
-                    covariance[present][:, present],
-                    observed=data.values[np.ix_(rows, present)],
-                    dims=(
-                        scope.dim(f"time_{k}", data.times[rows]),
-                        scope.dim(f"site_{k}", data.positions[present]),
-                    ),
-                )
-        residual = np.nan_to_num(data.values) - at.mean
-        return {}, _extension(parameters, at, covariance, residual, groups)
+        known = []
+        for name, rows, present, observed, dims in conditioning.patterns(scope, data, leading):
+            mean, own = at.mean, covariance
+            if len(present) < len(at.sites):
+                mean, own = mean[present], own[present][:, present]
+            pm.MvNormal(name, mean, own, observed=observed, dims=dims)
+            known.append(Known(rows, present, conditioning.dense_whiten(own)))
+        return {}, _extension(parameters, at, np.nan_to_num(data.values) - at.mean, known)
 
     def _likelihood(self, data: Regression) -> MaternLikelihood:
         return MaternLikelihood(data)
@@ -139,16 +124,8 @@ class Matern(GaussianModel):
 
         return simulate
 
-    def _kriger(self, group: Group, new: Sites) -> MaternKriger:
+    def _kriger(self, data: Regression, group: Group, new: Sites) -> MaternKriger:
         return MaternKriger(group, new)
-
-    def _predictor(
-        self, data: Observations, draws: Parameters, posterior: xr.Dataset
-    ) -> KrigingPredictor:
-        size = len(draws["tau"])
-        runs = np.array_split(np.arange(size), min(size, _PARAMETER_SETS))
-        thinned = {name: values[[run[0] for run in runs]] for name, values in draws.items()}
-        return KrigingPredictor(self, data, thinned)
 
 
 def _check_size(sites: int) -> None:
@@ -172,28 +149,10 @@ def _covariance(
 
 
 def _extension(
-    parameters: Tensors,
-    at: Surface,
-    covariance: pt.TensorVariable,
-    residual: pt.TensorVariable,
-    groups: list,
+    parameters: Tensors, at: Surface, residual: pt.TensorVariable, known: list[Known]
 ) -> Extend:
-    """Condition on residuals of shape (replicate, site), each group of them at its own sites."""
-
-    def extend(name: str, new: Surface, dims: tuple[str, ...]) -> pt.TensorVariable:
+    def covariances(new: Surface) -> tuple[pt.TensorVariable, pt.TensorVariable]:
         _check_size(len(new.sites))
-        cross, prior = _covariance(parameters, at, new), _covariance(parameters, new)
-        means, spreads = {}, {}
-        for rows, present in groups:
-            factor = pt.linalg.cholesky(covariance[present][:, present])
-            weights = pt.linalg.solve_triangular(factor, cross[present], lower=True)
-            whitened = pt.linalg.solve_triangular(factor, residual[rows][:, present].T, lower=True)
-            kriged, spread = new.mean + whitened.T @ weights, prior - weights.T @ weights
-            for k, row in enumerate(rows):
-                means[row], spreads[row] = kriged[k], spread
-        mu, cov = (pt.stack([part[row] for row in sorted(part)]) for part in (means, spreads))
-        if len(dims) == 1:
-            mu, cov = mu[0], cov[0]
-        return pm.MvNormal(name, mu, cov, dims=dims)
+        return _covariance(parameters, at, new), _covariance(parameters, new)
 
-    return extend
+    return conditioning.extension(covariances, residual, known)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from scipy.special import eval_legendre
 
 from pymc_sphere.models.observations import Points
 from pymc_sphere.models.priors import Scope
@@ -29,6 +30,8 @@ class LinearMean:
 
     degree: int | None
     covariates: tuple[str, ...]
+    #: Harmonics of order 0 go on to this degree.
+    zonal_degree: int = 0
 
     @property
     def terms(self) -> list[str]:
@@ -36,7 +39,8 @@ class LinearMean:
         if self.degree is None:
             return list(self.covariates)
         harmonics = [f"Y({n},{m})" for n, m in zip(*degrees_and_orders(self.degree), strict=True)]
-        return ["intercept", *harmonics[1:], *self.covariates]
+        zonal = [f"Y({n},0)" for n in range(self.degree + 1, self.zonal_degree + 1)]
+        return ["intercept", *harmonics[1:], *zonal, *self.covariates]
 
     def basis(self, points: Points) -> Array:
         """Return the design matrix, with shape (site, term)."""
@@ -44,7 +48,10 @@ class LinearMean:
             return points.matrix(self.covariates)
         harmonics = harmonic_matrix(points.sites, self.degree)
         harmonics[:, 0] = 1
-        return np.hstack([harmonics, points.matrix(self.covariates)])
+        n = np.arange(self.degree + 1, self.zonal_degree + 1)
+        height = np.sin(np.radians(points.sites.lat))[:, None]
+        zonal = np.sqrt((2 * n + 1) / (4 * np.pi)) * eval_legendre(n, height)
+        return np.hstack([harmonics, zonal, points.matrix(self.covariates)])
 
     def declare(self, scope: Scope, points: Points) -> DeclaredMean:
         """Declare the coefficients `beta`."""

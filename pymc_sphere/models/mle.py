@@ -15,6 +15,7 @@ from pymc_sphere.inference.linalg import one_thread
 from pymc_sphere.inference.marginal import Marginal
 from pymc_sphere.inference.optimize import maximize
 from pymc_sphere.inference.regression import Likelihood, Parameters, log_likelihood
+from pymc_sphere.inference.ridge import find_modes
 from pymc_sphere.inference.structure import Hyperparameters, Structure, interpreted
 from pymc_sphere.models.convergence import ConvergenceWarning
 from pymc_sphere.models.declaration import declared_terms
@@ -67,8 +68,7 @@ class MLEFit(FittedModel):
             self._hyper = Hyperparameters(pm_model)
             likelihood = Structure.of(pm_model).likelihood
             # The posterior mode is a safe start: the likelihood alone is flat where a σ is tiny.
-            posterior = Marginal(self._hyper, likelihood).log_posterior
-            start = maximize(posterior, self._hyper.initial, likelihood.data.count)[0]
+            start = find_modes(Marginal(self._hyper, likelihood))[0]
             self._vector, self.converged = self._search(likelihood, start)
             best, covariance, self.log_likelihood = self._at(likelihood, self._vector)
         self.estimates = self._label([best]).isel(sample=0, missing_dims="ignore")
@@ -192,4 +192,4 @@ class MLEFit(FittedModel):
 
     @property
     def _predictor(self) -> KrigingPredictor:
-        return KrigingPredictor(self.model, self._data, self._sets, self._mean_factor)
+        return self.model._kriging(self.model, self._data, self._sets, self._mean_factor)

@@ -22,7 +22,7 @@ from pymc_sphere.models.gaussian import GaussianModel
 from pymc_sphere.models.levels import choose_levels
 from pymc_sphere.models.observations import Observations, Points
 from pymc_sphere.models.predictors import SeriesPredictor
-from pymc_sphere.models.priors import Scope, fixed_values
+from pymc_sphere.models.priors import SIGNED, Range, Scope, fixed_values
 from pymc_sphere.models.specification import Simulator
 from pymc_sphere.sphere.basis import NeedletBasis
 from pymc_sphere.sphere.designs import NodeSource
@@ -38,6 +38,7 @@ class _NeedletModel(SphereModel):
     nodes: Mapping[int, NodeSource] | None = field(default=None, repr=False)
 
     _steps: ClassVar[dict[str, type]] = {"collapsed": NeedletStep}
+    _ranges: ClassVar[dict[str, Range]] = {"alpha": SIGNED}
 
     def __post_init__(self) -> None:
         if self.alpha is not None:
@@ -294,5 +295,5 @@ class GaussianNeedlet(_NeedletModel, GaussianModel):
     array([2, 3])
     """
 
-    def _kriger(self, group: Group, new: Sites) -> NeedletKriger:
+    def _kriger(self, data: Regression, group: Group, new: Sites) -> NeedletKriger:
         return NeedletKriger(self._basis, group, new)

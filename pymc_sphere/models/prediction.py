@@ -247,6 +247,11 @@ def _summarize_mixture(means: Array, variances: Array, levels: list[float]) -> A
     repeats = -(-_QUANTILE_SAMPLE // len(means))
     scores = ndtri((np.arange(repeats * len(means)) + 0.5) / (repeats * len(means)))
     scores = np.random.default_rng(0).permuted(scores.reshape(repeats, -1), axis=1)
-    values = (means + np.sqrt(variances) * scores[..., None, None]).reshape(-1, *mean.shape)
-    ordered = np.sort(np.ascontiguousarray(np.moveaxis(values, 0, -1)))
-    return np.array([mean, sd, *np.quantile(ordered, levels, axis=-1, overwrite_input=True)])
+    variances = np.broadcast_to(variances, (*variances.shape[:2], mean.shape[1]))
+    quantiles = np.empty((len(levels), *mean.shape))
+    for part in chunks(mean.shape[1], scores.size * len(mean)):
+        values = means[..., part] + np.sqrt(variances[..., part]) * scores[..., None, None]
+        values = np.moveaxis(values.reshape(scores.size, len(mean), -1), 0, -1)
+        ordered = np.sort(np.ascontiguousarray(values))
+        quantiles[..., part] = np.quantile(ordered, levels, axis=-1, overwrite_input=True)
+    return np.array([mean, sd, *quantiles])

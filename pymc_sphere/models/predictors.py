@@ -41,8 +41,10 @@ class Predictor(Protocol):
 
     #: The parameters, stacked along their first axis.
     sets: Parameters
-    #: The number of floats that predicting one site works with, for each replicate.
-    width: int
+
+    @property
+    def width(self) -> int:
+        """The number of floats that predicting one site works with, for each replicate."""
 
     def moments(self, points: Points) -> tuple[Array, Array | float]:
         """Return each component's mean and variance, with shape (set, replicate, site)."""
@@ -90,10 +92,18 @@ class KrigingPredictor:
         self._mean_factor = (
             np.empty((sets["beta"].shape[1], 0)) if mean_factor is None else mean_factor
         )
-        self.width = max(4000, len(data.points))
+
+    @property
+    def width(self) -> int:
+        """The number of floats that predicting one site works with, for each replicate."""
+        return max(4000, len(self._data.sites))
+
+    def _batches(self, count: int, floats_each: int) -> list[int]:
+        """Split one set's draws into batches. The split decides what a seed gives."""
+        return [count]
 
     def _prepare(self, points: Points) -> tuple[list[Kriger], Array, Array]:
-        krigers = [self._model._kriger(group, points.sites) for group in self._data.groups]
+        krigers = [self._model._kriger(self._data, g, points.sites) for g in self._data.groups]
         return krigers, self._model._mean.basis(points), self._model.profile._basis(points)
 
     def _krige(
@@ -138,8 +148,12 @@ class KrigingPredictor:
         )
         prepared, draws = self._prepare(points), []
         profile_basis = np.vstack([self._data.profile_basis, prepared[2]])
-        for k in track(range(len(counts)), "Predicting", show):
-            parameters, count = one_set(self.sets, k), int(counts[k])
+        size = replicates * len(profile_basis)
+        batches = [
+            (k, n) for k, count in enumerate(counts) for n in self._batches(int(count), size)
+        ]
+        for k, count in track(batches, "Predicting", show):
+            parameters = one_set(self.sets, k)
             fresh = simulate(parameters, count * replicates, rng).reshape(count, replicates, -1)
             there, here = np.split(
                 fresh * np.exp(profile_basis @ parameters["eta"]), [len(old)], -1

@@ -1,8 +1,8 @@
 """Replaceable priors, and the declaration of a model's parameters in a `pm.Model`."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import pymc as pm
@@ -16,8 +16,27 @@ from pymc_sphere.sphere.sites import as_floats
 
 Priors = Mapping[str, Any] | str | None
 
-# Every other parameter is a scale or a shape.
-_SIGNED = ("eta", "beta", "alpha")
+
+class Range(NamedTuple):
+    """The values that a parameter can take. The ends are excluded, unless `from_low` is set."""
+
+    words: str
+    low: float
+    high: float = np.inf
+    from_low: bool = False
+
+    def check(self, name: str, value: Any) -> Any:
+        """Return a value, or several, as plain numbers."""
+        array = as_floats(value, name)
+        above = array >= self.low if self.from_low else array > self.low
+        if not np.all(above & (array < self.high)):
+            raise ValueError(f"{name} must be {self.words}; got {value!r}.")
+        return array.tolist()
+
+
+SIGNED, POSITIVE = Range("finite", -np.inf), Range("finite and positive", 0)
+NOT_NEGATIVE = Range("finite and not negative", 0, from_low=True)
+SHARE = Range("between 0 and 1", 0, 1)
 
 
 @dataclass(frozen=True)
@@ -37,7 +56,7 @@ def _is_distribution(value: Any) -> bool:
     return _is_random(value) and value.name is None
 
 
-def check_priors(priors: Priors, parameters: Collection[str]) -> Priors:
+def check_priors(priors: Priors, parameters: Mapping[str, Range]) -> Priors:
     """Return the priors with fixed values as plain numbers."""
     if priors is None or (isinstance(priors, str) and priors == "fan"):
         return priors
@@ -51,20 +70,26 @@ def check_priors(priors: Priors, parameters: Collection[str]) -> Priors:
             f"priors has {unknown}, but this model's parameters are {list(parameters)}. "
             'A prior on nu, alpha or kappa needs that option set to "infer".'
         )
-    return {name: _check_prior(name, prior) for name, prior in priors.items()}
+    return {name: _check_prior(name, prior, parameters[name]) for name, prior in priors.items()}
 
 
-def _check_prior(name: str, prior: Any) -> Any:
+def _check_prior(name: str, prior: Any, valid: Range) -> Any:
     if _is_distribution(prior):
         if any(map(_is_distribution, ancestors(prior.owner.inputs))):
             raise ValueError(
                 f"The prior of {name} has a distribution as a parameter. Declare the hyperprior "
                 "in a pm.Model of your own, and add the field to it with `prior`."
             )
-        if name not in _SIGNED and _allows_negative(prior):
+        below = -1 if prior.dtype.startswith("int") else -1e-300
+        if valid.low == 0 and _allows(prior, below):
             raise ValueError(
                 f"{name} is positive, but its prior allows negative values. Use one such as "
                 "pm.HalfNormal.dist or pm.LogNormal.dist."
+            )
+        if valid.high < np.inf and _allows(prior, valid.high + 1e-9):
+            raise ValueError(
+                f"{name} is {valid.words}, but its prior allows larger values. Use one such as "
+                "pm.Beta.dist or pm.Uniform.dist."
             )
     if isinstance(prior, pt.TensorVariable | UnsavedPrior):
         return prior
@@ -73,19 +98,15 @@ def _check_prior(name: str, prior: Any) -> Any:
             f"The prior of {name} must be a distribution such as pm.HalfNormal.dist(1), or a "
             f"number to fix it at; got {prior!r}."
         )
-    value = as_floats(prior, f"The fixed value of {name}")
-    if not np.isfinite(value).all() or (name not in _SIGNED and np.any(value <= 0)):
-        kind = "finite" if name in _SIGNED else "finite and positive"
-        raise ValueError(f"The fixed value of {name} must be {kind}; got {prior!r}.")
-    return value.tolist()
+    return valid.check(f"The fixed value of {name}", prior)
 
 
-def _allows_negative(prior: pt.TensorVariable) -> bool:
+def _allows(prior: pt.TensorVariable, value: float) -> bool:
     if any(map(_is_random, ancestors(prior.owner.inputs))):
         return False  # It depends on a variable in the user's model, and has no fixed density.
-    below = pt.full(prior.shape, -1 if prior.dtype.startswith("int") else -1e-300)
+    values = pt.full(prior.shape, np.array(value))
     with np.errstate(all="ignore"):
-        return bool(np.isfinite(pm.logp(prior, below).eval(mode="FAST_COMPILE")).any())
+        return bool(np.isfinite(pm.logp(prior, values).eval(mode="FAST_COMPILE")).any())
 
 
 def refuse_foreign_variables(priors: Priors) -> None:

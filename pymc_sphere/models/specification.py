@@ -12,10 +12,20 @@ import xarray as xr
 
 from pymc_sphere import _checks
 from pymc_sphere.inference.regression import Likelihood, Parameters, Regression
+from pymc_sphere.inference.structure import Rugged
 from pymc_sphere.models.declaration import Extend, Layout, Surface, Tensors
 from pymc_sphere.models.mean import DeclaredMean, LinearMean
 from pymc_sphere.models.observations import Observations, Points
-from pymc_sphere.models.priors import Priors, Scope, check_priors, describe_priors, fixed_values
+from pymc_sphere.models.priors import (
+    POSITIVE,
+    SIGNED,
+    Priors,
+    Range,
+    Scope,
+    check_priors,
+    describe_priors,
+    fixed_values,
+)
 from pymc_sphere.models.profiles import ConstantProfile, Profile
 from pymc_sphere.models.settings import Settings
 from pymc_sphere.sphere.sites import Array, Sites
@@ -38,6 +48,8 @@ class Specification(Settings, ABC):
 
     #: The step methods that `fit` offers besides NUTS.
     _steps: ClassVar[dict[str, type]]
+    #: The ranges of the model's own parameters that are not simply positive.
+    _ranges: ClassVar[dict[str, Range]] = {}
 
     def __post_init__(self) -> None:
         if self.profile is None:
@@ -54,7 +66,8 @@ class Specification(Settings, ABC):
         known = [*self._own_parameters(), "tau"]
         known += [] if isinstance(self.profile, ConstantProfile) else ["eta"]
         known += [] if self.mean_degree is None and not self.covariates else ["beta"]
-        self._set(priors=check_priors(self.priors, known))
+        ranges = {"eta": SIGNED, "beta": SIGNED, **self._ranges}
+        self._set(priors=check_priors(self.priors, {k: ranges.get(k, POSITIVE) for k in known}))
 
     def _observations(self, field: xr.DataArray, *, quiet: bool = False) -> Observations:
         """Return the part of a field that the model uses, or refuse the field."""
@@ -117,6 +130,10 @@ class Specification(Settings, ABC):
     def _latent_layout(self, data: Observations) -> Layout:
         """Return the other variables that prediction reads from a posterior."""
         return {}
+
+    def _rugged(self, data: Observations) -> Rugged | None:
+        """Say how to search the posterior, if it can have several modes."""
+        return None
 
     @abstractmethod
     def _own_parameters(self) -> list[str]:

@@ -1,0 +1,167 @@
+"""A posterior with several modes along one parameter: finding them, and moving between them.
+
+The posterior is traced along that parameter, with the others at their best. Mapping the parameter
+to its normal score under the traced density, and measuring the others from the trace, leaves
+something near one normal mode. The map's Jacobian is counted, so a poor trace only costs speed.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from pymc.blocking import PointType
+from scipy.signal import find_peaks
+from scipy.special import ndtri
+
+from pymc_sphere.inference.marginal import Marginal
+from pymc_sphere.inference.optimize import LogDensity, laplace_covariance, maximize
+from pymc_sphere.inference.regression import Parameters
+from pymc_sphere.inference.structure import Hyperparameters
+from pymc_sphere.sphere.sites import Array
+
+# A search climbs this many of a scan's peaks, and scans again while that finds higher ground.
+_PEAKS, _SCANS = 3, 4
+# Log densities this far below the highest are traced closely, and further down count as equal.
+_RELEVANT, _FLOOR = 15.0, 20.0
+_BISECTIONS, _NEWTON_STEPS = 12, 3
+
+
+def find_modes(marginal: Marginal) -> list[Array]:
+    """Return the modes that were found, highest first."""
+    hyper, density = marginal.hyperparameters, marginal.log_posterior
+    size, start = marginal.likelihood.data.count, hyper.initial
+    if hyper.rugged is not None and np.isfinite(density(guess := hyper.placed(hyper.rugged.guess))):
+        start = guess
+    if (scan := hyper.scan) is None:
+        return [maximize(density, start, size)[0]]
+    axis, nodes = scan
+    modes: list[Array] = []
+    climbed: list[int] = []
+    for _ in range(_SCANS):
+        line = np.where(np.arange(len(start)) == axis, nodes[:, None], start)
+        heights = np.array([density(vector) for vector in line])
+        peaks = find_peaks(np.pad(heights, 1, constant_values=-np.inf))[0] - 1
+        peaks = peaks[np.argsort(-heights[peaks])[:_PEAKS]]
+        fresh = [peak for peak in peaks if all(abs(peak - known) > 1 for known in climbed)]
+        modes += [maximize(density, line[peak], size)[0] for peak in fresh]
+        if not modes:
+            return [maximize(density, start, size)[0]]
+        modes.sort(key=density, reverse=True)
+        if density(modes[0]) < density(start) + 1:
+            break
+        start, climbed = modes[0], [int(np.abs(nodes - mode[axis]).argmin()) for mode in modes]
+    return modes
+
+
+class Ridge(NamedTuple):
+    """The trace: hyperparameter vectors in ascending order of one coordinate, and their scores."""
+
+    axis: int
+    path: Array
+    scores: Array
+    #: The covariance about the trace, in straightened coordinates.
+    covariance: Array
+
+    @classmethod
+    def trace(cls, density: LogDensity, modes: list[Array], axis: int, nodes: Array) -> "Ridge":
+        """Trace the posterior through the modes, at the nodes and wherever else it needs."""
+        top = density(modes[0])
+        others = np.arange(len(modes[0])) != axis
+        covariance = np.eye(len(others))
+        covariance[np.ix_(others, others)] = laplace_covariance(
+            lambda rest: density(np.insert(rest, axis, modes[0][axis])), modes[0][others]
+        )
+        rivals = np.array([mode for mode in modes if density(mode) > top - _FLOOR])
+        path, heights = _scan(density, rivals[np.argsort(rivals[:, axis])], axis, nodes)
+        directions = np.linalg.cholesky(covariance).T[others]
+        for k in np.flatnonzero(heights > top - _RELEVANT):
+            path[k], heights[k] = _climb(density, path[k], heights[k], directions)
+        # Tempering the valleys leaves room for what the trace has underrated.
+        depth = np.minimum(heights.max() - heights, 1e3)
+        weight = np.exp(-np.minimum(np.minimum(depth, 2 + depth / 2), _FLOOR))
+        mass = np.diff(path[:, axis]) * np.sqrt(weight[1:] * weight[:-1])
+        mass = np.pad(mass / mass.sum(), 1) + 1e-12
+        scores = ndtri(np.cumsum(mass)[:-1] / mass.sum())
+        # One more node at each end carries the map on to infinity, with a slope of 1.
+        path = np.vstack([path[0] - ~others, path, path[-1] + ~others])
+        return cls(axis, path, np.r_[scores[0] - 1, scores, scores[-1] + 1], covariance)
+
+    def bend(self, straight: Array) -> tuple[Array, float]:
+        """Return the hyperparameter vector, and the log Jacobian."""
+        k, share = _locate(self.scores, straight[self.axis])
+        step, offset = self.path[k + 1] - self.path[k], straight.copy()
+        offset[self.axis] = 0
+        slope = step[self.axis] / (self.scores[k + 1] - self.scores[k])
+        return self.path[k] + share * step + offset, float(np.log(slope))
+
+    def straighten(self, vector: Array) -> Array:
+        """Undo `bend`."""
+        k, share = _locate(self.path[:, self.axis], vector[self.axis])
+        straight = vector - self.path[k] - share * (self.path[k + 1] - self.path[k])
+        straight[self.axis] = self.scores[k] + share * (self.scores[k + 1] - self.scores[k])
+        return straight
+
+
+class Straightened:
+    """Stands in for `Hyperparameters`, with vectors in a ridge's straightened coordinates."""
+
+    def __init__(self, hyperparameters: Hyperparameters, ridge: Ridge) -> None:
+        self._bent, self._ridge = hyperparameters, ridge
+        self.normal_mean = hyperparameters.normal_mean
+        self.initial = ridge.straighten(hyperparameters.initial)
+
+    def __call__(self, straight: Array) -> tuple[float, Parameters]:
+        """Return the log prior, Jacobian included, and the parameters."""
+        vector, log_jacobian = self._ridge.bend(straight)
+        log_prior, parameters = self._bent(vector)
+        return log_prior + log_jacobian, parameters
+
+    def ravel(self, point: PointType) -> Array:
+        """Gather the vector from a PyMC point."""
+        return self._ridge.straighten(self._bent.ravel(point))
+
+    def unravel(self, straight: Array) -> PointType:
+        """Split the vector into entries of a PyMC point."""
+        return self._bent.unravel(self._ridge.bend(straight)[0])
+
+
+def _locate(knots: Array, value: float) -> tuple[int, float]:
+    """Return the interval that holds a value, or the nearest, and how far along it that is."""
+    k = min(max(int(np.searchsorted(knots, value)) - 1, 0), len(knots) - 2)
+    return k, (value - knots[k]) / (knots[k + 1] - knots[k])
+
+
+def _scan(density: LogDensity, modes: Array, axis: int, nodes: Array) -> tuple[Array, Array]:
+    """Evaluate along the line through the modes, bisecting wherever it is high and not yet flat."""
+
+    def evaluate(positions: Array) -> tuple[Array, Array]:
+        path = np.column_stack([np.interp(positions, modes[:, axis], x) for x in modes.T])
+        path[:, axis] = positions
+        return path, np.array([max(density(vector), -1e300) for vector in path])
+
+    path, heights = evaluate(np.unique(np.append(nodes, modes[:, axis]).round(9)))
+    for _ in range(_BISECTIONS):
+        high = np.maximum(heights[1:], heights[:-1]) > heights.max() - _RELEVANT
+        depth = heights.max() - np.maximum(heights[1:], heights[:-1])
+        coarse = np.flatnonzero(high & (np.abs(np.diff(heights)) > 0.7 + depth / 2))
+        if not len(coarse):
+            break
+        new_path, new_heights = evaluate((path[coarse, axis] + path[coarse + 1, axis]) / 2)
+        path = np.insert(path, coarse + 1, new_path, axis=0)
+        heights = np.insert(heights, coarse + 1, new_heights)
+    return path, heights
+
+
+def _climb(density: LogDensity, at: Array, height: float, directions: Array) -> tuple[Array, float]:
+    """Take Newton steps, given directions in which the curvature is about that of a unit normal."""
+    for _ in range(_NEWTON_STEPS):
+        slopes = np.array([(density(at + 0.01 * way) - height) / 0.01 for way in directions])
+        if not 0.1 < slopes @ slopes < np.inf:
+            break
+        trials = (at + size * slopes @ directions for size in (1, 0.3))
+        better = next(((t, h) for t in trials if (h := density(t)) > height), None)
+        if better is None:
+            break
+        gain, (at, height) = better[1] - height, better
+        if gain < 0.5:
+            break
+    return at, height
