@@ -1,5 +1,7 @@
 from . import data as data
+from . import isotropy as isotropy
 from . import plots as plots
+from . import simulate as simulate
 from . import sphere as sphere
 from .data import field as field
 from .data import read as read
@@ -7,6 +9,7 @@ from .diagnostics.scores import score as score
 from .inference.gibbs_step import GibbsStep as GibbsStep
 from .inference.marginal_step import MarginalStep as MarginalStep
 from .inference.needlet_step import NeedletStep as NeedletStep
+from .models.axial import Axial as Axial
 from .models.convergence import ConvergenceWarning as ConvergenceWarning
 from .models.fit import Fit as Fit
 from .models.fit import load as load

@@ -1,5 +1,5 @@
 """Plots."""
 
-from pymc_sphere.plots.maps import plot_map
+import lazy_loader
 
-__all__ = ["plot_map"]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

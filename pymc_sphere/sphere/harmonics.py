@@ -24,6 +24,12 @@ def degrees_and_orders(lmax: int) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
     return degree, np.arange(degree.size) - degree * (degree + 1)
 
 
+def of_order(order: int, lmax: int) -> NDArray[np.intp]:
+    """Return the indices of the harmonics of one order, by rising degree."""
+    degree = np.arange(abs(order), lmax + 1)
+    return degree * (degree + 1) + order
+
+
 def legendre_table(lat: Array, lmax: int) -> Array:
     """Return the latitude factor of each harmonic, with shape (latitude, harmonic)."""
     from pyshtools.legendre import PlmON  # Takes seconds to import.
@@ -56,11 +62,22 @@ def _ducc_layout(lmax: int) -> tuple[NDArray[np.intp], NDArray[np.complex128]]:
     return m * (2 * lmax + 1 - m) // 2 + degree, factor
 
 
-def _transform(coefficients: Array, sites: Sites, spin: int, mode: str) -> Array:
-    lmax = isqrt(len(coefficients)) - 1
+def to_ducc(coefficients: Array) -> NDArray[np.complex128]:
+    """Convert a real harmonic series to ducc0's complex one."""
+    index, factor = _ducc_layout(isqrt(len(coefficients)) - 1)
+    alm = np.zeros(index.max() + 1, dtype=complex)
+    np.add.at(alm, index, factor * coefficients)
+    return alm
+
+
+def from_ducc(alm: NDArray[np.complex128], lmax: int) -> Array:
+    """Undo `to_ducc`."""
     index, factor = _ducc_layout(lmax)
-    alm = np.zeros((1, index.max() + 1), dtype=complex)
-    np.add.at(alm[0], index, factor * coefficients)
+    return (alm[index] / factor).real
+
+
+def _transform(coefficients: Array, sites: Sites, spin: int, mode: str) -> Array:
+    alm, lmax = to_ducc(coefficients)[None], isqrt(len(coefficients)) - 1
     return ducc0.sht.synthesis_general(
         alm=alm, spin=spin, lmax=lmax, loc=sites.angles, epsilon=_EPSILON, mode=mode
     )
@@ -71,6 +88,17 @@ def synthesis(coefficients: Array, sites: Sites) -> Array:
     return _transform(coefficients, sites, 0, "STANDARD")[0]
 
 
+def grid_synthesis(coefficients: Array, legendre: Array, lon: Array) -> Array:
+    """Sum each column's series on a grid whose latitudes gave the `legendre_table`.
+
+    The result has shape (column, latitude, longitude).
+    """
+    lmax = isqrt(len(coefficients)) - 1
+    rows = [of_order(m, lmax) for m in range(-lmax, lmax + 1)]
+    by_order = np.array([coefficients[row].T @ legendre[:, row].T for row in rows])
+    return np.tensordot(by_order, fourier_table(lon, lmax), (0, 1))
+
+
 def synthesis_gradient(coefficients: Array, sites: Sites) -> tuple[Array, Array]:
     """Return the eastward and northward derivatives of a harmonic series, per radian of arc."""
     south, east = _transform(coefficients, sites, 1, "DERIV1")
@@ -79,7 +107,6 @@ def synthesis_gradient(coefficients: Array, sites: Sites) -> tuple[Array, Array]
 
 def adjoint(values: Array, sites: Sites, lmax: int) -> Array:
     """Sum `values` times each harmonic over the sites: the transpose of `synthesis`."""
-    index, factor = _ducc_layout(lmax)
     alm = ducc0.sht.adjoint_synthesis_general(
         map=np.ascontiguousarray(values)[None],
         spin=0,
@@ -87,7 +114,7 @@ def adjoint(values: Array, sites: Sites, lmax: int) -> Array:
         loc=sites.angles,
         epsilon=_EPSILON,
     )[0]
-    return (alm[index] / factor).real
+    return from_ducc(alm, lmax)
 
 
 def gauss_legendre_grid(degree: int) -> tuple[Array, Array, Array]:

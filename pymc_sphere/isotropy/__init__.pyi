@@ -1,0 +1,15 @@
+from .planar.grid import guan_grid as guan_grid
+from .planar.maity import maity as maity
+from .planar.randomness import randomness_test as randomness_test
+from .planar.spectral import lu_zimmerman as lu_zimmerman
+from .planar.uniform import guan_uniform as guan_uniform
+from .planar.variograms import directional_variogram as directional_variogram
+from .ring_theory import ring_moments as ring_moments
+from .rings import ring_covariance as ring_covariance
+from .rings import ring_variogram as ring_variogram
+from .spherical.coefficients import degree_limits as degree_limits
+from .spherical.coefficients import harmonic_coefficients as harmonic_coefficients
+from .spherical.entry import sphere_table as sphere_table
+from .spherical.entry import sphere_test as sphere_test
+from .spherical.result import SphereResult as SphereResult
+from .spherical.tracy_widom import tracy_widom as tracy_widom

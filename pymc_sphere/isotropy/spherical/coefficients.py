@@ -1,0 +1,221 @@
+"""A global field's harmonic coefficients, and the degrees that its sites can be trusted with."""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy.spatial import KDTree
+
+from pymc_sphere._checks import fits_in_memory, integer, number
+from pymc_sphere.data.convention import as_field
+from pymc_sphere.data.messages import warn
+from pymc_sphere.isotropy.spherical.whitening import detrend
+from pymc_sphere.sphere.areas import band_coverage, site_coverage
+from pymc_sphere.sphere.harmonics import degrees_and_orders
+from pymc_sphere.sphere.least_squares import Projection, RingProjection, ScatteredProjection
+from pymc_sphere.sphere.rings import ring_order
+from pymc_sphere.sphere.sites import Array, Sites
+
+_COVERAGE = 0.95
+_FEWEST_SITES = 16
+_DEFAULT_LMAX = 10
+# Regressing on more degrees than these costs much and changes the low ones little.
+_RING_LIMIT, _SCATTERED_LIMIT = 100, 40
+
+
+class DegreeLimits(NamedTuple):
+    """The highest degree that is regressed on, and the highest that is estimated accurately."""
+
+    l_reg: int
+    l_corr: int
+
+
+def sites_of(field: xr.DataArray | xr.Dataset) -> Sites:
+    """List a field's sites in the order of its flattened values."""
+    lat, lon = xr.broadcast(field.lat, field.lon)
+    return Sites(lat.to_numpy().ravel(), lon.to_numpy().ravel())
+
+
+def projection_for(field: xr.DataArray, lmax: int | None) -> Projection:
+    """Set up least squares at a field's sites, which must cover the globe."""
+    sites = sites_of(field)
+    if len(sites) < _FEWEST_SITES:
+        raise ValueError(
+            f"The field has {len(sites)} sites, too few to estimate harmonics from. Give at least "
+            f"{_FEWEST_SITES}, and better some thousands, spread over the globe."
+        )
+    ring = None if "site" in field.dims else ring_order(field.lon)
+    coverage = site_coverage(sites) if ring is None else band_coverage(field.lat.to_numpy())
+    if coverage < _COVERAGE:
+        raise ValueError(
+            f"The sites cover about {np.floor(100 * coverage):.0f}% of the sphere, and harmonics "
+            f"need {_COVERAGE:.0%}. For a region, use a planar test such as "
+            "ps.isotropy.guan_uniform(values, lat=lat, lon=lon)."
+        )
+    if ring is not None:
+        return RingProjection(field.lat.to_numpy(), *ring, max(_RING_LIMIT, lmax or 0))
+    limit = max(_SCATTERED_LIMIT, lmax or 0)
+    fits_in_memory(
+        3 * min((limit + 1) ** 2, len(sites)) ** 2,
+        f"Least squares to degree {limit} at scattered sites",
+        "Lower lmax.",
+    )
+    return ScatteredProjection(sites, limit)
+
+
+def complete_values(field: xr.DataArray) -> Array:
+    """Return a field's values as (replicate, site), or explain why gaps cannot be allowed."""
+    values = field.to_numpy().reshape(field.sizes.get("time", 1), -1)
+    if not (missing := np.isnan(values)).any():
+        return values
+    blank = missing.all(axis=1)
+    if missing[~blank].any():
+        gaps = missing[~blank].any(axis=0)
+        remedy = (
+            f"{gaps.sum()} of the {gaps.size} sites have gaps. If they are few and scattered, fill "
+            "them, or drop those sites and pass the rest to ps.field. For a masked field, such as "
+            "the ocean alone, test a region with ps.isotropy.guan_grid, which allows holes."
+        )
+    else:
+        remedy = (
+            f"{blank.sum()} replicates are wholly missing. Drop them with "
+            "field.dropna('time', how='all')."
+        )
+    raise ValueError(
+        "The field has missing values, which would make even an isotropic field's harmonics "
+        f"depend on direction. {remedy}"
+    )
+
+
+def accurate_degree(projection: Projection, nu: float, ceiling: int) -> int:
+    """Return Sahoo's l_corr for a field of smoothness `nu`, looking no further than `ceiling`.
+
+    The correlation is pooled over the real and imaginary parts of all coefficients up to a degree,
+    in Schmidt's normalisation. That is the reading which comes near the paper's Table 1.
+    """
+    degree = np.arange(max(150, 3 * projection.l_reg // 2) + 1.0)
+    spectrum = np.append(1.5, degree[1:] ** -(2 * nu + 1))
+    signal = error = 0.0
+    for n, leakage in enumerate(projection.leakage(spectrum / (2 * degree + 1))):
+        # A real or an imaginary part holds half of a coefficient's variance; order 0 holds all.
+        signal += (n + 1) * spectrum[n]
+        error += (2 * n + 1) * (leakage.sum() + leakage[n]) / 2
+        if np.sqrt(signal / (signal + error)) <= 0.999:
+            return max(n - 1, 0)
+        if n >= ceiling:
+            break
+    return n
+
+
+def choose_lmax(projection: Projection, lmax: int | None) -> tuple[int, bool]:
+    """Check `lmax` against the sites, or choose it. Say too whether it is safe."""
+    if (lmax or 1) > projection.l_reg:
+        fewer = f"Use lmax={projection.l_reg} or less, or give" if projection.l_reg else "Give"
+        raise ValueError(
+            f"These sites resolve harmonics up to degree {projection.l_reg} only, which is below "
+            f"lmax={lmax or 1}. {fewer} more sites, spread more evenly."
+        )
+    safe = accurate_degree(projection, 0.5, lmax or _DEFAULT_LMAX)
+    lmax = max(safe, 1) if lmax is None else lmax
+    if lmax > safe:
+        warn(
+            f"lmax={lmax} is above {safe}, the highest degree that these sites estimate accurately "
+            "for a rough field. Finer detail leaks into the degrees above it, and can make an "
+            "isotropic field look anisotropic. Lower lmax or use more sites, unless the field is "
+            "smooth: see ps.isotropy.degree_limits(field, nu=1)."
+        )
+    return lmax, lmax <= safe
+
+
+def noise_variance(projection: Projection, values: Array, basis: Array) -> float:
+    """Bound the variance that white noise at uneven sites adds to each coefficient.
+
+    The noise is at most the semivariance between nearest neighbours, about a mean with this
+    `basis`. Where the sites' areas are equal it favours no direction, and counts as zero.
+    """
+    areas, points = projection.areas, projection.sites.vectors
+    if areas.std() < 0.1 * areas.mean():
+        return 0.0
+    chosen = np.searchsorted(np.cumsum(areas), np.linspace(0, 4 * np.pi, 201)[1:-1])
+    nearest = KDTree(points, balanced_tree=False).query(points[chosen], k=2)[1]
+    # At a repeated site, the site itself need not come first.
+    other = np.where(nearest[:, 0] == chosen, nearest[:, 1], nearest[:, 0])
+    differences = detrend((values[:, chosen] - values[:, other]).T, basis)
+    return float(np.mean(differences**2) / 2 * np.sum(areas**2) / (4 * np.pi))
+
+
+def labelled(values: Array, dims: tuple[str, ...], lmax: int) -> xr.DataArray:
+    """Label an array whose last axis runs over the harmonics, by degree and order."""
+    degree, order = degrees_and_orders(lmax)
+    coords = {"degree": ("harmonic", degree.copy()), "order": ("harmonic", order.copy())}
+    array = xr.DataArray(values, dims=(*dims, "harmonic"), coords=coords)
+    return array.set_index(harmonic=["degree", "order"])
+
+
+def degree_limits(field: xr.DataArray, *, nu: float = 0.5) -> DegreeLimits:
+    """Find the degrees that a field's sites resolve, by the rules of Sahoo et al. (2019).
+
+    Parameters
+    ----------
+    field : xarray.DataArray
+        A global field. Only its sites matter.
+    nu : float, default 0.5
+        The smoothness assumed: degree l adds the variance 1/l^(2ν+1). The default is as rough as
+        an exponential covariance.
+
+    Returns
+    -------
+    l_reg : int
+        The highest degree at which least squares is stable, up to 100 on a grid and 40 at
+        scattered sites.
+    l_corr : int
+        The highest degree up to which the estimates correlate above 0.999 with the truth.
+
+    Examples
+    --------
+    >>> import pymc_sphere as ps
+    >>> ps.isotropy.degree_limits(ps.data.winds())
+    DegreeLimits(l_reg=71, l_corr=37)
+    """
+    nu = number(nu, "nu", 0)
+    projection = projection_for(as_field(field), None)
+    return DegreeLimits(projection.l_reg, accurate_degree(projection, nu, projection.l_reg))
+
+
+def harmonic_coefficients(field: xr.DataArray, *, lmax: int | None = None) -> xr.DataArray:
+    """Estimate a global field's harmonic coefficients, by area-weighted least squares.
+
+    Full rings of equally spaced longitudes take an FFT and one small solve for each order. Other
+    sites are weighted by their Voronoi cells.
+
+    Parameters
+    ----------
+    field : xarray.DataArray
+        A global field without gaps, with or without replicates.
+    lmax : int, optional
+        The highest degree returned. The default is 10, or l_corr of `degree_limits` if that is
+        lower. A degree above l_corr brings a warning.
+
+    Returns
+    -------
+    xarray.DataArray
+        Coefficients of the real orthonormal harmonics, along a dimension `harmonic` that is
+        indexed by `degree` and `order`. Positive orders go with cosines of longitude, and negative
+        ones with sines.
+
+    Examples
+    --------
+    >>> import pymc_sphere as ps
+    >>> series = ps.isotropy.harmonic_coefficients(ps.data.winds(), lmax=4)
+    >>> series.shape, series.sel(degree=2).shape
+    ((132, 25), (132, 5))
+    """
+    field, lmax = as_field(field), None if lmax is None else integer(lmax, "lmax", 1)
+    values, projection = complete_values(field), projection_for(field, lmax)
+    lmax = choose_lmax(projection, lmax)[0]
+    series = labelled(projection(values, lmax).T, ("time",), lmax).rename(field.name)
+    if "units" in field.attrs:
+        series.attrs["units"] = field.attrs["units"]
+    if "time" not in field.dims:
+        return series.squeeze("time")
+    return series.assign_coords(time=field.time.variable) if "time" in field.coords else series

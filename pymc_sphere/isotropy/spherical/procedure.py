@@ -1,0 +1,158 @@
+"""From a replicated field to the harmonic series that the tests examine."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import xarray as xr
+
+from pymc_sphere._checks import choice, fits_in_memory, integer, number
+from pymc_sphere.data.convention import as_field
+from pymc_sphere.data.messages import listing, warn
+from pymc_sphere.isotropy.spherical.coefficients import (
+    choose_lmax,
+    complete_values,
+    noise_variance,
+    projection_for,
+)
+from pymc_sphere.isotropy.spherical.timeline import Timeline
+from pymc_sphere.isotropy.spherical.whitening import (
+    ROUNDING,
+    Autoregression,
+    detrend,
+    local_sd,
+    orthonormal,
+    pooled_by_degree,
+)
+from pymc_sphere.sphere.harmonics import degrees_and_orders
+from pymc_sphere.sphere.least_squares import Projection
+from pymc_sphere.sphere.sites import Array
+
+MODELS = ("M1", "M2", "M3")
+_FEWEST_DOF = 8
+# A degree this much weaker than the strongest holds only single precision's rounding.
+_EMPTY = 1e-6
+
+
+def removed(model: str, period: float | None) -> str:
+    """List what a model removes."""
+    return ", ".join(["mean", *["seasons"] * bool(period), *["variance"] * (model == "M3")])
+
+
+@dataclass(frozen=True, eq=False)
+class Anomalies:
+    """Harmonic series (harmonic, time) of mean zero. The degrees left out are all zero."""
+
+    series: Array
+    regression: Autoregression
+    degrees: tuple[int, ...]
+    model: str
+    period: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class Procedure:
+    """A checked field and options: all that does not depend on the model for the mean."""
+
+    field: xr.DataArray
+    values: Array
+    projection: Projection
+    timeline: Timeline
+    lmin: int
+    lmax: int
+    safe: bool
+    ar_order: int
+    period: float | None
+    harmonics: int
+
+    @classmethod
+    def of(
+        cls,
+        field: xr.DataArray,
+        *,
+        lmin: int,
+        lmax: int | None,
+        ar_order: int,
+        period: float | None,
+        harmonics: int,
+    ) -> Self:
+        """Check a user's field and options."""
+        lmax = None if lmax is None else integer(lmax, "lmax", 1)
+        lmin, ar_order = integer(lmin, "lmin", 0), integer(ar_order, "ar_order", 0)
+        period = None if period is None else number(period, "period", 1)
+        harmonics = integer(harmonics, "harmonics", 0)
+        field = as_field(field)
+        if (count := field.sizes.get("time", 1)) <= _FEWEST_DOF:
+            raise ValueError(
+                f"The field has too few replicates: {count}. The spherical test compares many "
+                f"fields along a time dimension, and needs more than {_FEWEST_DOF + 2}; a hundred "
+                "give it power. For a single field, test a region with ps.isotropy.guan_grid."
+            )
+        projection = projection_for(field, lmax)
+        values, timeline = complete_values(field), Timeline.of(field)
+        lmax, safe = choose_lmax(projection, lmax)
+        if lmin > lmax:
+            raise ValueError(f"lmin={lmin} is above lmax={lmax}. Lower lmin, or raise lmax.")
+        fits_in_memory(
+            (10 + ar_order) * count * (lmax + 1) ** 2, f"The test at lmax={lmax}", "Lower lmax."
+        )
+        if period is None and timeline.year is not None and timeline.year > 1.5:
+            period = timeline.year
+        options = lmin, lmax, safe, ar_order, period, harmonics
+        return cls(field, values, projection, timeline, *options)
+
+    def anomalies(self, model: str | None) -> Anomalies:
+        """Remove what a model describes, and take what is left to harmonics."""
+        model = ("M2" if self.period else "M1") if model is None else choice(model, "model", MODELS)
+        seasonal = model != "M1" and self.harmonics > 0
+        if seasonal and self.period is None:
+            raise ValueError(
+                f"{model} removes a seasonal cycle, but the field has no dates within a year to "
+                "give its length. Pass period= in time steps, such as 12 for months. If there is "
+                "no cycle, pass harmonics=0."
+            )
+        period, order = self.period if seasonal else None, self.timeline.order
+        columns = self.timeline.mean_basis(period, self.harmonics)
+        regression, basis = self._regression(columns), orthonormal(columns)
+        # The fit of the mean commutes with the transform, so it is made on the coefficients.
+        values = self.values
+        if model == "M3":
+            values = values / local_sd(values, basis[np.argsort(order)])
+        coefficients = self.projection(values, self.lmax)[:, order]
+        series = detrend(coefficients, basis)
+
+        degree = degrees_and_orders(self.lmax)[0]
+        sd = np.sqrt(pooled_by_degree(np.mean(series**2, axis=1)))
+        floor = max(_EMPTY * sd.max(), ROUNDING * np.abs(values[0]).max())
+        kept = (sd > floor) & (degree >= self.lmin)
+        if not degree[kept].any():
+            raise ValueError(
+                f"Degrees {max(self.lmin, 1)} to {self.lmax} are constant in time, once {model} is "
+                "removed. Give replicates that differ, or raise lmax."
+            )
+        noise = noise_variance(self.projection, values, basis[np.argsort(order)])
+        if self.safe and (noisy := np.unique(degree[kept & (sd**2 < 2 * noise)])).size:
+            warn(
+                f"Site-to-site noise may make up half the variance of degrees {listing(noisy)}. "
+                "Where sites are unevenly dense, as on a latitude-longitude grid, even white noise "
+                "looks anisotropic. Leave those degrees out with lmin= and lmax=."
+            )
+        degrees = tuple(np.unique(degree[kept]).tolist())
+        return Anomalies(series * kept[:, None], regression, degrees, model, period)
+
+    def _regression(self, columns: Array) -> Autoregression:
+        count, rows = len(columns), self.timeline.followers(self.ar_order)
+        terms = orthonormal(columns).shape[1]
+        if len(rows) >= (needed := _FEWEST_DOF + terms + self.ar_order):
+            return Autoregression(self.ar_order, rows, orthonormal(columns[rows]))
+        if count >= needed + self.ar_order:
+            raise ValueError(
+                f"The dates are uneven: only {len(rows)} of the {count} replicates follow others "
+                f"without a break, and ar_order={self.ar_order} needs {needed}. If the replicates "
+                "are independent, pass ar_order=0."
+            )
+        raise ValueError(
+            f"The field has too few replicates: {count}, where a mean of {terms} terms and "
+            f"ar_order={self.ar_order} need {needed + self.ar_order}. Give more, or fit less with "
+            "model='M1' and ar_order=0."
+        )

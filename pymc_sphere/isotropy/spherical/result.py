@@ -1,0 +1,171 @@
+"""The spherical test's result: its verdict, and where the anisotropy lies."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_sphere._checks import integer
+from pymc_sphere.isotropy.spherical.coefficients import sites_of
+from pymc_sphere.isotropy.spherical.correlations import ImpliedCorrelations
+from pymc_sphere.isotropy.spherical.procedure import removed
+from pymc_sphere.sphere.sites import Array, Sites
+
+_LEVEL = 0.05
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SphereResult:
+    """The outcome of `sphere_test`.
+
+    Attributes
+    ----------
+    statistic, pvalue, log_pvalue : float
+        The natural logarithm stays finite where a Tracy-Widom p-value underflows to zero.
+    null_distribution : numpy.ndarray
+        The rotated copies' statistics, or evenly spaced quantiles of the Tracy-Widom law.
+    method, model : str
+        The test, and the model for the mean and variance.
+    period : float or None
+        The length in time steps of the seasonal cycle that was removed.
+    degrees : tuple of int
+        The degrees tested.
+    dof : int
+        The degrees of freedom of each coefficient's innovations.
+    ar : xarray.DataArray
+        The autoregressive coefficients, with dims ``(lag, harmonic)``.
+    innovations : xarray.DataArray
+        The whitened coefficients, with dims ``(time, harmonic)``.
+
+    Examples
+    --------
+    >>> import pymc_sphere as ps
+    >>> result = ps.isotropy.sphere_test(ps.data.winds(), method="tracy-widom", rng=1)
+    >>> site = result.worst_sites().iloc[0]
+    >>> list(result.correlations(lat=site.lat, lon=site.lon))
+    ['anisotropic', 'isotropic']
+    """
+
+    statistic: float
+    pvalue: float
+    log_pvalue: float
+    null_distribution: Array
+    method: str
+    model: str
+    period: float | None
+    degrees: tuple[int, ...]
+    dof: int
+    ar: xr.DataArray
+    innovations: xr.DataArray
+    _sites: xr.Dataset
+
+    @property
+    def critical(self) -> float:
+        """The value that the statistic must exceed to reject isotropy at the 5% level."""
+        return float(np.sort(self.null_distribution)[-((len(self.null_distribution) + 1) // 20)])
+
+    @property
+    def spectrum(self) -> xr.DataArray:
+        """The variance of each coefficient's innovations."""
+        return (self.innovations**2).sum("time", keep_attrs=False) / self.dof
+
+    @cached_property
+    def _implied(self) -> ImpliedCorrelations:
+        return ImpliedCorrelations(self.innovations)
+
+    def _maps(self, rows: Array, long_names: dict[str, str]) -> xr.Dataset:
+        template = xr.broadcast(self._sites.lat, self._sites.lon)[0]
+        return self._sites.assign(
+            {
+                name: (template.dims, row.reshape(template.shape), {"long_name": text})
+                for row, (name, text) in zip(rows, long_names.items(), strict=True)
+            }
+        )
+
+    def correlations(self, *, lat: float, lon: float) -> xr.Dataset:
+        """Map the innovations' correlation with one site, within the degrees tested.
+
+        Parameters
+        ----------
+        lat, lon : float
+            The site.
+
+        Returns
+        -------
+        xarray.Dataset
+            At the field's sites, the `anisotropic` correlation that the data show, and that of an
+            `isotropic` field with the same variance in each degree.
+        """
+        site = Sites.from_degrees(lat=lat, lon=lon)
+        if len(site) > 1:
+            raise ValueError(f"lat and lon name {len(site)} sites. Give one at a time.")
+        names = {name: f"{name} correlation" for name in ("anisotropic", "isotropic")}
+        return self._maps(self._implied.between(site, sites_of(self._sites)), names)
+
+    def departures(self) -> xr.Dataset:
+        """Map how far each of the field's sites is from isotropy.
+
+        Returns
+        -------
+        xarray.Dataset
+            `correlation` is the root mean square over the sphere of the difference between the
+            site's two maps from `correlations`; chance alone gives about ``dof ** -0.5``.
+            `sd_ratio` is the site's sd over the isotropic field's.
+        """
+        names = {"correlation": "RMS difference in correlation", "sd_ratio": "sd / isotropic sd"}
+        return self._maps(self._implied.departures(sites_of(self._sites)), names)
+
+    def worst_sites(self, count: int = 3) -> pd.DataFrame:
+        """List the sites whose correlations depart most from isotropy.
+
+        Parameters
+        ----------
+        count : int, default 3
+            The most to list. They keep apart by the shortest wavelength tested, or by 60° if that
+            is less, so that one feature is listed once.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `lat`, `lon` and the two values of `departures`, the worst site first.
+        """
+        count, sites = integer(count, "count", 1), sites_of(self._sites)
+        maps = {name: array.to_numpy().ravel() for name, array in self.departures().items()}
+        table = pd.DataFrame({"lat": sites.lat, "lon": sites.lon} | maps)
+        closest = np.cos(2 * np.pi / max(self.degrees[-1], 6))
+        points, remaining, chosen = sites.vectors, maps["correlation"].copy(), list[int]()
+        while len(chosen) < count and remaining.max() >= 0:
+            chosen.append(int(remaining.argmax()))
+            remaining[points @ points[chosen[-1]] > closest] = -1
+        return table.iloc[chosen].reset_index(drop=True)
+
+    def _pvalue_text(self) -> str:
+        if self.pvalue < 1e-99:
+            return f"p < 1e{np.ceil(self.log_pvalue / np.log(10)):.0f}"
+        floor = self.method == "rotation" and self.statistic > self.null_distribution.max()
+        return f"p = {self.pvalue:.3g}" + (", the least that the rotations allow" if floor else "")
+
+    def __repr__(self) -> str:
+        rejected = self.pvalue <= _LEVEL
+        verdict = (
+            "Anisotropic: isotropy is rejected" if rejected else "No evidence against isotropy"
+        )
+        name = f"Rotation test ({len(self.null_distribution)} rotations)"
+        first, last, order = self.degrees[0], self.degrees[-1], self.ar.sizes["lag"]
+        some = "" if len(self.degrees) > last - first else f"{len(self.degrees)} of the "
+        steps = f" (period {self.period:.4g})" if self.period else ""
+        lines = [
+            f"{verdict} at the 5% level: {self._pvalue_text()}.",
+            f"{name if self.method == 'rotation' else 'Tracy-Widom test'}: the statistic is "
+            f"{self.statistic:.4g}, and the critical value {self.critical:.4g}.",
+            f"Tested {some}degrees {first}-{last} at {self.innovations.sizes['time']} times, "
+            + (f"after AR({order}) whitening." if order else "taken as independent."),
+            f"{self.model} removed each site's {removed(self.model, self.period)}{steps}.",
+        ]
+        if rejected and self.method == "tracy-widom":
+            lines.append("Heavy tails alone can cause this. Confirm it with method='rotation'.")
+        elif rejected:
+            lines.append("To see where, call .worst_sites() or ps.plots.plot_correlations.")
+        return "\n  ".join(lines)

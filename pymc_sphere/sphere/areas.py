@@ -1,0 +1,57 @@
+"""The area that each site stands for, and the share of the sphere that sites cover."""
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree, SphericalVoronoi
+
+from pymc_sphere.sphere.harmonics import gauss_legendre_grid
+from pymc_sphere.sphere.sites import Array, Sites
+
+# Sites closer than this, about 60 m on the Earth, share one cell.
+_SAME_PLACE = 1e-5
+
+
+def _band_edges(rows: Array) -> Array:
+    return np.concatenate([[-90], (rows[1:] + rows[:-1]) / 2, [90]])
+
+
+def band_areas(lat: Array) -> Array:
+    """Return the area of the band that is nearest to each latitude. The areas sum to 4π."""
+    rows, row, repeats = np.unique(lat, return_inverse=True, return_counts=True)
+    return (2 * np.pi * np.diff(np.sin(np.radians(_band_edges(rows)))) / repeats)[row]
+
+
+def band_coverage(lat: Array) -> float:
+    """Return the share of the sphere that lies within a usual step of a full ring."""
+    rows = np.unique(lat)
+    step = np.median(np.diff(rows)) if len(rows) > 1 else 0
+    edges = _band_edges(rows)
+    south, north = np.radians([np.fmax(edges[:-1], rows - step), np.fmin(edges[1:], rows + step)])
+    return float(np.sum(np.sin(north) - np.sin(south)) / 2)
+
+
+def cell_areas(sites: Sites) -> Array:
+    """Return the area of each site's Voronoi cell. Repeated sites split theirs."""
+    # Exact repeats go first: a pole row alone would otherwise give millions of pairs.
+    points, point = np.unique(sites.vectors.round(9) + 0.0, axis=0, return_inverse=True)
+    pairs = KDTree(points).query_pairs(_SAME_PLACE, output_type="ndarray")
+    links = coo_array((np.ones(len(pairs)), pairs.T), shape=(len(points),) * 2)
+    place = connected_components(links, directed=False)[1]
+    centres = points[np.unique(place, return_index=True)[1]]
+    centres /= np.linalg.norm(centres, axis=1, keepdims=True)
+    cell = place[point]
+    return (SphericalVoronoi(centres).calculate_areas() / np.bincount(cell))[cell]
+
+
+def site_coverage(sites: Sites) -> float:
+    """Return the share of the sphere that lies within two usual spacings of a site."""
+    lat, lon, weight = gauss_legendre_grid(200)
+    probes = Sites(np.repeat(lat, len(lon)), np.tile(lon, len(lat)))
+    distance = KDTree(sites.vectors).query(probes.vectors)[0]
+    weight = np.repeat(weight, len(lon))
+    area = 4 * np.pi
+    # The usual spacing depends on the area covered; a few rounds settle both.
+    for _ in range(5):
+        area = weight[distance <= 2 * np.sqrt(area / len(sites))].sum()
+    return float(area / (4 * np.pi))
