@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_sphere.data.convention import as_field
+from pymc_sphere.data.convention import as_field, find_coordinate
 from pymc_sphere.data.coordinates import likeness
 from pymc_sphere.simulate.arguments import axis
 from pymc_sphere.sphere.rings import ROUNDING, ring_order
@@ -75,6 +75,7 @@ def _as_circle(data: Any) -> xr.DataArray | None:
         data = xr.DataArray(values, dims=("time", "lon")[-values.ndim :], coords={"lon": lon})
     if "lat" in data.dims or any(likeness(k, v.attrs, "lat") for k, v in data.coords.items()):
         return None
+    find_coordinate(data, "lon")  # Its error should not list the stand-in latitude.
     return as_field(data.expand_dims(lat=[0.0]))
 
 

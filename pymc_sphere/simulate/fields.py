@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from scipy import fft
 
 from pymc_sphere._checks import fits_in_memory, integer
@@ -22,6 +22,8 @@ from pymc_sphere.sphere.sites import Array
 _FINE_RING, _POINTS_PER_ORDER = 4096, 16
 # Numbers drawn at a time, and how many arrays of that size a draw holds at once.
 _DRAW_BATCH, _WORK_ARRAYS = 2**23, 5
+# Factoring one block takes about as much room as this many more.
+_WORK_BLOCKS = 16
 
 
 class AxialSimulator:
@@ -56,20 +58,12 @@ class AxialSimulator:
     ) -> None:
         cov = on_sphere(cov)
         self._lat, self._lon = axis(lat, "lat"), _longitudes(n_lon, lon)
-        # Each latitude takes `_terms` normal numbers. `_columns` is None for the series.
-        if max_order is None:
-            self._terms, self._columns = self._lon.size, _ring_positions(self._lon)
-        else:
-            self._terms, self._columns = 2 * integer(max_order, "max_order", 0) + 1, None
-        orders = self._terms // 2 + 1
-        # Factoring one block takes about as much room as 16 more.
-        self._floats = (orders + 16) * self._lat.size**2
-        fits_in_memory(
-            self._floats,
-            f"Factoring {orders:,} orders at {self._lat.size:,} latitudes",
-            "Use fewer latitudes, or keep only the lower orders with max_order.",
-        )
+        self._terms = _count_terms(self._lon, max_order)
+        # The series has no ring to take columns from.
+        self._columns = _ring_positions(self._lon) if max_order is None else None
+        _check_room(1, self._lat.size, self._lon.size, self._terms)
 
+        orders = self._terms // 2 + 1
         scale = blocks.largest_variance(cov, self._lat)
         spectrum: blocks.Spectrum
         if max_order is None:
@@ -92,10 +86,9 @@ class AxialSimulator:
         """
         size, rng = integer(size, "size", 1), np.random.default_rng(rng)
         n_lat, n_lon = self._lat.size, self._lon.size
-        each = n_lat * max(n_lon, self._terms)
-        _check_room(size, n_lat, n_lon, self._floats + _WORK_ARRAYS * max(each, _DRAW_BATCH))
+        _check_room(size, n_lat, n_lon, self._terms)
         values = np.empty((size, n_lat, n_lon))
-        for run in blocks.batches(size, each, _DRAW_BATCH):
+        for run in blocks.batches(size, n_lat * max(n_lon, self._terms), _DRAW_BATCH):
             values[run] = self._colour(rng.standard_normal((len(values[run]), n_lat, self._terms)))
         coords = {"lat": _coordinate(self._lat, "lat"), "lon": _coordinate(self._lon, "lon")}
         return xr.DataArray(values, dims=("time", "lat", "lon"), coords=coords)
@@ -177,7 +170,8 @@ def axial(
     """
     # Factoring can take a minute, so what would stop the draw is found first.
     size, rng = integer(size, "size", 1), np.random.default_rng(rng)
-    _check_room(size, axis(lat, "lat").size, _longitudes(n_lon, lon).size)
+    columns = _longitudes(n_lon, lon)
+    _check_room(size, axis(lat, "lat").size, columns.size, _count_terms(columns, max_order))
     simulator = AxialSimulator(cov, lat=lat, n_lon=n_lon, lon=lon, max_order=max_order)
     return simulator.draw(size, rng=rng)
 
@@ -213,9 +207,22 @@ def circle(
     return ring.squeeze("lat", drop=True)
 
 
-def _check_room(size: int, n_lat: int, n_lon: int, besides: int = 0) -> None:
+def _count_terms(lon: Array, max_order: int | None) -> int:
+    """Return how many normal numbers each latitude takes."""
+    return lon.size if max_order is None else 2 * integer(max_order, "max_order", 0) + 1
+
+
+def _check_room(size: int, n_lat: int, n_lon: int, terms: int) -> None:
+    orders = terms // 2 + 1
+    factors = (orders + _WORK_BLOCKS) * n_lat**2
     fits_in_memory(
-        besides + size * n_lat * n_lon,
+        factors,
+        f"Factoring {orders:,} orders at {n_lat:,} latitudes",
+        "Use fewer latitudes, or keep only the lower orders with max_order.",
+    )
+    work = _WORK_ARRAYS * max(n_lat * max(n_lon, terms), _DRAW_BATCH)
+    fits_in_memory(
+        factors + work + size * n_lat * n_lon,
         f"{size:,} fields of {n_lat:,} x {n_lon:,}",
         "Draw fewer at a time from a ps.simulate.AxialSimulator.",
     )
@@ -230,7 +237,7 @@ def _longitudes(n_lon: int | None, lon: ArrayLike | None) -> Array:
     return np.arange(count) * 360 / count
 
 
-def _ring_positions(lon: Array) -> np.ndarray | None:
+def _ring_positions(lon: Array) -> NDArray[np.intp]:
     """Return each longitude's place in the eastward ring."""
     if (ring := ring_order(lon)) is None:
         raise ValueError(

@@ -117,6 +117,7 @@ STAGGERED = {"lat": [0, 0, 9, 9, 20, 20, 20], "lon": [0, 180, 90, 270, 0, 120, 2
         ([1, 2, 3], {"lat": 0}, "Leave lat out"),
         ([1, np.nan, 3], {}, "1 missing"),
         ([], {}, "empty"),
+        (xr.DataArray([1, 2, 3]), {}, r"no longitude among \[\]"),
         (ps.field(np.arange(7), **STAGGERED), {}, "numbers of sites"),
         (ps.field(np.arange(7), **STAGGERED), {"lat": (0, 9)}, "different longitudes"),
         (ps.field(np.arange(7), **STAGGERED), {"lat": (0, 20)}, "different longitudes"),

@@ -257,7 +257,7 @@ def test_what_is_not_a_covariance_is_refused(cov, error, message):
         ({"lat": [10, 150]}, ValueError, "between -90 and 90"),
         ({"lat": [0, np.nan]}, ValueError, "1 missing"),
         ({"lat": np.zeros((2, 2))}, ValueError, "one axis"),
-        ({"lat": np.linspace(-90, 90, 18001), "n_lon": 36000}, MemoryError, "GB"),
+        ({"lat": np.linspace(-90, 90, 18001), "n_lon": 36000}, MemoryError, "latitudes"),
         ({"size": 10**13}, MemoryError, "fewer at a time"),
     ],
 )
