@@ -278,6 +278,7 @@ def test_memory_is_one_real_square_for_each_order(n_lat, limit):
         tracemalloc.stop()
 
 
+@pytest.mark.slow
 def test_simulating_and_estimating_import_neither_pymc_nor_matplotlib():
     script = (
         "import sys, pymc_sphere as ps; ps.simulate.legendre_check; ps.isotropy.ring_moments;"
