@@ -1,0 +1,1 @@
+"""Tests of isotropy on the plane."""

@@ -1,0 +1,176 @@
+"""Maity and Sherman's test for sites in any pattern."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+from scipy.stats import chi2
+
+from pymc_sphere import _checks
+from pymc_sphere.data.messages import warn
+from pymc_sphere.isotropy.planar.bootstrap import Blocks
+from pymc_sphere.isotropy.planar.hypothesis import UNIT_LAGS, Hypothesis, format_lag
+from pymc_sphere.isotropy.planar.pairs import Smoother
+from pymc_sphere.isotropy.planar.results import ContrastResult
+from pymc_sphere.isotropy.planar.sample import read_sample
+from pymc_sphere.isotropy.planar.windows import Region, Tiling, warn_if_few_windows
+from pymc_sphere.sphere.sites import Array
+
+# The default lags' length, in mean spacings.
+_LAG = 1.25
+# Beyond this log ratio of the bandwidths times √n, their bias nears half a standard error.
+_UNEVEN = 10
+
+
+def maity(
+    values: ArrayLike | xr.DataArray,
+    *,
+    x: ArrayLike | None = None,
+    y: ArrayLike | None = None,
+    lat: ArrayLike | None = None,
+    lon: ArrayLike | None = None,
+    lags: ArrayLike | None = None,
+    contrasts: ArrayLike | None = None,
+    bandwidth: float | tuple[float, float] | None = None,
+    kappa: float = 1.0,
+    xlim: tuple[float, float] | None = None,
+    ylim: tuple[float, float] | None = None,
+    cells: int | tuple[int, int] | None = None,
+    window: int | tuple[int, int] | None = None,
+    n_resamples: int = 100,
+    rng: np.random.Generator | int | None = None,
+) -> ContrastResult:
+    """Test a field at any sites for isotropy, by its smoothed covariance and a block bootstrap.
+
+    The field should be stationary: remove any trend first. The sites may be clustered.
+
+    Parameters
+    ----------
+    values : array_like or xarray.DataArray
+        One value for each site, or a regional field.
+    x, y, lat, lon, lags, contrasts, xlim, ylim
+        As for `guan_uniform`, but the default lags are 1.25 times as long.
+    bandwidth : float or (float, float), optional
+        The Epanechnikov kernel's half-width, or one for each axis. The default is the standard
+        deviation of the differences along that axis times N^(-1/5), over the N ordered pairs.
+        Unequal bandwidths bias the contrasts, so unless `lags` is given both axes take the
+        geometric mean of the two.
+    kappa : float, default 1
+        A factor on the bandwidth.
+    cells, window : int or (int, int), optional
+        How many cells the region and a bootstrap block have along x and y. By default a block
+        holds about √n of the n sites. Blocks that overhang the region are cut at its edge.
+    n_resamples : int, default 100
+        How many bootstrap resamples estimate Σ.
+    rng : numpy.random.Generator or int, optional
+        The source of randomness, or its seed.
+
+    Returns
+    -------
+    ContrastResult
+        With `statistic`, `pvalue` (the same as `pvalue_chi2`), `estimate`, `sigma` and the
+        settings. It prints as a verdict.
+
+    References
+    ----------
+    A. Maity and M. Sherman (2012), as described by Z. D. Weller (2018), "spTest: an R package
+    implementing nonparametric tests of isotropy", Journal of Statistical Software.
+
+    Examples
+    --------
+    >>> import numpy as np, pymc_sphere as ps
+    >>> rng = np.random.default_rng(1)
+    >>> x, y = 25 * rng.beta(2, 2, (2, 600))
+    >>> ridges = np.sin(x) + rng.normal(0, 0.3, 600)
+    >>> ps.isotropy.maity(ridges, x=x, y=y, rng=1).pvalue < 0.05
+    True
+    """
+    n_resamples = _checks.integer(n_resamples, "n_resamples", 2)
+    kappa = _checks.number(kappa, "kappa", 0)
+    sample = read_sample(values, x, y, lat, lon)
+    region = Region.around(sample.points, xlim, ylim)
+    widths = kappa * _bandwidths(bandwidth, sample.points)
+    if lags is None and bandwidth is None:
+        widths = np.full(2, np.sqrt(widths.prod()))
+    if abs(np.log(widths[0] / widths[1])) * np.sqrt(len(sample)) > _UNEVEN:
+        warn(
+            f"The bandwidths along x and y, {widths[0]:.4g} and {widths[1]:.4g}, differ enough to "
+            "make an isotropic field look anisotropic. Give one for both, such as "
+            f"bandwidth={np.sqrt(widths.prod()) / kappa:.4g}."
+        )
+    if lags is None:
+        lags = _LAG * region.spacing(len(sample)) * UNIT_LAGS
+    hypothesis = Hypothesis.checked(lags, contrasts)
+    tiling = Tiling.choose(region, len(sample), cells, window)
+    tiling.check_holds(hypothesis.lags)
+
+    estimate = _covariances(sample.points, sample.values, hypothesis.lags, widths)
+    if np.isnan(estimate).any():
+        lag = hypothesis.lags[np.argmax(np.isnan(estimate))]
+        raise ValueError(
+            f"No pair of sites lies near the lag {format_lag(lag)}. Use a larger kappa or "
+            "bandwidth, or other lags, in the unit of x and y or in km with lat= and lon=."
+        )
+    blocks = Blocks(sample, tiling)
+    generator = np.random.default_rng(rng)
+    draws = np.array(
+        [
+            _covariances(*blocks.resample(generator), hypothesis.lags, widths)
+            for _ in range(n_resamples)
+        ]
+    )
+    draws = draws[~np.isnan(draws).any(axis=1)]
+    df = hypothesis.basis.shape[1]
+    if len(draws) <= df:
+        raise ValueError(
+            f"Only {len(draws)} resamples have pairs at every lag, so Σ is singular. Use a larger "
+            "n_resamples, window or bandwidth."
+        )
+    if len(draws) < n_resamples:
+        warn(
+            f"Dropped {n_resamples - len(draws)} of {n_resamples} resamples, which have no pair "
+            "near one of the lags. Use a larger window or bandwidth."
+        )
+    sigma = np.cov(draws.T)
+    remedy = "Use a smaller window or bandwidth, fewer contrasts, or more resamples."
+    statistic = float(hypothesis.quadratic_form(estimate, sigma, remedy))
+    warn_if_few_windows(len(blocks.corners), tiling.share)
+    return ContrastResult.of(
+        sample,
+        hypothesis,
+        tiling,
+        method="Maity and Sherman's test",
+        statistic=statistic,
+        pvalue=float(chi2.sf(statistic, df)),
+        estimate=estimate,
+        sigma=sigma,
+        n_windows=len(blocks.corners),
+        n_dropped_windows=int(tiling.positions.prod()) - len(blocks.corners),
+        bandwidth=tuple(widths.tolist()),
+        kernel="epanechnikov",
+        n_resamples=len(draws),
+    )
+
+
+def _bandwidths(bandwidth: Any, points: Array) -> Array:
+    if bandwidth is not None:
+        both = bandwidth if np.shape(bandwidth) == (2,) else (bandwidth, bandwidth)
+        return np.array([_checks.number(width, "bandwidth", 0) for width in both])
+    # Over ordered pairs the differences have mean 0, and their squares sum to 2 n² var(x).
+    pairs = len(points) * (len(points) - 1)
+    return np.sqrt(2 * len(points) ** 2 * points.var(axis=0) / (pairs - 1)) * pairs**-0.2
+
+
+def _covariances(points: Array, values: Array, lags: Array, bandwidths: Array) -> Array:
+    """Return the kernel-weighted mean product at each lag, or NaN where no pair has weight."""
+    total, weight = np.zeros((2, len(lags)))
+    if len(points):
+        smoother = Smoother.over(points, bandwidths, "epanechnikov")
+        centred = values - values.mean()
+        for index, lag in enumerate(lags):
+            for first, second, weights in smoother.pairs(lag):
+                weights[first == second] = 0
+                total[index] += weights @ (centred[first] * centred[second])
+                weight[index] += weights.sum()
+    return total / np.where(weight > 0, weight, np.nan)

@@ -1,0 +1,136 @@
+"""The result of a test that contrasts lags, and the wording of every planar verdict."""
+
+import textwrap
+from dataclasses import dataclass
+from typing import Any, Self
+
+from scipy.stats import chi2
+
+from pymc_sphere.isotropy.planar.hypothesis import Hypothesis, format_lag
+from pymc_sphere.isotropy.planar.sample import Sample
+from pymc_sphere.isotropy.planar.windows import Tiling
+from pymc_sphere.sphere.sites import Array
+
+LEVEL = 0.05
+_FEW_SITES = 200
+
+
+def format_pvalue(pvalue: float, resolution: float = 1e-4) -> str:
+    """Write a p-value, or a bound where it is below what the method resolves."""
+    return f"p = {pvalue:.3g}" if pvalue >= resolution else f"p < {resolution:.2g}"
+
+
+def verdict(pvalue: float, shown: str) -> str:
+    """Say what a p-value means for a model."""
+    if pvalue < LEVEL:
+        return f"Anisotropic: isotropy is rejected at the {LEVEL:.0%} level ({shown})."
+    return f"No evidence against isotropy at the {LEVEL:.0%} level ({shown})."
+
+
+def paragraph(headline: str, *details: str) -> str:
+    """Lay out a verdict above its details."""
+    lines = [textwrap.fill(d, 92, initial_indent="  ", subsequent_indent="    ") for d in details]
+    return "\n".join([headline, *filter(None, lines)])
+
+
+def count_sites(sites: int, missing: int) -> str:
+    """Say how many sites were used, and how many were not."""
+    return f"{sites:,} sites" + (f" ({missing:,} missing)" if missing else "")
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ContrastResult:
+    """The result of `guan_grid`, `guan_uniform` or `maity`. It prints as a verdict.
+
+    Attributes
+    ----------
+    statistic, pvalue : float
+        A small p-value is evidence of anisotropy.
+    pvalue_chi2 : float
+        The p-value from the asymptotic χ² distribution, which has `df` degrees of freedom.
+    estimate, sigma : numpy.ndarray
+        The semivariogram at each lag (the covariance, for `maity`), and Σ.
+    lags, contrasts, xlim, ylim, cells, window
+        The settings, given or chosen.
+    step, bandwidth, window_bandwidth, kernel, n_resamples
+        Likewise, or None where the test has no such setting. `step` is a grid's spacing.
+    n_sites, n_missing, n_windows, n_dropped_windows : int
+        How many sites and windows were used, and how many were left out.
+    """
+
+    method: str
+    statistic: float
+    pvalue: float
+    df: int
+    estimate: Array
+    sigma: Array
+    lags: Array
+    contrasts: Array
+    xlim: tuple[float, float]
+    ylim: tuple[float, float]
+    cells: tuple[int, int]
+    window: tuple[int, int]
+    n_windows: int
+    n_dropped_windows: int
+    step: tuple[float, float] | None = None
+    bandwidth: float | tuple[float, float] | None = None
+    window_bandwidth: float | None = None
+    kernel: str | None = None
+    n_resamples: int | None = None
+    note: str = ""
+    # Internal, for the counts and for plot_windows.
+    _sample: Sample
+
+    @classmethod
+    def of(cls, sample: Sample, hypothesis: Hypothesis, tiling: Tiling, **fields: Any) -> Self:
+        """Gather a test's findings with its settings."""
+        xlim, ylim = tiling.region.limits
+        result = cls(
+            _sample=sample,
+            df=hypothesis.basis.shape[1],
+            lags=hypothesis.lags,
+            contrasts=hypothesis.contrasts,
+            xlim=xlim,
+            ylim=ylim,
+            cells=tuple(tiling.cells.tolist()),
+            window=tuple(tiling.window.tolist()),
+            **fields,
+        )
+        for array in result.estimate, result.sigma, result.lags, result.contrasts:
+            array.setflags(write=False)
+        return result
+
+    @property
+    def pvalue_chi2(self) -> float:
+        """The p-value from the asymptotic χ² distribution."""
+        return float(chi2.sf(self.statistic, self.df))
+
+    @property
+    def n_sites(self) -> int:
+        """How many sites were used."""
+        return len(self._sample)
+
+    @property
+    def n_missing(self) -> int:
+        """How many sites lacked a value or a coordinate."""
+        return self._sample.n_missing
+
+    def __repr__(self) -> str:
+        subsampled = self.n_resamples is None
+        shown = format_pvalue(self.pvalue, *([1 / self.n_windows] if subsampled else []))
+        dropped = f" ({self.n_dropped_windows:,} dropped)" if self.n_dropped_windows else ""
+        unit = "grid steps" if self.step else self._sample.distance_units
+        width = max(len(format_lag(lag)) for lag in self.lags)
+        estimates = zip(self.lags, self.estimate, strict=True)
+        return paragraph(
+            verdict(self.pvalue, shown),
+            f"{self.method} on {count_sites(self.n_sites, self.n_missing)}: statistic "
+            f"{self.statistic:.4g}, {self.df} df, χ² {format_pvalue(self.pvalue_chi2)}.",
+            f"{self.n_windows:,} windows{dropped} of {self.window[0]} x {self.window[1]} cells, "
+            f"out of {self.cells[0]} x {self.cells[1]}.",
+            f"{'Semivariogram' if subsampled else 'Covariance'} by lag"
+            f"{f', in {unit}' if unit else ''}:",
+            *(f"  {format_lag(lag):<{width}}  {value:.4g}" for lag, value in estimates),
+            self.note,
+            "So few sites give only a rough p-value." if self.n_sites < _FEW_SITES else "",
+        )
