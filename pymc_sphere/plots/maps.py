@@ -6,29 +6,45 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
+from pymc_sphere import _checks
 from pymc_sphere.data.convention import as_field
 from pymc_sphere.data.samples import land_mask
-from pymc_sphere.sphere.sites import Array
+from pymc_sphere.plots.azimuthal import Lambert, suitable_projection
+from pymc_sphere.sphere.sites import Array, Sites
+
+_PROJECTIONS = ("mollweide", "north", "south", "regional", "auto")
+_POLES = {"north": 90.0, "south": -90.0}
+_GLOBES = ("mollweide", "hammer")
+_COAST: dict[str, Any] = {"colors": "0.15", "linewidths": 0.5}
 
 
 def plot_map(
     field: xr.DataArray,
     *,
+    projection: str = "mollweide",
     ax: Axes | None = None,
     title: str | None = None,
     label: str | None = None,
     coastlines: bool = False,
     **style: Any,
 ) -> Axes:
-    """Map one field on the Mollweide projection, with a labelled colour bar.
+    """Map one field on an equal-area projection, with a labelled colour bar.
 
     Parameters
     ----------
     field : xarray.DataArray
         A grid, drawn as cells, or scattered sites, drawn as dots. Select one time first.
+    projection : {"mollweide", "north", "south", "regional", "auto"}, default "mollweide"
+        "mollweide" shows the globe. "north" and "south" look down on a pole, as far out as the
+        field has values, and no further than the equator. "regional" looks down on the field's
+        centre, and fills the picture with it. These three are Lambert's azimuthal projection.
+        "auto" chooses by where the field has values, and hides none of them.
     ax : matplotlib.axes.Axes, optional
-        Axes made with ``projection="mollweide"`` or ``"hammer"``. The default is a new figure.
+        For the globe, axes made with ``projection="mollweide"`` or ``"hammer"``, and otherwise
+        plain axes. "auto" takes either, and replaces a plain subplot if it needs the globe. The
+        default is a new figure.
     title : str, optional
         The title.
     label : str, optional
@@ -49,33 +65,33 @@ def plot_map(
     >>> ax = ps.plots.plot_map(ps.data.winds()[0], title="January 1982", coastlines=True)
     >>> ax.get_title()
     'January 1982'
+    >>> ax = ps.plots.plot_map(ps.data.winds()[0].sel(lat=slice(-90, -50)), projection="auto")
+    >>> "60°S" in [text.get_text() for text in ax.texts]
+    True
     """
+    _checks.choice(projection, "projection", _PROJECTIONS)
     field = as_field(field)
     if field.sizes.get("time", 1) > 1:
         raise ValueError("A map shows one field. Select a time first, as in field.isel(time=0).")
     field = field.squeeze("time") if "time" in field.dims else field
-    if ax is None:
-        ax = plt.figure(figsize=(8, 5), layout="constrained").add_subplot(projection="mollweide")
-    elif ax.name not in ("mollweide", "hammer"):
-        raise ValueError('ax must be made with projection="mollweide" or "hammer".')
+    sites = _sites(field)[field.notnull().to_numpy().ravel()]
+    if projection == "auto":
+        on_globe = ax is not None and ax.name in _GLOBES
+        projection = "mollweide" if on_globe else suitable_projection(sites)
+        if projection == "mollweide" and ax is not None and not on_globe:
+            ax = _replace_with_globe(ax)
+    if projection in _POLES:
+        # The hidden hemisphere has no say in the colour scale.
+        field = field.where(field.lat * _POLES[projection] >= 0)
     low, high = float(field.min()), float(field.max())
     if low < 0 < high and "norm" not in style:
         style = {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)} | style
-    if "site" in field.dims or min(field.shape) < 2:
-        lon, lat = xr.broadcast(field.lon, field.lat)
-        dots = {"s": np.clip(20000 / field.size, 1, 30), "linewidths": 0} | style
-        image = ax.scatter(_wrap(lon.T), np.radians(lat.T), c=field.to_numpy(), **dots)
+    if not _has_cells(field):
+        style = {"s": np.clip(20000 / field.size, 1, 30), "linewidths": 0} | style
+    if projection == "mollweide":
+        ax, image = _draw_globe(ax, field, coastlines, style)
     else:
-        image = _draw_cells(ax, field, style)
-    if coastlines:
-        land = land_mask()
-        land = land.isel(lon=np.argsort(_wrap(land.lon)))
-        ax.contour(
-            _wrap(land.lon), np.radians(land.lat), land, [0.5], colors="0.15", linewidths=0.5
-        )
-    ax.set_xticks(np.radians(np.arange(-120, 121, 60)), labels=[])
-    ax.set_yticks(np.radians(np.arange(-60, 61, 30)))
-    ax.grid(color="0.5", linewidth=0.3)
+        ax, image = _draw_azimuthal(ax, field, sites, projection, coastlines, style)
     # Users' text is shown as typed: a dollar sign does not start a formula.
     ax.set_title(title or "", parse_math=False)
     bar = ax.figure.colorbar(
@@ -85,9 +101,90 @@ def plot_map(
     return ax
 
 
-def _wrap(lon: xr.DataArray) -> Array:
-    """Convert longitudes to radians from -π to π."""
-    return np.radians((lon.to_numpy() + 180) % 360 - 180)
+def _has_cells(field: xr.DataArray) -> bool:
+    return "site" not in field.dims and min(field.shape) > 1
+
+
+def _sites(field: xr.DataArray) -> Sites:
+    return Sites(*(axis.to_numpy().ravel() for axis in xr.broadcast(field.lat, field.lon)))
+
+
+def _replace_with_globe(ax: Axes) -> Axes:
+    if (place := ax.get_subplotspec()) is None:
+        return ax
+    figure = ax.figure
+    ax.remove()
+    return figure.add_subplot(place, projection="mollweide")
+
+
+def _draw_globe(
+    ax: Axes | None, field: xr.DataArray, coastlines: bool, style: dict[str, Any]
+) -> tuple[Axes, Any]:
+    if ax is None:
+        ax = plt.figure(figsize=(8, 5), layout="constrained").add_subplot(projection="mollweide")
+    elif ax.name not in _GLOBES:
+        raise ValueError('ax must be made with projection="mollweide" or "hammer".')
+    if _has_cells(field):
+        image = _draw_globe_cells(ax, field, style)
+    else:
+        dots = _sites(field)
+        image = ax.scatter(*np.radians([_wrap(dots.lon), dots.lat]), c=field.to_numpy(), **style)
+    if coastlines:
+        land = land_mask()
+        land = land.isel(lon=np.argsort(_wrap(land.lon)))
+        ax.contour(np.radians(_wrap(land.lon)), np.radians(land.lat), land, [0.5], **_COAST)
+    ax.set_xticks(np.radians(np.arange(-120, 121, 60)), labels=[])
+    ax.set_yticks(np.radians(np.arange(-60, 61, 30)))
+    ax.grid(color="0.5", linewidth=0.3)
+    return ax, image
+
+
+def _draw_globe_cells(ax: Axes, field: xr.DataArray, style: dict[str, Any]) -> Any:
+    rows, columns, values = _cells(field)
+    rows, columns = np.radians(rows), np.radians(columns)
+    # Cells that cross the map's edge are drawn on both sides, each cut at the edge.
+    image = ax.pcolormesh(np.clip(columns, -np.pi, np.pi), rows, values, **style)
+    shared: dict[str, Any] = {**style, "vmin": None, "vmax": None, "norm": image.norm}
+    for turn in (-2 * np.pi, 2 * np.pi):
+        if np.ptp(copy := np.clip(columns + turn, -np.pi, np.pi)) > 0:
+            ax.pcolormesh(copy, rows, values, **shared)
+    return image
+
+
+def _draw_azimuthal(
+    ax: Axes | None,
+    field: xr.DataArray,
+    sites: Sites,
+    projection: str,
+    coastlines: bool,
+    style: dict[str, Any],
+) -> tuple[Axes, Any]:
+    if ax is not None and ax.name != "rectilinear":
+        raise ValueError(f'With projection="{projection}", make ax without a projection.')
+    cells = _cells(field) if _has_cells(field) else None
+    # Room for the outermost cells or dots, in degrees.
+    margin = 0.02 * np.ptp(sites.lat) if cells is None else np.diff(cells[0]).max() / 2
+    if projection == "regional":
+        view = Lambert.regional(sites)
+        margin = max(margin, 0.02 * np.degrees(np.ptp(sites.vectors, axis=0).max()))
+    else:
+        view = Lambert.polar(sites, _POLES[projection], margin)
+    if ax is None:
+        ax = plt.figure(figsize=(6, 6), layout="constrained").add_subplot()
+    if cells is None:
+        dots = _sites(field)
+        image = ax.scatter(*view.project(dots.lat, dots.lon), c=field.to_numpy(), **style)
+    else:
+        image = view.draw_cells(ax, *cells, style)
+    if coastlines:
+        view.draw_coastlines(ax, land_mask(), _COAST)
+    view.frame(ax, sites, margin)
+    return ax, image
+
+
+def _wrap(lon: ArrayLike) -> Array:
+    """Bring longitudes between -180 and 180."""
+    return (np.asarray(lon) + 180) % 360 - 180
 
 
 def _edges(centres: Array) -> Array:
@@ -95,21 +192,14 @@ def _edges(centres: Array) -> Array:
     return np.concatenate([[2 * centres[0] - middle[0]], middle, [2 * centres[-1] - middle[-1]]])
 
 
-def _draw_cells(ax: Axes, field: xr.DataArray, style: dict[str, Any]) -> Any:
+def _cells(field: xr.DataArray) -> tuple[Array, Array, Array]:
+    """Return the ascending edges of a grid's rows and columns, in degrees, and its values."""
     # Start the columns after their widest gap, so that a region stays in one piece.
     east = np.sort(_wrap(field.lon))
-    start = east[np.argmax(np.diff(east, prepend=east[-1] - 2 * np.pi))]
-    east = start + (_wrap(field.lon) - start) % (2 * np.pi)
+    start = east[np.argmax(np.diff(east, prepend=east[-1] - 360))]
+    east = start + (_wrap(field.lon) - start) % 360
     field = field.isel(lon=np.argsort(east)).sortby("lat")
-    columns = _edges(np.sort(east))
-    rows = np.radians(np.clip(_edges(field.lat.to_numpy()), -90, 90))
-    # Cells that cross the map's edge are drawn on both sides, each cut at the edge.
-    image = ax.pcolormesh(np.clip(columns, -np.pi, np.pi), rows, field.to_numpy(), **style)
-    shared: dict[str, Any] = {**style, "vmin": None, "vmax": None, "norm": image.norm}
-    for turn in (-2 * np.pi, 2 * np.pi):
-        if np.ptp(copy := np.clip(columns + turn, -np.pi, np.pi)) > 0:
-            ax.pcolormesh(copy, rows, field.to_numpy(), **shared)
-    return image
+    return np.clip(_edges(field.lat.to_numpy()), -90, 90), _edges(np.sort(east)), field.to_numpy()
 
 
 def _label(field: xr.DataArray) -> str:

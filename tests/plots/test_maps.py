@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import pymc_sphere as ps
+from tests.helpers import scatter
 
 
 @pytest.fixture(autouse=True)
@@ -45,3 +46,76 @@ def test_sites_are_dots_and_text_stays_text():
 def test_replicates_are_refused():
     with pytest.raises(ValueError, match="Select a time"):
         ps.plots.plot_map(ps.data.winds())
+
+
+def azimuthal_redness(ax, places):
+    """Read a drawn azimuthal map at rows of x and y."""
+    ax.figure.canvas.draw()
+    pixels = np.asarray(ax.figure.canvas.buffer_rgba(), dtype=int)[::-1]
+    x, y = ax.transData.transform(places).astype(int).T
+    return np.sign(pixels[y, x, 0] - pixels[y, x, 2]).tolist()
+
+
+@pytest.mark.parametrize(("projection", "sign"), [("north", 1), ("south", -1)])
+def test_a_polar_view_shows_its_own_hemisphere_from_above(projection, sign):
+    lat, lon = np.arange(-85, 90, 10), np.arange(15, 360, 30)
+    red = (sign * lat[:, None] > 60) & (lon < 90)
+    field = ps.field(np.where(red, 1, -1), lat=lat, lon=lon, name="$x^$", units="kV")
+    ax = ps.plots.plot_map(field, projection=projection, coastlines=sign < 0)
+    # East runs anticlockwise from the bottom in the north, and clockwise from the top in the
+    # south. Latitude 60 is at the radius 2 sin(15°) = 0.518, and the equator at 1.414.
+    ray = np.array([np.sin(1.2), -sign * np.cos(1.2)])
+    places = [0.49 * ray, 0.55 * ray, 0.49 * ray * [-1, 1], 0.49 * ray * [1, -1], 1.45 * ray]
+    assert azimuthal_redness(ax, places) == [1, -1, -1, -1, 0]
+    assert f"60°{projection[0].upper()}" in [text.get_text() for text in ax.texts]
+    assert ax.figure.axes[1].get_xlabel() == "$x^$ (kV)"
+
+
+def test_a_regional_map_keeps_areas_and_fills_its_frame():
+    lat, lon = np.arange(20.5, 60), np.arange(150.5, 220)
+    field = ps.field(np.tile(lon - 185, (len(lat), 1)), lat=lat, lon=(lon + 180) % 360 - 180)
+    ax = ps.plots.plot_map(field, projection="regional")
+    corners = np.asarray(ax.collections[0].get_coordinates())
+    a, b = corners[1:, 1:] - corners[:-1, :-1], corners[1:, :-1] - corners[:-1, 1:]
+    areas = (a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]) / 2
+    exact = np.radians(1) * np.diff(np.sin(np.radians(np.arange(20, 61))))
+    np.testing.assert_allclose(areas / exact[:, None], 1, rtol=1e-3)
+    assert 0.5 < areas.sum() / (np.ptp(ax.get_xlim()) * np.ptp(ax.get_ylim())) < 1
+    assert azimuthal_redness(ax, [(-0.25, 0.03), (0.25, 0.03)]) == [-1, 1]
+    assert "180°" in [label.get_text() for label in ax.get_xticklabels()]
+
+
+@pytest.mark.parametrize(
+    ("lat", "lon", "expected"),
+    [
+        ((50, 90), (0, 360), "north"),
+        ((-90, -10), (0, 360), "south"),
+        ((-20, 90), (0, 360), "globe"),
+        ((0, 20), (0, 360), "globe"),
+        ((30, 60), (-20, 40), "region"),
+        ((5, 5), (7, 7), "region"),
+    ],
+)
+def test_auto_follows_the_sites_that_have_values(lat, lon, expected):
+    sites = scatter(50, 1, lat=lat, lon=lon)
+    values = [*range(50), np.nan]
+    field = ps.field(values, lat=[*sites["lat"], -45], lon=[*sites["lon"], 200])
+    figure, plain = plt.subplots()
+    ax = ps.plots.plot_map(field, projection="auto", ax=plain)
+    labels = "".join(text.get_text() for text in ax.texts)
+    found = "north" if "°N" in labels else "south"
+    assert expected == ("globe" if ax.name == "mollweide" else "region" if ax.axison else found)
+    assert len(figure.axes) == 2
+
+
+def test_views_that_cannot_work_are_refused():
+    winds = ps.data.winds()[0]
+    globe = plt.figure().add_subplot(projection="mollweide")
+    for field, options, message in [
+        (winds, {"projection": "polar"}, "must be one of"),
+        (winds, {"projection": "regional"}, "Select a region"),
+        (winds.where(winds.lat > 0), {"projection": "south"}, "no values in that hemisphere"),
+        (winds, {"projection": "north", "ax": globe}, "without a projection"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            ps.plots.plot_map(field, **options)
