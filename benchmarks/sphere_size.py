@@ -51,6 +51,11 @@ def short_and_persistent(rng):
     return seasonal(rng, times=36, ar=0.8)
 
 
+def monthly_anomalies(rng):
+    by_month = seasonal(rng).groupby("time.month")
+    return by_month - by_month.mean()
+
+
 def variance_by_order(rng):
     degree, order = degrees_and_orders(10)
     sd = np.exp(0.3 * rng.standard_normal(21))[order + 10] / (1 + degree) ** 1.5
@@ -67,7 +72,8 @@ CASES = {
     gaussian: 1,
     heavy_tailed: 1,
     seasonal: 1,
-    short_and_persistent: 1,
+    short_and_persistent: 0.5,
+    monthly_anomalies: 0.5,
     variance_by_order: 0.1,
     white_noise: 0.2,
 }
@@ -78,7 +84,7 @@ def study(draw, runs, rng):
     for _ in range(runs):
         field, row = draw(rng), []
         for model, period in (None, None), ("M3", 12):
-            options = {"lmin": 0, "lmax": None, "ar_order": 1, "period": period, "harmonics": 1}
+            options = {"lmin": 0, "lmax": None, "ar_order": 1, "period": period, "harmonics": None}
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Site-to-site noise")
                 anomalies = Procedure.of(field, **options).anomalies(model)

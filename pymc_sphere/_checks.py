@@ -9,8 +9,14 @@ import numpy as np
 import psutil
 
 
+def scalar(value: Any) -> Any:
+    """Unwrap an array without dims, such as a field's variance. Leave anything else."""
+    return value.item() if getattr(value, "shape", None) == () and hasattr(value, "item") else value
+
+
 def integer(value: Any, name: str, minimum: int) -> int:
     """Return `value` as an int of at least `minimum`."""
+    value = scalar(value)
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}; got {value!r}.")
     return int(value)
@@ -18,6 +24,7 @@ def integer(value: Any, name: str, minimum: int) -> int:
 
 def number(value: Any, name: str, above: float, *, inferable: bool = False) -> Any:
     """Return `value` as a finite float greater than `above`, or "infer" where that is allowed."""
+    value = scalar(value)
     if inferable and isinstance(value, str) and value == "infer":
         return value
     if (

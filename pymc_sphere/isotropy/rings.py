@@ -68,9 +68,10 @@ def ring_covariance(
 def ring_variogram(field: xr.DataArray | ArrayLike, *, lat: Any = None) -> xr.DataArray:
     """Estimate the semivariogram along a ring, or the cross-semivariogram of two, at every lag.
 
-    This is half the mean over longitude of the product of the two rings' increments. It has no
-    bias, but its variance does not vanish on a finer grid. It is even in the lag, so only
-    `ring_covariance` can show that east and west differ.
+    This is half the mean over longitude of the product of the two rings' increments. Where
+    the expectation is constant along the rings it has no bias, but its variance does not vanish on
+    a finer grid. It is even in the lag, so only `ring_covariance` can show that east and west
+    differ.
 
     Parameters
     ----------

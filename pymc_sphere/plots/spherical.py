@@ -132,7 +132,7 @@ def plot_null(result: SphereResult, *, ax: Axes | None = None) -> Axes:
         ax.axvline(result.statistic, color="crimson", label=label)
     else:
         # To scale, the null would shrink to a line.
-        edge = {"transform": ax.transAxes, "color": "crimson", "markersize": 10}
+        edge: dict[str, Any] = {"transform": ax.transAxes, "color": "crimson", "markersize": 10}
         ax.plot([0.98], [0.5], ">", label=f"{label}, off the scale", **edge)
     rotation = result.method == "rotation"
     ax.set_xlabel("largest eigenvalue" if rotation else "Tracy-Widom statistic")

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pymc_sphere._checks import scalar
 from pymc_sphere.sphere.sites import Array, as_floats, check_ranges
 
 #: R(lat1, lat2, lon1 - lon2), in degrees.
@@ -17,6 +18,7 @@ Covariance = Callable[[Any, Any, Any], Any]
 
 def within(value: Any, name: str, low: float, high: float, ends: str, why: str = "") -> float:
     """Return `value` as a float in an interval, whose `ends` are such as "(]"."""
+    value = scalar(value)
     if isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value):
         x = float(value)
         if low < x < high or (x == high and ends[1] == "]"):

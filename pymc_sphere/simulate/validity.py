@@ -110,11 +110,12 @@ def _along_equator(cov: Covariance, theta: Array) -> Array:
 
 def _isotropic_scale(cov: Covariance) -> float:
     """Return the size of a covariance, which must depend on distance alone."""
+    # No two sites coincide: there, a user's arccos of a rounded cosine is far from zero.
     lat = np.array([-81.0, -47, -13, 0, 2, 29, 64])
-    pairs = lat[:, None, None], lat[:, None], np.array([-131.0, -17, 0, 3, 58, 166])
+    pairs = lat[:, None, None], lat[:, None], np.array([-131.0, -17, 0.5, 3, 58, 166])
     values = evaluate(cov, *pairs)
     gap = np.abs(values - _along_equator(cov, 2 * np.arctan2(*half_chord(*pairs)))).max()
-    scale = float(np.abs(values).max())
+    scale = float(max(np.abs(values).max(), np.abs(_along_equator(cov, np.zeros(1))[0])))
     if gap > _ANISOTROPY * scale:
         raise ValueError(
             f"cov is not isotropic: pairs at the same distance differ by up to {gap:.3g}, so it "

@@ -31,10 +31,14 @@ def band_coverage(lat: Array) -> float:
     return float(np.sum(np.sin(north) - np.sin(south)) / 2)
 
 
+def _distinct(sites: Sites) -> tuple[Array, np.ndarray]:
+    return np.unique(sites.vectors.round(9) + 0.0, axis=0, return_inverse=True)
+
+
 def cell_areas(sites: Sites) -> Array:
     """Return the area of each site's Voronoi cell. Repeated sites split theirs."""
     # Exact repeats go first: a pole row alone would otherwise give millions of pairs.
-    points, point = np.unique(sites.vectors.round(9) + 0.0, axis=0, return_inverse=True)
+    points, point = _distinct(sites)
     pairs = KDTree(points).query_pairs(_SAME_PLACE, output_type="ndarray")
     links = coo_array((np.ones(len(pairs)), pairs.T), shape=(len(points),) * 2)
     place = connected_components(links, directed=False)[1]
@@ -44,14 +48,24 @@ def cell_areas(sites: Sites) -> Array:
     return (SphericalVoronoi(centres).calculate_areas() / np.bincount(cell))[cell]
 
 
-def site_coverage(sites: Sites) -> float:
-    """Return the share of the sphere that lies within two usual spacings of a site."""
+def _distances(sites: Sites) -> tuple[Array, Array]:
+    """Return the chord to the nearest site from each of many probes, and the probes' shares."""
     lat, lon, weight = gauss_legendre_grid(200)
     probes = Sites(np.repeat(lat, len(lon)), np.tile(lon, len(lat)))
-    distance = KDTree(sites.vectors).query(probes.vectors)[0]
-    weight = np.repeat(weight, len(lon))
-    area = 4 * np.pi
+    return KDTree(sites.vectors).query(probes.vectors)[0], np.repeat(weight, len(lon)) / (4 * np.pi)
+
+
+def share_near(sites: Sites, degrees: float) -> float:
+    """Return the share of the sphere that lies within so many degrees of a site."""
+    chord, share = _distances(sites)
+    return float(share[chord <= 2 * np.sin(np.radians(degrees) / 2)].sum())
+
+
+def site_coverage(sites: Sites) -> float:
+    """Return the share of the sphere that lies within two usual spacings of a site."""
+    (chord, share), count = _distances(sites), len(_distinct(sites)[0])
+    covered = 1.0
     # The usual spacing depends on the area covered; a few rounds settle both.
     for _ in range(5):
-        area = weight[distance <= 2 * np.sqrt(area / len(sites))].sum()
-    return float(area / (4 * np.pi))
+        covered = float(share[chord <= 2 * np.sqrt(4 * np.pi * covered / count)].sum())
+    return covered

@@ -10,13 +10,14 @@ from pymc_sphere._checks import fits_in_memory, integer, number
 from pymc_sphere.data.convention import as_field
 from pymc_sphere.data.messages import warn
 from pymc_sphere.isotropy.spherical.whitening import detrend
-from pymc_sphere.sphere.areas import band_coverage, site_coverage
+from pymc_sphere.sphere.areas import band_coverage, share_near, site_coverage
 from pymc_sphere.sphere.harmonics import degrees_and_orders
 from pymc_sphere.sphere.least_squares import Projection, RingProjection, ScatteredProjection
 from pymc_sphere.sphere.rings import ring_order
 from pymc_sphere.sphere.sites import Array, Sites
 
 _COVERAGE = 0.95
+_NEAR = 10.0
 _FEWEST_SITES = 16
 _DEFAULT_LMAX = 10
 # Regressing on more degrees than these costs much and changes the low ones little.
@@ -46,7 +47,8 @@ def projection_for(field: xr.DataArray, lmax: int | None) -> Projection:
         )
     ring = None if "site" in field.dims else ring_order(field.lon)
     coverage = site_coverage(sites) if ring is None else band_coverage(field.lat.to_numpy())
-    if coverage < _COVERAGE:
+    # A dense cluster makes the usual spacing small, though the rest of the globe is well served.
+    if coverage < _COVERAGE and (ring is not None or share_near(sites, _NEAR) < _COVERAGE):
         raise ValueError(
             f"The sites cover about {np.floor(100 * coverage):.0f}% of the sphere, and harmonics "
             f"need {_COVERAGE:.0%}. For a region, use a planar test such as "
@@ -90,8 +92,7 @@ def complete_values(field: xr.DataArray) -> Array:
 def accurate_degree(projection: Projection, nu: float, ceiling: int) -> int:
     """Return Sahoo's l_corr for a field of smoothness `nu`, looking no further than `ceiling`.
 
-    The correlation is pooled over the real and imaginary parts of all coefficients up to a degree,
-    in Schmidt's normalisation. That is the reading which comes near the paper's Table 1.
+    The correlation is pooled over real and imaginary parts, in Schmidt's normalisation.
     """
     degree = np.arange(max(150, 3 * projection.l_reg // 2) + 1.0)
     spectrum = np.append(1.5, degree[1:] ** -(2 * nu + 1))
@@ -149,7 +150,8 @@ def labelled(values: Array, dims: tuple[str, ...], lmax: int) -> xr.DataArray:
     degree, order = degrees_and_orders(lmax)
     coords = {"degree": ("harmonic", degree.copy()), "order": ("harmonic", order.copy())}
     array = xr.DataArray(values, dims=(*dims, "harmonic"), coords=coords)
-    return array.set_index(harmonic=["degree", "order"])
+    # A MultiIndex could not be written to NetCDF.
+    return array.set_xindex("degree").set_xindex("order")
 
 
 def degree_limits(field: xr.DataArray, *, nu: float = 0.5) -> DegreeLimits:
@@ -170,6 +172,11 @@ def degree_limits(field: xr.DataArray, *, nu: float = 0.5) -> DegreeLimits:
         scattered sites.
     l_corr : int
         The highest degree up to which the estimates correlate above 0.999 with the truth.
+
+    Notes
+    -----
+    The correlation is pooled over all degrees up to l_corr. On the paper's grids that comes within
+    four degrees of its Table 1, where a correlation for each degree gives far lower limits.
 
     Examples
     --------

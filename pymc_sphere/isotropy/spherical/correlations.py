@@ -20,7 +20,7 @@ class ImpliedCorrelations:
     def __init__(self, innovations: xr.DataArray) -> None:
         degree, order = innovations.degree.to_numpy(), innovations.order.to_numpy()
         self._lmax, self._columns = int(degree.max()), degree * (degree + 1) + order
-        self._root = np.linalg.qr(innovations.to_numpy(), mode="r").T
+        self._root = np.transpose(np.linalg.qr(innovations.to_numpy(), mode="r"))
         power = np.bincount(degree, np.sum(self._root**2, axis=1))
         self._sd = np.sqrt(power[degree] / (2 * degree + 1))
 

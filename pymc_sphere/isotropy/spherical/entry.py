@@ -62,6 +62,7 @@ def _run(
         model=anomalies.model,
         period=anomalies.period,
         degrees=anomalies.degrees,
+        mean_terms=regression.basis.shape[1],
         dof=regression.dof,
         ar=memory[:, kept],
         innovations=whitened[:, kept],
@@ -78,7 +79,7 @@ def sphere_test(
     ar_order: int = 1,
     model: str | None = None,
     period: float | None = None,
-    harmonics: int = 1,
+    harmonics: int | None = None,
     n_resamples: int = 999,
     rng: Any = None,
     progressbar: bool = True,
@@ -110,8 +111,9 @@ def sphere_test(
         default is M2 where a period is known, and otherwise M1.
     period : float, optional
         The seasonal cycle's length in time steps. The default is a year, if the field has dates.
-    harmonics : int, default 1
-        The number of sine and cosine pairs in the seasonal cycle.
+    harmonics : int, optional
+        The number of sine and cosine pairs in the seasonal cycle. The default is the paper's one,
+        or a mean for each step of the cycle where the data show that one is too few.
     n_resamples : int, default 999
         The number of rotated copies. Their smallest p-value is 1 / (`n_resamples` + 1).
     rng : int or numpy.random.Generator, optional
@@ -152,7 +154,7 @@ def sphere_table(
     method: str = "rotation",
     ar_order: int = 1,
     period: float | None = None,
-    harmonics: int = 1,
+    harmonics: int | None = None,
     n_resamples: int = 999,
     rng: Any = None,
     progressbar: bool = True,

@@ -15,6 +15,7 @@ from pymc_sphere.isotropy.spherical.coefficients import (
     noise_variance,
     projection_for,
 )
+from pymc_sphere.isotropy.spherical.statistics import degree_scales
 from pymc_sphere.isotropy.spherical.timeline import Timeline
 from pymc_sphere.isotropy.spherical.whitening import (
     ROUNDING,
@@ -32,6 +33,8 @@ MODELS = ("M1", "M2", "M3")
 _FEWEST_DOF = 8
 # A degree this much weaker than the strongest holds only single precision's rounding.
 _EMPTY = 1e-6
+# Chance seldom takes a ratio of variances this far from 1, and no harm is done when it does.
+_FAR = 1.25
 
 
 def removed(model: str, period: float | None) -> str:
@@ -45,9 +48,11 @@ class Anomalies:
 
     series: Array
     regression: Autoregression
-    degrees: tuple[int, ...]
     model: str
     period: float | None
+    degrees: tuple[int, ...]
+    #: The degrees that site-to-site noise may dominate.
+    noisy: tuple[int, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +68,7 @@ class Procedure:
     safe: bool
     ar_order: int
     period: float | None
-    harmonics: int
+    harmonics: int | None
 
     @classmethod
     def of(
@@ -74,13 +79,13 @@ class Procedure:
         lmax: int | None,
         ar_order: int,
         period: float | None,
-        harmonics: int,
+        harmonics: int | None,
     ) -> Self:
         """Check a user's field and options."""
         lmax = None if lmax is None else integer(lmax, "lmax", 1)
         lmin, ar_order = integer(lmin, "lmin", 0), integer(ar_order, "ar_order", 0)
         period = None if period is None else number(period, "period", 1)
-        harmonics = integer(harmonics, "harmonics", 0)
+        harmonics = None if harmonics is None else integer(harmonics, "harmonics", 0)
         field = as_field(field)
         if (count := field.sizes.get("time", 1)) <= _FEWEST_DOF:
             raise ValueError(
@@ -104,22 +109,54 @@ class Procedure:
     def anomalies(self, model: str | None) -> Anomalies:
         """Remove what a model describes, and take what is left to harmonics."""
         model = ("M2" if self.period else "M1") if model is None else choice(model, "model", MODELS)
-        seasonal = model != "M1" and self.harmonics > 0
+        seasonal = model != "M1" and self.harmonics != 0
         if seasonal and self.period is None:
             raise ValueError(
                 f"{model} removes a seasonal cycle, but the field has no dates within a year to "
                 "give its length. Pass period= in time steps, such as 12 for months. If there is "
                 "no cycle, pass harmonics=0."
             )
-        period, order = self.period if seasonal else None, self.timeline.order
-        columns = self.timeline.mean_basis(period, self.harmonics)
+        period = self.period if seasonal else None
+        columns = self.timeline.mean_basis(period, self.harmonics or 1)
+        anomalies = self._without(columns, model, period)
+        # Undated anomalies are most often monthly.
+        climatology = self.timeline.climatology(self.period or 12, self.field)
+        if climatology is not None:
+            columns = np.hstack([columns, climatology])
+            # A climatology that was subtracted beforehand cost its degrees of freedom all the same.
+            ratio = self._variance_ratio(anomalies, columns)
+            if ratio < 1 / _FAR or (ratio > _FAR and seasonal and self.harmonics is None):
+                anomalies = self._without(columns, model, period)
+        if self.safe and anomalies.noisy:
+            warn(
+                "Site-to-site noise may make up half the variance of degrees "
+                f"{listing(anomalies.noisy)}. Where sites are unevenly dense, as on a latitude-"
+                "longitude grid, even white noise looks anisotropic. Leave those degrees out with "
+                "lmin= and lmax=."
+            )
+        return anomalies
+
+    def _variance_ratio(self, anomalies: Anomalies, columns: Array) -> float:
+        """Compare the variance that a larger mean would take with what chance would give it."""
+        regression = anomalies.regression
+        basis = orthonormal(columns[regression.rows])
+        extra = basis.shape[1] - regression.basis.shape[1]
+        if extra == 0 or regression.dof - extra < _FEWEST_DOF + self.ar_order:
+            return 1.0
+        innovations = regression.fit(anomalies.series, pool=True)[0]
+        innovations /= degree_scales(innovations)
+        return (
+            np.sum((innovations @ basis) ** 2) / extra / (np.sum(innovations**2) / regression.dof)
+        )
+
+    def _without(self, columns: Array, model: str, period: float | None) -> Anomalies:
+        """Remove a mean with these columns."""
         regression, basis = self._regression(columns), orthonormal(columns)
-        # The fit of the mean commutes with the transform, so it is made on the coefficients.
-        values = self.values
+        values, unsorted_basis = self.values, basis[np.argsort(self.timeline.order)]
         if model == "M3":
-            values = values / local_sd(values, basis[np.argsort(order)])
-        coefficients = self.projection(values, self.lmax)[:, order]
-        series = detrend(coefficients, basis)
+            values = values / local_sd(values, unsorted_basis)
+        # The fit of the mean commutes with the transform, so it is made on the coefficients.
+        series = detrend(self.projection(values, self.lmax)[:, self.timeline.order], basis)
 
         degree = degrees_and_orders(self.lmax)[0]
         sd = np.sqrt(pooled_by_degree(np.mean(series**2, axis=1)))
@@ -130,15 +167,9 @@ class Procedure:
                 f"Degrees {max(self.lmin, 1)} to {self.lmax} are constant in time, once {model} is "
                 "removed. Give replicates that differ, or raise lmax."
             )
-        noise = noise_variance(self.projection, values, basis[np.argsort(order)])
-        if self.safe and (noisy := np.unique(degree[kept & (sd**2 < 2 * noise)])).size:
-            warn(
-                f"Site-to-site noise may make up half the variance of degrees {listing(noisy)}. "
-                "Where sites are unevenly dense, as on a latitude-longitude grid, even white noise "
-                "looks anisotropic. Leave those degrees out with lmin= and lmax=."
-            )
-        degrees = tuple(np.unique(degree[kept]).tolist())
-        return Anomalies(series * kept[:, None], regression, degrees, model, period)
+        noisy = kept & (sd**2 < 2 * noise_variance(self.projection, values, unsorted_basis))
+        degrees = (tuple(np.unique(degree[which]).tolist()) for which in (kept, noisy))
+        return Anomalies(series * kept[:, None], regression, model, period, *degrees)
 
     def _regression(self, columns: Array) -> Autoregression:
         count, rows = len(columns), self.timeline.followers(self.ar_order)
@@ -147,7 +178,7 @@ class Procedure:
             return Autoregression(self.ar_order, rows, orthonormal(columns[rows]))
         if count >= needed + self.ar_order:
             raise ValueError(
-                f"The dates are uneven: only {len(rows)} of the {count} replicates follow others "
+                f"The times are uneven: only {len(rows)} of the {count} replicates follow others "
                 f"without a break, and ar_order={self.ar_order} needs {needed}. If the replicates "
                 "are independent, pass ar_order=0."
             )

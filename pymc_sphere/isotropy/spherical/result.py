@@ -32,8 +32,8 @@ class SphereResult:
         The length in time steps of the seasonal cycle that was removed.
     degrees : tuple of int
         The degrees tested.
-    dof : int
-        The degrees of freedom of each coefficient's innovations.
+    mean_terms, dof : int
+        The terms in each site's mean, and the degrees of freedom left to the innovations.
     ar : xarray.DataArray
         The autoregressive coefficients, with dims ``(lag, harmonic)``.
     innovations : xarray.DataArray
@@ -56,6 +56,7 @@ class SphereResult:
     model: str
     period: float | None
     degrees: tuple[int, ...]
+    mean_terms: int
     dof: int
     ar: xr.DataArray
     innovations: xr.DataArray
@@ -155,7 +156,9 @@ class SphereResult:
         name = f"Rotation test ({len(self.null_distribution)} rotations)"
         first, last, order = self.degrees[0], self.degrees[-1], self.ar.sizes["lag"]
         some = "" if len(self.degrees) > last - first else f"{len(self.degrees)} of the "
-        steps = f" (period {self.period:.4g})" if self.period else ""
+        details = [f"period {self.period:.4g}"] if self.period else []
+        details += [f"{self.mean_terms} terms"] * (self.mean_terms > 1)
+        steps = f" ({', '.join(details)})" if details else ""
         lines = [
             f"{verdict} at the 5% level: {self._pvalue_text()}.",
             f"{name if self.method == 'rotation' else 'Tracy-Widom test'}: the statistic is "
@@ -164,6 +167,8 @@ class SphereResult:
             + (f"after AR({order}) whitening." if order else "taken as independent."),
             f"{self.model} removed each site's {removed(self.model, self.period)}{steps}.",
         ]
+        if rejected and self.mean_terms == 1:
+            lines.append("A seasonal cycle alone can cause this. M2 removes one, given period=.")
         if rejected and self.method == "tracy-widom":
             lines.append("Heavy tails alone can cause this. Confirm it with method='rotation'.")
         elif rejected:

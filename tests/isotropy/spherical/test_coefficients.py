@@ -40,10 +40,10 @@ def test_a_known_field_is_recovered_on_any_grid(name):
     field = noise_on(*GRIDS[name])
     lat, lon = np.radians(field.lat.astype(float)), np.radians(field.lon)
     field = 0 * field + 3 + np.cos(lat) ** 2 * np.sin(2 * lon) + 2 * np.sin(lat)
-    found = ps.isotropy.harmonic_coefficients(field[0], lmax=3).to_series()
-    expected = 0 * found
-    expected[0, 0], expected[1, 0] = 3 * np.sqrt(4 * np.pi), 2 * np.sqrt(4 * np.pi / 3)
-    expected[2, -2] = np.sqrt(16 * np.pi / 15)
+    found = ps.isotropy.harmonic_coefficients(field[0], lmax=3)
+    expected = np.zeros(16)
+    expected[[0, 2, 4]] = np.sqrt(np.pi * np.array([36, 16 / 3, 16 / 15]))
+    assert found.sel(degree=2).sel(order=-2) == found[4]
     np.testing.assert_allclose(found, expected, atol=1e-9)
 
 
@@ -91,6 +91,12 @@ def test_the_smaller_grids_of_table_1():
         ps.isotropy.harmonic_coefficients(coarse, lmax=7)
     with pytest.raises(ValueError, match="Use lmax=18 or less"):
         ps.isotropy.harmonic_coefficients(coarse, lmax=19)
+
+
+def test_a_cluster_or_repeats_do_not_make_a_network_regional():
+    world, europe = scatter(600, 1), scatter(3000, 2, lat=(35, 70), lon=(-10, 40))
+    for lat, lon in [np.append(world[k], europe[k]) for k in world], np.tile([*world.values()], 4):
+        assert projection_for(ps.field(lat, lat=lat, lon=lon), None).l_reg > 10
 
 
 def test_repeated_sites_share_their_cell():

@@ -44,7 +44,7 @@ def by_hand(field, model, order):
 @pytest.mark.parametrize(("model", "order"), [("M1", 0), ("M2", 1), ("M3", 2)])
 def test_both_statistics_follow_their_definitions(field, model, order):
     innovations, ar, dof = by_hand(field, model, order)
-    result = ps.isotropy.sphere_test(field, model=model, ar_order=order, **QUICK)
+    result = ps.isotropy.sphere_test(field, model=model, ar_order=order, harmonics=1, **QUICK)
     np.testing.assert_allclose(result.innovations, innovations, atol=1e-9)
     np.testing.assert_allclose(result.ar, ar, atol=1e-9)
     np.testing.assert_allclose(result.spectrum, np.sum(innovations**2, axis=0) / dof)
@@ -131,13 +131,46 @@ def test_the_verdicts(field):
         (pd.date_range("2001-01-01", periods=9, freq="QS"), 4),
         (pd.date_range("2001-01-01", periods=9, freq="YS"), 1),
         (pd.date_range("2001-01-01", periods=9, freq="7D"), 365.2425 / 7),
-        (np.arange(9) ** 2, None),
+        (pd.date_range("2001-01-01", periods=9, freq="SMS"), 24),
+        (pd.to_datetime([f"2001-{m}-{d}" for m in (1, 2, 3) for d in (1, 11, 21)]), 36),
+        (pd.period_range("2001-01", periods=9, freq="M"), 12),
+        ([f"2001-0{month}" for month in range(1, 10)], 12),
+        ([200109, 200110, 200111, 200112, *range(200201, 200206)], 12),
+        (pd.to_timedelta(np.arange(9), "D"), 365.2425),
+        (xr.Variable("time", np.arange(9) + 0.5, {"units": "months since 1990-01-01"}), 12),
+        (xr.Variable("time", np.arange(9), {"units": "Days since 0", "calendar": "360_day"}), 360),
+        (np.arange(9) * 5 + 2, None),
+        (list("qwertyuio"), None),
     ],
 )
 def test_the_year_comes_from_the_dates(dates, year):
-    timeline = Timeline.of(xr.DataArray(np.zeros(9), coords={"time": dates}))
+    timeline = Timeline.of(xr.DataArray(np.zeros(9), {"time": dates}, "time"))
     assert timeline.year == pytest.approx(year)
     np.testing.assert_array_equal(timeline.steps, np.arange(9))
+
+
+def test_numbered_times_are_sorted_and_keep_their_gaps(field):
+    picked = field.isel(time=(kept := [*range(47, 30, -1), *range(25)]))
+    dated = ps.isotropy.sphere_test(picked, **QUICK)
+    numbered = ps.isotropy.sphere_test(picked.assign_coords(time=kept), period=12, **QUICK)
+    assert numbered.statistic == pytest.approx(dated.statistic)
+
+
+def test_a_climatology_is_noticed_whether_it_is_there_or_was_subtracted(field):
+    full = ps.isotropy.sphere_test(field, harmonics=6, **QUICK)
+    assert (ps.isotropy.sphere_test(field, **QUICK).mean_terms, full.mean_terms) == (3, 12)
+    anomalies = field.groupby("time.month") - field.groupby("time.month").mean()
+    monsoon = field + (field.time.dt.month == 7) * field.lat / 9
+    for other in anomalies, anomalies.drop_vars("time"), monsoon:
+        assert ps.isotropy.sphere_test(other, **QUICK).statistic == pytest.approx(full.statistic)
+    assert ps.isotropy.sphere_test(monsoon, harmonics=1, **QUICK).mean_terms == 3
+
+
+def test_the_results_can_be_saved(field, tmp_path):
+    result = ps.isotropy.sphere_test(field, **QUICK)
+    saved = xr.Dataset({"ar": result.ar, "spectrum": result.spectrum, "e": result.innovations})
+    saved.to_netcdf(tmp_path / "result.nc")
+    np.testing.assert_array_equal(xr.load_dataset(tmp_path / "result.nc").order, result.ar.order)
 
 
 def test_the_autoregression_does_not_reach_across_a_break(field):
