@@ -1,0 +1,1 @@
+"""The parts of `ps.check`: synthetic data, discrepancies, and the tests that compare them."""

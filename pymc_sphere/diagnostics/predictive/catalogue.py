@@ -1,0 +1,135 @@
+"""The list of checks: those built in, and the user's own functions of a field."""
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_sphere.diagnostics.predictive import bands, moments, spectral, variograms
+from pymc_sphere.diagnostics.predictive.design import Design
+from pymc_sphere.diagnostics.predictive.discrepancy import Batch, Discrepancy, UnsupportedError
+from pymc_sphere.diagnostics.predictive.expansion import Expansion
+from pymc_sphere.models.observations import Observations
+from pymc_sphere.sphere.sites import Array
+
+#: Each built-in check's name and title, in the order of the results.
+TITLES = {
+    "tails": "Tail weight",
+    "tails_by_level": "Tail weight by needlet level",
+    "variance_by_latitude": "Variance by latitude",
+    "spectrum": "Power spectrum",
+    "variogram": "Variogram",
+    "directional_variogram": "East-west against north-south",
+    "cross_variogram": "Axial cross-variogram",
+    "asymmetry": "Axial asymmetry",
+    "isotropy": "Isotropy",
+}
+
+Function = Callable[[xr.DataArray], Any]
+
+
+def built_in(design: Design, expansion: Expansion) -> dict[str, Discrepancy | str]:
+    """Prepare every built-in discrepancy, or say why the data cannot support it."""
+    pairs, cells = variograms.find_pairs(design), bands.Bands(design)
+    makers: dict[str, Callable[[], Discrepancy]] = {
+        "tails": lambda: moments.tails(design),
+        "tails_by_level": lambda: spectral.tails_by_level(design, expansion),
+        "variance_by_latitude": lambda: moments.variance_by_latitude(design),
+        "spectrum": lambda: spectral.spectrum(design, expansion),
+        "variogram": lambda: variograms.variogram(pairs),
+        "directional_variogram": lambda: variograms.directional_variogram(pairs),
+        "cross_variogram": lambda: bands.cross_variogram(cells),
+        "asymmetry": lambda: bands.asymmetry(cells),
+        "isotropy": lambda: spectral.isotropy(design, expansion),
+    }
+    prepared: dict[str, Discrepancy | str] = {}
+    for name in TITLES:
+        try:
+            prepared[name] = makers[name]()
+        except UnsupportedError as reason:
+            prepared[name] = str(reason)
+    return prepared
+
+
+def named(functions: Any) -> dict[str, Function]:
+    """Check a user's discrepancies."""
+    functions = {} if functions is None else functions
+    if not isinstance(functions, Mapping) or not all(
+        isinstance(name, str) and callable(function) for name, function in functions.items()
+    ):
+        raise TypeError(
+            "discrepancies must map names to functions of a field, as in "
+            "{'maximum': lambda field: field.max()}."
+        )
+    if taken := [name for name in functions if name in TITLES]:
+        raise ValueError(f"The built-in checks always run, and use {taken}. Choose other names.")
+    return dict(functions)
+
+
+class Fields:
+    """Turns a data set (replicate, site) back into a field like the user's, with the same gaps."""
+
+    def __init__(self, field: xr.DataArray, data: Observations) -> None:
+        self._field, self._data = field, data
+        flat = field.to_numpy().reshape(field.sizes.get("time", 1), -1)
+        rows = np.flatnonzero(~np.isnan(flat[:, data.positions]).all(axis=1))
+        self._shape, self._used = flat.shape, np.ix_(rows, data.positions)
+
+    def __call__(self, values: Array) -> xr.DataArray:
+        """Return a new field, which a user's function is free to change."""
+        flat = np.full(self._shape, np.nan)
+        flat[self._used] = np.where(np.isnan(self._data.values), np.nan, values)
+        return self._field.copy(data=flat.reshape(self._field.shape))
+
+
+def from_function(name: str, function: Function, fields: Fields, data: Array) -> Discrepancy | str:
+    """Wrap a user's function. Entries that are NaN for the data, as in a gap, are left out."""
+
+    def call(values: Array) -> tuple[Any, Array]:
+        result = function(fields(values))
+        with suppress(TypeError, ValueError):
+            if (array := np.asarray(result)).dtype.kind in "biuf" and array.size:
+                return result, array.astype(float)
+        raise TypeError(
+            f"The discrepancy {name!r} must return a number or an array of numbers; got "
+            f"{type(result).__name__}."
+        )
+
+    result, observed = call(data)
+    if not (kept := ~np.isnan(observed).ravel()).any():
+        return "It is NaN for the data. If they have gaps, use a function that skips NaN."
+
+    def one(values: Array) -> Array:
+        if (array := call(values)[1]).shape != observed.shape:
+            raise ValueError(
+                f"The discrepancy {name!r} has the shape {observed.shape} for the data, but "
+                f"{array.shape} for a simulation. Give it a fixed shape, as with fixed bins."
+            )
+        return array.ravel()[kept]
+
+    def measure(batch: Batch) -> Array:
+        return np.array([one(values) for values in batch.values])
+
+    scalar = Discrepancy(
+        measure=measure,
+        quantity="Value",
+        high="It is higher in the data{} than in the model.",
+        low="It is lower in the data{} than in the model.",
+    )
+    if observed.ndim == 0:
+        return scalar
+    axis, labels = "entry", np.arange(observed.size)
+    if isinstance(result, xr.DataArray) and result.ndim == 1:
+        axis, labels = str(result.dims[0]), result[result.dims[0]].to_numpy()
+    labels = labels[kept] if labels.dtype.kind in "iuf" else np.array(_texts(labels[kept]))
+    places = [f" at {axis} {text}" for text in _texts(labels)]
+    return replace(scalar, axis=axis, labels=labels, places=places)
+
+
+def _texts(labels: np.ndarray) -> list[str]:
+    if labels.dtype.kind == "M":
+        return list(np.datetime_as_string(labels, unit="auto"))
+    return [f"{label:g}" if isinstance(label, np.floating) else str(label) for label in labels]

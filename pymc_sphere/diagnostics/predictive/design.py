@@ -1,0 +1,106 @@
+"""Where the data lie, and the residuals that the discrepancies are measured on."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from pymc_sphere.sphere.sites import Array, Sites
+
+if TYPE_CHECKING:
+    from pymc_sphere.models.prediction import FittedModel
+
+# The sites' density is judged from this many neighbours, at no more than this many sites.
+_NEIGHBOURS, _PROBES = 8, 4000
+
+
+def evenly(count: int, most: int) -> np.ndarray:
+    """Pick at most `most` of `count` indices, with no period that a grid's rows could share."""
+    if count <= most:
+        return np.arange(count)
+    golden = (np.sqrt(5) - 1) / 2
+    return np.unique((np.arange(most) * golden % 1 * count).astype(int))
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The sites, the gaps and the mean's terms, which real and synthetic data share."""
+
+    sites: Sites
+    #: Shape (replicate, site).
+    present: np.ndarray
+    #: Shape (site, term).
+    mean_basis: Array
+    #: The fitted standard deviation at each site, relative to its root mean square.
+    spread: Array
+    #: The mean holds every harmonic up to this degree.
+    mean_degree: int = 0
+
+    @classmethod
+    def of(cls, fit: "FittedModel") -> Self:
+        """Take the design from a fit."""
+        data, model, sets = fit._data, fit.model, fit._sets
+        basis, present = model._mean.basis(data.points), ~np.isnan(data.values)
+        eta, beta = sets["eta"].mean(axis=0), sets["beta"].mean(axis=0)
+        profile = np.exp(2 * model.profile._basis(data.points) @ eta)
+        total = np.nanmean((data.values - basis @ beta) ** 2)
+        noise = min(np.median(sets["tau"]) ** 2 / total, 1) if total else 1
+        spread = np.sqrt(noise + (1 - noise) * profile / profile.mean())
+        return cls(data.points.sites, present, basis, spread, model._mean.degree or 0)
+
+    @cached_property
+    def places(self) -> tuple[KDTree, np.ndarray]:
+        """A tree of the distinct points, in an order that the input's does not affect.
+
+        With it comes the index of a site at each.
+        """
+        vectors, site = np.unique(self.sites.vectors.round(9) + 0.0, axis=0, return_index=True)
+        return KDTree(vectors), site
+
+    @cached_property
+    def spacing(self) -> float:
+        """The side of the square that a typical site has to itself, in radians."""
+        tree = self.places[0]
+        chords = tree.query(tree.data[evenly(tree.n, _PROBES)], k=[_NEIGHBOURS + 1])[0]
+        # A cap whose edge is a chord d from its centre has the area π d².
+        return float(np.median(chords) * np.sqrt(np.pi / _NEIGHBOURS))
+
+    @cached_property
+    def cap(self) -> tuple[Array, float]:
+        """The sites' centre, and the angle from it to the furthest."""
+        vectors = self.places[0].data
+        centre = vectors.mean(axis=0)
+        if (length := np.linalg.norm(centre)) < 1e-6:
+            return np.array([0.0, 0, 1]), np.pi
+        chord = np.linalg.norm(vectors - centre / length, axis=1).max()
+        return centre / length, float(2 * np.arcsin(min(chord / 2, 1)))
+
+    @cached_property
+    def weights(self) -> Array:
+        """One for most sites, and less where they crowd, as a grid's do near the poles."""
+        vectors = self.sites.vectors
+        # The odd radius keeps a grid's neighbours off the edge, where rounding would decide.
+        crowd = KDTree(vectors).query_ball_point(vectors, 2.17 * self.spacing, return_length=True)
+        return np.minimum(np.median(crowd) / crowd, 1)
+
+    @cached_property
+    def _mean_fit(self) -> Array:
+        """The weighted least-squares map from sums over the replicates to the mean's terms."""
+        precision = self.weights / self.spread**2
+        root = np.sqrt(precision * self.present.sum(axis=0))
+        columns = self.mean_basis * root[:, None]
+        # Covariates come in any units.
+        norms = np.maximum(np.linalg.norm(columns, axis=0), np.finfo(float).tiny)
+        return np.linalg.pinv(columns / norms, rcond=1e-10) / norms[:, None] * (precision / root)
+
+    def residuals(self, values: Array) -> Array:
+        """Take each data set's own fit of the mean from values (set, replicate, site).
+
+        Gaps become zero. A mean refitted to each set treats real and synthetic data alike, where
+        the posterior's mean would lie closer to the real.
+        """
+        values = np.where(self.present, values, 0)
+        mean = values.sum(axis=1) @ self._mean_fit.T @ self.mean_basis.T
+        return (values - mean[:, None]) * self.present

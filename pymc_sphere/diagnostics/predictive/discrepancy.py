@@ -1,0 +1,81 @@
+"""What a discrepancy is, and the batch of data sets that it is measured on."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pymc_sphere.diagnostics.predictive.design import Design
+from pymc_sphere.diagnostics.predictive.expansion import Expansion
+from pymc_sphere.sphere.sites import Array
+
+
+class UnsupportedError(Exception):
+    """The data cannot support a discrepancy. The message says why."""
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Data sets of shape (set, replicate, site), and the forms of them that are used twice."""
+
+    design: Design
+    expansion: Expansion
+    values: Array
+
+    @cached_property
+    def residuals(self) -> Array:
+        """The values about their mean, and zero in the gaps."""
+        return self.design.residuals(self.values)
+
+    @cached_property
+    def levelled(self) -> Array:
+        """The residuals with the fitted profile divided out, so that no one region dominates."""
+        return self.residuals / self.design.spread
+
+    @cached_property
+    def coefficients(self) -> Array:
+        """The levelled residuals' harmonic coefficients, with shape (set, replicate, harmonic)."""
+        return self.expansion(self.levelled)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Discrepancy:
+    """A vector of summaries of a data set, and the words for a misfit in it."""
+
+    #: Gives an array of shape (set, entry).
+    measure: Callable[[Batch], Array]
+    quantity: str
+    #: What the entries run along, their labels, and a phrase that places each in a sentence.
+    axis: str = ""
+    labels: ArrayLike = ("",)
+    places: Sequence[str] = ("",)
+    #: What it means when the data are above or below the simulations. `{}` takes the place.
+    high: str
+    low: str
+    #: Whether it is positive, and compared by ratios.
+    log: bool = False
+
+
+def ratio(top: Any, bottom: Any) -> Array:
+    """Divide, leaving 0 / 0 as NaN without a warning."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.true_divide(top, bottom)
+
+
+def degrees(angle: float) -> str:
+    """Write an angle to three figures."""
+    return f"{angle:.3g}°"
+
+
+def latitude_span(south: float, north: float) -> str:
+    """Write a range of latitudes, with the figures that tell its ends apart."""
+    width = north - south
+    decimals = max(0, 1 - int(np.floor(np.log10(width)))) if width else 2
+    ends = [
+        f"{abs(lat):.10g}°{'N' if lat > 0 else 'S' if lat < 0 else ''}"
+        for lat in np.round([south, north], decimals)
+    ]
+    return f"from {ends[0]} to {ends[1]}" if width else f"at {ends[0]}"

@@ -1,0 +1,183 @@
+"""Synthetic data at the real data's sites: from a fit, a covariance, or a user's function."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.spatial import KDTree
+
+from pymc_sphere.data.convention import as_field
+from pymc_sphere.inference.ring_grid import RingGrid
+from pymc_sphere.isotropy.spherical.coefficients import sites_of
+from pymc_sphere.models.observations import Points
+from pymc_sphere.models.prediction import FittedModel
+from pymc_sphere.models.predictors import mean_and_profile, one_set
+from pymc_sphere.simulate import blocks
+from pymc_sphere.simulate.arguments import Covariance, evaluate, on_sphere
+from pymc_sphere.simulate.fields import AxialSimulator
+from pymc_sphere.sphere.rings import ROUNDING
+from pymc_sphere.sphere.sites import Array, Sites, as_floats
+
+#: Draws a number of fields, with shape (field, site). Each run of as many as the data have
+#: replicates is one data set.
+Source = Callable[[int, np.random.Generator], Array]
+
+# A new set of parameters can cost a Cholesky factor, so each serves this many data sets.
+_SETS_PER_DRAW = 5
+# Off a grid, a covariance is factored whole.
+_DENSE_SITES = 4000
+
+
+def as_source(origin: Any, name: str, fit: FittedModel) -> Source:
+    """Make a source of whatever was passed as the argument `name`, for the data of `fit`."""
+    if isinstance(origin, FittedModel):
+        return _from_fit(origin, name, fit)
+    if isinstance(origin, AxialSimulator):
+        return _about_the_mean(_from_function(origin.draw, name, fit), fit)
+    if _draws_fields(origin):
+        return _from_function(origin, name, fit)
+    try:
+        covariance = on_sphere(origin)
+    except TypeError:
+        raise TypeError(
+            f"{name} must be a fit, a covariance cov(lat1, lat2, dlon), a "
+            "ps.simulate.AxialSimulator, or a function draw(size, rng) with those argument "
+            f"names; got {type(origin).__name__}."
+        ) from None
+    return _about_the_mean(_from_covariance(covariance, name, fit._data.points.sites), fit)
+
+
+def _draws_fields(origin: Any) -> bool:
+    try:
+        inspect.signature(origin).bind(size=1, rng=None)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def _from_fit(origin: FittedModel, name: str, fit: FittedModel) -> Source:
+    model, sets, replicates = origin.model, origin._sets, len(fit._data.values)
+    points = Points(
+        fit._data.points.sites, {key: _covariate(fit, key, name) for key in model._covariate_names}
+    )
+    simulate, choices = model._simulator(points.sites), len(sets["tau"])
+
+    def draw(count: int, rng: np.random.Generator) -> Array:
+        fields = np.empty((count, len(points)))
+        # A data set's replicates share their parameters, as the real ones do.
+        run = _SETS_PER_DRAW * replicates if choices > 1 else count
+        picks = rng.integers(choices, size=-(-count // run))
+        picked = {key: values[picks] for key, values in sets.items()}
+        means, profiles = mean_and_profile(model, picked, points)
+        for k, tau in enumerate(picked["tau"]):
+            rows = fields[k * run : (k + 1) * run]
+            rows[:] = means[k] + profiles[k] * simulate(one_set(picked, k), len(rows), rng)
+            rows += tau * rng.standard_normal(rows.shape)
+        return fields
+
+    return draw
+
+
+def _covariate(fit: FittedModel, key: str, name: str) -> Array:
+    layer = fit.field.isel(time=0, missing_dims="ignore")
+    if key in layer.coords:
+        flat = layer[key].broadcast_like(layer).transpose(*layer.dims).to_numpy().ravel()
+        if np.isfinite(values := as_floats(flat, key)[fit._data.positions]).all():
+            return values
+    raise ValueError(
+        f"The {name}'s model needs the covariate {key!r} at every site of the data. Attach it to "
+        "the field, and fit both models to that."
+    )
+
+
+def _about_the_mean(source: Source, fit: FittedModel) -> Source:
+    mean = fit.model._mean.basis(fit._data.points) @ fit._sets["beta"].mean(axis=0)
+    return lambda count, rng: mean + source(count, rng)
+
+
+def _from_covariance(cov: Covariance, name: str, sites: Sites) -> Source:
+    grid = RingGrid.find(sites)
+    small = len(sites) <= _DENSE_SITES
+    # A small region of a fine grid is cheaper whole than as part of its rings.
+    if grid is not None and grid.size <= (4 if small else 64) * len(sites):
+        simulator = AxialSimulator(cov, lat=grid.lat, n_lon=grid.n_lon)
+
+        def draw(count: int, rng: np.random.Generator) -> Array:
+            runs = blocks.batches(count, grid.size, 2**22)
+            parts = (simulator.draw(len(range(count)[run]), rng=rng).to_numpy() for run in runs)
+            return np.vstack([part[:, grid.row, grid.column] for part in parts])
+
+        return draw
+    if not small:
+        raise ValueError(
+            f"A covariance as {name} needs a grid whose longitudes divide the circle evenly, or "
+            f"at most {_DENSE_SITES:,} sites, and there are {len(sites):,}. Check a fit to fewer "
+            "sites, or pass a function draw(size, rng)."
+        )
+    root = _dense_root(cov, sites)
+    return lambda count, rng: rng.standard_normal((count, len(sites))) @ root.T
+
+
+def _dense_root(cov: Covariance, sites: Sites) -> Array:
+    matrix = np.empty((len(sites),) * 2)
+    for rows in blocks.batches(len(sites), len(sites)):
+        dlon = 180 - (180 - (sites.lon[rows, None] - sites.lon)) % 360
+        matrix[rows] = evaluate(cov, sites.lat[rows, None], sites.lat, dlon)
+    scale = np.abs(matrix.diagonal()).max()
+    if np.abs(matrix - matrix.T).max() > 1e-10 * scale:
+        raise ValueError("cov is not symmetric. A covariance must have R(a, b, d) = R(b, a, -d).")
+    # A real matrix is its own packed block, once the place of the imaginary part is cleared.
+    return blocks.factor(np.tril(matrix)[None], scale)[0]
+
+
+def _from_function(function: Callable[..., Any], name: str, fit: FittedModel) -> Source:
+    data, known = fit._data, {}
+    shape = fit.field.isel(time=0, missing_dims="ignore").shape
+
+    def draw(count: int, rng: np.random.Generator) -> Array:
+        fields, positions = function(size=count, rng=rng), data.positions
+        if isinstance(fields, xr.DataArray):
+            fields = as_field(fields)
+            sites = sites_of(fields)
+            if (key := sites.lat.tobytes() + sites.lon.tobytes()) not in known:
+                known.clear()
+                known[key] = _locate(data.points.sites, sites, name)
+            positions, found, wanted = known[key], fields.sizes.get("time", 1), count
+        else:
+            found, wanted = np.shape(fields), (count, *shape)
+        if found != wanted:
+            raise ValueError(
+                f"{name} was asked for size={count}, and gave {found} where {wanted} was "
+                "expected. Return a field with that many replicates along time, or an array of "
+                "that many in the data's own shape."
+            )
+        values = as_floats(fields, name).reshape(count, -1)[:, positions]
+        gaps = np.tile(np.isnan(data.values), (count // len(data.values), 1))
+        if not (np.isfinite(values) | gaps).all():
+            raise ValueError(
+                f"{name} drew missing or infinite values where the data have none. Make it "
+                "finite at every site."
+            )
+        return values
+
+    return draw
+
+
+def _locate(wanted: Sites, offered: Sites, name: str) -> np.ndarray:
+    """Find each site among those offered, in any order and any convention of longitude."""
+
+    def keys(sites: Sites) -> Array:
+        # Unlike points on the sphere, these tell apart the columns of a row at a pole.
+        lat, lon = np.radians([sites.lat, sites.lon])
+        return np.column_stack([lat, np.cos(lon), np.sin(lon)])
+
+    distance, index = KDTree(keys(offered)).query(keys(wanted))
+    if (absent := np.flatnonzero(distance > 2 * np.radians(ROUNDING))).size:
+        raise ValueError(
+            f"{name} draws no value at {absent.size:,} of the data's {len(wanted):,} sites, such "
+            f"as lat={wanted.lat[absent[0]]:g}, lon={wanted.lon[absent[0]]:g}. Give it the "
+            "data's own lat and lon, or pass its covariance instead."
+        )
+    return index
