@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from pymc_sphere import _checks
 from pymc_sphere.data.convention import as_field
 from pymc_sphere.data.samples import land_mask
+from pymc_sphere.isotropy.spherical.coefficients import sites_of
 from pymc_sphere.plots.azimuthal import Lambert, suitable_projection
 from pymc_sphere.sphere.sites import Array, Sites
 
@@ -74,7 +75,7 @@ def plot_map(
     if field.sizes.get("time", 1) > 1:
         raise ValueError("A map shows one field. Select a time first, as in field.isel(time=0).")
     field = field.squeeze("time") if "time" in field.dims else field
-    sites = _sites(field)[field.notnull().to_numpy().ravel()]
+    sites = sites_of(field)[field.notnull().to_numpy().ravel()]
     if projection == "auto":
         on_globe = ax is not None and ax.name in _GLOBES
         projection = "mollweide" if on_globe else suitable_projection(sites)
@@ -105,10 +106,6 @@ def _has_cells(field: xr.DataArray) -> bool:
     return "site" not in field.dims and min(field.shape) > 1
 
 
-def _sites(field: xr.DataArray) -> Sites:
-    return Sites(*(axis.to_numpy().ravel() for axis in xr.broadcast(field.lat, field.lon)))
-
-
 def _replace_with_globe(ax: Axes) -> Axes:
     if (place := ax.get_subplotspec()) is None:
         return ax
@@ -127,8 +124,9 @@ def _draw_globe(
     if _has_cells(field):
         image = _draw_globe_cells(ax, field, style)
     else:
-        dots = _sites(field)
-        image = ax.scatter(*np.radians([_wrap(dots.lon), dots.lat]), c=field.to_numpy(), **style)
+        dots = sites_of(field)
+        x, y = np.radians([_wrap(dots.lon), dots.lat])
+        image = ax.scatter(x, y, c=field.to_numpy(), **style)
     if coastlines:
         land = land_mask()
         land = land.isel(lon=np.argsort(_wrap(land.lon)))
@@ -172,7 +170,7 @@ def _draw_azimuthal(
     if ax is None:
         ax = plt.figure(figsize=(6, 6), layout="constrained").add_subplot()
     if cells is None:
-        dots = _sites(field)
+        dots = sites_of(field)
         image = ax.scatter(*view.project(dots.lat, dots.lon), c=field.to_numpy(), **style)
     else:
         image = view.draw_cells(ax, *cells, style)
