@@ -19,7 +19,9 @@ from pymc_sphere.inference.structure import Hyperparameters
 from pymc_sphere.sphere.sites import Array
 
 # A search climbs this many of a scan's peaks, and scans again while that finds higher ground.
-_PEAKS, _SCANS = 3, 4
+_PEAKS, _MOST_CLIMBS = 3, 12
+# Further nodes about the best mode, in units of the nodes' spacing there.
+_CLOSE_UP = np.linspace(-2, 2, 41)
 # Log densities this far below the highest are traced closely, and further down count as equal.
 _RELEVANT, _FLOOR = 15.0, 20.0
 _BISECTIONS, _NEWTON_STEPS = 12, 3
@@ -28,28 +30,41 @@ _BISECTIONS, _NEWTON_STEPS = 12, 3
 def find_modes(marginal: Marginal) -> list[Array]:
     """Return the modes that were found, highest first."""
     hyper, density = marginal.hyperparameters, marginal.log_posterior
-    size, start = marginal.likelihood.data.count, hyper.initial
-    if hyper.rugged is not None and np.isfinite(density(guess := hyper.placed(hyper.rugged.guess))):
-        start = guess
-    if (scan := hyper.scan) is None:
-        return [maximize(density, start, size)[0]]
-    axis, nodes = scan
-    modes: list[Array] = []
-    climbed: list[int] = []
-    for _ in range(_SCANS):
-        line = np.where(np.arange(len(start)) == axis, nodes[:, None], start)
-        heights = np.array([density(vector) for vector in line])
-        peaks = find_peaks(np.pad(heights, 1, constant_values=-np.inf))[0] - 1
-        peaks = peaks[np.argsort(-heights[peaks])[:_PEAKS]]
-        fresh = [peak for peak in peaks if all(abs(peak - known) > 1 for known in climbed)]
-        modes += [maximize(density, line[peak], size)[0] for peak in fresh]
-        if not modes:
-            return [maximize(density, start, size)[0]]
-        modes.sort(key=density, reverse=True)
-        if density(modes[0]) < density(start) + 1:
-            break
-        start, climbed = modes[0], [int(np.abs(nodes - mode[axis]).argmin()) for mode in modes]
-    return modes
+    guesses = [] if hyper.rugged is None else hyper.rugged.guesses
+    distinct = map(np.array, dict.fromkeys(tuple(hyper.placed(guess)) for guess in guesses))
+    starts = [start for start in distinct if np.isfinite(density(start))] or [hyper.initial]
+    size, modes = marginal.likelihood.data.count, []
+    scanned: list[float] = []
+    if hyper.scan is not None:
+        for start in starts:
+            own: list[Array] = []
+            # Alternate between scanning the rugged coordinate and climbing from the scan's peaks.
+            while len(own) < _MOST_CLIMBS and all(abs(density(start) - h) > 0.1 for h in scanned):
+                scanned.append(density(start))
+                own += [
+                    maximize(density, at, size)[0]
+                    for at in _peaks(density, start, own, *hyper.scan)
+                ]
+                start = max(own, key=density, default=start)
+            modes += own
+    modes = modes or [maximize(density, start, size)[0] for start in starts]
+    return sorted(modes, key=density, reverse=True)
+
+
+def _peaks(
+    density: LogDensity, start: Array, known: list[Array], axis: int, nodes: Array
+) -> list[Array]:
+    """Scan one coordinate, and return those of its highest peaks that are not known modes."""
+    if known:
+        # Precise data have modes closer together than the nodes, so look closely near the best.
+        k = _locate(nodes, start[axis])[0]
+        nodes = np.union1d(nodes, start[axis] + (nodes[k + 1] - nodes[k]) * _CLOSE_UP)
+    line = np.where(np.arange(len(start)) == axis, nodes[:, None], start)
+    heights = np.array([density(vector) for vector in line])
+    peaks = find_peaks(np.pad(heights, 1, constant_values=-np.inf))[0] - 1
+    taken = [np.abs(nodes - mode[axis]).argmin() for mode in known]
+    highest = peaks[np.argsort(-heights[peaks])[:_PEAKS]]
+    return [line[peak] for peak in highest if all(abs(peak - k) > 1 for k in taken)]
 
 
 class Ridge(NamedTuple):

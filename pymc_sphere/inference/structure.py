@@ -36,8 +36,8 @@ class Rugged(NamedTuple):
     name: str
     #: Ascending values of that parameter, close enough together to show its modes.
     values: Array
-    #: Rough values of other scalar parameters, at which a first scan is telling.
-    guess: dict[str, float]
+    #: Rough values of other scalar parameters. A search starts from each set of them.
+    guesses: list[dict[str, float]]
 
 
 @dataclass(eq=False)
@@ -157,7 +157,7 @@ class Hyperparameters:
             return float(self(moved)[1][name]) - values[name]
 
         for variable, (span, _) in zip(self.variables, self._point_layout.values(), strict=True):
-            for name in (name for name in values if self._sources[name] == {variable}):
+            for name in (name for name in values if self._sources.get(name) == {variable}):
                 # The prior chooses the transform, so it is inverted numerically.
                 ends, where = vector[span.start] + _PLACING_RANGE, (span.start, name)
                 if miss(ends[0], *where) * miss(ends[1], *where) < 0:

@@ -87,6 +87,8 @@ class Axial(GaussianModel):
 
     _steps: ClassVar[dict[str, type]] = {"collapsed": MarginalStep}
     _ranges: ClassVar[dict[str, Range]] = {"baseline": NOT_NEGATIVE, "p": SHARE, "u": SIGNED}
+    # With less noise, a smooth kernel's likelihood is too rough with rounding to be climbed.
+    _noise_floor: ClassVar[float] = 1e-4
     _kriging: ClassVar[type] = AxialPredictor
 
     def __post_init__(self) -> None:
@@ -197,7 +199,10 @@ class Axial(GaussianModel):
         tilts = 2 * np.sinh(_SCAN_STEP * np.arange(-steps, steps + 1))
         rough = self._regression(data)
         spread = np.sqrt(np.nanmean((rough.values - rough.mean_basis @ rough.rough) ** 2))
-        return Rugged("u", tilts, {"sigma": spread, "tau": spread / 3})
+        # The shortest waves can be noise or field, and a calm south pole can make each a mode.
+        noisy = {"sigma": spread, "tau": spread / 3}
+        exact = {"sigma": spread, "tau": spread / 300, "baseline": 0.01, "p": 0.8}
+        return Rugged("u", tilts, [noisy, exact])
 
     def _likelihood(self, data: Regression) -> AxialLikelihood:
         return AxialLikelihood(self._form, data)

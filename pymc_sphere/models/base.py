@@ -226,8 +226,7 @@ class SphereModel(Specification):
             scope.dim("site", data.positions)
             leading = () if data.times is None else (scope.dim("time", data.times),)
             parameters, mean = model._declare_parameters(scope, data.points)
-            # The floor keeps the posterior proper for data that the model can fit exactly.
-            noise = pm.Truncated.dist(pm.HalfNormal.dist(scale), lower=1e-7 * scale)
+            noise = pm.Truncated.dist(pm.HalfNormal.dist(scale), lower=self._noise_floor * scale)
             parameters["tau"] = scope.parameter("tau", noise)
             surface = model._surface(data.points, parameters, mean)
             latents, extend = model._declare_data(scope, parameters, surface, data, leading)

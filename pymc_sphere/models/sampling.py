@@ -13,7 +13,8 @@ from pymc_sphere import _checks
 from pymc_sphere.data.messages import warn
 from pymc_sphere.inference.compat import as_datatree
 from pymc_sphere.inference.linalg import one_thread
-from pymc_sphere.inference.structure import UnsupportedModelError, interpreted
+from pymc_sphere.inference.marginal_step import MarginalStep
+from pymc_sphere.inference.structure import Structure, UnsupportedModelError, interpreted
 
 # A child of PyMC's logger, so that its messages appear, and are silenced, with PyMC's own.
 log = logging.getLogger("pymc.sphere")
@@ -78,4 +79,22 @@ def sample(
         except UnsupportedModelError as error:
             warn(f"{error.reason} NUTS will be used instead, which is slower.")
     with one_thread():
-        return as_datatree(pm.sample(**options))
+        return as_datatree(pm.sample(**_nuts_starts(model, options) | options))
+
+
+def _nuts_starts(model: pm.Model, options: dict[str, Any]) -> dict[str, Any]:
+    """Spread the chains over a rugged posterior's modes, since NUTS stays in the one it finds."""
+    chosen = "initvals" in options or options.get("nuts_sampler", "pymc") != "pymc"
+    if chosen or Structure.of(model).rugged is None:
+        return {}
+    with interpreted():
+        try:
+            step = MarginalStep(model=model, rng=options["random_seed"])
+        except UnsupportedModelError:
+            return {}
+        initial, points = model.initial_point(), []
+    for _ in range(options["chains"]):
+        step.reset_tuning()
+        points.append(step.step(initial)[0])
+    # PyMC's default would jitter them out of their modes.
+    return {"initvals": points, "init": "adapt_diag"}
