@@ -41,10 +41,10 @@ def check(
     """Compare the data with new data from the fitted model, and say how they differ.
 
     The simulations have fresh coefficients and noise, and the data's own sites, replicates and
-    gaps. The checks are of tail weight, overall and by needlet level; variance by latitude; the
-    power spectrum; the variogram, and its east-west part against its north-south; the axial
-    cross-variogram and its asymmetry; and isotropy. One that the data cannot support is listed as
-    skipped, with the reason.
+    gaps. The checks are of tail weight, overall and by needlet level; variance and roughness by
+    latitude; the power spectrum; the variogram, and its east-west part against its north-south;
+    the axial cross-variogram and its asymmetry; and isotropy. One that the data cannot support is
+    listed as skipped, with the reason.
 
     Parameters
     ----------
@@ -175,27 +175,22 @@ class _Study:
 
 
 def _for_arviz(fit: Fit | MLEFit, draws: Array) -> xr.DataTree:
-    """Lay out the data and simulations as `y`. ArviZ cannot take NaN, so gaps are left out."""
+    """Lay out the data and simulations as `y`, along one dim and without gaps, as ArviZ needs."""
     data = fit._data
-    sites, present = data.points.sites, ~np.isnan(data.values)
-    values, dims = np.concatenate([data.values[None], draws]), ["time", "site"]
-    coords: dict[str, Any] = {"site": data.positions, **fit._time_coords}
-    coords |= {"lat": ("site", sites.lat), "lon": ("site", sites.lon)}
-    if data.times is None:
-        values, dims = values[:, 0], ["site"]
-    elif not present.all():
-        rows, columns = np.nonzero(present)
-        values, dims = values[:, present], ["observation"]
-        along = {"time": data.times[rows], "site": data.positions[columns]}
-        along |= {"lat": sites.lat[columns], "lon": sites.lon[columns]}
-        coords = {name: ("observation", labels) for name, labels in along.items()}
-        coords["observation"] = np.arange(len(rows))
+    rows, columns = np.nonzero(~np.isnan(data.values))
+    sites = data.points.sites[columns]
+    along = {"site": data.positions[columns], "lat": sites.lat, "lon": sites.lon}
+    dim = "site"
+    if data.times is not None:
+        dim = "observation"
+        along |= {"time": data.times[rows], dim: np.arange(len(rows))}
+    coords: dict[str, Any] = {name: (dim, labels) for name, labels in along.items()}
     attrs = {key: fit.field.attrs[key] for key in ("long_name", "units") if key in fit.field.attrs}
     samples = {"chain": [0], "draw": np.arange(len(draws))}
     groups = {
-        "observed_data": xr.Dataset({"y": (dims, values[0], attrs)}, coords),
+        "observed_data": xr.Dataset({"y": (dim, data.values[rows, columns], attrs)}, coords),
         "posterior_predictive": xr.Dataset(
-            {"y": ([*samples, *dims], values[None, 1:], attrs)}, coords | samples
+            {"y": ([*samples, dim], draws[None, :, rows, columns], attrs)}, coords | samples
         ),
     }
     return xr.DataTree.from_dict(groups)

@@ -102,7 +102,7 @@ def _bins(values: Array, width: float | None, most: int) -> np.ndarray:
     return np.digitize(values, np.linspace(values.min(), values.max(), count + 1)[1:-1])
 
 
-def _east(cells: Array, step: int) -> Array:
+def _east(cells: np.ndarray, step: int) -> np.ndarray:
     """Return, at each cell, the value `step` sectors to its east."""
     return np.roll(cells, -step, axis=-1)
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_sphere.diagnostics.predictive import bands, moments, spectral, variograms
+from pymc_sphere.diagnostics.predictive import bands, latitude, spectral, tails, variograms
 from pymc_sphere.diagnostics.predictive.design import Design
 from pymc_sphere.diagnostics.predictive.discrepancy import Batch, Discrepancy, UnsupportedError
 from pymc_sphere.diagnostics.predictive.expansion import Expansion
@@ -20,6 +20,7 @@ TITLES = {
     "tails": "Tail weight",
     "tails_by_level": "Tail weight by needlet level",
     "variance_by_latitude": "Variance by latitude",
+    "roughness_by_latitude": "Roughness by latitude",
     "spectrum": "Power spectrum",
     "variogram": "Variogram",
     "directional_variogram": "East-west against north-south",
@@ -35,9 +36,10 @@ def built_in(design: Design, expansion: Expansion) -> dict[str, Discrepancy | st
     """Prepare every built-in discrepancy, or say why the data cannot support it."""
     pairs, cells = variograms.find_pairs(design), bands.Bands(design)
     makers: dict[str, Callable[[], Discrepancy]] = {
-        "tails": lambda: moments.tails(design),
+        "tails": lambda: tails.overall(design),
         "tails_by_level": lambda: spectral.tails_by_level(design, expansion),
-        "variance_by_latitude": lambda: moments.variance_by_latitude(design),
+        "variance_by_latitude": lambda: latitude.variance(design),
+        "roughness_by_latitude": lambda: latitude.roughness(design, pairs),
         "spectrum": lambda: spectral.spectrum(design, expansion),
         "variogram": lambda: variograms.variogram(pairs),
         "directional_variogram": lambda: variograms.directional_variogram(pairs),

@@ -65,17 +65,11 @@ def ratio(top: Any, bottom: Any) -> Array:
         return np.true_divide(top, bottom)
 
 
+def variance_ratio(top: Array, bottom: Array) -> Array:
+    """Divide within wide bounds, so that data with no variance somewhere fail and do not skip."""
+    return np.clip(ratio(top, bottom), 1e-12, 1e12)
+
+
 def degrees(angle: float) -> str:
     """Write an angle to three figures."""
     return f"{angle:.3g}°"
-
-
-def latitude_span(south: float, north: float) -> str:
-    """Write a range of latitudes, with the figures that tell its ends apart."""
-    width = north - south
-    decimals = max(0, 1 - int(np.floor(np.log10(width)))) if width else 2
-    ends = [
-        f"{abs(lat):.10g}°{'N' if lat > 0 else 'S' if lat < 0 else ''}"
-        for lat in np.round([south, north], decimals)
-    ]
-    return f"from {ends[0]} to {ends[1]}" if width else f"at {ends[0]}"

@@ -14,7 +14,7 @@ from pymc_sphere.sphere.sites import Array
 _TAIL = 0.025
 
 
-def _at_least(reference: Array, values: Array) -> Array:
+def _at_least(reference: Array, values: Array) -> np.ndarray:
     """Count the reference values that are at or above each value."""
     return len(reference) - np.searchsorted(np.sort(reference), values)
 

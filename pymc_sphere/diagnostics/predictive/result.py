@@ -7,6 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+# Printing gives the verdicts of this many failures, the clearest first.
+_SPELLED_OUT = 3
+
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Check:
@@ -114,9 +117,10 @@ class CheckResult:
         return pd.DataFrame(rows, pd.Index(list(self.checks), name="check"), columns)
 
     def __repr__(self) -> str:
-        lines = [self.verdict]
-        lines += [f"- {self.checks[name]!r}" for name in self._names("failed")]
-        for status in "doubtful", "passed", "skipped":
+        failed = [self.checks[name] for name in self._names("failed")]
+        failed.sort(key=lambda check: check.adjusted_pvalue)
+        lines = [self.verdict, *(f"- {check!r}" for check in failed[:_SPELLED_OUT])]
+        for status in "failed", "doubtful", "passed", "skipped":
             if names := self._names(status):
                 lines.append(f"{status.capitalize()}: {', '.join(names)}.")
         if not np.isnan(self.power):

@@ -133,7 +133,8 @@ def _dense_root(cov: Covariance, sites: Sites) -> Array:
 
 
 def _from_function(function: Callable[..., Any], name: str, fit: FittedModel) -> Source:
-    data, known = fit._data, {}
+    data = fit._data
+    known: dict[bytes, np.ndarray] = {}
     shape = fit.field.isel(time=0, missing_dims="ignore").shape
 
     def draw(count: int, rng: np.random.Generator) -> Array:
@@ -144,14 +145,14 @@ def _from_function(function: Callable[..., Any], name: str, fit: FittedModel) ->
             if (key := sites.lat.tobytes() + sites.lon.tobytes()) not in known:
                 known.clear()
                 known[key] = _locate(data.points.sites, sites, name)
-            positions, found, wanted = known[key], fields.sizes.get("time", 1), count
+            positions, right = known[key], fields.sizes.get("time", 1) == count
         else:
-            found, wanted = np.shape(fields), (count, *shape)
-        if found != wanted:
+            right = np.shape(fields) == (count, *shape)
+        if not right:
             raise ValueError(
-                f"{name} was asked for size={count}, and gave {found} where {wanted} was "
-                "expected. Return a field with that many replicates along time, or an array of "
-                "that many in the data's own shape."
+                f"{name} was asked for size={count}, and gave the shape {np.shape(fields)}. Return "
+                f"a field with {count} replicates along time, or an array of shape "
+                f"{(count, *shape)}."
             )
         values = as_floats(fields, name).reshape(count, -1)[:, positions]
         gaps = np.tile(np.isnan(data.values), (count // len(data.values), 1))

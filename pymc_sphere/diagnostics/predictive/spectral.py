@@ -6,7 +6,7 @@ from scipy.spatial import KDTree
 from pymc_sphere.diagnostics.predictive.design import Design
 from pymc_sphere.diagnostics.predictive.discrepancy import Batch, Discrepancy, UnsupportedError
 from pymc_sphere.diagnostics.predictive.expansion import Expansion
-from pymc_sphere.diagnostics.predictive.moments import HEAVY, LIGHT, kurtosis
+from pymc_sphere.diagnostics.predictive.tails import HEAVY, LIGHT, kurtosis
 from pymc_sphere.isotropy.spherical.statistics import rotation_statistic
 from pymc_sphere.sphere.basis import NeedletBasis
 from pymc_sphere.sphere.sites import Array

@@ -11,7 +11,7 @@ from pymc_sphere.diagnostics.predictive.discrepancy import (
     Discrepancy,
     UnsupportedError,
     degrees,
-    ratio,
+    variance_ratio,
 )
 from pymc_sphere.sphere.sites import Array, Sites
 
@@ -64,16 +64,19 @@ class Pairs:
     def __getitem__(self, kept: np.ndarray) -> "Pairs":
         return Pairs(*(values[kept] for values in vars(self).values()))
 
-    def semivariance(self, batch: Batch) -> Array:
-        """Return half the mean squared difference, for each data set."""
-        present, values = batch.design.present, batch.levelled
+    def squares(self, values: Array, present: np.ndarray) -> Array:
+        """Sum each pair's squared difference over the replicates of (set, replicate, site)."""
         both = present[:, self.first] & present[:, self.second]
-        sums = np.empty(len(values))
+        sums = np.empty((len(values), len(self)))
         # One set at a time, since there can be many more pairs than sites.
         for k, one in enumerate(values):
-            steps = one.take(self.first, axis=1) - one.take(self.second, axis=1)
-            sums[k] = np.vdot(steps * both, steps)
-        return sums / (2 * self.count.sum())
+            steps = (one.take(self.first, axis=1) - one.take(self.second, axis=1)) * both
+            sums[k] = np.einsum("tp,tp->p", steps, steps)
+        return sums
+
+    def semivariance(self, batch: Batch) -> Array:
+        """Return half the mean squared difference, for each data set."""
+        return self.squares(batch.levelled, batch.design.present).sum(axis=1) / 2 / self.count.sum()
 
 
 def find_pairs(design: Design) -> list[Pairs]:
@@ -114,12 +117,8 @@ def directional_variogram(classes: list[Pairs]) -> Discrepancy:
         )
 
     def measure(batch: Batch) -> Array:
-        return np.column_stack(
-            [
-                ratio(zonal.semivariance(batch), other.semivariance(batch))
-                for _, zonal, other in split
-            ]
-        )
+        along, across = ([group[k].semivariance(batch) for group in split] for k in (1, 2))
+        return variance_ratio(np.array(along), np.array(across)).T
 
     return Discrepancy(
         measure=measure,
