@@ -1,11 +1,13 @@
-"""Proper scores of predictive draws against held-out values."""
+"""Proper scores of predictions against held-out values."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from arviz_stats.base import array_stats
 from numpy.typing import ArrayLike
+from scipy.special import ndtr, ndtri
 
 from pymc_sphere import _checks
 from pymc_sphere.data.convention import as_field
@@ -15,27 +17,32 @@ from pymc_sphere.sphere.sites import Array, as_floats
 
 
 def score(
-    draws: xr.DataArray | ArrayLike,
+    draws: xr.DataArray | xr.Dataset | ArrayLike,
     observed: xr.DataArray | ArrayLike,
     *,
     quantiles: Sequence[float] = (0.05, 0.95),
     intervals: Sequence[float] = (0.5, 0.9),
+    pointwise: bool = False,
 ) -> xr.Dataset:
-    """Score predictive draws against the values that were then observed.
+    """Score predictions against the values that were then observed.
 
     Every score is a mean over the observations. Apart from coverage, smaller is better.
 
     Parameters
     ----------
-    draws : xarray.DataArray or array_like
+    draws : xarray.DataArray, array_like or xarray.Dataset
         What `predict` returned, with noise. A plain array has one or two leading sample axes, and
-        then the shape of `observed`.
+        then the shape of `observed`. A Dataset with `mean` and `sd`, as from `predict_summary`, is
+        scored as a normal distribution, in closed form. That is exact for kriging by `fit_mle`.
     observed : xarray.DataArray or array_like
         The values at the same sites, in the same order. Missing ones are left out.
     quantiles : sequence of float, default (0.05, 0.95)
         The probabilities of the quantile scores.
     intervals : sequence of float, default (0.5, 0.9)
         The probabilities of the central predictive intervals.
+    pointwise : bool, default False
+        Whether to keep each observation's scores, with NaN where it is missing, and to add `pit`:
+        the predictive probability of a smaller value, which is uniform for calibrated predictions.
 
     Returns
     -------
@@ -51,59 +58,132 @@ def score(
     >>> scores = ps.score(draws, [0.1, -1.0, 2.5])
     >>> scores["coverage"].round(2).values
     array([0.33, 0.67])
+    >>> ps.score(draws, [0.1, -1.0, 2.5], pointwise=True)["pit"].round(1).values
+    array([0.5, 0.2, 1. ])
     """
     quantiles = _checks.probabilities(quantiles, "quantiles")
     intervals = _checks.probabilities(intervals, "intervals")
-    sample, truth = _paired(draws, observed)
-    # Centring keeps the digits of data far from zero. ArviZ wants a chain axis.
-    errors = (sample - truth).T[:, None]
+    if isinstance(draws, xr.Dataset):
+        (mean, sd), truth = _paired(_moments(draws), observed)
+        if not (sd > 0).all():
+            raise ValueError("Every sd must be positive. Predict with noise=True.")
+        errors = normal_errors(mean - _present(truth), sd)
+    else:
+        sample, truth = _paired(draws, observed)
+        errors = sample_errors(sample - _present(truth))
+    scores = site_scores(errors, quantiles, intervals)
+    return _laid_out(scores, truth) if pointwise else scores.drop_vars("pit").mean("point")
+
+
+class Errors(NamedTuple):
+    """For each point, the distribution of the prediction less the observed value."""
+
+    mean: Array
+    crps: Array
+    pit: Array
+    #: Takes probabilities of any shape, and adds a last axis of points.
+    quantile: Callable[[Array], Array]
+
+
+def normal_errors(mean: Array, sd: Array) -> Errors:
+    """Describe normal errors, in closed form."""
+    z = -mean / sd
+    crps = sd * (z * (2 * ndtr(z) - 1) + (np.sqrt(2) * np.exp(-(z**2) / 2) - 1) / np.sqrt(np.pi))
+    return Errors(mean, crps, ndtr(z), lambda p: mean + ndtri(p)[..., None] * sd)
+
+
+def sample_errors(sample: Array, method: Any = "linear") -> Errors:
+    """Describe errors of shape (draw, point). `method` is that of `numpy.quantile`."""
+    errors = sample.T[:, None]  # ArviZ wants a chain axis.
     # With equal weights ArviZ's leave-one-out score is the plain CRPS, negated. The shift changes
     # nothing, but arviz-stats 0.8 gives NaN for draws whose mean is negative.
-    shift = 2 * np.abs(errors).max(axis=(1, 2))
+    shift = 2 * np.abs(sample).max(axis=0)
     crps = -array_stats.loo_score(errors + shift[:, None, None], shift, np.zeros_like(errors))
-    bias, probability = errors.mean(axis=(1, 2)), np.array(quantiles)[:, None]
-    excess = np.quantile(errors[:, 0], quantiles, axis=1)
-    low, high = np.quantile(errors[:, 0], 0.5 + np.outer([-0.5, 0.5], intervals), axis=1)
+    # The observed value's mid-rank among the draws and itself, which is never 0 or 1.
+    rank = (sample < 0).sum(axis=0) + ((sample == 0).sum(axis=0) + 1) / 2
+    return Errors(
+        sample.mean(axis=0),
+        crps,
+        rank / (len(sample) + 1),
+        lambda p: np.quantile(sample, p, axis=0, method=method),
+    )
+
+
+def site_scores(errors: Errors, quantiles: list[float], intervals: list[float]) -> xr.Dataset:
+    """Return every score along the dim `point`."""
+    probability = np.array(quantiles)
+    excess = errors.quantile(probability)
+    low, high = errors.quantile(0.5 + np.outer([-0.5, 0.5], intervals))
+    pinball = ((excess > 0) - probability[:, None]) * excess
     return xr.Dataset(
         {
-            "mae": np.abs(bias).mean(),
-            "mspe": np.square(bias).mean(),
-            "crps": crps.mean(),
-            "quantile_score": ("quantile", (((excess > 0) - probability) * excess).mean(axis=1)),
-            "coverage": ("interval", ((low <= 0) & (high >= 0)).mean(axis=1)),
-            "length": ("interval", (high - low).mean(axis=1)),
+            "mae": ("point", np.abs(errors.mean)),
+            "mspe": ("point", np.square(errors.mean)),
+            "crps": ("point", errors.crps),
+            "quantile_score": (("quantile", "point"), pinball),
+            "coverage": (("interval", "point"), ((low <= 0) & (high >= 0)).astype(float)),
+            "length": (("interval", "point"), high - low),
+            "pit": ("point", errors.pit),
         },
         coords={"quantile": quantiles, "interval": intervals},
     )
 
 
+def _moments(summary: xr.Dataset) -> xr.DataArray:
+    """Stack the mean and the sd as if they were two draws, so that they are paired like draws."""
+    if not {"mean", "sd"} <= set(summary.data_vars):
+        raise ValueError(
+            f"A Dataset is scored by its variables mean and sd, but it has {list(summary)}. Pass "
+            "what predict_summary returned, or one variable of draws."
+        )
+    return summary[["mean", "sd"]].to_dataarray("draw")
+
+
+def _present(truth: xr.DataArray) -> Array:
+    return truth.values[~np.isnan(truth.values)]
+
+
+def _laid_out(scores: xr.Dataset, truth: xr.DataArray) -> xr.Dataset:
+    """Put each point's scores where its observation is."""
+    variables = {}
+    for name, values in scores.items():
+        full = np.full((*values.shape[:-1], *truth.shape), np.nan)
+        full[..., ~np.isnan(truth.values)] = values
+        variables[name] = (*values.dims[:-1], *truth.dims), full
+    return xr.Dataset(variables, {**truth.coords, **scores.coords})
+
+
 def _paired(
     draws: xr.DataArray | ArrayLike, observed: xr.DataArray | ArrayLike
-) -> tuple[Array, Array]:
-    """Return draws with shape (sample, observation), and the observations that are not missing."""
-    sample_axes = (1, 2)
+) -> tuple[Array, xr.DataArray]:
+    """Return draws of shape (sample, point) where a value was observed, and all the values."""
+    sample_axes, like = (1, 2), None
     if isinstance(draws, xr.DataArray) and (
         dims := [d for d in ("chain", "draw") if d in draws.dims]
     ):
         draws, sample_axes = draws.transpose(*dims, ...), (len(dims),) * 2
+        like = draws.isel(dict.fromkeys(dims, 0), drop=True)
         if isinstance(observed, xr.DataArray):
-            observed = _aligned(observed, draws.isel(dict.fromkeys(dims, 0), drop=True))
+            observed = _aligned(observed, like)
     sample, truth = as_floats(draws, "draws"), as_floats(observed, "observed")
     leading = sample.ndim - truth.ndim
     if leading not in sample_axes or sample.shape[leading:] != truth.shape:
         raise ValueError(
-            f"draws has shape {sample.shape}, but observed has shape {truth.shape}. Predict at the "
-            "observed sites, so that draws has the shape (chain, draw, *observed.shape)."
+            f"The predictions have shape {sample.shape if like is None else like.shape}, but "
+            f"observed has shape {truth.shape}. Predict at the observed sites, so that draws has "
+            "the shape (chain, draw, *observed.shape)."
         )
     present = ~np.isnan(truth.ravel())
     if not present.any():
         raise ValueError("There are no observed values to score.")
-    sample, truth = sample.reshape(-1, truth.size)[:, present], truth.ravel()[present]
-    if len(sample) < 2 or not (np.isfinite(sample).all() and np.isfinite(truth).all()):
+    sample = sample.reshape(-1, truth.size)[:, present]
+    if len(sample) < 2 or not np.isfinite(sample).all() or np.isinf(truth).any():
         raise ValueError("Scoring needs at least two draws, and finite draws and observations.")
     if not present.all():
         warn(f"Left out {np.sum(~present)} of {present.size} observed values that are missing.")
-    return sample, truth
+    if like is None:
+        like = observed if isinstance(observed, xr.DataArray) else xr.DataArray(truth)
+    return sample, like.copy(data=truth)
 
 
 def _aligned(observed: xr.DataArray, like: xr.DataArray) -> xr.DataArray:

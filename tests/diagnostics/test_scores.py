@@ -4,6 +4,8 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.integrate import quad
+from scipy.special import ndtr
 from scipy.stats import norm
 
 import pymc_sphere as ps
@@ -68,3 +70,50 @@ def test_bad_input(draws, observed, message):
 def test_a_grid_with_both_0_and_360():
     observed = xr.DataArray([[1.0, 2, 1], [3, 4, 3]], {"lat": [0, 40], "lon": [0, 180, 360]})
     assert ps.score(observed + xr.DataArray([[0, 2]], dims=("chain", "draw")), observed)["mae"] == 1
+
+
+@settings(derandomize=True, deadline=None, max_examples=15)
+@given(st.floats(-6, 6), st.floats(0.1, 10), st.floats(-3, 3))
+def test_a_summary_is_scored_as_a_normal_in_closed_form(z, sd, mean):
+    y, law = mean + z * sd, norm(mean, sd)
+    summary = xr.Dataset({"mean": ("site", [mean]), "sd": ("site", [sd])})
+    found = ps.score(summary, [y], quantiles=[0.2], intervals=[0.8], pointwise=True).squeeze()
+    crps = quad(lambda x: ndtr(x) ** 2, -20, z)[0] + quad(lambda x: ndtr(-x) ** 2, z, 20)[0]
+    q, (low, high) = law.ppf(0.2), law.interval(0.8)
+    expected = {
+        "mae": abs(y - mean),
+        "mspe": (y - mean) ** 2,
+        "crps": sd * crps,
+        "quantile_score": ((y < q) - 0.2) * (q - y),
+        "coverage": low <= y <= high,
+        "length": high - low,
+        "pit": law.cdf(y),
+    }
+    assert set(found) == set(expected)
+    for name, value in expected.items():
+        assert_allclose(found[name], value, rtol=1e-7, atol=1e-12, err_msg=name)
+
+
+def test_a_summary_is_matched_by_name_and_checked():
+    summary = xr.Dataset({"mean": GRID + 2, "sd": xr.ones_like(GRID)})
+    assert ps.score(summary, GRID.T)["mae"] == 2
+    with pytest.raises(ValueError, match="differ in lat"):
+        ps.score(summary, GRID[::-1])
+    with pytest.raises(ValueError, match="sd must be positive"):
+        ps.score(summary * 0, GRID)
+    with pytest.raises(ValueError, match="mean and sd"):
+        ps.score(summary[["mean"]], GRID)
+
+
+def test_pointwise_scores_sit_where_their_observations_are():
+    observed = (GRID + GRID.lat / 10).where(GRID != 4)
+    with pytest.warns(UserWarning, match="Left out 1"):
+        each, mean = (ps.score(DRAWS, observed.T, pointwise=flag) for flag in (True, False))
+    xr.testing.assert_allclose(each["mae"], (observed - GRID).transpose("lat", "lon"))
+    xr.testing.assert_allclose(each.drop_vars("pit").mean(["lat", "lon"]), mean)
+    # Between the two draws, tied with the upper one, and above both.
+    assert_allclose(each["pit"][:, 0], np.array([1.5, 2, 2.5]) / 3)
+
+
+def test_a_single_observation():
+    assert ps.score([1.0, 3.0], 5, pointwise=True)["mae"] == 3

@@ -1,0 +1,268 @@
+"""Comparing models by how well they predict sites that were held out."""
+
+import warnings
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.spatial import KDTree
+
+from pymc_sphere import _checks
+from pymc_sphere._progress import track
+from pymc_sphere.data.convention import as_field
+from pymc_sphere.data.messages import warn
+from pymc_sphere.diagnostics import held_out, splits
+from pymc_sphere.diagnostics.comparison import CrossValidation, regions
+from pymc_sphere.diagnostics.held_out import Outcome, Task
+from pymc_sphere.diagnostics.splits import Mask, Split
+from pymc_sphere.models.base import SphereModel
+from pymc_sphere.models.convergence import ConvergenceWarning
+from pymc_sphere.models.observations import Observations
+from pymc_sphere.models.sampling import check_options
+
+
+def cross_validate(
+    models: Mapping[Any, SphereModel],
+    field: xr.DataArray,
+    *,
+    split: str | Sequence[tuple[Any, Any]] = "random",
+    folds: int | None = None,
+    blocks: int | None = None,
+    strip: tuple[float, float] | None = None,
+    train_size: int | None = None,
+    mle: bool = False,
+    draws: int = 500,
+    tune: int = 250,
+    chains: int = 2,
+    quantiles: Sequence[float] = (0.05, 0.95),
+    intervals: Sequence[float] = (0.5, 0.9),
+    executor: Executor | None = None,
+    rng: Any = None,
+    progressbar: bool = True,
+) -> CrossValidation:
+    """Fit each model to part of a field, score it on the rest, and say which predicts best.
+
+    Parameters
+    ----------
+    models : dict
+        The models, under any names. Automatic options are settled once, on the whole field. To
+        choose ν, pass ``{nu: ps.Needlet(nu=nu) for nu in (2.5, 3, 4)}`` and read `best`.
+    field : xarray.DataArray
+        The data. A site is held out in all its replicates. Every model gets the same sites: those
+        with a value, and with every covariate that any model uses.
+    split : {"random", "block", "strip"} or list of (train, test), default "random"
+        "random" deals the sites into folds, and scores at short range. "block" deals compact blocks
+        of sites into folds for the long range, and holds out a tenth of the other sites for the
+        short range. "strip" is Fan's design: a strip of longitude is the long range, and outside it
+        each split trains on a random sample and leaves the rest as the short range. Your own splits
+        are pairs of boolean masks over the sites; `test` may be a dict of masks, to score apart.
+    folds : int, default 5
+        The number of splits.
+    blocks : int, default 20
+        For "block", the number of blocks. Fewer are larger.
+    strip : (float, float), optional
+        For "strip", its western and eastern longitude. The default is (165, 195), or the middle
+        twelfth of a region.
+    train_size : int, optional
+        For "strip", the number of training sites. The default is 70% of those outside it.
+    mle : bool, default False
+        Whether the models that have `fit_mle` use it, and are scored in closed form. That is much
+        faster, but ignores the uncertainty in their covariance. The others are sampled regardless.
+    draws, tune, chains : int
+        As for `fit`.
+    quantiles, intervals : sequence of float
+        As for `score`.
+    executor : concurrent.futures.Executor, optional
+        Runs several fits at once, each on one core. Use processes, since threads take turns. The
+        result does not depend on it. Without one, the fits run here, one after another.
+    rng : int or numpy.random.Generator, optional
+        Makes the splits and the fits repeatable.
+    progressbar : bool, default True
+        Whether to show progress.
+
+    Returns
+    -------
+    CrossValidation
+        It prints as a table with a verdict. It has `best`, `verdict`, `scores`, `compare()`,
+        `pointwise`, `fits` and `models`.
+
+    Examples
+    --------
+    >>> import pymc_sphere as ps
+    >>> field = ps.data.winds()[0, 40:60:2, :22:2]
+    >>> models = {"white": ps.Matern(kappa=0.5, priors={"length_scale": 1e-4})}
+    >>> models["smooth"] = ps.Matern(kappa=1.5)
+    >>> result = ps.cross_validate(
+    ...     models, field, split="strip", folds=1, mle=True, rng=1, progressbar=False
+    ... )
+    >>> result.best
+    'smooth'
+    >>> list(result.compare().columns)
+    ['crps', 'difference', 'se', 'margin', 'clear']
+    """
+    _check_models(models)
+    options: dict[str, Any] = {
+        "folds": folds,
+        "blocks": blocks,
+        "strip": strip,
+        "train_size": train_size,
+    }
+    splits.refuse_unused(split, options)
+    check_options(draws, tune, chains, 1, None, {})
+    quantiles = _checks.probabilities(quantiles, "quantiles")
+    intervals = _checks.probabilities(intervals, "intervals")
+    if executor is not None and not hasattr(executor, "submit"):
+        raise TypeError(
+            f"executor must be one such as concurrent.futures.ProcessPoolExecutor(4); got "
+            f"{executor!r}."
+        )
+    field, rng = as_field(field), np.random.default_rng(rng)
+    covariates = dict.fromkeys(name for model in models.values() for name in model._covariate_names)
+    data = Observations.of(field, tuple(covariates))
+    if isinstance(split, str):
+        plan = splits.named_splits(split, data.points.sites, rng, **options)
+    else:
+        layer = field.isel(time=0, drop=True) if "time" in field.dims else field
+        plan = splits.own_splits(split, layer, data.positions)
+    resolved = _resolve(models, data)
+    scored = _scored_values(resolved, data, plan)
+
+    # The models share each split's seed, so that adding one changes nothing for the others.
+    tasks = {}
+    for k, seed in enumerate(rng.integers(2**63, size=len(plan)).tolist()):
+        sampling = {"draws": draws, "tune": tune, "chains": chains, "cores": 1, "random_seed": seed}
+        for key, model in resolved.items():
+            how = None if mle and hasattr(model, "fit_mle") else sampling
+            tasks[str(key), k] = Task(
+                model, data, plan[k].train, scored[k], how, quantiles, intervals
+            )
+    outcomes = _run(tasks, executor, progressbar)
+
+    names = [str(key) for key in models]
+    by_model = [
+        xr.concat([outcomes[name, k].scores for k in range(len(plan))], "point") for name in names
+    ]
+    points = _points(data, plan, scored, min(blocks or splits.BLOCKS, splits.BLOCKS))
+    pointwise = xr.concat(by_model, "model").assign_coords(model=names, **points)
+    if "units" in field.attrs:
+        pointwise["observed"].attrs["units"] = field.attrs["units"]
+    index = pd.MultiIndex.from_product([names, range(len(plan))], names=["model", "split"])
+    fits = pd.DataFrame([outcomes[key].health for key in index], index)
+    result = CrossValidation(resolved, pointwise, fits)
+    for message, category in dict.fromkeys(w for item in outcomes.values() for w in item.warnings):
+        warnings.warn(message, category, stacklevel=2)
+    if doubt := result._doubt:
+        warnings.warn(doubt, ConvergenceWarning, stacklevel=2)
+    return result
+
+
+def _check_models(models: Any) -> None:
+    if not (
+        isinstance(models, Mapping)
+        and models
+        and all(isinstance(model, SphereModel) for model in models.values())
+    ):
+        raise TypeError(
+            'models must be a dict of models that are not yet fitted, such as {"t": ps.Needlet(), '
+            '"matern": ps.Matern()}. A fit\'s is fit.model.'
+        )
+    if len(set(map(str, models))) < len(models):
+        raise ValueError(f"The models' names must differ as text; got {list(models)}.")
+
+
+@contextmanager
+def _blaming(name: Hashable, data: str) -> Iterator[None]:
+    """Say which model and data an error is about."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"The model {name!r} cannot be fitted to {data}. {error}") from error
+    except Exception as error:
+        error.add_note(f"This happened with the model {name!r} and {data}.")
+        raise
+
+
+def _resolve(models: Mapping[Any, SphereModel], data: Observations) -> dict[Hashable, SphereModel]:
+    whole = held_out.training_field(data, np.ones(len(data.points), dtype=bool))
+    resolved = {}
+    for key, model in models.items():
+        with _blaming(key, "the field"):
+            resolved[key] = model._resolved(model._observations(whole, quiet=True).points)
+    return resolved
+
+
+def _scored_values(
+    models: Mapping[Hashable, SphereModel], data: Observations, plan: list[Split]
+) -> list[Mask]:
+    """Mark each split's values to score, and refuse a split that a model cannot take."""
+    masks, lost = [], 0
+    for k, split in enumerate(plan):
+        field, fitted = held_out.training_field(data, split.train), np.ones(len(data.values), bool)
+        for key, model in models.items():
+            with _blaming(key, f"the training sites of split {k}"):
+                times = model._observations(field, quiet=True).times
+            fitted &= np.isin(field["time"], np.asarray(times))
+        held = ~np.isnan(data.values) & np.any(list(split.tests.values()), axis=0)
+        masks.append(held & fitted[:, None])
+        lost += held[~fitted].sum()
+        if not masks[-1].any():
+            raise ValueError(
+                f"In split {k}, no replicate has values at both training and test sites. Use "
+                "another split, or leave out the emptiest replicates."
+            )
+    if lost:
+        warn(f"Left out {lost} held-out values, whose replicates have none at the training sites.")
+    return masks
+
+
+def _run(
+    tasks: dict[tuple[str, int], Task], executor: Executor | None, show: bool
+) -> dict[tuple[str, int], Outcome]:
+    futures, outcomes = {}, {}
+    try:
+        if executor is not None:
+            for key, task in tasks.items():
+                futures[key] = executor.submit(held_out.run, task)
+        for key in track(tasks, "Cross-validating", show):
+            with _blaming(key[0], f"the training sites of split {key[1]}"):
+                outcomes[key] = futures[key].result() if futures else held_out.run(tasks[key])
+    finally:
+        # After an error or an interrupt, the executor should not work through the rest.
+        for key in futures.keys() - outcomes.keys():
+            futures[key].cancel()
+    return outcomes
+
+
+def _points(
+    data: Observations, plan: list[Split], scored: list[Mask], most_regions: int
+) -> dict[str, Any]:
+    """Describe the scored values, in the order that the tasks return them."""
+    sites, tables = data.points.sites, []
+    for k, (split, mask) in enumerate(zip(plan, scored, strict=True)):
+        site, time = np.nonzero(mask.T)
+        which = np.argmax(list(split.tests.values()), axis=0)[site]
+        chord = KDTree(sites[split.train].vectors).query(sites[site].vectors)[0]
+        distance = np.degrees(2 * np.arcsin(np.minimum(chord / 2, 1)))
+        tables.append(
+            (np.full(len(site), k), np.array(list(split.tests))[which], site, time, distance)
+        )
+    number, ranges, site, time, distance = map(np.concatenate, zip(*tables, strict=True))
+    region = np.empty(len(site), dtype=int)
+    for name in np.unique(ranges):
+        region[ranges == name] = regions(sites[site[ranges == name]], most_regions)
+    columns = {
+        "split": number,
+        "range": ranges,
+        "region": region,
+        "site": data.positions[site],
+        "lat": sites.lat[site],
+        "lon": sites.lon[site],
+        **({} if data.times is None else {"time": data.times[time]}),
+        "observed": data.values[time, site],
+        "distance": distance,
+    }
+    return {name: ("point", values) for name, values in columns.items()}

@@ -1,0 +1,122 @@
+"""One task of a cross-validation: fit a model, and score it at the sites that were held out."""
+
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from pymc_sphere.diagnostics.scores import normal_errors, sample_errors, site_scores
+from pymc_sphere.diagnostics.splits import Mask
+from pymc_sphere.models.base import SphereModel
+from pymc_sphere.models.convergence import ConvergenceWarning
+from pymc_sphere.models.fit import Fit
+from pymc_sphere.models.observations import Observations
+from pymc_sphere.models.prediction import FittedModel
+from pymc_sphere.models.predictors import chunks
+from pymc_sphere.models.sampling import log
+
+# Scores average over many sites, so they need shorter chains than a parameter's interval does.
+LARGEST_R_HAT, SMALLEST_ESS = 1.05, 100
+# These quantiles stand for a posterior prediction. Unlike draws, they need no joint distribution.
+_PROBABILITIES = ((np.arange(400) + 0.5) / 400).tolist()
+# PyTensor's flags, BLAS's limits and the warning filters belong to the process, so threads queue.
+_ONE_AT_A_TIME = threading.Lock()
+
+
+class Outcome(NamedTuple):
+    """What a task sends back."""
+
+    scores: xr.Dataset
+    health: dict[str, Any]
+    warnings: list[tuple[str, type[Warning]]]
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """A model and a split, with all else that a worker needs."""
+
+    model: SphereModel
+    data: Observations
+    train: Mask
+    #: The values to score, with shape (replicate, site). They are scored site by site.
+    scored: Mask
+    #: The options of `fit`, or None for maximum likelihood.
+    sampling: dict[str, Any] | None
+    quantiles: list[float]
+    intervals: list[float]
+
+
+def training_field(data: Observations, train: Mask) -> xr.DataArray:
+    """Return some of the sites as a field, whose replicates are labelled by their position."""
+    points = data.points[train]
+    coords: dict[str, Any] = {name: ("site", values) for name, values in points.covariates.items()}
+    coords["lat"] = "site", points.sites.lat, {"units": "degrees_north"}
+    coords["lon"] = "site", points.sites.lon, {"units": "degrees_east"}
+    coords["time"] = np.arange(len(data.values))
+    return xr.DataArray(data.values[:, train], coords, ("time", "site"))
+
+
+def run(task: Task) -> Outcome:
+    """Fit and score. Warnings are returned, so that the caller can give each of them once."""
+    with _ONE_AT_A_TIME, _hushed() as caught:
+        field = training_field(task.data, task.train)
+        if task.sampling is None:
+            fit = task.model.fit_mle(field, progressbar=False)  # type: ignore[attr-defined]
+            health = {"ess": np.nan, "r_hat": np.nan, "adequate": bool(fit.converged)}
+        else:
+            fit = task.model.fit(field, progressbar=False, **task.sampling)
+            health = _health(fit)
+        sites = np.flatnonzero(task.scored.any(axis=0))
+        parts = chunks(len(sites), len(task.scored) * len(_PROBABILITIES))
+        scores = xr.concat([_score(fit, task, sites[part]) for part in parts], "point")
+    return Outcome(scores, health, [(str(item.message), item.category) for item in caught])
+
+
+@contextmanager
+def _hushed() -> Iterator[list[warnings.WarningMessage]]:
+    """Record warnings, less those about gaps and convergence, which the caller gives in sum."""
+    was_disabled, log.disabled = log.disabled, True
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            warnings.filterwarnings("ignore", r"Dropped \d+ of \d+ values")
+            yield caught
+    finally:
+        log.disabled = was_disabled
+
+
+def _health(fit: Fit) -> dict[str, Any]:
+    table = fit.summary()
+    table = table[table["sd"] > 1e-12 * table["mean"].abs()]
+    ess, r_hat = table["ess_bulk"].min(), table["r_hat"].max()
+    stats = fit.idata.children.get("sample_stats", xr.DataTree())
+    diverged = "diverging" in stats and bool(stats["diverging"].any())
+    # A chain that never moved has no ESS, and one chain has no R-hat.
+    enough = ess >= SMALLEST_ESS or not fit.model._parameter_layout()
+    adequate = enough and not r_hat > LARGEST_R_HAT and not diverged
+    return {"ess": ess, "r_hat": r_hat, "adequate": bool(adequate)}
+
+
+def _score(fit: FittedModel, task: Task, sites: np.ndarray) -> xr.Dataset:
+    points, normal = task.data.points[sites], task.sampling is None
+    summary = fit.predict_summary(
+        lat=points.sites.lat,
+        lon=points.sites.lon,
+        covariates={name: points.covariates[name] for name in task.model._covariate_names},
+        quantiles=[0.5] if normal else _PROBABILITIES,
+        progressbar=False,
+    )
+    site, time = np.nonzero(task.scored[:, sites].T)
+    truth, row = task.data.values[time, sites[site]], np.searchsorted(summary["time"], time)
+    mean, sd, quantiles = (summary[k].values[..., row, site] for k in ("mean", "sd", "quantiles"))
+    if normal:
+        errors = normal_errors(mean - truth, sd)
+    else:
+        errors = sample_errors(quantiles - truth, "hazen")._replace(mean=mean - truth)
+    return site_scores(errors, task.quantiles, task.intervals)

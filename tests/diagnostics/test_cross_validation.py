@@ -1,0 +1,184 @@
+import multiprocessing
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
+
+import numpy as np
+import pymc as pm
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.stats import norm
+
+import pymc_sphere as ps
+from tests.helpers import matern_by_definition, needlet_field, scatter, short_chains, unit_vectors
+
+QUICK = {"mle": True, "rng": 1, "progressbar": False}
+FIELD = needlet_field(60, 1)
+KNOWN = {"sigma": 1.5, "length_scale": 0.6, "tau": 0.4}
+
+
+class Refusing:
+    """An executor that keeps the tasks, and fails the first."""
+
+    def __init__(self):
+        self.tasks, self.futures = [], []
+
+    def submit(self, function, task):
+        self.tasks.append(task)
+        self.futures.append(Future())
+        if len(self.futures) == 1:
+            self.futures[0].set_exception(RuntimeError("no workers"))
+        return self.futures[-1]
+
+
+def test_kriging_by_hand_on_a_grid_with_replicates_gaps_and_a_covariate():
+    rng = np.random.default_rng(1)
+    height, values = rng.normal(size=(5, 8)), rng.normal(size=(3, 5, 8))
+    height[0, 0] = values[0, 1, :4] = values[2, :, 5] = np.nan
+    values[1] = np.nan
+    lat, lon = np.linspace(-60, 60, 5), np.arange(8) * 45
+    field = ps.field(values, lat=lat, lon=lon, covariates={"height": height})
+    field = field.assign_coords(time=[30, 20, 10])
+    model = ps.Matern(kappa=1.5, covariates=["height"], priors=KNOWN | {"beta": [0.2, 0.5]})
+    west, tests = field.lon < 200, {"near": field.lon == 225, "far": field.lon > 225}
+    with pytest.warns(UserWarning, match="Dropped") as caught:
+        result = ps.cross_validate(
+            {"m": model}, field, split=[(west, tests), (~west, west)], **QUICK
+        )
+    assert len(caught) == 1
+
+    grid = dict(zip(["lon", "lat"], map(np.ravel, np.meshgrid(lon, lat)), strict=True))
+    covariance = 1.5**2 * matern_by_definition(grid, grid, 1.5, 0.6) + 0.4**2 * np.eye(40)
+    residuals = dict(zip([30, 20, 10], (values - 0.2 - 0.5 * height).reshape(3, 40), strict=True))
+    points, vectors = result.pointwise.sel(model="m"), unit_vectors(**grid)
+    assert points.sizes["point"] == np.isfinite(values + height).sum()
+    table = points[["pit", "mae"]].to_dataframe()
+    for row in table.itertuples():
+        residual, train = residuals[row.time], (grid["lon"] < 200) == (row.split == 0)
+        known = train & np.isfinite(residual)
+        weights = np.linalg.solve(covariance[known][:, known], covariance[row.site, known])
+        sd = np.sqrt(covariance[row.site, row.site] - weights @ covariance[row.site, known])
+        error = residual[row.site] - weights @ residual[known]
+        assert_allclose([row.mae, row.pit], [abs(error), norm.cdf(error / sd)], atol=1e-6)
+        nearest = (vectors[train & np.isfinite(height.ravel())] @ vectors[row.site]).max()
+        assert_allclose(row.distance, np.degrees(np.arccos(nearest)))
+        assert (row.lat, row.lon) == (grid["lat"][row.site], grid["lon"][row.site])
+        assert row.range == ("all" if row.split else "near" if row.lon == 225 else "far")
+    assert_allclose(result.scores["mae"][0].to_series(), table.groupby("range")["mae"].mean())
+
+
+def test_sampled_scores_match_draws_and_poor_chains_warn_once(monkeypatch):
+    fits, fit = [], ps.Needlet.fit
+
+    def keep(*arguments, **options):
+        fits.append(fit(*arguments, **options))
+        return fits[-1]
+
+    monkeypatch.setattr(ps.Needlet, "fit", keep)
+    models = {nu: ps.Needlet(levels=(0, 0), nu=nu) for nu in (2.5, 4)}
+    test = FIELD.lon > 270
+    with pytest.warns(ps.ConvergenceWarning, match=r"2 of 2 fits.*Raise draws") as caught:
+        result = ps.cross_validate(
+            models, FIELD, split=[(~test, test)], draws=25, tune=10, chains=1, **QUICK
+        )
+    assert len(caught) == 1
+    assert "2 of 2 fits" in repr(result)
+    assert result.models[result.best].nu == result.best
+
+    held, rng = FIELD[test], np.random.default_rng(1)
+    assert_array_equal(fits[0].field[0], FIELD[~test])
+    means = fits[0].predict(lat=held.lat, lon=held.lon, noise=False)[0, :, 0].values
+    tau = fits[0].idata["posterior"]["tau"].values[0, :, None]
+    draws = means + tau * rng.standard_normal((1600, *means.shape))
+    expected, found = ps.score(draws, held.values, pointwise=True), result.pointwise.isel(model=0)
+    # A mean of 40,000 draws errs by 0.005 sd, and their 5% quantile by 0.01 sd. The quantiles under
+    # test are of 4,000 stratified values, and at worst err by 0.035 sd.
+    sd = draws.std()
+    for name, error in ("mae", 0.005 * sd), ("crps", 0.015 * sd), ("length", 0.05 * sd):
+        assert_allclose(found[name], expected[name], atol=4 * error, err_msg=name)
+    assert_allclose(found["pit"], expected["pit"], atol=4 * 0.008)
+
+
+def test_threads_and_other_models_change_nothing():
+    models = {k: ps.Matern(kappa=k, priors=KNOWN) for k in (0.5, 1.5)}
+    options = {"split": "strip", "strip": (0, 60), "folds": 1, **QUICK}
+    alone = ps.cross_validate({1.5: models[1.5]}, FIELD, **options)
+    with ThreadPoolExecutor(3) as pool:
+        both = ps.cross_validate(models, FIELD, executor=pool, **options)
+    xr.testing.assert_identical(both.pointwise.sel(model=["1.5"]), alone.pointwise)
+    assert list(both.scores["range"]) == ["short", "long"]
+
+
+def test_levels_are_settled_once_and_an_error_cancels_the_rest():
+    # The whole field is dense enough for level 4, and half of it is not.
+    field = ps.field(np.random.default_rng(1).normal(size=2400), **scatter(2400, 1))
+    executor = Refusing()
+    with pytest.raises(RuntimeError, match="no workers") as caught:
+        ps.cross_validate({"t": ps.Needlet()}, field, folds=2, executor=executor, **QUICK)
+    assert "'t'" in caught.value.__notes__[0]
+    assert [task.model.levels for task in executor.tasks] == [(2, 4)] * 2
+    assert len({task.sampling["random_seed"] for task in executor.tasks}) == 2
+    assert executor.futures[1].cancelled()
+
+
+def test_a_split_that_a_model_cannot_take_is_refused_before_any_fit():
+    grid, executor = ps.data.winds()[0, 3::6, ::8], Refusing()
+    pairs = [(grid.lat > 0, grid.lat <= 0), (grid.lon < 100, grid.lon >= 100)]
+    models = {"matern": ps.Matern(), "axial": ps.Axial()}
+    with pytest.raises(ValueError, match=r"'axial' cannot be fitted .* split 1\. Axial needs"):
+        ps.cross_validate(models, grid, split=pairs, executor=executor)
+    assert not executor.tasks
+
+
+@pytest.mark.filterwarnings("ignore:Dropped")
+def test_a_replicate_with_no_training_values_is_left_out():
+    field = needlet_field(40, 1, replicates=3)
+    train = np.arange(40) < 30
+    field[0, train] = np.nan
+    with pytest.warns(UserWarning, match="Left out 10 held-out"):
+        result = ps.cross_validate(
+            {"m": ps.Matern(kappa=1, priors=KNOWN)}, field, split=[(train, ~train)], **QUICK
+        )
+    assert_array_equal(result.pointwise["observed"], field.values[1:, ~train].T.ravel())
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"models": ps.Matern()}, TypeError, "dict of models"),
+        ({"models": {"m": ps.Matern}}, TypeError, "dict of models"),
+        ({"models": {}}, TypeError, "dict of models"),
+        ({"models": {1: ps.Matern(), "1": ps.Matern()}}, ValueError, "differ as text"),
+        ({"split": "blocks"}, ValueError, "'random', 'block', 'strip'"),
+        ({"blocks": 10}, ValueError, "option of split='block'"),
+        ({"executor": 4}, TypeError, "ProcessPoolExecutor"),
+        ({"draws": 0}, ValueError, "draws"),
+        ({"split": "strip", "train_size": 5}, ValueError, "split 0.*at least 10"),
+    ],
+)
+def test_bad_input(options, error, message):
+    with pytest.raises(error, match=message):
+        ps.cross_validate(**{"models": {"m": ps.Matern()}, "field": FIELD, **options})
+
+
+@pytest.mark.slow
+@short_chains
+def test_processes_change_nothing():
+    models = {
+        "t": ps.Needlet(levels=(0, 1), priors={"tau": pm.HalfNormal.dist(1)}),
+        "matern": ps.Matern(kappa=1.5),
+    }
+    options = {"folds": 2, "draws": 20, "tune": 20, "rng": 1, "progressbar": False}
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        pooled = ps.cross_validate(models, FIELD, executor=pool, **options)
+    serial = ps.cross_validate(models, FIELD, **options)
+    xr.testing.assert_allclose(pooled.pointwise, serial.pointwise, rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_the_axial_model_takes_a_grid_with_a_split_s_holes():
+    lat = np.linspace(-60, 60, 8)
+    field = ps.simulate.axial(ps.simulate.AxialCovariance(u=1), lat=lat, n_lon=16, size=6, rng=1)
+    field += 0.05 * np.random.default_rng(2).normal(size=field.shape)
+    models = {"axial": ps.Axial(mean_degree=0), "matern": ps.Matern(kappa=1.5)}
+    result = ps.cross_validate(models, field, split="strip", folds=1, **QUICK)
+    assert result.best == "axial"
