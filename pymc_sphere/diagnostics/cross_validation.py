@@ -208,7 +208,7 @@ def _scored_values(
             fitted &= np.isin(field["time"], np.asarray(times))
         held = ~np.isnan(data.values) & np.any(list(split.tests.values()), axis=0)
         masks.append(held & fitted[:, None])
-        lost += held[~fitted].sum()
+        lost += int(held[~fitted].sum())
         if not masks[-1].any():
             raise ValueError(
                 f"In split {k}, no replicate has values at both training and test sites. Use "

@@ -10,7 +10,6 @@ from matplotlib.ticker import MaxNLocator
 
 from pymc_sphere import _checks
 from pymc_sphere.diagnostics.comparison import CrossValidation
-from pymc_sphere.sphere.sites import Array
 
 _MARKERS = "osD^vP"
 
@@ -122,7 +121,7 @@ def plot_cross_validation(
     for k, name in enumerate(ranges):
         rows = table.xs(name).loc[names]
         least = rows[score].min()
-        height: Array = np.arange(len(names)) + 0.5 * ((k + 0.5) / len(ranges) - 0.5)
+        height = np.arange(len(names)) + 0.5 * ((k + 0.5) / len(ranges) - 0.5)
         excess, margin = (
             100 * rows[column].to_numpy() / least for column in ("difference", "margin")
         )
