@@ -73,12 +73,9 @@ class Axial(GaussianModel):
     Examples
     --------
     >>> import pymc_sphere as ps
-    >>> field = ps.data.winds()[0, 3::6, ::8]
-    >>> mle = ps.Axial(mean_degree=0).fit_mle(field, progressbar=False)
-    >>> list(mle.summary().index)
-    ['beta[intercept]', 'sigma', 'baseline', 'a', 'p', 'u', 'tau', 'c1', 'c2']
-    >>> mle.predict(lat=[51.5, -33.9], lon=[0, 151.2], rng=1, progressbar=False).shape
-    (1, 1000, 2)
+    >>> model = ps.Axial(kernel="stationary", priors={"u": 0})
+    >>> model.build(ps.data.winds()[0, 3::6, ::8]).free_RVs
+    [beta_raw, sigma, a, p, tau]
     """
 
     model: int = 1

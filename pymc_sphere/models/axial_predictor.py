@@ -20,8 +20,8 @@ class AxialPredictor(KrigingPredictor):
 
     @property
     def width(self) -> int:
-        """The kriger bounds its own work, so only each set's mean and variance count."""
-        return 2 * len(self.sets["tau"])
+        """The kriger bounds its own work, which leaves each set's moments and the mean's terms."""
+        return 4 * sum(self.sets["beta"].shape)
 
     def draw(self, points: Points, counts: Array, rng: np.random.Generator, show: bool) -> Array:
         """Draw `counts[k]` times from component k, with shape (draw, replicate, site)."""

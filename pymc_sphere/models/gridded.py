@@ -13,6 +13,7 @@ from pymc_sphere.sphere.sites import Array
 _FEWEST_RINGS, _FEWEST_COLUMNS = 2, 4
 # Values at a pole are copies of one if they agree to this share of the field's spread.
 _COPIES = 1e-6
+_MANY_GAPS = 1000
 _OTHERWISE = "ps.Matern and ps.Needlet take any sites."
 
 
@@ -55,6 +56,11 @@ def on_rings(data: Observations, *, quiet: bool) -> Observations:
         f"An axial model of {len(grid.lat):,} by {grid.n_lon:,} cells with {gaps:,} gaps",
         "Thin the grid, or leave out the latitudes that hold the gaps.",
     )
+    if gaps > _MANY_GAPS and not quiet:
+        log.info(
+            f"A replicate has {gaps:,} gaps, and the fit's time grows with their cube. Leaving out "
+            "the latitudes that hold most of them would be faster."
+        )
     return replace(data, points=Points(grid.sites, data.points.covariates))
 
 

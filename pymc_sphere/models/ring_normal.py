@@ -107,8 +107,9 @@ class RingNormal:
             return whitened, 0.0
         free = self._whiten_cells(factor, gaps, pt.eye(len(gaps.row)))
         root = pt.linalg.cholesky(free.T @ free)
-        explained = free @ pt.linalg.cho_solve((root, True), free.T @ whitened)
-        return whitened - explained, 2 * pt.log(pt.diagonal(root)).sum()
+        # Orthonormal directions in which the gaps' values are free to move the whitened ones.
+        ways = pt.linalg.solve_triangular(root, free.T, lower=True)
+        return whitened - ways.T @ (ways @ whitened), 2 * pt.log(pt.diagonal(root)).sum()
 
     def _whiten_cells(self, factor: Tensor, cells: RingGrid, columns: Tensor) -> Tensor:
         """Whiten on the whole grid, with zeros in the other cells."""

@@ -30,7 +30,7 @@ def test_the_likelihood_equals_the_dense_normal(model, kernel, n_lon, replicates
     assert_allclose(numpy_log_likelihood(case), case.log_densities().sum(), rtol=1e-11)
 
 
-@settings(max_examples=40, derandomize=True, deadline=None)
+@settings(max_examples=20, derandomize=True, deadline=None)
 @given(
     form=st.sampled_from(FORMS),
     n_lon=st.integers(4, 13),

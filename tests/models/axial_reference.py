@@ -128,3 +128,10 @@ def assert_normal(draws, mean, covariance):
     assert np.all(np.abs(centred.mean(axis=0)) < 4.5 * np.sqrt(variance / count))
     error = np.sqrt((np.outer(variance, variance) + covariance**2) / count)
     assert np.all(np.abs(centred.T @ centred / count - covariance) < 4.5 * error)
+
+
+def simulated(model, truth, **grid):
+    """Fields about a mean of 288, with noise."""
+    rng = np.random.default_rng(0)
+    fields = ps.simulate.axial(model.covariance(truth), **grid, rng=rng)
+    return 288 + fields + truth["tau"] * rng.standard_normal(fields.shape)

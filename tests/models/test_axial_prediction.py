@@ -95,7 +95,9 @@ def test_a_summary_does_not_depend_on_the_other_sites():
         assert_allclose(alone[name], whole[name].sel(lat=30, lon=300), atol=1e-10)
 
 
-@pytest.mark.parametrize("kernel", ["exponential", "inverse-multiquadric"])
+@pytest.mark.parametrize(
+    "kernel", ["exponential", pytest.param("inverse-multiquadric", marks=pytest.mark.slow)]
+)
 def test_joint_draws_at_many_scattered_sites_need_no_matrix_of_pairs(kernel):
     fit, sites = Case(kernel=kernel, replicates=1).fit(1), scatter(12_000, 0)
     tracemalloc.start()

@@ -1,7 +1,5 @@
 import dataclasses
 import os
-import subprocess
-import sys
 from pathlib import Path
 
 import arviz
@@ -16,6 +14,7 @@ from scipy.spatial.transform import Rotation
 
 import pymc_sphere as ps
 from tests.helpers import SHORT, needlet_field, short_chains
+from tests.models.reloading import assert_a_new_process_predicts_the_same
 
 pytestmark = short_chains
 
@@ -30,12 +29,7 @@ def fit():
 
 
 def test_a_new_process_predicts_the_same(fit, tmp_path):
-    fit.save(tmp_path / "fit.nc")
-    script = (
-        f"import pymc_sphere as ps, numpy; numpy.save('out', ps.load('fit.nc').predict(**{NEW}))"
-    )
-    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
-    np.testing.assert_array_equal(np.load(tmp_path / "out.npy"), fit.predict(**NEW))
+    assert_a_new_process_predicts_the_same(fit, tmp_path, NEW)
 
 
 def test_the_file_is_plain_netcdf(fit, tmp_path):
