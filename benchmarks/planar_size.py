@@ -1,6 +1,6 @@
 """How often each planar test, with its default settings, rejects at the 5% level.
 
-Usage: python benchmarks/planar_size.py [--runs 500] [TEST ...]
+Usage: python benchmarks/planar_size.py [--runs 400] [TEST ...]
 
 Fields are Gaussian. Distances are in mean spacings, and a range is where the correlation falls to
 0.05. The anisotropic field's range is twice as long at 30° from the x axis as across that.
@@ -74,8 +74,7 @@ SCATTERED = {
 STUDIES = {
     "guan_grid": GRIDS,
     "lu_zimmerman": GRIDS,
-    "guan_uniform": {"150 uniform": partial(uniform, 150), **SCATTERED}
-    | {"1,600 uniform": partial(uniform, 1600)},
+    "guan_uniform": {"150 uniform": partial(uniform, 150), **SCATTERED},
     "maity": SCATTERED,
     "randomness_test": SCATTERED,
 }
@@ -112,7 +111,7 @@ def rates(name, design, runs):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("tests", nargs="*", default=list(STUDIES), help=", ".join(STUDIES))
-    parser.add_argument("--runs", type=int, default=500, help="maity, the slowest, does a fifth")
+    parser.add_argument("--runs", type=int, default=400, help="maity, the slowest, does a fifth")
     arguments = parser.parse_args()
     warnings.filterwarnings("ignore", ".*cells are holes")
     for name in arguments.tests:

@@ -124,6 +124,7 @@ def test_coordinates_come_in_pairs(sites):
         ps.isotropy.guan_grid(GRID, **sites)
 
 
+@pytest.mark.slow
 def test_neither_pymc_nor_matplotlib_is_imported():
     script = (
         "import sys; from pymc_sphere.isotropy import guan_grid, guan_uniform, maity, "
