@@ -14,8 +14,8 @@ slow = pytest.mark.slow
     ("name", "design", "runs"),
     [
         ("guan_grid", "20 x 20", 100),
-        ("lu_zimmerman", "20 x 20", 100),
-        ("guan_uniform", "400 uniform", 50),
+        pytest.param("lu_zimmerman", "20 x 20", 100, marks=slow),
+        pytest.param("guan_uniform", "400 uniform", 50, marks=slow),
         pytest.param("guan_grid", "30 x 30 at 45°N", 400, marks=slow),
         pytest.param("maity", "400 uniform, 4:1", 100, marks=slow),
     ],
