@@ -1,4 +1,4 @@
-"""Fit the three models to a month of real wind anomalies, score them, and map the result."""
+"""Fit the three models to a month of real wind anomalies, score them, and write a report."""
 
 import sys
 import time
@@ -18,7 +18,8 @@ def split(grid, rng):
     cells = grid.stack(site=["lat", "lon"])
     area = np.cos(np.radians(cells.lat.values))
     picked = cells[rng.choice(cells.size, FITTED + HELD_OUT, replace=False, p=area / area.sum())]
-    stations = ps.field(picked.values, lat=picked.lat.values, lon=picked.lon.values, units="m/s")
+    sites = {"lat": picked.lat.values, "lon": picked.lon.values}
+    stations = ps.field(picked.values, **sites, name="eastward wind anomaly", units="m/s")
     return stations[:FITTED], stations[FITTED:]
 
 
@@ -76,7 +77,9 @@ def main(folder):
 
     draw_maps(needlet, grid, folder / "maps.png")
     needlet.save(folder / "fit.nc")
+    report = ps.report(needlet, folder / "report.html", held_out=held_out, comparison=scores, rng=1)
     print(f"\nWrote maps.png and fit.nc in {folder}/, after {time.monotonic() - start:.0f} s.")
+    print(f"Open {report} in a browser.")
 
 
 if __name__ == "__main__":

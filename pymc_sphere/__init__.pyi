@@ -1,10 +1,15 @@
 from . import data as data
+from . import ionosphere as ionosphere
 from . import isotropy as isotropy
 from . import plots as plots
 from . import simulate as simulate
 from . import sphere as sphere
 from .data import field as field
 from .data import read as read
+from .diagnostics.checks import check as check
+from .diagnostics.cross_validation import cross_validate as cross_validate
+from .diagnostics.loo import compare as compare
+from .diagnostics.mixing import diagnose as diagnose
 from .diagnostics.scores import score as score
 from .inference.gibbs_step import GibbsStep as GibbsStep
 from .inference.marginal_step import MarginalStep as MarginalStep
@@ -21,5 +26,6 @@ from .models.profiles import ConstantProfile as ConstantProfile
 from .models.profiles import CovariateProfile as CovariateProfile
 from .models.profiles import LatitudeSpline as LatitudeSpline
 from .models.profiles import NaturalSpline as NaturalSpline
+from .reporting.page import report as report
 
 __version__: str

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 from arviz_stats.base import array_stats
 from scipy.spatial.distance import cdist
 from scipy.special import eval_legendre, gamma, kv
@@ -67,6 +68,22 @@ def needlet_field(count, rng, *, levels=(0, 1), replicates=None, noise=0.3, **re
     values = rng.standard_t(4, (*shape, needlets.shape[1])) @ needlets.T + 2 + 0.1 * height
     values += noise * rng.standard_normal(values.shape)
     return ps.field(values, **sites, covariates={"height": height}, name="wind", units="m/s")
+
+
+def made_up_fit(model, field, draws, **given):
+    """A Fit of two chains without any sampling: independent draws, unless they are given."""
+    data, rng = model._observations(field, quiet=True), np.random.default_rng(1)
+    resolved = model._resolved(data.points)
+    latents = resolved._latent_layout(data)
+    layout = (
+        resolved._parameter_layout() | latents | dict.fromkeys(resolved._mixing, latents.get("c"))
+    )
+    variables = {}
+    for name, dims in layout.items():
+        coords = {"chain": [0, 1], "draw": np.arange(draws)} | {k: list(v) for k, v in dims.items()}
+        values = rng.uniform(0.3, 0.8, [len(labels) for labels in coords.values()])
+        variables[name] = xr.DataArray(given.get(name, values), coords)
+    return ps.Fit(model, field, xr.DataTree.from_dict({"posterior": xr.Dataset(variables)}))
 
 
 def assert_same_distribution(first, second, label):

@@ -13,7 +13,7 @@ def test_reading_and_needlets_do_not_import_pymc():
 
 
 def test_every_public_name_has_an_example():
-    for module in ps, ps.data, ps.sphere, ps.plots:
+    for module in ps, ps.data, ps.sphere, ps.plots, ps.isotropy, ps.simulate, ps.ionosphere:
         for name in module.__all__:
             if callable(public := getattr(module, name)):
                 assert ">>>" in public.__doc__, name

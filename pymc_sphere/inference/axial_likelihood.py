@@ -6,6 +6,7 @@ from pymc_sphere.inference import linalg
 from pymc_sphere.inference.axial_form import AxialForm
 from pymc_sphere.inference.regression import Parameters, Regression, Solved
 from pymc_sphere.inference.ring_grid import Complex, Index, RingGrid
+from pymc_sphere.sphere.sites import Array
 
 # A term of the mean has no part at an order where it is this small, relative to its largest.
 _ABSENT = 1e-13
@@ -65,3 +66,19 @@ class AxialLikelihood:
                 in_gaps = weighted[gaps.column[:, None], gaps.row[:, None], own]
                 moments -= group.moments(linalg.whiten(root, in_gaps))
         return Solved(log_determinant, moments)
+
+    def precision(self, parameters: Parameters, residuals: Array) -> tuple[Array, Array]:
+        """Return Σ⁻¹ r and the diagonal of Σ⁻¹, with shape (replicate, site)."""
+        grid, profile = self._grid, np.exp(self._profile_basis @ parameters["eta"])
+        factor = self._form.factor(parameters, grid, profile)
+        on_grid = grid.restore(factor.precision @ grid.transform(np.nan_to_num(residuals).T))
+        weighted = on_grid[grid.column, grid.row].T
+        by_ring = grid.multiplicity @ factor.precision.diagonal(axis1=1, axis2=2).real / grid.n_lon
+        diagonal = np.tile(by_ring[grid.row], (len(residuals), 1))
+        for group, gaps in self._gapped:
+            root = factor.gap_factor(gaps)
+            cross = linalg.whiten(root, factor.precision_between(gaps, grid))
+            in_gaps = on_grid[gaps.column, gaps.row][:, group.replicates]
+            weighted[group.replicates] -= linalg.whiten(root, in_gaps).T @ cross
+            diagonal[group.replicates] -= np.square(cross).sum(axis=0)
+        return weighted, diagonal

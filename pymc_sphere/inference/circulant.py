@@ -54,8 +54,12 @@ class CirculantFactor:
     def _precision_by_lag(self) -> Array:
         return self._grid.restore(self.precision)
 
+    def precision_between(self, rows: RingGrid, columns: RingGrid) -> Array:
+        """Return the entries of P between two lists of cells."""
+        # A negative lag indexes from the end, which is the same lag round the ring.
+        lag = rows.column[:, None] - columns.column
+        return self._precision_by_lag[lag, rows.row[:, None], columns.row]
+
     def gap_factor(self, gaps: RingGrid) -> Array:
         """Return the Cholesky factor of P_gg."""
-        # A negative lag indexes from the end, which is the same lag round the ring.
-        lag = gaps.column[:, None] - gaps.column
-        return linalg.cholesky(self._precision_by_lag[lag, gaps.row[:, None], gaps.row].T)
+        return linalg.cholesky(self.precision_between(gaps, gaps).T)

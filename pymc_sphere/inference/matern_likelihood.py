@@ -8,6 +8,7 @@ Matérn's form as a mixture of Gaussians: M(r) = E exp(-r² / 4S), with S / leng
 shape κ. The Gaussians are fixed, and the parameters enter only through their weights.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from scipy.spatial.distance import pdist, squareform
 from scipy.special import gammaln
 
 from pymc_sphere.inference import linalg
-from pymc_sphere.inference.regression import Parameters, Regression, Solved
+from pymc_sphere.inference.regression import Group, Parameters, Regression, Solved
 from pymc_sphere.sphere.sites import Array, Sites
 
 #: Added to the correlation of a site with itself, so that the table's error cannot make a matrix
@@ -93,17 +94,30 @@ class MaternLikelihood:
         self.data = data
         self._covariance = SiteCovariance(data.sites)
 
-    def solve(self, parameters: Parameters) -> Solved:
-        """Factor the data's covariance."""
+    def _factors(self, parameters: Parameters) -> Iterator[tuple[Group, Array]]:
         profile = np.exp(self.data.profile_basis @ parameters["eta"])
         full = self._covariance(parameters, profile, parameters["tau"])
-        log_determinant, moments = 0.0, []
         for group in self.data.groups:
             # A lone group has every site, and may overwrite the matrix.
             alone = len(self.data.groups) == 1
-            factor = linalg.cholesky(
-                full if alone else full[np.ix_(group.present, group.present)].T
+            yield (
+                group,
+                linalg.cholesky(full if alone else full[np.ix_(group.present, group.present)].T),
             )
+
+    def solve(self, parameters: Parameters) -> Solved:
+        """Factor the data's covariance."""
+        log_determinant, moments = 0.0, []
+        for group, factor in self._factors(parameters):
             log_determinant += len(group.replicates) * linalg.log_determinant(factor)
             moments.append(group.moments(linalg.whiten(factor, group.columns)))
         return Solved(log_determinant, np.sum(moments, axis=0))
+
+    def precision(self, parameters: Parameters, residuals: Array) -> tuple[Array, Array]:
+        """Return Σ⁻¹ r and the diagonal of Σ⁻¹, with shape (replicate, site)."""
+        weighted, diagonal = np.ones((2, *residuals.shape))
+        for group, factor in self._factors(parameters):
+            own = np.ix_(group.replicates, group.present)
+            weighted[own] = linalg.solve(factor, residuals[own].T).T
+            diagonal[own] = linalg.inverse(factor).diagonal()
+        return weighted, diagonal

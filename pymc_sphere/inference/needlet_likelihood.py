@@ -139,6 +139,22 @@ class GroupLikelihood:
             log_determinant += share * linalg.log_determinant(factor)
         return Solved(log_determinant, moments, (projected, factors))
 
+    def precision(self, solved: Solved, tau: Array, residuals: Array) -> tuple[Array, Array]:
+        """Return Σ⁻¹ r and the diagonal of Σ⁻¹, with shape (replicate, site)."""
+        # With B = H⁻¹F'G, which gives â, Σ⁻¹ = (I - GFB) / τ² + B'C⁻¹B.
+        projected, factors = solved.factors
+        design = self.left * self.group.profile({"eta": projected.eta})[:, None]
+        estimator = linalg.solve(projected.factor, design.T)
+        weighted = (residuals - residuals @ estimator.T @ design.T) / tau**2
+        diagonal = np.tile(1 - np.vecdot(design, estimator.T), (len(residuals), 1)) / tau**2
+        for rows, factor in zip(
+            np.split(np.arange(len(residuals)), len(factors)), factors, strict=True
+        ):
+            root = linalg.whiten(factor, estimator)
+            weighted[rows] += residuals[rows] @ root.T @ root
+            diagonal[rows] += np.square(root).sum(axis=0)
+        return weighted, diagonal
+
     def draw(
         self, solved: Solved, variance: Array, tau: Array, shift: Array, rng: np.random.Generator
     ) -> Array:
@@ -217,6 +233,15 @@ class NeedletLikelihood:
                 factored, scale * self._rows(weights, part), parameters["tau"], shift, rng
             )
         return coefficients
+
+    def precision(self, parameters: Parameters, residuals: Array) -> tuple[Array, Array]:
+        """Return Σ⁻¹ r and the diagonal of Σ⁻¹, given any `V_raw` among the parameters."""
+        weights = parameters["V_raw"].reshape(len(residuals), -1) if "V_raw" in parameters else None
+        weighted, diagonal = np.ones((2, *residuals.shape))
+        for part, solved in zip(self.groups, self.solve(parameters, weights).factors, strict=True):
+            own = np.ix_(part.group.replicates, part.group.present)
+            weighted[own], diagonal[own] = part.precision(solved, parameters["tau"], residuals[own])
+        return weighted, diagonal
 
     def _rows(self, weights: Array | None, part: GroupLikelihood) -> Array:
         return self._ones if weights is None else weights[part.group.replicates]

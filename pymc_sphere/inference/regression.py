@@ -93,6 +93,9 @@ class Likelihood(Protocol):
     def solve(self, parameters: Parameters) -> Solved:
         """Factor the data's covariance. Raise LinAlgError if that is numerically impossible."""
 
+    def precision(self, parameters: Parameters, residuals: Array) -> tuple[Array, Array]:
+        """Return Σ⁻¹ r and the diagonal of Σ⁻¹, for r (replicate, site). Gaps get any value."""
+
 
 def log_likelihood(data: Regression, solved: Solved, coefficients: Array) -> float:
     """Return the log-likelihood at given mean coefficients."""

@@ -5,8 +5,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-_LARGEST_R_HAT = 1.01
-_SMALLEST_ESS = 400
+LARGEST_R_HAT = 1.01
+SMALLEST_ESS = 400
 
 
 class ConvergenceWarning(UserWarning):
@@ -48,17 +48,17 @@ def problems(table: pd.DataFrame, idata: xr.DataTree) -> list[str]:
     table = table[~(table["sd"] <= 1e-12 * table["mean"].abs())] if chains > 1 else table
     if chains < 2:
         found.append("R-hat needs several chains. Fit again with chains=4.")
-    elif (r_hat := table["r_hat"].fillna(np.inf)).max() > _LARGEST_R_HAT:
+    elif (r_hat := table["r_hat"].fillna(np.inf)).max() > LARGEST_R_HAT:
         found.append(
-            f"R-hat is {r_hat.max():.3f} for {r_hat.idxmax()}, above {_LARGEST_R_HAT}. Fit again "
+            f"R-hat is {r_hat.max():.3f} for {r_hat.idxmax()}, above {LARGEST_R_HAT}. Fit again "
             "with more tune and draws. If it stays high, the data say little about that "
             "parameter: simplify the model, or give it a firmer prior."
         )
-    if (ess := table["ess_bulk"].fillna(0)).min() < _SMALLEST_ESS:
-        enough = 100 * int(np.ceil(0.015 * draws * _SMALLEST_ESS / max(ess.min(), chains)))
+    if (ess := table["ess_bulk"].fillna(0)).min() < SMALLEST_ESS:
+        enough = 100 * int(np.ceil(0.015 * draws * SMALLEST_ESS / max(ess.min(), chains)))
         found.append(
             f"The effective sample size is {ess.min():.0f} for {ess.idxmin()}, below "
-            f"{_SMALLEST_ESS}. Fit again with draws={enough} or more."
+            f"{SMALLEST_ESS}. Fit again with draws={enough} or more."
         )
     stats = idata.children.get("sample_stats", xr.DataTree())
     if "diverging" in stats and (count := int(stats["diverging"].sum())):

@@ -16,9 +16,11 @@ from pymc_sphere.inference.compat import as_datatree
 from pymc_sphere.inference.regression import Parameters
 from pymc_sphere.models import convergence, storage
 from pymc_sphere.models.declaration import Layout
+from pymc_sphere.models.left_out import LeftOut, is_derived, log_likelihood_group
 from pymc_sphere.models.observations import Observations
 from pymc_sphere.models.prediction import FittedModel
 from pymc_sphere.models.predictors import Predictor
+from pymc_sphere.sphere.sites import Array
 
 if TYPE_CHECKING:
     from pymc_sphere.models.base import SphereModel
@@ -43,7 +45,7 @@ class Fit(FittedModel):
     field : xarray.DataArray
         The data.
     idata : xarray.DataTree
-        The draws, for ArviZ.
+        The draws, for ArviZ. Its `log_likelihood` is computed when it is first read.
 
     Examples
     --------
@@ -76,11 +78,14 @@ class Fit(FittedModel):
         self, resolved: "SphereModel", field: xr.DataArray, data: Observations, idata: Any
     ) -> None:
         self.model, self._data = resolved, data
-        self.field, self.idata = field.copy(), as_datatree(idata)
+        self.field, self.idata = field.copy(), as_datatree(idata).copy()
         posterior = self.idata.children.get("posterior", xr.DataTree()).to_dataset()
         _check_posterior(
             posterior, self.model._parameter_layout() | self.model._latent_layout(self._data)
         )
+        own = self.idata.children.get("log_likelihood")
+        if (own is None or is_derived(own)) and set(self.model._mixing) <= set(posterior):
+            self.idata["log_likelihood"] = self._log_likelihood
 
     def __repr__(self) -> str:
         chains, draws = map(len, self._sample_coords.values())
@@ -129,13 +134,35 @@ class Fit(FittedModel):
         --------
         See `load`.
         """
-        storage.write(path, self.model, self.field, self.idata)
+        derived = [name for name, group in self.idata.children.items() if is_derived(group)]
+        storage.write(path, self.model, self.field, self.idata.drop_nodes(derived))
 
     @property
     def _parameters(self) -> xr.Dataset:
         posterior = self.idata["posterior"].to_dataset()
         parameters = posterior[list(self.model._parameter_layout())]
         return parameters.transpose("chain", "draw", ..., missing_dims="ignore")
+
+    @property
+    def _parameter_draws(self) -> Array:
+        """The draws of each row of the summary, with shape (chain, draw, row)."""
+        shape = *map(len, self._sample_coords.values()), -1
+        columns = [values.to_numpy().reshape(shape) for values in self._parameters.values()]
+        return np.concatenate([np.empty((*shape[:2], 0)), *columns], axis=-1)
+
+    @property
+    def _left_out(self) -> LeftOut:
+        posterior, sets = self.idata["posterior"].to_dataset(), self._sets
+        for name in self.model._mixing:
+            if name not in posterior:
+                raise ValueError(f"The posterior lacks {name}. Sample again, and keep it.")
+            weights = posterior[name].transpose("chain", "draw", ..., "needlet").to_numpy()
+            sets[name] = weights.reshape(len(sets["tau"]), -1)
+        return LeftOut(self.model, self._data, sets)
+
+    @property
+    def _log_likelihood(self) -> xr.Dataset:
+        return log_likelihood_group(self._left_out, self._data, self._sample_coords)
 
     @property
     def _problems(self) -> list[str]:

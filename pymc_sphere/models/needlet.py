@@ -238,6 +238,7 @@ class Needlet(_NeedletModel):
     nu: float | Literal["infer"] = 4.0
 
     _steps: ClassVar[dict[str, type]] = {"collapsed": NeedletStep, "gibbs": GibbsStep}
+    _mixing: ClassVar[tuple[str, ...]] = ("V_raw",)
 
     def __post_init__(self) -> None:
         self._set(nu=_checks.number(self.nu, "nu", 2, inferable=True))

@@ -89,6 +89,15 @@ class Observations:
         times = field["time"].to_numpy()[rows] if "time" in field.dims else None
         return cls(points[kept], values, kept, times)
 
+    def same_as(self, other: "Observations") -> bool:
+        """Say whether two fields have the same values at the same sites, in the same order."""
+        ours, theirs = self.points.sites, other.points.sites
+        return (
+            np.array_equal(self.values, other.values, equal_nan=True)
+            and same_degrees(ours.lat, theirs.lat)
+            and same_degrees(ours.lon, theirs.lon)
+        )
+
 
 def count_distinct(sites: Sites) -> int:
     """Count the different points among the sites."""

@@ -13,6 +13,7 @@ from pymc_sphere import _checks
 from pymc_sphere._progress import track
 from pymc_sphere.inference.linalg import one_thread
 from pymc_sphere.inference.regression import Parameters
+from pymc_sphere.models.left_out import LeftOut
 from pymc_sphere.models.observations import Covariates, Observations, Points, Targets
 from pymc_sphere.models.predictors import Predictor, chunks, mean_and_profile, one_set
 from pymc_sphere.sphere.sites import Array
@@ -224,6 +225,10 @@ class FittedModel(ABC):
         if noise:
             fields += every["tau"][picks, None] * rng.standard_normal(fields.shape)
         return fields
+
+    @property
+    def _left_out(self) -> LeftOut:
+        return LeftOut(self.model, self._data, self._sets)
 
     @property
     def _time_coords(self) -> dict[str, Any]:

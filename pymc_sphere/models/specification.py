@@ -50,6 +50,8 @@ class Specification(Settings, ABC):
     _steps: ClassVar[dict[str, type]]
     #: The ranges of the model's own parameters that are not simply positive.
     _ranges: ClassVar[dict[str, Range]] = {}
+    #: The sampled variables given which the field is Gaussian.
+    _mixing: ClassVar[tuple[str, ...]] = ()
     #: The least τ by default, as a share of the priors' scale. It keeps the posterior proper for
     #: data that the model can fit exactly.
     _noise_floor: ClassVar[float] = 1e-7

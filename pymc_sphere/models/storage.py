@@ -1,9 +1,6 @@
 """A fit as one NetCDF file. docs/fits.md describes the layout."""
 
 import json
-import os
-import secrets
-import shutil
 from importlib import import_module
 from os import PathLike
 from pathlib import Path
@@ -13,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_sphere import __version__
+from pymc_sphere._files import replacing
 from pymc_sphere.models.settings import Settings, rebuild
 
 FORMAT = "pymc-sphere fit"
@@ -23,10 +21,7 @@ _GROUP = "pymc_sphere"
 def write(
     path: str | PathLike[str], model: Settings, field: xr.DataArray, idata: xr.DataTree
 ) -> None:
-    """Write to a temporary file beside `path`, and rename it into place."""
-    target = Path(path).expanduser().resolve()
-    if target.is_dir() or not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save to {path}: give a file name in a folder that exists.")
+    """Write a fit, whole or not at all."""
     groups = {node.path: _storable(node.to_dataset(inherit=False)) for node in idata.subtree}
     groups["/"].attrs |= {
         "format": FORMAT,
@@ -37,16 +32,8 @@ def write(
         model._arrays(), attrs={"model": json.dumps(model._describe())}
     )
     groups[f"/{_GROUP}/field"] = _pack(field)
-    temporary = target.with_name(f".{secrets.token_hex(8)}.partial")
-    try:
+    with replacing(path) as temporary:
         xr.DataTree.from_dict(groups).to_netcdf(temporary, engine="netcdf4")
-        with temporary.open("rb+") as written:
-            os.fsync(written.fileno())
-        if target.exists():
-            shutil.copymode(target, temporary)
-        os.replace(temporary, target)
-    finally:
-        temporary.unlink(missing_ok=True)
 
 
 def read(path: str | PathLike[str]) -> tuple[Any, xr.DataArray, xr.DataTree]:

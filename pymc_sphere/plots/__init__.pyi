@@ -1,7 +1,12 @@
+from .checks import plot_checks as plot_checks
+from .convergence import plot_convergence as plot_convergence
+from .ionosphere import plot_joule_heating as plot_joule_heating
 from .maps import plot_map as plot_map
 from .planar import plot_variogram as plot_variogram
 from .planar import plot_windows as plot_windows
 from .rings import plot_rings as plot_rings
+from .scores import plot_cross_validation as plot_cross_validation
+from .scores import plot_pit as plot_pit
 from .spherical import plot_autoregression as plot_autoregression
 from .spherical import plot_correlations as plot_correlations
 from .spherical import plot_null as plot_null

@@ -157,7 +157,7 @@ def test_pymc_takes_a_loaded_fit(fit, tmp_path):
     loaded = ps.load(tmp_path / "fit.nc")
     idata = arviz.from_datatree(loaded.idata) if pm.__version__.startswith("5") else loaded.idata
     with loaded.model.build(loaded.field):
-        pm.compute_log_likelihood(idata, progressbar=False)
+        terms = pm.compute_log_likelihood(idata, extend_inferencedata=False, progressbar=False)
     mean = loaded.predict(lat=fit.field.lat, lon=fit.field.lon, noise=False)
     expected = stats.norm.logpdf(fit.field, mean, fit.idata.posterior["tau"].to_numpy()[..., None])
-    np.testing.assert_allclose(idata.log_likelihood["y"], expected, atol=1e-8)
+    np.testing.assert_allclose(terms["y"], expected, atol=1e-8)

@@ -9,9 +9,10 @@ from scipy.spatial import KDTree
 from scipy.stats import chisquare, norm
 
 from pymc_sphere.isotropy.planar.lattice import NotAGridError, find_lattice
-from pymc_sphere.isotropy.planar.results import LEVEL, count_sites, format_pvalue, paragraph
+from pymc_sphere.isotropy.planar.results import count_sites
 from pymc_sphere.isotropy.planar.sample import Sample, read_sites
 from pymc_sphere.isotropy.planar.windows import Region, nearest_whole, window_sides
+from pymc_sphere.isotropy.verdicts import LEVEL, format_pvalue, paragraph
 from pymc_sphere.sphere.sites import Array
 
 

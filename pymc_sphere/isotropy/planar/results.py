@@ -1,6 +1,5 @@
-"""The result of a test that contrasts lags, and the wording of every planar verdict."""
+"""The result of a test that contrasts lags."""
 
-import textwrap
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -9,28 +8,10 @@ from scipy.stats import chi2
 from pymc_sphere.isotropy.planar.hypothesis import Hypothesis, format_lag
 from pymc_sphere.isotropy.planar.sample import Sample
 from pymc_sphere.isotropy.planar.windows import Tiling
+from pymc_sphere.isotropy.verdicts import LEVEL, format_pvalue, paragraph, verdict
 from pymc_sphere.sphere.sites import Array
 
-LEVEL = 0.05
 _FEW_SITES = 200
-
-
-def format_pvalue(pvalue: float, resolution: float = 1e-4) -> str:
-    """Write a p-value, or a bound where it is below what the method resolves."""
-    return f"p = {pvalue:.3g}" if pvalue >= resolution else f"p < {resolution:.2g}"
-
-
-def verdict(pvalue: float, shown: str) -> str:
-    """Say what a p-value means for a model."""
-    if pvalue < LEVEL:
-        return f"Anisotropic: isotropy is rejected at the {LEVEL:.0%} level ({shown})."
-    return f"No evidence against isotropy at the {LEVEL:.0%} level ({shown})."
-
-
-def paragraph(headline: str, *details: str) -> str:
-    """Lay out a verdict above its details."""
-    lines = [textwrap.fill(d, 92, initial_indent="  ", subsequent_indent="    ") for d in details]
-    return "\n".join([headline, *filter(None, lines)])
 
 
 def count_sites(sites: int, missing: int) -> str:
@@ -123,7 +104,7 @@ class ContrastResult:
         width = max(len(format_lag(lag)) for lag in self.lags)
         estimates = zip(self.lags, self.estimate, strict=True)
         return paragraph(
-            verdict(self.pvalue, shown),
+            verdict(self.pvalue < LEVEL, shown),
             f"{self.method} on {count_sites(self.n_sites, self.n_missing)}: statistic "
             f"{self.statistic:.4g}, {self.df} df, χ² {format_pvalue(self.pvalue_chi2)}.",
             f"{self.n_windows:,} windows{dropped} of {self.window[0]} x {self.window[1]} cells, "

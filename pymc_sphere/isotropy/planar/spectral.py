@@ -12,8 +12,9 @@ from scipy.stats import chi2, cramervonmises
 from pymc_sphere.data.messages import warn
 from pymc_sphere.isotropy.planar.grid_lags import same_length
 from pymc_sphere.isotropy.planar.lattice import find_lattice, warn_if_rows_differ
-from pymc_sphere.isotropy.planar.results import count_sites, format_pvalue, paragraph, verdict
+from pymc_sphere.isotropy.planar.results import count_sites
 from pymc_sphere.isotropy.planar.sample import read_sample
+from pymc_sphere.isotropy.verdicts import LEVEL, format_pvalue, paragraph, verdict
 from pymc_sphere.sphere.sites import Array
 
 _FEWEST_RATIOS = 5
@@ -49,7 +50,7 @@ class SymmetryResult:
     def __repr__(self) -> str:
         complete = self.pvalue_complete
         return paragraph(
-            verdict(self.pvalue, format_pvalue(self.pvalue)),
+            verdict(self.pvalue < LEVEL, format_pvalue(self.pvalue)),
             f"Lu and Zimmerman's test on {count_sites(self.n_sites, self.n_missing)}, in "
             f"{self.cells[0]} x {self.cells[1]} cells.",
             f"Reflection symmetry: {format_pvalue(self.pvalue_reflection)}.",

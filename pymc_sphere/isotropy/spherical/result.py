@@ -11,9 +11,8 @@ from pymc_sphere._checks import integer
 from pymc_sphere.isotropy.spherical.coefficients import sites_of
 from pymc_sphere.isotropy.spherical.correlations import ImpliedCorrelations
 from pymc_sphere.isotropy.spherical.procedure import removed
+from pymc_sphere.isotropy.verdicts import LEVEL, paragraph, verdict
 from pymc_sphere.sphere.sites import Array, Sites
-
-_LEVEL = 0.05
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -146,13 +145,10 @@ class SphereResult:
         if self.pvalue < 1e-99:
             return f"p < 1e{np.ceil(self.log_pvalue / np.log(10)):.0f}"
         floor = self.method == "rotation" and self.statistic > self.null_distribution.max()
-        return f"p = {self.pvalue:.3g}" + (", the least that the rotations allow" if floor else "")
+        return f"p = {self.pvalue:.3g}" + (", the least possible" if floor else "")
 
     def __repr__(self) -> str:
-        rejected = self.pvalue <= _LEVEL
-        verdict = (
-            "Anisotropic: isotropy is rejected" if rejected else "No evidence against isotropy"
-        )
+        rejected = self.pvalue <= LEVEL
         name = f"Rotation test ({len(self.null_distribution)} rotations)"
         first, last, order = self.degrees[0], self.degrees[-1], self.ar.sizes["lag"]
         some = "" if len(self.degrees) > last - first else f"{len(self.degrees)} of the "
@@ -160,7 +156,6 @@ class SphereResult:
         details += [f"{self.mean_terms} terms"] * (self.mean_terms > 1)
         steps = f" ({', '.join(details)})" if details else ""
         lines = [
-            f"{verdict} at the 5% level: {self._pvalue_text()}.",
             f"{name if self.method == 'rotation' else 'Tracy-Widom test'}: the statistic is "
             f"{self.statistic:.4g}, and the critical value {self.critical:.4g}.",
             f"Tested {some}degrees {first}-{last} at {self.innovations.sizes['time']} times, "
@@ -171,6 +166,10 @@ class SphereResult:
             lines.append("A seasonal cycle alone can cause this. M2 removes one, given period=.")
         if rejected and self.method == "tracy-widom":
             lines.append("Heavy tails alone can cause this. Confirm it with method='rotation'.")
-        elif rejected:
+        elif rejected and self.model == "M3":
+            lines.append(
+                "Under M3, heavy tails alone can cause this: they make the local sd noisy."
+            )
+        if rejected:
             lines.append("To see where, call .worst_sites() or ps.plots.plot_correlations.")
-        return "\n  ".join(lines)
+        return paragraph(verdict(rejected, self._pvalue_text()), *lines)

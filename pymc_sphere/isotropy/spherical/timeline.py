@@ -44,7 +44,7 @@ def _elapsed(time: xr.DataArray) -> tuple[Array, float | None]:
         return np.arange(float(len(labels))), None
     year = _YEARS.get(time.attrs.get("calendar", ""), _YEAR)
     lengths = {"year": 1, "month": 12} | {unit: year / days for unit, days in _DAYS.items()}
-    unit = re.match(r"\s*([a-z]*?)s?\b", str(time.attrs.get("units", "")).lower())
+    unit = re.match(r"\s*([a-z]+?)s?\b", str(time.attrs.get("units", "")).lower())
     return labels.astype(float), lengths.get(unit[1] if unit else "")
 
 

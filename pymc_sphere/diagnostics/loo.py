@@ -1,0 +1,128 @@
+"""Leave-one-out cross-validation by Pareto-smoothed importance sampling, through ArviZ."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import arviz_stats
+import numpy as np
+import pandas as pd
+import xarray as xr
+from arviz_stats.base import array_stats
+
+from pymc_sphere import _checks
+from pymc_sphere._progress import track
+from pymc_sphere.data.messages import warn
+from pymc_sphere.models.fit import Fit
+from pymc_sphere.models.left_out import log_density
+from pymc_sphere.models.prediction import FittedModel
+from pymc_sphere.sphere.sites import Array
+
+# Of a larger field, this many observations are scored.
+_MOST_SCORED = 5000
+
+
+def unreliable(name: str, high: int, total: int) -> str:
+    """Say that importance sampling fails for some observations, and what to use instead."""
+    return (
+        f"Pareto k is too high at {high} of {total} observations for {name}, so its leave-one-out "
+        "figures are unreliable, and probably too good. ps.cross_validate refits instead."
+    )
+
+
+def _loo(fit: Fit, draws: int) -> Any:
+    chains, each = map(len, fit._sample_coords.values())
+    thinned = {"draw": slice(None, None, max(1, chains * each // draws))}
+    # The posterior only sets the relative efficiency, for which the parameters are enough.
+    parameters = fit._parameters.isel(thinned, missing_dims="ignore")
+    groups = {
+        "posterior": (parameters / parameters.std()).fillna(0),
+        "log_likelihood": fit._log_likelihood.isel(thinned).load(),
+    }
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.filterwarnings("ignore", "Estimated shape parameter")
+        tree = xr.DataTree.from_dict(groups)
+        return arviz_stats.loo(tree, pointwise=True, reff=None if parameters else 1.0)
+
+
+def compare(fits: Mapping[str, Fit], *, draws: int = 1000) -> pd.DataFrame:
+    """Rank fits to one field by how well each predicts an observation from all the others.
+
+    This is ArviZ's `compare`, on fewer draws, with a check that the fits share their data. It
+    judges prediction among the sites. To judge it across a gap, use `cross_validate`.
+
+    Parameters
+    ----------
+    fits : dict
+        Two or more results of `fit`, by name.
+    draws : int, default 1000
+        About how many posterior draws to use. Each costs as much as a sweep of the sampler.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ArviZ's table, the best model first, and `high_k`: the number of observations whose Pareto
+        k is too high. If there are any, a warning says so.
+
+    Examples
+    --------
+    >>> import pymc_sphere as ps
+    >>> field = ps.data.winds()[0, 2::4, ::8]
+    >>> fits = {
+    ...     f"level {j}": ps.GaussianNeedlet(levels=(j, j), mean_degree=0).fit(
+    ...         field, random_seed=1, progressbar=False
+    ...     )
+    ...     for j in (0, 2)
+    ... }
+    >>> ps.compare(fits).index[0]
+    'level 2'
+    """
+    draws = _checks.integer(draws, "draws", 100)
+    if not isinstance(fits, Mapping) or len(fits) < 2:
+        raise TypeError(
+            "Give two or more fits by name, as in ps.compare({'t': fit, 'matern': other}). For one "
+            "fit, use arviz_stats.loo(fit.idata)."
+        )
+    first = next(iter(fits))
+    for name, fit in fits.items():
+        if not isinstance(fit, Fit):
+            raise TypeError(
+                f"{name!r} is a {type(fit).__name__}, but compare needs posterior draws, from "
+                "model.fit. ps.cross_validate takes models, and can use maximum likelihood."
+            )
+        if not fit._data.same_as(fits[first]._data):
+            raise ValueError(
+                f"{name!r} and {first!r} were fitted to different observations, so their densities "
+                "cannot be compared. Fit both to the same field, in the same units and order."
+            )
+    results = {name: _loo(fit, draws) for name, fit in fits.items()}
+    table = pd.DataFrame(arviz_stats.compare(results))
+    high = {name: int((r.pareto_k > r.good_k).sum()) for name, r in results.items()}
+    for name, count in high.items():
+        if count:
+            warn(unreliable(repr(name), count, results[name].n_data_points))
+    return table.assign(high_k=pd.Series(high))
+
+
+def left_out_draws(
+    fit: FittedModel, draws: int, rng: np.random.Generator, show: bool
+) -> tuple[Array, Array, int]:
+    """Draw each observation given the others, with shape (draw, observation).
+
+    Also return the observations, and the number whose Pareto k is too high.
+    """
+    left_out, count = fit._left_out, len(fit._sets["tau"])
+    observed = fit._data.values[left_out.present]
+    picked = np.sort(rng.permutation(len(observed))[:_MOST_SCORED])
+    numbers = np.unique(np.linspace(0, count - 1, draws).astype(int))
+    rows = [np.array(left_out(k))[:, picked] for k in track(numbers, "Leaving one out", show)]
+    error, sd = np.moveaxis(rows, 0, -1)
+    chosen, high = np.zeros((len(picked), draws), dtype=int), 0
+    if len(numbers) > 1:
+        with np.errstate(all="ignore"):
+            log_weights, k = array_stats.psislw(log_density(error, sd), axis=-1)
+        high = int(np.sum(k > min(0.7, 1 - 1 / np.log10(len(numbers)))))
+        weights = np.exp(log_weights - log_weights.max(axis=-1, keepdims=True))
+        chosen = np.array([rng.choice(len(w), draws, p=w / w.sum()) for w in weights])
+    error, sd = (np.take_along_axis(values, chosen, -1).T for values in (error, sd))
+    return observed[picked] - error + sd * rng.standard_normal(sd.shape), observed[picked], high

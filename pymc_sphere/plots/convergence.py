@@ -1,0 +1,76 @@
+"""A dashboard of a fit's chains, drawn by ArviZ."""
+
+import warnings
+from collections.abc import Sequence
+
+import arviz_plots
+import matplotlib as mpl
+import xarray as xr
+from arviz_base.labels import NoVarLabeller
+from matplotlib.figure import Figure
+
+from pymc_sphere.data.messages import listing
+from pymc_sphere.diagnostics.mixing import require_draws
+from pymc_sphere.models.fit import Fit
+
+_ROWS = 6
+
+
+def plot_convergence(fit: Fit, *, parameters: Sequence[str] | None = None) -> Figure:
+    """Draw ArviZ's trace, rank and effective-sample-size plots, a row for each parameter.
+
+    In a converged fit the traces overlap, no chain's ranks stray far from the others', and the
+    bulk (blue) and tail (orange) effective sample sizes grow in step with the draws.
+
+    Parameters
+    ----------
+    fit : Fit
+        A posterior.
+    parameters : sequence of str, optional
+        Rows of `fit.summary()`, such as "sigma[2]". The default is the six that mix worst.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import pymc_sphere as ps
+    >>> model = ps.GaussianNeedlet(levels=(0, 0), mean_degree=0)
+    >>> fit = model.fit(ps.data.winds()[0, 2::8, ::24], random_seed=1, progressbar=False)
+    >>> len(ps.plots.plot_convergence(fit, parameters=["tau"]).axes)
+    3
+    """
+    summary = require_draws(fit).summary()
+    moving = summary[summary["sd"] > 0]
+    if parameters is None:
+        parameters = moving.sort_values("ess_bulk").index[:_ROWS]
+    names = [parameters] if isinstance(parameters, str) else list(parameters)
+    if not names or not set(names) <= set(moving.index):
+        raise ValueError(
+            f"parameters must be among those that were sampled, {listing(moving.index)}; "
+            f"got {listing(names)}."
+        )
+    draws = fit._parameter_draws[..., summary.index.get_indexer(names)]
+    # The names are labels, since a DataTree's variable could not be called "beta[km/h]".
+    coords = fit._sample_coords | {"parameter": names}
+    posterior = xr.Dataset({"draws": (tuple(coords), draws)}, coords)
+    options = {"labeller": NoVarLabeller()}
+    plots = arviz_plots.plot_trace, arviz_plots.plot_rank, arviz_plots.plot_ess_evolution
+    # Users' names are shown as typed: a dollar sign does not start a formula.
+    plain = mpl.rc_context({"text.parse_math": False, "axes.formatter.use_mathtext": False})
+    with plain, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", category=FutureWarning, module="arviz_plots")
+        collection = arviz_plots.combine_plots(
+            xr.DataTree.from_dict({"posterior": posterior}),
+            [(plot, options) for plot in plots],
+            rows=["parameter"],
+            backend="matplotlib",
+            figure_kwargs={"figsize": (12, 2.2 * len(names)), "layout": "constrained"},
+        )
+    figure = collection.viz["figure"].item()
+    # ArviZ puts every rank test's p-value at one height, which can lie outside a row's axes.
+    for ax in figure.axes:
+        for text in ax.texts:
+            text.set(position=(0.02, 0.97), transform=ax.transAxes, ha="left", va="top")
+    return figure

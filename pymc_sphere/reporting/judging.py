@@ -1,0 +1,166 @@
+"""The sections that judge a fit: its convergence, its scores and its predictive checks."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_sphere.diagnostics.comparison import CrossValidation
+from pymc_sphere.diagnostics.loo import left_out_draws, unreliable
+from pymc_sphere.diagnostics.mixing import diagnose
+from pymc_sphere.diagnostics.predictive.result import CheckResult
+from pymc_sphere.diagnostics.scores import score
+from pymc_sphere.models.fit import Fit
+from pymc_sphere.models.mle import MLEFit
+from pymc_sphere.plots.checks import plot_checks
+from pymc_sphere.plots.convergence import plot_convergence
+from pymc_sphere.plots.scores import plot_cross_validation, plot_pit
+from pymc_sphere.reporting.blocks import Picture, Section, Table, cell
+from pymc_sphere.reporting.describing import with_units
+
+_LEFT_OUT_DRAWS = 500
+
+
+def convergence_section(fit: Fit | MLEFit) -> Section:
+    """Diagnose the chains."""
+    if isinstance(fit, MLEFit):
+        finding = f"The search for the maximum {'settled' if fit.converged else 'did not settle'}."
+        text = f"{finding} The log-likelihood there is {fit.log_likelihood:,.2f}."
+        return Section("Convergence", finding, [text], "good" if fit.converged else "bad")
+    diagnosis = diagnose(fit)
+    table = diagnosis.table.assign(r_hat=diagnosis.table["r_hat"].map("{:.3f}".format))
+    table = table.round({"ess_bulk": 0, "ess_tail": 0}).set_axis(
+        ["R-hat", "bulk ESS", "tail ESS", "MCSE / sd", "entries", "failing"], axis=1
+    )
+    chains, draws = map(len, fit._sample_coords.values())
+    caption = (
+        "R-hat should be at most 1.01, and the effective sample size (ESS) at least 400. MCSE is "
+        "the Monte Carlo error of the mean. A row with many entries shows the worst of them, "
+        "and a few may fail by chance."
+    )
+    blocks: list[str | Table | Picture] = [
+        f"{chains} chains of {draws:,} draws. {diagnosis.verdict}",
+        Table.of(table, caption),
+    ]
+    if fit._parameters:
+        caption = (
+            "The parameters that mix worst. The traces should overlap, no chain's ranks stray far "
+            "from the others', and the bulk (blue) and tail (orange) ESS grow with the draws."
+        )
+        blocks.append(Picture.of(plot_convergence(fit), caption))
+    # Later problems mostly repeat the first one's remedy.
+    finding = " ".join(["Not converged.", *diagnosis.problems[:1]])
+    if diagnosis.converged:
+        return Section("Convergence", diagnosis.verdict, blocks, "good")
+    return Section("Convergence", finding, blocks, "bad")
+
+
+def held_out_scores(
+    fit: Fit | MLEFit, field: xr.DataArray, rng: np.random.Generator, show: bool
+) -> xr.Dataset:
+    """Score each value of another field, at the fit's times."""
+    times, own = fit._data.times, field.sizes.get("time")
+    if own != (None if times is None else len(times)):
+        raise ValueError(
+            f"The fit has {1 if times is None else len(times)} replicates, and held_out has "
+            f"{own or 1}. Hold out sites, at the same times; time must be a dim of both or neither."
+        )
+    names, layer = fit.model._covariate_names, field.isel(time=0, missing_dims="ignore")
+    if absent := [name for name in names if name not in field.coords]:
+        raise ValueError(f"held_out lacks the covariates {absent}. Attach them as coordinates.")
+    covariates = {name: layer[name].broadcast_like(layer) for name in names}
+    draws = fit.predict(
+        lat=field.lat, lon=field.lon, covariates=covariates, rng=rng, progressbar=show
+    )
+    return score(draws, field, pointwise=True)
+
+
+def _comparison_blocks(comparison: CrossValidation | pd.DataFrame) -> list[str | Table | Picture]:
+    if isinstance(comparison, pd.DataFrame):
+        return [Table.of(comparison, "The models compared.")]
+    caption = "Cross-validation: each model's CRPS, and its difference from the best."
+    return [
+        comparison.verdict,
+        Table.of(comparison.compare(), caption),
+        Picture.of(plot_cross_validation(comparison).figure, caption),
+    ]
+
+
+def score_section(
+    fit: Fit | MLEFit,
+    held_out: xr.Dataset | None,
+    comparison: CrossValidation | pd.DataFrame | None,
+    rng: np.random.Generator,
+    show: bool,
+) -> Section:
+    """Summarise held-out scores, or else score each observation from all the others."""
+    pointwise, doubt = held_out, ""
+    if pointwise is None:
+        draws, observed, high = left_out_draws(fit, _LEFT_OUT_DRAWS, rng, show)
+        pointwise = score(draws, observed, pointwise=True)
+        doubt = unreliable("this model", high, len(observed)) if high else ""
+    count, scores = int(pointwise["pit"].count()), pointwise.mean(pointwise["pit"].dims)
+    what = "held-out values" if held_out is not None else "observations, each from all the others"
+    rows = {
+        "mean absolute error": scores["mae"],
+        "mean squared error": scores["mspe"],
+        "CRPS": scores["crps"],
+    }
+    for p in scores["quantile"].to_numpy():
+        rows[f"score of the {p:.0%} quantile"] = scores["quantile_score"].sel(quantile=p)
+    for p in scores["interval"].to_numpy():
+        for name in "coverage", "length":
+            rows[f"{name} of the {p:.0%} interval"] = scores[name].sel(interval=p)
+    table = pd.DataFrame({"value": {name: float(value) for name, value in rows.items()}})
+
+    covered = float(scores["coverage"].sel(interval=0.9))
+    finding = (
+        f"Predicting {count:,} {what}, the model misses by {with_units(scores['mae'], fit.field)} "
+        f"on average, and its 90% intervals hold {covered:.0%} of them."
+    )
+    # Three binomial standard errors, but never a gap too small to matter.
+    off = abs(covered - 0.9) > max(3 * 0.3 / np.sqrt(count), 0.03)
+    if off:
+        finding += f" They are too {'narrow' if covered < 0.9 else 'wide'}."
+    pit = (
+        "Where each value fell within its prediction. The bars should be level: a U shape means "
+        "too much confidence, and a hump too little."
+    )
+    blocks: list[str | Table | Picture] = [
+        f"{finding} {doubt}".strip(),
+        Table.of(table.rename_axis("score"), "Apart from coverage, smaller is better."),
+        Picture.of(plot_pit(pointwise).figure, pit),
+    ]
+    finding += " These figures are unreliable: see below." if doubt else ""
+    if comparison is not None:
+        blocks += _comparison_blocks(comparison)
+    if isinstance(comparison, CrossValidation):
+        finding += f" {comparison.verdict}"
+    return Section("Scores", finding, blocks, "bad" if off or doubt else "plain")
+
+
+def check_section(result: CheckResult) -> Section:
+    """Lay out the posterior predictive checks."""
+    checks = list(result.checks.values())
+    table = pd.DataFrame(
+        {
+            "result": [check.status for check in checks],
+            "adjusted p": [check.adjusted_pvalue for check in checks],
+            "verdict": [check.verdict for check in checks],
+        },
+        index=pd.Index([check.title for check in checks], name="check"),
+    )
+    finding = result.verdict
+    if failed := [check for check in checks if check.status == "failed"]:
+        worst = min(failed, key=lambda check: check.adjusted_pvalue)
+        finding += f' The clearest misfit is in "{worst.title}". {worst.verdict}'
+    run = [name for name, check in result.checks.items() if check.status != "skipped"]
+    blocks: list[str | Table | Picture] = [
+        f"{result.verdict} Each check compares a feature of the data with that of "
+        f"{cell(result.size)} new data sets from the fitted model.",
+        Table.of(table, "These p-values allow for the number of checks."),
+        Picture.of(
+            plot_checks(result, checks=run),
+            "The data against the simulations, with each check's own p-value.",
+        ),
+    ]
+    return Section("Checks", finding, blocks, "good" if result.passed else "bad")

@@ -1,0 +1,91 @@
+import shutil
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from playwright.sync_api import sync_playwright
+
+import pymc_sphere as ps
+from pymc_sphere.reporting import judging
+from pymc_sphere.reporting.blocks import Table
+from tests.helpers import made_up_fit, needlet_field
+
+NAME, UNITS, COVARIATE = "<b>x</b>", '"><b>$\\m$</b>', "<b>height</b>"
+SECTIONS = ["Summary", "Data", "Model", "Convergence", "Predictions", "Scores", "Checks"]
+
+
+@pytest.fixture(scope="module")
+def field():
+    return needlet_field(120, 1).rename(NAME).rename(height=COVARIATE).assign_attrs(units=UNITS)
+
+
+@pytest.fixture(scope="module")
+def fit(field):
+    return made_up_fit(
+        ps.GaussianNeedlet((0, 0), mean_degree=0, covariates=COVARIATE), field[:80], 50
+    )
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if (program := shutil.which("chromium") or shutil.which("google-chrome")) is None:
+        pytest.skip("Chromium is not installed")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=program)
+
+
+def test_the_page_in_a_browser(fit, field, browser, tmp_path):
+    checks = ps.check(fit, discrepancies={"<b>mine</b>": np.max}, size=39, rng=1)
+    comparison = pd.DataFrame({"<b>elpd</b>": [1.5]}, index=["<b>model</b>"])
+    open_figures = plt.get_fignums()
+    path = ps.report(
+        fit, tmp_path / "a.html", held_out=field[80:], checks=checks, comparison=comparison, rng=1
+    )
+    assert plt.get_fignums() == open_figures
+
+    page, requests, complaints = browser.new_page(offline=True), [], []
+    page.on("request", lambda request: requests.append(request.url))
+    page.on("console", lambda message: complaints.append(message.text))
+    page.goto(path.as_uri())
+    assert [url for url in requests if not url.startswith("data:")] == [path.as_uri()]
+    assert complaints == []
+    assert page.locator("h2").all_inner_texts() == SECTIONS
+    assert page.evaluate("[...document.images].map(i => i.naturalWidth > 300)") == [True] * 5
+
+    assert page.title() == page.locator("h1").inner_text() == f"Report on {NAME}"
+    assert page.locator("b").count() == 0
+    for text in UNITS, f"beta[{COVARIATE}]", "<b>mine</b>", "<b>elpd</b>", "<b>model</b>":
+        assert text in page.inner_text("main")
+
+    # Chains of 50 draws are too short, and their made-up parameters do not fit.
+    flagged = page.locator("#summary li.bad a").all_inner_texts()
+    assert {"Convergence.", "Checks."} <= set(flagged)
+    sites = {"lat": field.lat[80:], "lon": field.lon[80:]}
+    mean = fit.predict_summary(**sites, covariates={COVARIATE: field[COVARIATE][80:]})["mean"]
+    shown = page.locator("tr", has_text="mean absolute error").locator("td").inner_text()
+    assert float(shown) == pytest.approx(float(abs(mean - field[80:]).mean()), rel=0.05)
+
+    page.set_viewport_size({"width": 380, "height": 700})
+    assert page.evaluate("document.documentElement.scrollWidth") <= 380
+    page.click("text=Checks.")
+    assert page.locator("#checks").bounding_box()["y"] < 700
+
+
+def test_a_failure_leaves_the_old_page_whole(fit, field, tmp_path, monkeypatch):
+    (path := tmp_path / "report.html").write_text("old")
+    with pytest.raises(ValueError, match="lacks the covariates"):
+        ps.report(fit, path, held_out=field.drop_vars(COVARIATE))
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+    monkeypatch.delattr(judging, "held_out_scores")
+    with pytest.raises(FileNotFoundError, match="a folder that exists"):
+        ps.report(fit, tmp_path / "absent" / "report.html", held_out=field)
+    with pytest.raises(TypeError, match=r"checks must be what ps\.check returns"):
+        ps.report(fit, path, checks=True)
+
+
+def test_tables_keep_the_digits_that_matter():
+    frame = pd.DataFrame({"a": [101325.4, 1.2345e-9, np.nan], "b": [True, 3, "text"]})
+    table = Table.of(frame, "")
+    assert table.rows == [["0", "101,325", "yes"], ["1", "1.23e-09", "3"], ["2", "", "text"]]
+    assert table.numeric == [False, True, False]
