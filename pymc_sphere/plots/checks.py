@@ -91,13 +91,16 @@ def _histogram(ax: Axes, curves: xr.Dataset) -> None:
     point, log = curves.isel(entry=0), curves.attrs["scale"] == "log"
     sources = [source for source in _SOURCES if source[1] in point]
     values = np.hstack([point["observed"], *(point[name] for _, name, _ in sources)])
-    edges = np.histogram_bin_edges(np.log(values) if log else values, 40)
+    values = np.log(values) if log else values
+    # A summary that is constant, or is so but for rounding, still needs bins of some width.
+    margin = 1e-12 * np.abs(values).max() or 0.5
+    edges = np.linspace(values.min() - margin, values.max() + margin, 41)
     for prefix, name, colour in sources:
         ax.hist(point[name], list(np.exp(edges) if log else edges), color=colour, alpha=0.6)
         ends = point[f"{prefix}lower"].item(), point[f"{prefix}upper"].item()
         ax.axvspan(*ends, color=colour, alpha=0.15, linewidth=0)
     ax.axvline(point["observed"].item(), color="k")
-    where = f", {curves.attrs['axis'].lower()} {_text(point['entry'].item())}"
+    where = f"\n{curves.attrs['axis']}: {_text(point['entry'].item())}"
     ax.set_xlabel(curves.attrs["quantity"] + where * bool(curves.attrs["axis"]), parse_math=False)
     ax.set_ylabel("Simulations")
     if log:

@@ -146,7 +146,7 @@ def test_a_covariance_is_drawn_at_the_datas_own_sites_about_the_fitted_mean(rout
     if route == "simulator":
         source = ps.simulate.AxialSimulator(AXIAL, lat=[-20, 0, 20], n_lon=16)
     elif route == "scattered":
-        field = noise(16)
+        field, source = noise(16), np.vectorize(AXIAL.__call__)
     fit = known(field, beta=288)
     draws = sources.as_source(source, "source", fit)(8000, np.random.default_rng(5)) - 288
     lat, lon = fit._data.points.sites.lat, fit._data.points.sites.lon

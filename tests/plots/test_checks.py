@@ -18,7 +18,7 @@ def result():
         HOSTILE: lambda field: xr.DataArray(
             field.values[:, 0], {HOSTILE: [HOSTILE, "b"]}, [HOSTILE]
         ),
-        "constant": lambda field: 1,
+        "constant": lambda field: (field / 3 * 3 / field).mean(),
     }
     alternative = ps.simulate.AxialCovariance()
     return ps.check(fit, discrepancies=mine, alternative=alternative, size=39, rng=1)

@@ -84,7 +84,7 @@ class Bands:
         """Label the entries."""
         lags = [(half, degrees(step * self.width)) for half, step in entries]
         return {
-            "axis": "Half of the data, and lag in longitude",
+            "axis": "Lag in longitude" + ("" if "all" in self.halves else ", south and north"),
             "labels": [lag if half == "all" else f"{half[0].upper()} {lag}" for half, lag in lags],
             "places": [
                 f" at a lag of {lag}" + ("" if half == "all" else f" in the {half}ern half")

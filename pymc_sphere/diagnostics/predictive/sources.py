@@ -51,10 +51,12 @@ def as_source(origin: Any, name: str, fit: FittedModel) -> Source:
 
 def _draws_fields(origin: Any) -> bool:
     try:
-        inspect.signature(origin).bind(size=1, rng=None)
+        signature = inspect.signature(origin)
+        signature.bind(size=1, rng=None)
     except (TypeError, ValueError):
         return False
-    return True
+    # A wrapped covariance, as from numpy.vectorize, takes any keywords without naming them.
+    return "size" in signature.parameters
 
 
 def _from_fit(origin: FittedModel, name: str, fit: FittedModel) -> Source:
