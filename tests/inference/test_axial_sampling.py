@@ -67,7 +67,7 @@ def test_the_step_agrees_with_nuts():
     model = ps.Axial(mean_degree=0)
     truth = {"sigma": 1, "baseline": 0.5, "a": 1, "p": 0.5, "u": -1, "tau": 0.2}
     field = simulated(model, truth, lat=np.linspace(-70, 70, 6), n_lon=10, size=4)
-    options = {"draws": 500, "tune": 300, "chains": 2, "random_seed": 1, **SERIAL}
+    options = {"draws": 2000, "tune": 500, "chains": 2, "random_seed": 1, **SERIAL}
     ours, nuts = (model.fit(field, sampler=s, **options) for s in ("collapsed", "nuts"))
     for name in ["beta", *truth]:
         pair = (fit.idata.posterior[name].to_numpy().reshape(2, -1) for fit in (ours, nuts))
