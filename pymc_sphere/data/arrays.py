@@ -1,6 +1,6 @@
 """Fields from unlabelled arrays."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_sphere.data.convention import RESERVED, build
+from pymc_sphere.data.coordinates import LONG_NAMES, is_time, likeness, slug
 from pymc_sphere.sphere.sites import Array, as_floats
 
 
@@ -98,11 +99,32 @@ def field(
     return build(array, "lat", "lon")
 
 
+def in_axis_order(values: Any, north: Any, east: Any, names: tuple[str, str]) -> Any:
+    """Put a labelled array's northward and eastward dims last: a square grid hides a transpose."""
+    if not isinstance(values, xr.DataArray):
+        return values
+
+    def dims_of(axis: Any, name: str) -> tuple[Hashable, ...]:
+        if isinstance(axis, xr.DataArray):
+            return axis.dims
+        named = (dim for dim in values.dims if slug(dim) == name or _is_axis(values[dim], name))
+        alike = tuple(dim for dim in values.dims if np.array_equal(values[dim], axis))
+        return (tuple(named) or alike * (len(alike) == 1)) if np.ndim(axis) == 1 else ()
+
+    down, across = dims_of(north, names[0]), dims_of(east, names[1])
+    if down and not across:
+        others = (dim for dim in values.dims if dim not in down and not is_time(values, dim))
+        across = tuple(dim for dim in others if values[dim].shape == np.shape(east))[-1:]
+    return values.transpose(..., *dict.fromkeys(down + across), missing_dims="ignore")
+
+
+def _is_axis(coordinate: xr.DataArray, name: Any) -> bool:
+    return name in LONG_NAMES and likeness(coordinate.name, coordinate.attrs, name) > 0
+
+
 def _numbers(values: Any, name: str, lat: Any, lon: Any) -> Array:
-    """Convert to floats. Labelled axes are put in order, since a square grid hides a transpose."""
-    if all(isinstance(array, xr.DataArray) for array in (values, lat, lon)):
-        spatial = [dim for dim in dict.fromkeys(lat.dims + lon.dims) if dim in values.dims]
-        values = values.transpose(..., *spatial)
+    """Convert to floats."""
+    values = in_axis_order(values, lat, lon, ("lat", "lon"))
     if isinstance(values, pd.Series | pd.DataFrame) and values.isna().to_numpy().any():
         # Nullable pandas columns hold pd.NA, which has no float.
         values = values.to_numpy(dtype=object, na_value=np.nan)

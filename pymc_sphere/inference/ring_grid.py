@@ -14,8 +14,15 @@ from pymc_sphere.sphere.sites import Array, Sites
 Complex = NDArray[np.complex128]
 Index = NDArray[np.intp]
 
-# Coordinates that agree to this many decimals of a degree are the same.
-_DECIMALS = 8
+# Coordinates this many degrees apart are the same, but for single precision.
+_ROUNDING = 1e-4
+
+
+def _levels(coordinate: Array) -> tuple[Array, Index]:
+    """Return the different values, ascending, and which of them each site has."""
+    values, inverse = np.unique(coordinate, return_inverse=True)
+    new = np.diff(values, prepend=-np.inf) > _ROUNDING
+    return values[new], (np.cumsum(new) - 1)[inverse]
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +40,11 @@ class RingGrid:
     @classmethod
     def find(cls, sites: Sites) -> Self | None:
         """Recognise a grid from its sites in any order, or return None."""
-        _, pick, row = np.unique(sites.lat.round(_DECIMALS), return_index=True, return_inverse=True)
-        lon, meridian = np.unique((sites.lon % 360).round(_DECIMALS) % 360, return_inverse=True)
+        east = sites.lon % 360
+        (lat, row), (lon, meridian) = (
+            _levels(sites.lat),
+            _levels(east - 360 * (east > 360 - _ROUNDING)),
+        )
         spacing = np.diff(lon, append=lon[0] + 360)
         steps = np.round(spacing / spacing[spacing < 1.5 * spacing.min()].mean()).astype(np.intp)
         if (n_lon := int(steps.sum())) > 4 * len(sites):
@@ -44,7 +54,7 @@ class RingGrid:
         ring[column] = lon
         if ring_order(ring) is None:
             return None
-        return cls(sites.lat[pick], float(lon[0]), n_lon, row, column[meridian])
+        return cls(lat, float(lon[0]), n_lon, row, column[meridian])
 
     @classmethod
     def of(cls, sites: Sites) -> Self:

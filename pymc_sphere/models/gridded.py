@@ -11,8 +11,9 @@ from pymc_sphere.models.sampling import log
 from pymc_sphere.sphere.sites import Array
 
 _FEWEST_RINGS, _FEWEST_COLUMNS = 2, 4
-# Values at a pole are copies of one if they agree to this share of the field's spread.
-_COPIES = 1e-6
+# Values at a pole are copies of one if they agree to this share of the field's largest value,
+# which allows for single precision, and to this share of its spread.
+_ROUNDING, _COPIES = 1e-6, 0.01
 _MANY_GAPS = 1000
 _OTHERWISE = "ps.Matern and ps.Needlet take any sites."
 
@@ -21,11 +22,12 @@ def on_rings(data: Observations, *, quiet: bool) -> Observations:
     """Return the observations at their grid's exact coordinates, or refuse them."""
     grid = _grid(data)
     copies = np.zeros(data.values.shape, dtype=bool)
+    tolerance = min(_ROUNDING * np.nanmax(np.abs(data.values)), _COPIES * np.nanstd(data.values))
     for pole in np.flatnonzero(np.abs(grid.lat) == 90):
         # Copies would pass for a ring that has no noise, and pull τ to zero.
         ring = data.values[:, grid.row == pole]
         spread = np.fmax.reduce(ring, axis=1) - np.fmin.reduce(ring, axis=1)
-        if np.nanmax(spread) <= _COPIES * np.nanstd(data.values):
+        if np.nanmax(spread) <= tolerance:
             copies[:, grid.row == pole] = True
             if not quiet:
                 log.info(f"Left out the row at {grid.lat[pole]:g}°, which repeats a single value.")
@@ -48,8 +50,8 @@ def on_rings(data: Observations, *, quiet: bool) -> Observations:
         raise ValueError(
             f"Axial needs a grid that goes all the way round and is at least half full. "
             f"{gaps:,} of this one's {len(grid.lat)} by {grid.n_lon} cells are empty"
-            f"{'' if data.times is None else ' in a replicate'}. Leave out the emptiest latitudes "
-            f"or replicates. {_OTHERWISE}"
+            f"{'' if data.times is None else ' in a replicate'}. If the field is global, leave out "
+            f"the emptiest latitudes or replicates. {_OTHERWISE}"
         )
     _checks.fits_in_memory(
         8 * grid.size * len(grid.lat) + 4 * float(gaps) ** 2,

@@ -127,6 +127,16 @@ def test_a_pole_is_left_out_only_if_it_repeats_one_value():
     assert ps.Axial().build(field).coords["site"] == tuple(range(field[:-1].size))
 
 
+def test_single_precision_hides_neither_a_grid_nor_a_poles_copies():
+    field = (ps.data.winds()[0, ::12, :140:10] / 4 + 288).astype("f4")
+    field[-1, ::3] = np.nextafter(field[-1, ::3], np.float32(300))
+    lat, lon = np.meshgrid(field.lat, np.arange(14) * 360 / 14, indexing="ij")
+    lat[1:-1] += np.random.default_rng(1).normal(0, 1e-6, (5, 14))
+    lon[::2] = (lon[::2] + 180) % 360 - 180
+    listed = ps.field(field.values.ravel(), lat=lat.ravel(), lon=lon.astype("f4").ravel())
+    assert ps.Axial().build(listed).coords["site"] == tuple(range(6 * 14))
+
+
 def test_the_mean_takes_zonal_terms_only_when_it_is_automatic(winds):
     def terms(**options):
         return list(ps.Axial(**options).build(winds[3::6, ::24]).coords["mean_term"])

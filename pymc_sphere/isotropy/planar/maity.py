@@ -14,7 +14,8 @@ from pymc_sphere.isotropy.planar.hypothesis import UNIT_LAGS, Hypothesis, format
 from pymc_sphere.isotropy.planar.pairs import Smoother
 from pymc_sphere.isotropy.planar.results import ContrastResult
 from pymc_sphere.isotropy.planar.sample import read_sample
-from pymc_sphere.isotropy.planar.windows import Region, Tiling, warn_if_few_windows
+from pymc_sphere.isotropy.planar.scattered import scattered_region
+from pymc_sphere.isotropy.planar.windows import Tiling, warn_if_few_windows
 from pymc_sphere.sphere.sites import Array
 
 # The default lags' length, in mean spacings.
@@ -89,7 +90,7 @@ def maity(
     n_resamples = _checks.integer(n_resamples, "n_resamples", 2)
     kappa = _checks.number(kappa, "kappa", 0)
     sample = read_sample(values, x, y, lat, lon)
-    region = Region.around(sample.points, xlim, ylim)
+    region = scattered_region(sample, xlim, ylim)
     widths = kappa * _bandwidths(bandwidth, sample.points)
     if lags is None and bandwidth is None:
         widths = np.full(2, np.sqrt(widths.prod()))

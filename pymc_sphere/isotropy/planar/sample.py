@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_sphere.data.arrays import field
+from pymc_sphere.data.arrays import field, in_axis_order
 from pymc_sphere.data.convention import as_field, pick_variable
 from pymc_sphere.data.coordinates import likeness
 from pymc_sphere.data.messages import warn
@@ -60,7 +60,7 @@ def read_sites(values: Any, x: Any, y: Any, lat: Any, lon: Any) -> Sample:
     elif given == ["lat", "lon"]:
         filled = _blank(lat, lon) if values is None else values
         table = _field_table(field(filled, lat=lat, lon=lon))
-    elif not given and isinstance(values, xr.DataArray):
+    elif not given and _has_latitude(values):
         source = as_field(values)
         table = _field_table(source)
     else:
@@ -76,7 +76,8 @@ def read_sites(values: Any, x: Any, y: Any, lat: Any, lon: Any) -> Sample:
     if spread[1] <= 1e-7 * spread[0] or spread[0] == 0:
         raise ValueError(
             "The sites lie on one line, so directions cannot be compared. Check that the two "
-            "coordinates are different columns, and in the same unit."
+            "coordinates are different columns, and in the same unit. If they are the axes of a "
+            "square grid, pass its values too."
         )
     name = getattr(source, "attrs", {}).get("long_name") or getattr(source, "name", None)
     return Sample(
@@ -104,8 +105,13 @@ def _has_only_planar_axes(array: Any) -> bool:
     return (
         isinstance(array, xr.DataArray)
         and {"x", "y"} <= set(array.coords)
-        and not any(likeness(name, c.attrs, "lat") for name, c in array.coords.items())
+        and not _has_latitude(array)
     )
+
+
+def _has_latitude(array: Any) -> bool:
+    coords = array.coords if isinstance(array, xr.DataArray) else {}
+    return any(likeness(name, c.attrs, "lat") for name, c in coords.items())
 
 
 def _field_table(array: xr.DataArray) -> Array:
@@ -125,12 +131,15 @@ def _planar_table(values: Any, x: Any, y: Any) -> Array:
             "y looks like latitude, but x= and y= are taken as distances, and a degree east is "
             "shorter than a degree north. Pass degrees as lat= and lon=."
         )
-    if all(isinstance(array, xr.DataArray) for array in (values, x, y)):
-        # Labels settle the order of the axes, which a square grid's shape cannot.
-        values = values.squeeze().transpose(
-            ..., *dict.fromkeys(y.dims + x.dims), missing_dims="ignore"
-        )
-        x = x.transpose(*y.dims) if set(x.dims) == set(y.dims) else x
+    if isinstance(values, xr.DataArray):
+        values = in_axis_order(values.squeeze(), y, x, ("y", "x"))
+        if values.ndim > 2:
+            raise ValueError(
+                f"The planar tests take one field, but values also runs along {values.dims[0]!r}. "
+                f"Select one, as in values.isel({values.dims[0]}=0)."
+            )
+    if isinstance(x, xr.DataArray) and isinstance(y, xr.DataArray) and set(x.dims) == set(y.dims):
+        x = x.transpose(*y.dims)
     data, east, north = _numbers(values, "values"), _numbers(x, "x"), _numbers(y, "y")
     if east.ndim == north.ndim == 1 and data.shape == (north.size, east.size):
         east, north = np.meshgrid(east, north)

@@ -9,8 +9,9 @@ from pymc_sphere.isotropy.planar.hypothesis import UNIT_LAGS, Hypothesis, format
 from pymc_sphere.isotropy.planar.pairs import KERNELS, Index, Smoother
 from pymc_sphere.isotropy.planar.results import ContrastResult
 from pymc_sphere.isotropy.planar.sample import read_sample
+from pymc_sphere.isotropy.planar.scattered import scattered_region
 from pymc_sphere.isotropy.planar.subsampling import subsample
-from pymc_sphere.isotropy.planar.windows import Region, Tiling
+from pymc_sphere.isotropy.planar.windows import Tiling
 from pymc_sphere.sphere.sites import Array
 
 _FEWEST_IN_WINDOW = 4
@@ -93,7 +94,7 @@ def guan_uniform(
     kernel = _checks.choice(kernel, "kernel", KERNELS)
     truncation = _checks.number(truncation, "truncation", 0)
     sample = read_sample(values, x, y, lat, lon)
-    region = Region.around(sample.points, xlim, ylim)
+    region = scattered_region(sample, xlim, ylim)
     if lags is None:
         lags = region.spacing(len(sample)) * UNIT_LAGS
     hypothesis = Hypothesis.checked(lags, contrasts)

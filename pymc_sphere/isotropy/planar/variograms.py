@@ -68,6 +68,8 @@ def directional_variogram(
     angles = np.atleast_1d(as_floats(directions, "directions"))
     if angles.ndim != 1 or not angles.size or not np.isfinite(angles).all():
         raise ValueError(f"directions must be degrees, such as (0, 90); got {directions!r}.")
+    if len(np.unique(angles)) < len(angles):
+        raise ValueError(f"directions must differ; got {directions!r}. Drop the repeats.")
     tolerance = _checks.number(tolerance, "tolerance", 0)
     bins = _checks.integer(bins, "bins", 1)
     sample = read_sample(values, x, y, lat, lon)

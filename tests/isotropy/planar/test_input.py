@@ -12,6 +12,8 @@ from pymc_sphere.sphere.sites import Sites
 from tests.helpers import scatter, unit_vectors
 from tests.isotropy.planar.cases import load, smooth_grid
 
+pytestmark = pytest.mark.filterwarnings("ignore:The sites are a grid whose steps differ")
+
 GRID, AXIS = smooth_grid(20, 20, 1, (1, 0.6)), np.arange(20.0)
 X, Y = np.meshgrid(AXIS, AXIS)
 LABELLED = xr.DataArray(GRID, {"y": AXIS, "x": AXIS}, ("y", "x"))
@@ -132,3 +134,28 @@ def test_neither_pymc_nor_matplotlib_is_imported():
         "sys.exit('pymc' in sys.modules or 'matplotlib' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+@pytest.mark.parametrize("dims", [("y", "x"), ("northing", "easting")])
+def test_a_labelled_square_grid_is_not_transposed_by_plain_axes(dims):
+    grid = xr.DataArray(GRID, dict(zip(dims, (2 * AXIS, AXIS), strict=True)), dims)
+    expected = ps.isotropy.guan_grid(GRID, x=AXIS, y=2 * AXIS).statistic
+    assert ps.isotropy.guan_grid(grid.T, x=AXIS, y=2 * AXIS).statistic == expected
+    np.testing.assert_array_equal(ps.field(grid.T, lat=2 * AXIS, lon=AXIS), GRID)
+    for either in grid, grid.T:
+        np.testing.assert_array_equal(ps.field(either, lat=grid[dims[0]], lon=AXIS + 7), GRID)
+
+
+def test_other_labelled_arrays_are_told_what_to_do():
+    with pytest.raises(ValueError, match=r"values.isel\(time=0\)"):
+        ps.isotropy.guan_grid(LABELLED.expand_dims(time=2))
+    with pytest.raises(TypeError, match="x= and y="):
+        ps.isotropy.guan_grid(LABELLED.rename(x="easting", y="northing"))
+
+
+def test_a_kernel_test_warns_of_oblong_cells_and_of_a_stray_site():
+    with pytest.warns(UserWarning, match="steps differ .1 and 2.*guan_grid"):
+        ps.isotropy.guan_uniform(GRID, x=AXIS, y=2 * AXIS)
+    x, y = np.append(np.random.default_rng(1).uniform(50, 51, (2, 399)), [[0], [0]], axis=1)
+    with pytest.warns(UserWarning, match="stray"), pytest.raises(ValueError, match="few windows"):
+        ps.isotropy.guan_uniform(GRID.ravel(), x=x, y=y)
