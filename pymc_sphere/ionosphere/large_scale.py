@@ -48,7 +48,7 @@ def remove_eofs(field: xr.DataArray, *, modes: int = 4) -> xr.Dataset:
     field, modes = as_field(field), _checks.integer(modes, "modes", 1)
     values = by_time(field)
     present = observed_sites(values)
-    if modes >= min(len(values) - 1, present.sum()):
+    if modes >= min(len(values) - 1, int(present.sum())):
         raise ValueError(
             f"The mean and {modes} EOFs would leave nothing of {len(values)} time(s) at "
             f"{present.sum()} sites. Give a field with more of both, or lower modes."
