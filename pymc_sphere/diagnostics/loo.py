@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from functools import reduce
 from typing import Any
 
 import arviz_stats
@@ -15,11 +16,13 @@ from pymc_sphere._progress import track
 from pymc_sphere.data.messages import warn
 from pymc_sphere.models.fit import Fit
 from pymc_sphere.models.left_out import log_density
+from pymc_sphere.models.observations import Observations
 from pymc_sphere.models.prediction import FittedModel
 from pymc_sphere.sphere.sites import Array
 
 # Of a larger field, this many observations are scored.
 _MOST_SCORED = 5000
+_FEWEST_DRAWS = 100
 
 
 def unreliable(name: str, high: int, total: int) -> str:
@@ -30,14 +33,22 @@ def unreliable(name: str, high: int, total: int) -> str:
     )
 
 
-def _loo(fit: Fit, draws: int) -> Any:
+def _cells(fit: Fit) -> np.ndarray:
+    """Index a fit's observations by replicate and by position in the field."""
+    replicate, site = np.nonzero(~np.isnan(fit._data.values))
+    return replicate * fit.field.size + fit._data.positions[site]
+
+
+def _loo(fit: Fit, draws: int, cells: np.ndarray) -> Any:
     chains, each = map(len, fit._sample_coords.values())
     thinned = {"draw": slice(None, None, max(1, chains * each // draws))}
     # The posterior only sets the relative efficiency, for which the parameters are enough.
     parameters = fit._parameters.isel(thinned, missing_dims="ignore")
+    terms = fit._log_likelihood["y"].isel(thinned).to_numpy()
+    terms = terms.reshape(*terms.shape[:2], -1)[..., np.isin(_cells(fit), cells)]
     groups = {
         "posterior": (parameters / parameters.std()).fillna(0),
-        "log_likelihood": fit._log_likelihood.isel(thinned).load(),
+        "log_likelihood": xr.Dataset({"y": (("chain", "draw", "observation"), terms)}),
     }
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.filterwarnings("ignore", "Estimated shape parameter")
@@ -48,7 +59,7 @@ def _loo(fit: Fit, draws: int) -> Any:
 def compare(fits: Mapping[str, Fit], *, draws: int = 1000) -> pd.DataFrame:
     """Rank fits to one field by how well each predicts an observation from all the others.
 
-    This is ArviZ's `compare`, on fewer draws, with a check that the fits share their data. It
+    This is ArviZ's `compare`, on fewer draws, and on the observations that all the fits used. It
     judges prediction among the sites. To judge it across a gap, use `cross_validate`.
 
     Parameters
@@ -77,7 +88,7 @@ def compare(fits: Mapping[str, Fit], *, draws: int = 1000) -> pd.DataFrame:
     >>> ps.compare(fits).index[0]
     'level 2'
     """
-    draws = _checks.integer(draws, "draws", 100)
+    draws = _checks.integer(draws, "draws", _FEWEST_DRAWS)
     if not isinstance(fits, Mapping) or len(fits) < 2:
         raise TypeError(
             "Give two or more fits by name, as in ps.compare({'t': fit, 'matern': other}). For one "
@@ -90,12 +101,20 @@ def compare(fits: Mapping[str, Fit], *, draws: int = 1000) -> pd.DataFrame:
                 f"{name!r} is a {type(fit).__name__}, but compare needs posterior draws, from "
                 "model.fit. ps.cross_validate takes models, and can use maximum likelihood."
             )
-        if not fit._data.same_as(fits[first]._data):
+        if len(fit._sets["tau"]) < _FEWEST_DRAWS:
+            raise ValueError(
+                f"{name!r} has {len(fit._sets['tau'])} draws in all. Fit it again with at least "
+                f"{_FEWEST_DRAWS}, and better 1,000."
+            )
+        ours, theirs = (Observations.of(f.field, (), quiet=True) for f in (fit, fits[first]))
+        if not ours.same_as(theirs) or len(fit._data.values) != len(fits[first]._data.values):
             raise ValueError(
                 f"{name!r} and {first!r} were fitted to different observations, so their densities "
                 "cannot be compared. Fit both to the same field, in the same units and order."
             )
-    results = {name: _loo(fit, draws) for name, fit in fits.items()}
+    # A model may leave out sites, such as a pole's copies or those that lack its covariate.
+    shared = reduce(np.intersect1d, map(_cells, fits.values()))
+    results = {name: _loo(fit, draws, shared) for name, fit in fits.items()}
     table = pd.DataFrame(arviz_stats.compare(results))
     high = {name: int((r.pareto_k > r.good_k).sum()) for name, r in results.items()}
     for name, count in high.items():
@@ -116,11 +135,14 @@ def left_out_draws(
     picked = np.sort(rng.permutation(len(observed))[:_MOST_SCORED])
     numbers = np.unique(np.linspace(0, count - 1, draws).astype(int))
     rows = [np.array(left_out(k))[:, picked] for k in track(numbers, "Leaving one out", show)]
-    error, sd = np.moveaxis(rows, 0, -1)
+    error, sd = np.stack(rows, axis=-1)
     chosen, high = np.zeros((len(picked), draws), dtype=int), 0
     if len(numbers) > 1:
-        with np.errstate(all="ignore"):
-            log_weights, k = array_stats.psislw(log_density(error, sd), axis=-1)
+        # Too few draws cannot be smoothed, and then nothing vouches for their weights.
+        log_weights, k = -log_density(error, sd), np.full(len(picked), np.inf)
+        if len(numbers) >= _FEWEST_DRAWS:
+            with np.errstate(all="ignore"):
+                log_weights, k = array_stats.psislw(-log_weights, axis=-1)
         high = int(np.sum(k > min(0.7, 1 - 1 / np.log10(len(numbers)))))
         weights = np.exp(log_weights - log_weights.max(axis=-1, keepdims=True))
         chosen = np.array([rng.choice(len(w), draws, p=w / w.sum()) for w in weights])

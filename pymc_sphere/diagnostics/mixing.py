@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_sphere.models.convergence import LARGEST_R_HAT, SMALLEST_ESS, problems
+from pymc_sphere.models.convergence import LARGEST_R_HAT, SMALLEST_ESS, problems, without_constants
 from pymc_sphere.models.fit import Fit
 from pymc_sphere.sphere.sites import Array
 
@@ -54,7 +54,8 @@ def require_draws(fit: object) -> Fit:
     if not isinstance(fit, Fit):
         raise TypeError(
             f"Expected a posterior, from model.fit or ps.load, but got {type(fit).__name__}. For "
-            "the result of pm.sample, use ps.Fit(model, field, idata)."
+            "the result of pm.sample, use ps.Fit(model, field, idata). A maximum-likelihood fit "
+            "has no chains: see its .converged."
         )
     return fit
 
@@ -94,7 +95,8 @@ def _statistics(draws: Array) -> pd.DataFrame:
 
 def _row(entries: pd.DataFrame) -> dict[str, float]:
     """Summarise entries by the worst of each statistic, and count those that miss a threshold."""
-    passing = (entries["r_hat"] <= LARGEST_R_HAT) & (entries["ess_bulk"] >= SMALLEST_ESS)
+    # One chain has no R-hat, which is reported once, as a problem of its own.
+    passing = ~(entries["r_hat"] > LARGEST_R_HAT) & (entries["ess_bulk"] >= SMALLEST_ESS)
     worst = entries.agg(
         {"r_hat": "max", "ess_bulk": "min", "ess_tail": "min", "mcse_over_sd": "max"}
     )
@@ -129,7 +131,7 @@ def diagnose(fit: Fit) -> Diagnosis:
     """
     summary = require_draws(fit).summary()
     found = problems(summary, fit.idata)
-    summary = summary[summary["sd"] > 0]
+    summary = without_constants(summary)
     summary = summary.assign(mcse_over_sd=summary["mcse_mean"] / summary["sd"])
     rows = {name: _row(summary.loc[[name]]) for name in summary.index}
     for name, draws in _blocks(fit).items():

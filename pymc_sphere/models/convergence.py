@@ -40,12 +40,16 @@ def summarize(parameters: xr.Dataset) -> pd.DataFrame:
     return pd.DataFrame(table)
 
 
+def without_constants(table: pd.DataFrame) -> pd.DataFrame:
+    """Leave out a summary's entries that never change, as the first σ under decay may not."""
+    return table[~(table["sd"] <= 1e-12 * table["mean"].abs())]
+
+
 def problems(table: pd.DataFrame, idata: xr.DataTree) -> list[str]:
     """Describe each sign that the chains have not converged, with its remedy."""
     chains, draws = idata["posterior"].sizes["chain"], idata["posterior"].sizes["draw"]
     found = []
-    # An entry that has one value in every chain is fixed: the first σ under decay can be.
-    table = table[~(table["sd"] <= 1e-12 * table["mean"].abs())] if chains > 1 else table
+    table = without_constants(table) if chains > 1 else table
     if chains < 2:
         found.append("R-hat needs several chains. Fit again with chains=4.")
     elif (r_hat := table["r_hat"].fillna(np.inf)).max() > LARGEST_R_HAT:

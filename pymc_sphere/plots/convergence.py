@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from pymc_sphere.data.messages import listing
 from pymc_sphere.diagnostics.mixing import require_draws
+from pymc_sphere.models.convergence import without_constants
 from pymc_sphere.models.fit import Fit
 
 _ROWS = 6
@@ -42,7 +43,7 @@ def plot_convergence(fit: Fit, *, parameters: Sequence[str] | None = None) -> Fi
     3
     """
     summary = require_draws(fit).summary()
-    moving = summary[summary["sd"] > 0]
+    moving = without_constants(summary)
     if parameters is None:
         parameters = moving.sort_values("ess_bulk").index[:_ROWS]
     names = [parameters] if isinstance(parameters, str) else list(parameters)
@@ -56,7 +57,8 @@ def plot_convergence(fit: Fit, *, parameters: Sequence[str] | None = None) -> Fi
     coords = fit._sample_coords | {"parameter": names}
     posterior = xr.Dataset({"draws": (tuple(coords), draws)}, coords)
     options = {"labeller": NoVarLabeller()}
-    plots = arviz_plots.plot_trace, arviz_plots.plot_rank, arviz_plots.plot_ess_evolution
+    ranks = [arviz_plots.plot_rank] if len(draws) > 1 else []
+    plots = arviz_plots.plot_trace, *ranks, arviz_plots.plot_ess_evolution
     # Users' names are shown as typed: a dollar sign does not start a formula.
     plain = mpl.rc_context({"text.parse_math": False, "axes.formatter.use_mathtext": False})
     with plain, warnings.catch_warnings():
@@ -64,7 +66,6 @@ def plot_convergence(fit: Fit, *, parameters: Sequence[str] | None = None) -> Fi
         collection = arviz_plots.combine_plots(
             xr.DataTree.from_dict({"posterior": posterior}),
             [(plot, options) for plot in plots],
-            rows=["parameter"],
             backend="matplotlib",
             figure_kwargs={"figsize": (12, 2.2 * len(names)), "layout": "constrained"},
         )

@@ -17,13 +17,9 @@ def cell(value: Any) -> str:
         return "yes" if value else "no"
     if not isinstance(value, Real):
         return str(value)
-    if np.isnan(float(value)):
+    if np.isnan(size := abs(float(value))):
         return ""
-    return (
-        f"{value:,.0f}"
-        if isinstance(value, Integral) or 100 <= abs(value) < 1e7
-        else f"{value:.3g}"
-    )
+    return f"{value:,.0f}" if isinstance(value, Integral) or 100 <= size < 1e7 else f"{value:.3g}"
 
 
 @dataclass(frozen=True)

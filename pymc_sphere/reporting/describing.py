@@ -64,6 +64,14 @@ def data_section(fit: Fit | MLEFit, coastlines: bool) -> Section:
     return Section("Data", finding, [Picture.of(ax.figure, f"The data{when}.")])
 
 
+def _to_its_spread(row: pd.Series) -> pd.Series:
+    """Write a posterior's figures down to the second digit of its sd."""
+    size = np.abs(row).where(row != 0, 1)
+    digits = np.floor(np.log10(size)) - np.floor(np.log10(max(row["sd"], 1e-9 * size["mean"]))) + 2
+    texts = [f"{value:#.{max(int(count), 2)}g}" for value, count in zip(row, digits, strict=True)]
+    return pd.Series([text.removesuffix(".") for text in texts], row.index)
+
+
 def model_section(fit: Fit | MLEFit) -> Section:
     """Describe the model, and tabulate its parameters."""
     model, table = fit.model, fit.summary()
@@ -78,9 +86,11 @@ def model_section(fit: Fit | MLEFit) -> Section:
         draws = fit._parameter_draws
         interval = np.quantile(draws, [0.05, 0.95], axis=(0, 1))
         table = table[["mean", "sd"]].assign(**{"5%": interval[0], "95%": interval[1]})
+        table = table.apply(_to_its_spread, axis=1) if len(table) else table
         how, caption = "sampling its posterior", "The parameters' posterior."
     else:
         how, caption = "maximum likelihood", "The parameters' estimates."
+        table = table.map("{:.5g}".format)
     meaning = [_MEANINGS.get(row.partition("[")[0], "") for row in table.index]
     blocks: list[str | Table | Picture] = [
         f"{about} The data are a mean, plus that field, plus independent noise.",

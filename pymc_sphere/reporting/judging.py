@@ -3,12 +3,16 @@
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.spatial import KDTree
 
+from pymc_sphere.data.coordinates import same_labels
+from pymc_sphere.data.messages import listing, warn
 from pymc_sphere.diagnostics.comparison import CrossValidation
 from pymc_sphere.diagnostics.loo import left_out_draws, unreliable
 from pymc_sphere.diagnostics.mixing import diagnose
 from pymc_sphere.diagnostics.predictive.result import CheckResult
 from pymc_sphere.diagnostics.scores import score
+from pymc_sphere.models.convergence import without_constants
 from pymc_sphere.models.fit import Fit
 from pymc_sphere.models.mle import MLEFit
 from pymc_sphere.plots.checks import plot_checks
@@ -16,6 +20,7 @@ from pymc_sphere.plots.convergence import plot_convergence
 from pymc_sphere.plots.scores import plot_cross_validation, plot_pit
 from pymc_sphere.reporting.blocks import Picture, Section, Table, cell
 from pymc_sphere.reporting.describing import with_units
+from pymc_sphere.sphere.sites import Sites
 
 _LEFT_OUT_DRAWS = 500
 
@@ -41,7 +46,7 @@ def convergence_section(fit: Fit | MLEFit) -> Section:
         f"{chains} chains of {draws:,} draws. {diagnosis.verdict}",
         Table.of(table, caption),
     ]
-    if fit._parameters:
+    if len(without_constants(fit.summary())):
         caption = (
             "The parameters that mix worst. The traces should overlap, no chain's ranks stray far "
             "from the others', and the bulk (blue) and tail (orange) ESS grow with the draws."
@@ -58,31 +63,61 @@ def held_out_scores(
     fit: Fit | MLEFit, field: xr.DataArray, rng: np.random.Generator, show: bool
 ) -> xr.Dataset:
     """Score each value of another field, at the fit's times."""
-    times, own = fit._data.times, field.sizes.get("time")
-    if own != (None if times is None else len(times)):
+    own = fit.field
+    if field.sizes.get("time") != own.sizes.get("time"):
         raise ValueError(
-            f"The fit has {1 if times is None else len(times)} replicates, and held_out has "
-            f"{own or 1}. Hold out sites, at the same times; time must be a dim of both or neither."
+            f"The fit has {own.sizes.get('time', 1)} replicates, and held_out has "
+            f"{field.sizes.get('time', 1)}. Hold out sites, at the same times; time must be a dim "
+            "of both or neither."
         )
-    names, layer = fit.model._covariate_names, field.isel(time=0, missing_dims="ignore")
-    if absent := [name for name in names if name not in field.coords]:
+    if len(units := {f.attrs["units"] for f in (own, field) if "units" in f.attrs}) > 1:
+        raise ValueError(
+            f"The fit and held_out are in different units, {listing(units)}. Convert one."
+        )
+    if absent := [name for name in fit.model._covariate_names if name not in field.coords]:
         raise ValueError(f"held_out lacks the covariates {absent}. Attach them as coordinates.")
-    covariates = {name: layer[name].broadcast_like(layer) for name in names}
-    draws = fit.predict(
-        lat=field.lat, lon=field.lon, covariates=covariates, rng=rng, progressbar=show
+    layer = field.isel(time=0, missing_dims="ignore")
+    columns = {
+        name: layer[name].broadcast_like(layer).to_numpy().ravel()
+        for name in ("lat", "lon", *fit.model._covariate_names)
+    }
+    values = field.to_numpy().reshape(-1, layer.size)
+    if (times := fit._data.times) is not None:
+        if (
+            "time" in field.coords
+            and "time" in own.coords
+            and not same_labels(field.time, own.time)
+        ):
+            raise ValueError("held_out has other times than the fit. Hold out sites, not times.")
+        values = values[pd.Index(own["time"].to_numpy()).isin(times)]
+    usable = np.isfinite(list(columns.values())).all(axis=0) & ~np.isnan(values).all(axis=0)
+    columns = {name: column[usable] for name, column in columns.items()}
+    sites = Sites.from_degrees(lat=columns.pop("lat"), lon=columns.pop("lon"))
+    if np.median(KDTree(fit._data.points.sites.vectors).query(sites.vectors)[0]) < 1e-6:
+        warn("Most sites of held_out were fitted. Unless its values are new, the scores flatter.")
+    draws = fit.predict(lat=sites.lat, lon=sites.lon, covariates=columns, rng=rng, progressbar=show)
+    return score(draws, values[:, usable].reshape(draws.shape[2:]), pointwise=True)
+
+
+def _compared(comparison: CrossValidation | pd.DataFrame) -> tuple[str, list[Table | Picture]]:
+    """Return a comparison's verdict, and what shows it."""
+    if isinstance(comparison, CrossValidation):
+        caption = "Cross-validation: each model's CRPS, and its difference from the best."
+        picture = Picture.of(plot_cross_validation(comparison).figure, caption)
+        return comparison.verdict, [Table.of(comparison.compare(), caption), picture]
+    columns = ["elpd", "elpd_diff", "dse", "weight", "high_k"]
+    if len(comparison) < 2 or not set(columns) <= set(comparison):
+        return "", [Table.of(comparison, "The models compared.")]
+    table = comparison[columns].sort_values("elpd", ascending=False)
+    close = table.index[1:][(table["elpd_diff"].abs() < 2 * table["dse"])[1:]]
+    verdict = f"Leaving out one observation at a time, {table.index[0]} predicts best"
+    verdict += f", but cannot be told from {', '.join(map(str, close))}." if len(close) else "."
+    verdict += " Some Pareto k are too high to rely on this." if table["high_k"].any() else ""
+    caption = (
+        "A higher elpd, the expected log predictive density, is better. elpd_diff is the distance "
+        "from the best, and dse its standard error. high_k counts the unreliable observations."
     )
-    return score(draws, field, pointwise=True)
-
-
-def _comparison_blocks(comparison: CrossValidation | pd.DataFrame) -> list[str | Table | Picture]:
-    if isinstance(comparison, pd.DataFrame):
-        return [Table.of(comparison, "The models compared.")]
-    caption = "Cross-validation: each model's CRPS, and its difference from the best."
-    return [
-        comparison.verdict,
-        Table.of(comparison.compare(), caption),
-        Picture.of(plot_cross_validation(comparison).figure, caption),
-    ]
+    return verdict, [Table.of(table, caption)]
 
 
 def score_section(
@@ -132,9 +167,9 @@ def score_section(
     ]
     finding += " These figures are unreliable: see below." if doubt else ""
     if comparison is not None:
-        blocks += _comparison_blocks(comparison)
-    if isinstance(comparison, CrossValidation):
-        finding += f" {comparison.verdict}"
+        verdict, shown = _compared(comparison)
+        blocks += [*filter(None, [verdict]), *shown]
+        finding = f"{finding} {verdict}".strip()
     return Section("Scores", finding, blocks, "bad" if off or doubt else "plain")
 
 

@@ -96,6 +96,10 @@ def report(
     _require(checks, CheckResult | None, "checks", "ps.check")
     origin = "ps.cross_validate or ps.compare"
     _require(comparison, CrossValidation | pd.DataFrame | None, "comparison", origin)
+    if checks is not None:
+        checked, used = checks.idata["observed_data"]["y"].to_numpy(), fit._data.values
+        if not np.array_equal(checked.ravel(), used[~np.isnan(used)]):
+            raise ValueError("checks was made from other data than the fit's. Pass ps.check(fit).")
     held_out = None if held_out is None else as_field(held_out)
     title = f"Report on {describing.field_name(fit.field)}" if title is None else str(title)
     scoring, checking = np.random.default_rng(rng).spawn(2)

@@ -169,3 +169,17 @@ def test_only_the_draws_that_are_read_are_computed(monkeypatch, tmp_path):
     xr.testing.assert_identical(part, whole.isel(draw=[4, 1], site=slice(2, 5)))
     for tree in copy, loaded.idata:
         np.testing.assert_allclose(tree.log_likelihood["y"], whole)
+
+
+@pytest.mark.filterwarnings("ignore:Pareto k", "ignore:Estimated shape")
+def test_compare_scores_the_observations_that_every_fit_used():
+    field = ps.data.winds()[0, ::18, ::36]
+    fits = {
+        name: made_up_fit(model, field, 50)
+        for name, model in (("a", ps.Axial()), ("m", ps.Matern()))
+    }
+    terms = arviz_stats.loo(fits["m"].idata, pointwise=True).elpd_i
+    # The axial model leaves out the north pole's four copies.
+    assert ps.compare(fits).loc["m", "elpd"] == pytest.approx(float(terms[:-4].sum()), rel=0.05)
+    with pytest.raises(ValueError, match="has 10 draws in all"):
+        ps.compare(fits | {"short": made_up_fit(ps.Matern(), field, 5)})

@@ -28,6 +28,12 @@ def test_slow_coefficients_are_found_though_the_parameters_mix():
     assert 0.2 < diagnosis.table.loc["c", "ess_bulk"] / (2000 * 0.1 / 1.9) < 1
 
 
+def test_one_chain_is_judged_by_its_effective_size_and_drawn_without_ranks():
+    fit = ps.Fit(MODEL, FIELD, made_up_fit(MODEL, FIELD, 1000).idata.isel(chain=[0]))
+    assert ps.diagnose(fit).problems == ("R-hat needs several chains. Fit again with chains=4.",)
+    assert len(ps.plots.plot_convergence(fit, parameters="tau").axes) == 2
+
+
 def test_an_integrated_field_has_no_rows():
     table = ps.diagnose(made_up_fit(ps.Matern(), FIELD, 100)).table
     assert table.index.tolist() == ["beta[intercept]", "sigma", "length_scale", "kappa", "tau"]

@@ -7,7 +7,7 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 import pymc_sphere as ps
-from pymc_sphere.reporting import judging
+from pymc_sphere.reporting import describing, judging
 from pymc_sphere.reporting.blocks import Table
 from tests.helpers import made_up_fit, needlet_field
 
@@ -82,6 +82,37 @@ def test_a_failure_leaves_the_old_page_whole(fit, field, tmp_path, monkeypatch):
         ps.report(fit, tmp_path / "absent" / "report.html", held_out=field)
     with pytest.raises(TypeError, match=r"checks must be what ps\.check returns"):
         ps.report(fit, path, checks=True)
+
+
+def test_held_out_values_are_matched_to_the_fit(fit, field):
+    times = needlet_field(40, 2, replicates=3).assign_attrs(units="m/s")
+    times[0] = np.nan
+    times["height"][-1] = np.nan
+    fitted, rng = (
+        made_up_fit(ps.Matern(covariates="height"), times[:, :30], 5),
+        np.random.default_rng(1),
+    )
+    assert judging.held_out_scores(fitted, times[:, 30:], rng, False)["pit"].shape == (2, 9)
+    with pytest.raises(ValueError, match="different units"):
+        judging.held_out_scores(fitted, times.assign_attrs(units="km/h"), rng, False)
+    with pytest.warns(UserWarning, match="were fitted"):
+        judging.held_out_scores(fitted, times, rng, False)
+    assert "unreliable" in judging.score_section(fitted, None, None, rng, False).finding
+    with pytest.raises(ValueError, match="other data"):
+        ps.report(fitted, "unused.html", checks=ps.check(fit, size=19, rng=1))
+
+
+def test_a_leave_one_out_comparison_gets_a_verdict():
+    columns = ["elpd", "elpd_diff", "dse", "weight", "high_k"]
+    rows = [[-9, 0, 0, 1, 0], [-10, -1, 2, 0, 0], [-30, -21, 3, 0, 0]]
+    verdict = judging._compared(pd.DataFrame(rows, ["t", "near", "far"], columns))[0]
+    assert verdict.endswith("t predicts best, but cannot be told from near.")
+
+
+def test_a_narrow_posterior_keeps_its_digits(field):
+    beta = 101325.37 + np.array([-0.12, 0.12])[:, None, None] * np.ones((2, 5, 1))
+    table = describing.model_section(made_up_fit(ps.Matern(), field, 5, beta=beta)).blocks[-1]
+    assert [table.rows[0][k] for k in (1, 3, 4)] == ["101325.37", "101325.25", "101325.49"]
 
 
 def test_tables_keep_the_digits_that_matter():

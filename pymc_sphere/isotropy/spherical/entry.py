@@ -108,7 +108,8 @@ def sphere_test(
         The order of each coefficient's autoregression. Use 0 only for independent replicates.
     model : {"M1", "M2", "M3"}, optional
         What is removed at each site: the mean; also a seasonal cycle; also the local variance. The
-        default is M2 where a period is known, and otherwise M1.
+        default is M2 where a period is known, and otherwise M1. M3 rejects too often for
+        fields with heavy tails or long memory.
     period : float, optional
         The seasonal cycle's length in time steps. The default is a year, if the field has dates.
     harmonics : int, optional

@@ -168,7 +168,7 @@ class SphereResult:
             lines.append("Heavy tails alone can cause this. Confirm it with method='rotation'.")
         elif rejected and self.model == "M3":
             lines.append(
-                "Under M3, heavy tails alone can cause this: they make the local sd noisy."
+                "Under M3, heavy tails or long memory alone can cause this, by making the sd noisy."
             )
         if rejected:
             lines.append("To see where, call .worst_sites() or ps.plots.plot_correlations.")
