@@ -105,7 +105,7 @@ CASES = {
     "right: latitude profile": Case(partial(needlets, contrast=3), SPLINE, 40),
     "right: replicates, gaps": Case(partial(needlets, replicates=4, missing=0.05), GAUSSIAN, 40),
     "right: regional Matern": Case(regional_matern, ps.Matern(), 100),
-    "right: Axial": Case(axial_grid, ps.Axial(mean_degree=0), 60),
+    "right: Axial": Case(axial_grid, ps.Axial(mean_degree=0), 240),
     "wrong: Gaussian on nu 2.5": Case(HEAVY, GAUSSIAN, 100),
     "wrong: Gaussian on nu 2.5, replicates": Case(partial(HEAVY, replicates=4), GAUSSIAN, 40),
     "wrong: constant profile, contrast 2": Case(partial(needlets, contrast=2), GAUSSIAN, 60),
