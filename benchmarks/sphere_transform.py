@@ -14,7 +14,7 @@ from scipy import linalg
 from threadpoolctl import threadpool_limits
 
 import pymc_sphere as ps
-from pymc_sphere.isotropy.spherical.coefficients import sites_of
+from pymc_sphere.data.convention import sites_of
 from pymc_sphere.sphere.areas import band_areas
 from pymc_sphere.sphere.harmonics import harmonic_matrix
 

@@ -1,15 +1,30 @@
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pymc_sphere as ps
 
+LAYERS = "sphere data simulate isotropy inference models diagnostics ionosphere plots reporting"
 
-def test_reading_and_needlets_do_not_import_pymc():
+
+def test_only_the_models_import_pymc():
     script = (
-        "import sys, pymc_sphere as ps; ps.data.winds(); ps.sphere.NeedletFrame((0, 1)); ps.read;"
-        "sys.exit('pymc' in sys.modules)"
+        "import sys, pymc_sphere as ps; ps.read; ps.score; ps.sphere.NeedletFrame((0, 1));"
+        "[getattr(m, name) for m in (ps.isotropy, ps.simulate) for name in m.__all__];"
+        "assert 'matplotlib' not in sys.modules;"
+        "ps.plots.plot_null(ps.isotropy.sphere_test(ps.data.winds(), n_resamples=19));"
+        "assert 'pymc' not in sys.modules"
     )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+def test_imports_run_one_way():
+    layers = LAYERS.split()
+    for path in Path(ps.__file__).parent.glob("[a-z]*/**/*.py"):
+        own = path.relative_to(Path(ps.__file__).parent).parts[0]
+        for used in re.findall(r"from pymc_sphere\.([a-z]+)", path.read_text(encoding="utf-8")):
+            assert layers.index(used) <= layers.index(own), path
 
 
 def test_every_public_name_has_an_example():

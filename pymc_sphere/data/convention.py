@@ -25,7 +25,7 @@ from pymc_sphere.data.coordinates import (
 from pymc_sphere.data.messages import listing, warn
 from pymc_sphere.data.missing import decode, flag_sentinels
 from pymc_sphere.data.seam import drop_seam
-from pymc_sphere.sphere.sites import check_ranges
+from pymc_sphere.sphere.sites import Sites, check_ranges
 
 RESERVED = ("lat", "lon", "time", "site")
 
@@ -45,6 +45,12 @@ def as_field(obj: object) -> xr.DataArray:
             "file with ps.read(path)."
         )
     return build(obj, *find_coordinates(obj))
+
+
+def sites_of(field: xr.DataArray | xr.Dataset) -> Sites:
+    """List a field's sites in the order of its flattened values."""
+    lat, lon = xr.broadcast(field.lat, field.lon)
+    return Sites(lat.to_numpy().ravel(), lon.to_numpy().ravel())
 
 
 def find_coordinates(array: xr.DataArray) -> tuple[Hashable, Hashable]:

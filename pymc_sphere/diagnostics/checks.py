@@ -8,6 +8,7 @@ import xarray as xr
 
 from pymc_sphere import _checks
 from pymc_sphere._progress import track
+from pymc_sphere._threads import one_thread
 from pymc_sphere.diagnostics.predictive import catalogue
 from pymc_sphere.diagnostics.predictive.design import Design
 from pymc_sphere.diagnostics.predictive.discrepancy import Batch, Discrepancy
@@ -15,7 +16,6 @@ from pymc_sphere.diagnostics.predictive.expansion import Expansion
 from pymc_sphere.diagnostics.predictive.judgement import Measured, judge
 from pymc_sphere.diagnostics.predictive.result import CheckResult
 from pymc_sphere.diagnostics.predictive.sources import Source, as_source
-from pymc_sphere.inference.linalg import one_thread
 from pymc_sphere.models.fit import Fit
 from pymc_sphere.models.mle import MLEFit
 from pymc_sphere.simulate.arguments import within

@@ -3,25 +3,10 @@
 Symmetric matrices are in Fortran order, and only their lower triangle is read or written.
 """
 
-from contextlib import AbstractContextManager
-from functools import cache
-
 import numpy as np
 from scipy.linalg import blas, lapack
-from threadpoolctl import ThreadpoolController
 
 from pymc_sphere.sphere.sites import Array
-
-_controller = cache(ThreadpoolController)
-
-
-def one_thread() -> AbstractContextManager:
-    """Hold BLAS to one thread.
-
-    Chains already fill the cores, and PyMC sets no limit in forked workers. NumPy and SciPy also
-    bring a thread pool each, and the two fight when calls alternate.
-    """
-    return _controller().limit(limits=1, user_api="blas")
 
 
 def cholesky(matrix: Array) -> Array:

@@ -11,7 +11,7 @@ from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
 
 from pymc_sphere._progress import working
-from pymc_sphere.inference.linalg import one_thread
+from pymc_sphere._threads import one_thread
 from pymc_sphere.inference.marginal import Marginal
 from pymc_sphere.inference.optimize import laplace_covariance
 from pymc_sphere.inference.regression import Likelihood

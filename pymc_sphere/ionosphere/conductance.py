@@ -8,12 +8,11 @@ from scipy.interpolate import RegularGridInterpolator
 from scipy.spatial import KDTree
 
 from pymc_sphere import _checks
-from pymc_sphere.data.convention import as_field
+from pymc_sphere.data.convention import as_field, sites_of
 from pymc_sphere.data.coordinates import same_labels
 from pymc_sphere.ionosphere.caps import Cap, stretched_sites
 from pymc_sphere.ionosphere.series import require_coverage
 from pymc_sphere.ionosphere.values import by_time, unit_factor
-from pymc_sphere.isotropy.spherical.coefficients import sites_of
 from pymc_sphere.sphere.areas import band_coverage, site_coverage
 from pymc_sphere.sphere.rings import ring_order
 from pymc_sphere.sphere.sites import Array, Sites

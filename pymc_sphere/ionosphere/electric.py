@@ -4,10 +4,9 @@ import numpy as np
 import xarray as xr
 
 from pymc_sphere import _checks
-from pymc_sphere.data.convention import as_field
+from pymc_sphere.data.convention import as_field, sites_of
 from pymc_sphere.ionosphere.caps import Cap
 from pymc_sphere.ionosphere.series import expand, slopes
-from pymc_sphere.isotropy.spherical.coefficients import sites_of
 from pymc_sphere.sphere.sites import Array
 
 #: Fan's radius of the ionosphere, in km.

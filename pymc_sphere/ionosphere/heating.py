@@ -8,14 +8,13 @@ import xarray as xr
 
 from pymc_sphere import _checks
 from pymc_sphere._progress import track
-from pymc_sphere.data.convention import as_field
+from pymc_sphere.data.convention import as_field, sites_of
 from pymc_sphere.data.messages import warn
 from pymc_sphere.ionosphere.caps import Cap
 from pymc_sphere.ionosphere.conductance import Conductance
 from pymc_sphere.ionosphere.electric import RADIUS, field_of
 from pymc_sphere.ionosphere.series import expand, kilovolts, slopes
 from pymc_sphere.ionosphere.values import by_time
-from pymc_sphere.isotropy.spherical.coefficients import sites_of
 from pymc_sphere.sphere.harmonics import degrees_and_orders, gauss_legendre_grid
 from pymc_sphere.sphere.least_squares import RingProjection
 from pymc_sphere.sphere.sites import Array, Sites

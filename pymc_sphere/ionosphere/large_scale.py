@@ -8,10 +8,9 @@ from scipy.linalg import orth
 from scipy.sparse.linalg import svds
 
 from pymc_sphere import _checks
-from pymc_sphere.data.convention import as_field
+from pymc_sphere.data.convention import as_field, sites_of
 from pymc_sphere.data.coordinates import same_degrees
 from pymc_sphere.ionosphere.values import by_time, observed_sites
-from pymc_sphere.isotropy.spherical.coefficients import sites_of
 from pymc_sphere.sphere.harmonics import harmonic_matrix
 from pymc_sphere.sphere.sites import Array
 

@@ -6,10 +6,10 @@ import numpy as np
 import xarray as xr
 
 from pymc_sphere import _checks
+from pymc_sphere.data.convention import sites_of
 from pymc_sphere.data.messages import warn
 from pymc_sphere.ionosphere.caps import Cap, stretched_sites
 from pymc_sphere.ionosphere.values import by_time, observed_sites, unit_factor
-from pymc_sphere.isotropy.spherical.coefficients import sites_of
 from pymc_sphere.sphere.areas import band_coverage, site_coverage
 from pymc_sphere.sphere.harmonics import synthesis, synthesis_gradient
 from pymc_sphere.sphere.least_squares import Projection, RingProjection, ScatteredProjection

@@ -17,7 +17,7 @@ from xarray.core import indexing
 
 from pymc_sphere import _checks
 from pymc_sphere._progress import track
-from pymc_sphere.inference.linalg import one_thread
+from pymc_sphere._threads import one_thread
 from pymc_sphere.inference.regression import Likelihood, Parameters
 from pymc_sphere.models.observations import Observations
 from pymc_sphere.models.predictors import one_set

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from pymc_sphere import _checks
 from pymc_sphere._progress import track, working
-from pymc_sphere.inference.linalg import one_thread
+from pymc_sphere._threads import one_thread
 from pymc_sphere.inference.marginal import Marginal
 from pymc_sphere.inference.optimize import maximize
 from pymc_sphere.inference.regression import Likelihood, Parameters, log_likelihood

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 
 from pymc_sphere import _checks
 from pymc_sphere._progress import track
-from pymc_sphere.inference.linalg import one_thread
+from pymc_sphere._threads import one_thread
 from pymc_sphere.inference.regression import Parameters
 from pymc_sphere.models.left_out import LeftOut
 from pymc_sphere.models.observations import Covariates, Observations, Points, Targets

@@ -10,9 +10,9 @@ import pymc as pm
 import xarray as xr
 
 from pymc_sphere import _checks
+from pymc_sphere._threads import one_thread
 from pymc_sphere.data.messages import warn
 from pymc_sphere.inference.compat import as_datatree
-from pymc_sphere.inference.linalg import one_thread
 from pymc_sphere.inference.marginal_step import MarginalStep
 from pymc_sphere.inference.structure import Structure, UnsupportedModelError, interpreted
 

@@ -9,9 +9,8 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from pymc_sphere import _checks
-from pymc_sphere.data.convention import as_field
+from pymc_sphere.data.convention import as_field, sites_of
 from pymc_sphere.data.samples import land_mask
-from pymc_sphere.isotropy.spherical.coefficients import sites_of
 from pymc_sphere.plots.azimuthal import Lambert, suitable_projection
 from pymc_sphere.sphere.sites import Array, Sites
 

@@ -1,6 +1,4 @@
 import math
-import subprocess
-import sys
 import tracemalloc
 
 import numpy as np
@@ -276,13 +274,3 @@ def test_memory_is_one_real_square_for_each_order(n_lat, limit):
         assert tracemalloc.get_traced_memory()[1] < limit
     finally:
         tracemalloc.stop()
-
-
-@pytest.mark.slow
-def test_simulating_and_estimating_import_neither_pymc_nor_matplotlib():
-    script = (
-        "import sys, pymc_sphere as ps; ps.simulate.legendre_check; ps.isotropy.ring_moments;"
-        "ps.isotropy.ring_variogram(ps.simulate.circle(ps.simulate.CircleCovariance(), n_lon=8));"
-        "sys.exit('pymc' in sys.modules or 'matplotlib' in sys.modules)"
-    )
-    assert subprocess.run([sys.executable, "-c", script]).returncode == 0

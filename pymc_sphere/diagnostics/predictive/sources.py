@@ -8,9 +8,8 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
-from pymc_sphere.data.convention import as_field
+from pymc_sphere.data.convention import as_field, sites_of
 from pymc_sphere.inference.ring_grid import RingGrid
-from pymc_sphere.isotropy.spherical.coefficients import sites_of
 from pymc_sphere.models.observations import Points
 from pymc_sphere.models.prediction import FittedModel
 from pymc_sphere.models.predictors import mean_and_profile, one_set

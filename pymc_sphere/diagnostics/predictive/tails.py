@@ -10,8 +10,8 @@ HEAVY = (
     "place to place has the same effect."
 )
 LIGHT = (
-    "The data have lighter tails than the model{}. Try a larger nu, a Gaussian model, or a "
-    "simpler profile."
+    "The data have lighter tails than the model{}. Try a simpler profile or, for ps.Needlet, a "
+    "larger nu."
 )
 
 

@@ -7,14 +7,14 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from pymc_sphere._checks import fits_in_memory, integer, number
-from pymc_sphere.data.convention import as_field
+from pymc_sphere.data.convention import as_field, sites_of
 from pymc_sphere.data.messages import warn
 from pymc_sphere.isotropy.spherical.whitening import detrend
 from pymc_sphere.sphere.areas import band_coverage, share_near, site_coverage
 from pymc_sphere.sphere.harmonics import degrees_and_orders
 from pymc_sphere.sphere.least_squares import Projection, RingProjection, ScatteredProjection
 from pymc_sphere.sphere.rings import ring_order
-from pymc_sphere.sphere.sites import Array, Sites
+from pymc_sphere.sphere.sites import Array
 
 _COVERAGE = 0.95
 _NEAR = 10.0
@@ -29,12 +29,6 @@ class DegreeLimits(NamedTuple):
 
     l_reg: int
     l_corr: int
-
-
-def sites_of(field: xr.DataArray | xr.Dataset) -> Sites:
-    """List a field's sites in the order of its flattened values."""
-    lat, lon = xr.broadcast(field.lat, field.lon)
-    return Sites(lat.to_numpy().ravel(), lon.to_numpy().ravel())
 
 
 def projection_for(field: xr.DataArray, lmax: int | None) -> Projection:

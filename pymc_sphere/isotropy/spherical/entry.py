@@ -8,7 +8,7 @@ import xarray as xr
 
 from pymc_sphere._checks import choice, integer
 from pymc_sphere._progress import track
-from pymc_sphere.inference.linalg import one_thread
+from pymc_sphere._threads import one_thread
 from pymc_sphere.isotropy.spherical.coefficients import labelled
 from pymc_sphere.isotropy.spherical.procedure import MODELS, Anomalies, Procedure, removed
 from pymc_sphere.isotropy.spherical.result import SphereResult

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_sphere._checks import integer
-from pymc_sphere.isotropy.spherical.coefficients import sites_of
+from pymc_sphere.data.convention import sites_of
 from pymc_sphere.isotropy.spherical.correlations import ImpliedCorrelations
 from pymc_sphere.isotropy.spherical.procedure import removed
 from pymc_sphere.isotropy.verdicts import LEVEL, paragraph, verdict

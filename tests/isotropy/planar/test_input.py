@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -124,16 +121,6 @@ def test_bad_input(data, message):
 def test_coordinates_come_in_pairs(sites):
     with pytest.raises(TypeError, match="x= and y=, or as lat= and lon="):
         ps.isotropy.guan_grid(GRID, **sites)
-
-
-@pytest.mark.slow
-def test_neither_pymc_nor_matplotlib_is_imported():
-    script = (
-        "import sys; from pymc_sphere.isotropy import guan_grid, guan_uniform, maity, "
-        "lu_zimmerman, randomness_test, directional_variogram;"
-        "sys.exit('pymc' in sys.modules or 'matplotlib' in sys.modules)"
-    )
-    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 
 
 @pytest.mark.parametrize("dims", [("y", "x"), ("northing", "easting")])

@@ -5,7 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pymc_sphere as ps
-from pymc_sphere.isotropy.spherical.coefficients import projection_for, sites_of
+from pymc_sphere.data.convention import sites_of
+from pymc_sphere.isotropy.spherical.coefficients import projection_for
 from pymc_sphere.sphere.areas import cell_areas
 from pymc_sphere.sphere.harmonics import degrees_and_orders, harmonic_matrix
 from pymc_sphere.sphere.sites import Sites

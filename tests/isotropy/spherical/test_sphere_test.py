@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pymc_sphere as ps
-from pymc_sphere.isotropy.spherical.coefficients import sites_of
+from pymc_sphere.data.convention import sites_of
 from pymc_sphere.isotropy.spherical.timeline import Timeline
 from pymc_sphere.sphere.harmonics import degrees_and_orders, harmonic_matrix
 from tests.helpers import needlets_by_definition, scatter
