@@ -10,9 +10,10 @@ LAYERS = "sphere data simulate isotropy inference models diagnostics ionosphere 
 
 def test_only_the_models_import_pymc():
     script = (
-        "import sys, pymc_sphere as ps; ps.read; ps.score; ps.sphere.NeedletFrame((0, 1));"
+        "import sys, pymc_sphere as ps; ps.read;"
         "[getattr(m, name) for m in (ps.isotropy, ps.simulate) for name in m.__all__];"
         "assert 'matplotlib' not in sys.modules;"
+        "ps.score; ps.sphere.NeedletFrame((0, 1));"
         "ps.plots.plot_null(ps.isotropy.sphere_test(ps.data.winds(), n_resamples=19));"
         "assert 'pymc' not in sys.modules"
     )

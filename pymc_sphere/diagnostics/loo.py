@@ -79,10 +79,9 @@ def compare(fits: Mapping[str, Fit], *, draws: int = 1000) -> pd.DataFrame:
     --------
     >>> import pymc_sphere as ps
     >>> field = ps.data.winds()[0, 2::4, ::8]
+    >>> short = {"draws": 500, "tune": 150, "chains": 2, "random_seed": 1, "progressbar": False}
     >>> fits = {
-    ...     f"level {j}": ps.GaussianNeedlet(levels=(j, j), mean_degree=0).fit(
-    ...         field, random_seed=1, progressbar=False
-    ...     )
+    ...     f"level {j}": ps.GaussianNeedlet(levels=(j, j), mean_degree=0).fit(field, **short)
     ...     for j in (0, 2)
     ... }
     >>> ps.compare(fits).index[0]

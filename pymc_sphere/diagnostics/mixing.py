@@ -124,10 +124,11 @@ def diagnose(fit: Fit) -> Diagnosis:
     Examples
     --------
     >>> import pymc_sphere as ps
-    >>> model = ps.GaussianNeedlet(levels=(0, 0), mean_degree=0)
-    >>> fit = model.fit(ps.data.winds()[0, 2::8, ::24], random_seed=1, progressbar=False)
+    >>> model = ps.GaussianNeedlet(levels=(2, 2), mean_degree=0)
+    >>> field = ps.data.winds()[0, 2::4, ::8]
+    >>> fit = model.fit(field, draws=500, tune=150, chains=2, random_seed=1, progressbar=False)
     >>> list(ps.diagnose(fit).table.index)
-    ['beta[intercept]', 'sigma[0]', 'tau', 'c', 'field']
+    ['beta[intercept]', 'sigma[2]', 'tau', 'c', 'field']
     """
     summary = require_draws(fit).summary()
     found = problems(summary, fit.idata)

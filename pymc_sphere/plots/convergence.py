@@ -37,8 +37,9 @@ def plot_convergence(fit: Fit, *, parameters: Sequence[str] | None = None) -> Fi
     Examples
     --------
     >>> import pymc_sphere as ps
-    >>> model = ps.GaussianNeedlet(levels=(0, 0), mean_degree=0)
-    >>> fit = model.fit(ps.data.winds()[0, 2::8, ::24], random_seed=1, progressbar=False)
+    >>> model = ps.GaussianNeedlet(levels=(2, 2), mean_degree=0)
+    >>> field = ps.data.winds()[0, 2::4, ::8]
+    >>> fit = model.fit(field, draws=500, tune=150, chains=2, random_seed=1, progressbar=False)
     >>> len(ps.plots.plot_convergence(fit, parameters=["tau"]).axes)
     3
     """

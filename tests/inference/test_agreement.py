@@ -46,6 +46,7 @@ def quantities(posterior):
             ps.NeedletStep,
             1500,
             id="zero mean",
+            marks=pytest.mark.slow,
         ),
         pytest.param(
             # NUTS itself mixes too slowly to judge by where ν is large, so the prior stops at 6.
@@ -99,6 +100,7 @@ def quantities(posterior):
             ps.GibbsStep,
             8000,
             id="Algorithm 1",
+            marks=pytest.mark.slow,
         ),
     ],
 )

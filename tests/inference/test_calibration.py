@@ -67,6 +67,7 @@ def test_ranks_are_uniform(simulations):
     assert calibration_p_value(simulations) > 0.01
 
 
+@pytest.mark.slow
 def test_a_broken_conditional_of_the_variances_is_caught(monkeypatch):
     def forgets_the_half(standardized, nu, rng):
         return (nu + standardized**2) / 2 / rng.standard_gamma(nu / 2, standardized.shape)

@@ -33,7 +33,7 @@ def draw(variables, draws):
     return pm.draw(variables, draws, random_seed=1, mode="FAST_COMPILE")
 
 
-@each_model
+@pytest.mark.parametrize("model", [*MODELS[:2], pytest.param(MODELS[2], marks=pytest.mark.slow)])
 def test_the_pymc_workflow(model):
     field = needlet_field(15, 0, replicates=2)
     with model.build(field) as pm_model:

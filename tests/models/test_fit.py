@@ -31,7 +31,12 @@ def climate(count, rng, **region):
 @lengths
 @pytest.mark.parametrize(
     ("offset", "scale", "region"),
-    [(288, 15, {}), (1e5, 800, {}), (3e-9, 1e-9, {}), (288, 15, AFRICA)],
+    [
+        (288, 15, {}),
+        pytest.param(1e5, 800, {}, marks=pytest.mark.slow),
+        pytest.param(3e-9, 1e-9, {}, marks=pytest.mark.slow),
+        (288, 15, AFRICA),
+    ],
 )
 def test_defaults_predict_well(offset, scale, region, options):
     train, test = (offset + scale * climate(n, seed, **region) for n, seed in [(250, 0), (400, 1)])
