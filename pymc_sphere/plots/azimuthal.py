@@ -70,7 +70,8 @@ class Lambert:
     ) -> Any:
         """Draw a grid's cells, given their ascending edges in degrees."""
         if self.rim is not None:
-            rows = np.clip(rows, *sorted([self.rim, self.centre.lat[0]]))
+            south, north = sorted([self.rim, self.centre.lat[0]])
+            rows = np.clip(rows, south, north)
         (rows, row), (columns, column) = _split(rows), _split(columns)
         x, y = self.project(rows[:, None], columns)
         return ax.pcolormesh(x, y, values[np.ix_(row, column)], **style)
@@ -125,7 +126,8 @@ class Lambert:
         lon = np.linspace(east.min(), east.max(), 361)
         parallels = {_degrees(at, "NS"): (at, lon) for at in _round_degrees(lat[0], lat[-1])}
         meridians = {_degrees(at, "EW"): (lat, at) for at in _round_degrees(lon[0], lon[-1])}
-        for side, (axis, lines) in enumerate([(ax.yaxis, parallels), (ax.xaxis, meridians)]):
+        sides: list[tuple[Any, dict]] = [(ax.yaxis, parallels), (ax.xaxis, meridians)]
+        for side, (axis, lines) in enumerate(sides):
             ticks = {}
             for text, degrees in lines.items():
                 line = np.array(self.project(*degrees))
@@ -136,7 +138,8 @@ class Lambert:
                 if low[1 - side] <= at <= high[1 - side]:
                     ticks[at] = text
                 elif lines is parallels and inside.mean() > 0.5:
-                    _write(ax, *line[:, inside][:, inside.sum() // 2], text)
+                    x, y = line[:, inside][:, inside.sum() // 2]
+                    _write(ax, x, y, text)
             axis.set_ticks(list(ticks), list(ticks.values()), fontsize="small")
 
     def _locate(self, x: Array, y: Array) -> Sites:
