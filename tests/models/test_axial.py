@@ -30,7 +30,9 @@ slow = pytest.mark.slow
 )
 def test_known_parameters_are_recovered(number, kernel, u):
     model, truth = ps.Axial(model=number, kernel=kernel, mean_degree=0), TRUTH | {"u": u}
-    field = simulated(model, truth, lat=np.linspace(90, -90, 10), n_lon=15, size=20)
+    # Under the smooth kernel c1 trades off against a, and needs more data to be pinned down.
+    size = 100 if kernel == "inverse-multiquadric" else 20
+    field = simulated(model, truth, lat=np.linspace(90, -90, 10), n_lon=15, size=size)
     table, cov = model.fit(field, **BRIEF).summary(), model.covariance(truth)
     truth |= {"beta[intercept]": 288, "c1": cov.c1, "c2": cov.c2}
     for name, row in table.iterrows():
