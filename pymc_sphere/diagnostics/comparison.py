@@ -12,7 +12,7 @@ from scipy.special import stdtrit
 
 from pymc_sphere import _checks
 from pymc_sphere.data.messages import listing
-from pymc_sphere.diagnostics.splits import Labels, compact_groups, places
+from pymc_sphere.diagnostics.splits import Labels, compact_groups
 from pymc_sphere.sphere.sites import Array, Sites
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ _FALSE_ALARMS = 0.05
 
 def regions(sites: Sites, most: int) -> Labels:
     """Group held-out sites into the regions that a standard error takes to be independent."""
-    vectors, place = places(sites)
+    vectors, place = sites.distinct()
     return compact_groups(vectors, min(most, len(vectors) // _SITES_A_REGION))[place]
 
 

@@ -13,7 +13,7 @@ import xarray as xr
 from pymc_sphere.diagnostics.scores import normal_errors, sample_errors, site_scores
 from pymc_sphere.diagnostics.splits import Mask
 from pymc_sphere.models.base import SphereModel
-from pymc_sphere.models.convergence import ConvergenceWarning
+from pymc_sphere.models.convergence import ConvergenceWarning, without_constants
 from pymc_sphere.models.fit import Fit
 from pymc_sphere.models.observations import Observations
 from pymc_sphere.models.prediction import FittedModel
@@ -92,8 +92,7 @@ def _hushed() -> Iterator[list[warnings.WarningMessage]]:
 
 
 def _health(fit: Fit) -> dict[str, Any]:
-    table = fit.summary()
-    table = table[table["sd"] > 1e-12 * table["mean"].abs()]
+    table = without_constants(fit.summary())
     ess, r_hat = table["ess_bulk"].min(), table["r_hat"].max()
     stats = fit.idata.children.get("sample_stats", xr.DataTree())
     diverged = "diverging" in stats and bool(stats["diverging"].any())

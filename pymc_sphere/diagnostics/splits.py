@@ -38,15 +38,6 @@ class Split:
     tests: dict[str, Mask]
 
 
-def places(sites: Sites) -> tuple[Array, Labels]:
-    """Return the distinct points, in an order of their own, and which of them each site is.
-
-    Sites at one point, such as a grid's row at a pole, go together: one would give the others away.
-    """
-    vectors, index = np.unique(sites.vectors.round(9) + 0.0, axis=0, return_inverse=True)
-    return vectors, index.ravel()
-
-
 def compact_groups(vectors: Array, count: int) -> Labels:
     """Label `count` compact groups of about equal size, by cutting each across its longest axis."""
     labels = np.zeros(len(vectors), dtype=np.intp)
@@ -82,7 +73,7 @@ def named_splits(
     train_size: int | None = None,
 ) -> list[Split]:
     """Make random, block or strip splits."""
-    vectors, place = places(sites)
+    vectors, place = sites.distinct()
     folds = _checks.integer(_FOLDS if folds is None else folds, "folds", 1 + (kind != "strip"))
     if kind == "strip":
         inside = np.zeros(len(vectors), dtype=bool)

@@ -190,4 +190,4 @@ def _quadrature(degree: int, cap: Cap | None) -> tuple[Sites, Array]:
         nodes, weights = np.polynomial.legendre.leggauss(int(np.pi / 4 * degree) + 16)
         lat = cap.unstretched(90 * nodes)
         areas = np.pi**2 / (cap.factor * len(lon)) * weights * np.cos(np.radians(lat))
-    return Sites(np.repeat(lat, len(lon)), np.tile(lon, len(lat))), np.repeat(areas, len(lon))
+    return Sites.on_grid(lat, lon), np.repeat(areas, len(lon))

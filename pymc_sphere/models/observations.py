@@ -101,7 +101,7 @@ class Observations:
 
 def count_distinct(sites: Sites) -> int:
     """Count the different points among the sites."""
-    return len(np.unique(sites.vectors.round(9) + 0.0, axis=0))
+    return len(sites.distinct()[0])
 
 
 def points_at(

@@ -31,14 +31,10 @@ def band_coverage(lat: Array) -> float:
     return float(np.sum(np.sin(north) - np.sin(south)) / 2)
 
 
-def _distinct(sites: Sites) -> tuple[Array, np.ndarray]:
-    return np.unique(sites.vectors.round(9) + 0.0, axis=0, return_inverse=True)
-
-
 def cell_areas(sites: Sites) -> Array:
     """Return the area of each site's Voronoi cell. Repeated sites split theirs."""
     # Exact repeats go first: a pole row alone would otherwise give millions of pairs.
-    points, point = _distinct(sites)
+    points, point = sites.distinct()
     pairs = KDTree(points).query_pairs(_SAME_PLACE, output_type="ndarray")
     links = coo_array((np.ones(len(pairs)), pairs.T), shape=(len(points),) * 2)
     place = connected_components(links, directed=False)[1]
@@ -51,7 +47,7 @@ def cell_areas(sites: Sites) -> Array:
 def _distances(sites: Sites) -> tuple[Array, Array]:
     """Return the chord to the nearest site from each of many probes, and the probes' shares."""
     lat, lon, weight = gauss_legendre_grid(200)
-    probes = Sites(np.repeat(lat, len(lon)), np.tile(lon, len(lat)))
+    probes = Sites.on_grid(lat, lon)
     return KDTree(sites.vectors).query(probes.vectors)[0], np.repeat(weight, len(lon)) / (4 * np.pi)
 
 
@@ -63,7 +59,7 @@ def share_near(sites: Sites, degrees: float) -> float:
 
 def site_coverage(sites: Sites) -> float:
     """Return the share of the sphere that lies within two usual spacings of a site."""
-    (chord, share), count = _distances(sites), len(_distinct(sites)[0])
+    (chord, share), count = _distances(sites), len(sites.distinct()[0])
     covered = 1.0
     # The usual spacing depends on the area covered; a few rounds settle both.
     for _ in range(5):

@@ -71,7 +71,7 @@ class RingProjection(Projection):
         self._lat, self._eastward, self._start = lat, eastward, np.radians(start)
         count = len(eastward)
         lon = start + np.argsort(eastward) * 360 / count
-        self.sites = Sites(np.repeat(lat, count), np.tile(lon, len(lat)))
+        self.sites = Sites.on_grid(lat, lon)
         bands = band_areas(lat)
         self.areas = np.repeat(bands / count, count)
 

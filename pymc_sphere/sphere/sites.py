@@ -69,6 +69,11 @@ class Sites:
         x, y, z = vectors.T
         return cls(np.degrees(np.arctan2(z, np.hypot(x, y))), np.degrees(np.arctan2(y, x)))
 
+    @classmethod
+    def on_grid(cls, lat: Array, lon: Array) -> Self:
+        """List a grid's points, row by row."""
+        return cls(np.repeat(lat, len(lon)), np.tile(lon, len(lat)))
+
     def __len__(self) -> int:
         return len(self.lat)
 
@@ -93,6 +98,12 @@ class Sites:
         phi = self.angles[:, 1]
         east = np.column_stack([-np.sin(phi), np.cos(phi), np.zeros_like(phi)])
         return east, np.cross(self.vectors, east)
+
+    def distinct(self) -> tuple[Array, NDArray[np.intp]]:
+        """Return the different points as rows of x, y, z, and which of them each site is at."""
+        # Adding zero turns -0.0 into 0.0.
+        points, index = np.unique(self.vectors.round(9) + 0.0, axis=0, return_inverse=True)
+        return points, index.ravel()
 
     def chords(self, other: "Sites") -> Array:
         """Return the straight-line distances to the `other` sites, in sphere radii."""

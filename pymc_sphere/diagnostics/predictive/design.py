@@ -56,8 +56,8 @@ class Design:
 
         With it comes the index of a site at each.
         """
-        vectors, site = np.unique(self.sites.vectors.round(9) + 0.0, axis=0, return_index=True)
-        return KDTree(vectors), site
+        vectors, place = self.sites.distinct()
+        return KDTree(vectors), np.unique(place, return_index=True)[1]
 
     @cached_property
     def spacing(self) -> float:

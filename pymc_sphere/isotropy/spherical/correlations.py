@@ -43,7 +43,7 @@ class ImpliedCorrelations:
     def departures(self, sites: Sites) -> Array:
         """Return the root mean square difference of each site's two maps, and its ratio of sds."""
         lat, lon, weight = gauss_legendre_grid(4 * self._lmax)
-        grid = Sites(np.repeat(lat, len(lon)), np.tile(lon, len(lat)))
+        grid = Sites.on_grid(lat, lon)
         features = np.vstack([np.hstack([a, -b]) for a, b, _ in self._features(grid)])
         gram = features.T * np.repeat(weight / (4 * np.pi), len(lon)) @ features
         blocks = []
