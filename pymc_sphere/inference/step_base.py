@@ -44,6 +44,7 @@ class SphereStep(BlockedStep):
         model: pm.Model | None = None,
         rng: Any = None,
         progressbar: bool = False,
+        threads: int = 1,
     ) -> None:
         model = pm.modelcontext(model)
         if vars is not None and {*get_value_vars_from_user_vars(vars, model)} != {

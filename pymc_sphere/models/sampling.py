@@ -2,7 +2,6 @@
 
 import inspect
 import logging
-import os
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_sphere import _checks
-from pymc_sphere._threads import one_thread
+from pymc_sphere._threads import available_cores, one_thread
 from pymc_sphere.data.messages import warn
 from pymc_sphere.inference.compat import as_datatree
 from pymc_sphere.inference.marginal_step import MarginalStep
@@ -36,8 +35,7 @@ def check_options(
             f"fit has no options {unknown}. It takes draws, tune, chains, cores, random_seed, "
             "progressbar, sampler and the options of pm.sample."
         )
-    if cores is None:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    cores = available_cores() if cores is None else _checks.integer(cores, "cores", 1)
     try:
         np.random.default_rng(random_seed)
     except (TypeError, ValueError):
@@ -48,7 +46,7 @@ def check_options(
         "draws": _checks.integer(draws, "draws", 1),
         "tune": _checks.integer(tune, "tune", 0),
         "chains": _checks.integer(chains, "chains", 1),
-        "cores": min(_checks.integer(cores, "cores", 1), chains),
+        "cores": cores,
         "random_seed": random_seed,
         # PyMC would check thousands of coefficients. The fit checks the parameters itself.
         "compute_convergence_checks": False,
@@ -69,12 +67,15 @@ def sample(
         "Use fewer replicates, levels or draws.",
     )
     options = {"model": model, "progressbar": progressbar, "quiet": not progressbar} | options
+    # Cores that no chain takes are shared out as BLAS threads.
+    threads = max(1, min(options["cores"], available_cores()) // options["chains"])
+    options["cores"] = min(options["cores"], options["chains"])
     if step_class is not None:
         if nuts := sorted(_NUTS_OPTIONS & set(options)):
             raise ValueError(f'{nuts} are options of NUTS. Pass sampler="nuts" too.')
         try:
             with interpreted(), one_thread():
-                step = step_class(model=model, progressbar=bool(progressbar))
+                step = step_class(model=model, progressbar=bool(progressbar), threads=threads)
                 return as_datatree(pm.sample(step=step, **options))
         except UnsupportedModelError as error:
             warn(f"{error.reason} NUTS will be used instead, which is slower.")
