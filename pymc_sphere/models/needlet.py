@@ -12,7 +12,7 @@ import xarray as xr
 
 from pymc_sphere import _checks
 from pymc_sphere.inference.gibbs_step import GibbsStep
-from pymc_sphere.inference.kriging import NeedletKriger
+from pymc_sphere.inference.needlet_kriging import NeedletKriger
 from pymc_sphere.inference.needlet_likelihood import NeedletLikelihood
 from pymc_sphere.inference.needlet_step import NeedletStep
 from pymc_sphere.inference.regression import Group, Parameters, Regression
