@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping
 
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 from numpy.typing import ArrayLike
 
 from pymc_sphere import _checks
+from pymc_sphere.plots.axes import panel
 from pymc_sphere.sphere.sites import as_floats
 
 # Totals that span more than this factor go on a logarithmic axis.
@@ -63,8 +63,7 @@ def plot_joule_heating(
             )
     if reference is not None:
         reference = _checks.number(as_floats(reference, "reference")[()], "reference", -np.inf)
-    if ax is None:
-        ax = plt.figure(figsize=(7, 4), layout="constrained").add_subplot()
+    ax = panel(ax, title)
     pooled = np.concatenate(list(samples.values()))
     count = int(np.clip(2 * np.sqrt(pooled.size / len(samples)), 5, 80))
     edges = np.histogram_bin_edges(pooled, count)
@@ -88,5 +87,4 @@ def plot_joule_heating(
     for text in ax.legend(handles, labels, frameon=False).get_texts():
         text.set_parse_math(False)
     ax.set(xlabel="Integrated Joule heating (GW)", ylabel="Share of simulations")
-    ax.set_title(title or "", parse_math=False)
     return ax

@@ -2,15 +2,17 @@
 
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.cbook import normalize_kwargs
+from matplotlib.collections import PathCollection
 from numpy.typing import ArrayLike
 
 from pymc_sphere import _checks
 from pymc_sphere.data.convention import as_field, sites_of
 from pymc_sphere.data.samples import land_mask
+from pymc_sphere.plots.axes import panel
 from pymc_sphere.plots.azimuthal import Lambert, suitable_projection
 from pymc_sphere.sphere.sites import Array, Sites
 
@@ -18,6 +20,8 @@ _PROJECTIONS = ("mollweide", "north", "south", "regional", "auto")
 _POLES = {"north": 90.0, "south": -90.0}
 _GLOBES = ("mollweide", "hammer")
 _COAST: dict[str, Any] = {"colors": "0.15", "linewidths": 0.5}
+# The least area of a dot with an outline, in square points.
+_OUTLINED = 5
 
 
 def plot_map(
@@ -87,13 +91,12 @@ def plot_map(
     if low < 0 < high and "norm" not in style:
         style = {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)} | style
     if not _has_cells(field):
-        style = {"s": np.clip(20000 / field.size, 1, 30), "linewidths": 0} | style
+        style = _dot_style(field.size, style)
     if projection == "mollweide":
         ax, image = _draw_globe(ax, field, coastlines, style)
     else:
         ax, image = _draw_azimuthal(ax, field, sites, projection, coastlines, style)
-    # Users' text is shown as typed: a dollar sign does not start a formula.
-    ax.set_title(title or "", parse_math=False)
+    panel(ax, title)
     bar = ax.figure.colorbar(
         image, ax=ax, orientation="horizontal", shrink=0.6, pad=0.04, aspect=30
     )
@@ -103,6 +106,14 @@ def plot_map(
 
 def _has_cells(field: xr.DataArray) -> bool:
     return "site" not in field.dims and min(field.shape) > 1
+
+
+def _dot_style(count: int, style: dict[str, Any]) -> dict[str, Any]:
+    """Outline the dots, or those in the pale middle of a diverging scale would not show."""
+    area = np.clip(20000 / count, 1, 30)
+    # On tiny, crowded dots an outline would hide the colour.
+    outline = {"linewidth": 0.3 if area >= _OUTLINED else 0, "edgecolor": "0.35"}
+    return {"s": area} | outline | normalize_kwargs(style, PathCollection)
 
 
 def _replace_with_globe(ax: Axes) -> Axes:
@@ -116,9 +127,8 @@ def _replace_with_globe(ax: Axes) -> Axes:
 def _draw_globe(
     ax: Axes | None, field: xr.DataArray, coastlines: bool, style: dict[str, Any]
 ) -> tuple[Axes, Any]:
-    if ax is None:
-        ax = plt.figure(figsize=(8, 5), layout="constrained").add_subplot(projection="mollweide")
-    elif ax.name not in _GLOBES:
+    ax = panel(ax, size=(8, 5), projection="mollweide")
+    if ax.name not in _GLOBES:
         raise ValueError('ax must be made with projection="mollweide" or "hammer".')
     if _has_cells(field):
         image = _draw_globe_cells(ax, field, style)
@@ -166,8 +176,7 @@ def _draw_azimuthal(
         margin = max(margin, 0.02 * np.degrees(np.ptp(sites.vectors, axis=0).max()))
     else:
         view = Lambert.polar(sites, _POLES[projection], margin)
-    if ax is None:
-        ax = plt.figure(figsize=(6, 6), layout="constrained").add_subplot()
+    ax = panel(ax, size=(6, 6))
     if cells is None:
         dots = sites_of(field)
         image = ax.scatter(*view.project(dots.lat, dots.lon), c=field.to_numpy(), **style)

@@ -2,7 +2,6 @@
 
 from itertools import cycle
 
-import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -10,6 +9,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.patches import Rectangle
 
 from pymc_sphere.isotropy.planar.results import ContrastResult
+from pymc_sphere.plots.axes import panel
 
 # More grid lines than this would hide the data.
 _MOST_LINES = 60
@@ -43,7 +43,7 @@ def plot_variogram(
     """
     if not isinstance(variogram, xr.Dataset) or not {"semivariance", "distance"} <= set(variogram):
         raise TypeError("plot_variogram draws the result of ps.isotropy.directional_variogram.")
-    ax = _axes(ax, title)
+    ax = panel(ax, title)
     if "direction" not in variogram.dims:
         variogram = variogram.expand_dims("direction")
     for (direction, curve), marker in zip(variogram.groupby("direction"), cycle("os^D")):
@@ -91,7 +91,7 @@ def plot_windows(
             "plot_windows draws the result of guan_grid, guan_uniform or maity; got "
             f"{type(result).__name__}."
         )
-    ax, sample = _axes(ax, title), result._sample
+    ax, sample = panel(ax, title, size=(7, 5), layout="compressed"), result._sample
     low, high = np.transpose([result.xlim, result.ylim])
     cell = (high - low) / result.cells
     image = _draw_values(ax, result)
@@ -131,15 +131,6 @@ def _draw_values(ax: Axes, result: ContrastResult) -> ScalarMappable:
     grid = np.full(result.cells[::-1], np.nan)
     grid[row, column] = sample.values
     return ax.imshow(grid, origin="lower", extent=(*result.xlim, *result.ylim), alpha=0.8)
-
-
-def _axes(ax: Axes | None, title: str | None) -> Axes:
-    if ax is None:
-        ax = plt.figure(figsize=(7, 5), layout="compressed").add_subplot()
-    if title is not None:
-        # Users' text is shown as typed: a dollar sign does not start a formula.
-        ax.set_title(title, parse_math=False)
-    return ax
 
 
 def _label(name: str, units: str | None) -> str:

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from pymc_sphere.isotropy.ring_theory import ESTIMATORS, ring_moments
+from pymc_sphere.plots.axes import panel
 
 
 def plot_rings(
@@ -68,8 +68,7 @@ def plot_rings(
         theory = ring_moments(cov, name, n_lon=n_lon, lat=lats or None, replicates=max(count, 2))
         theory = theory.sel(lag=lag)
 
-    if ax is None:
-        ax = plt.figure(figsize=(7, 4.2), layout="constrained").add_subplot()
+    ax = panel(ax, " and ".join(map(_name, lats)) if title is None else title)
     if count > 1:
         mean, error = estimate.mean("time"), 2 * estimate.std("time", ddof=1) / np.sqrt(count)
         (line,) = ax.plot(lag, mean, label=f"Mean of {count:,} estimates")
@@ -88,7 +87,6 @@ def plot_rings(
     ax.set_xlabel("Lag in longitude (degrees east)")
     ax.xaxis.set_major_locator(MaxNLocator(8, steps=[1, 1.5, 3, 6, 10]))
     ax.margins(x=0)
-    ax.set_title(" and ".join(map(_name, lats)) if title is None else title, parse_math=False)
     ax.legend(frameon=False)
     return ax
 

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -10,6 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from pymc_sphere import _checks
 from pymc_sphere.diagnostics.comparison import CrossValidation
+from pymc_sphere.plots.axes import panel
 
 _MARKERS = "osD^vP"
 
@@ -60,7 +60,8 @@ def plot_pit(
     if not (count := int(pit.isel(model=0).count())):
         raise ValueError("There are no PIT values to plot. Check the selection.")
 
-    ax, steps = _axes(ax, 4.2), []
+    default = f"Calibration at {count:,} held-out values"
+    ax, steps = panel(ax, default if title is None else title), []
     for values in pit.transpose("model", ...).values:
         density = np.histogram(values[~np.isnan(values)], edges, density=True)[0]
         steps.append(ax.stairs(density, edges, baseline=None, linewidth=2, alpha=0.85))
@@ -69,8 +70,6 @@ def plot_pit(
     _legend(ax, [*steps, flat], [*names, "Calibrated"])
     ax.set(xlim=(0, 1), ylim=(0, 1.05 * ax.get_ylim()[1]), ylabel="Density")
     ax.set_xlabel("Predicted probability of a value below the one observed")
-    default = f"Calibration at {count:,} held-out values"
-    ax.set_title(default if title is None else title, parse_math=False)
     return ax
 
 
@@ -116,7 +115,8 @@ def plot_cross_validation(
         raise TypeError("result must come from ps.cross_validate.")
     table, names = result.compare(score), [str(key) for key in result.models]
     ranges = table.index.unique("range")
-    ax = _axes(ax, 1.6 + len(names) * (0.25 + 0.2 * len(ranges)))
+    title = "Paired differences, with 95% intervals" if title is None else title
+    ax = panel(ax, title, size=(7, 1.6 + len(names) * (0.25 + 0.2 * len(ranges))))
     bars, labels = [], []
     for k, name in enumerate(ranges):
         rows = table.xs(name).loc[names]
@@ -134,13 +134,7 @@ def plot_cross_validation(
     ax.xaxis.set_major_locator(MaxNLocator(7))
     ax.set_xlabel(f"{score.upper()} above that of the best model (%)")
     _legend(ax, bars, labels, title="Range")
-    default = "Paired differences, with 95% intervals"
-    ax.set_title(default if title is None else title, parse_math=False)
     return ax
-
-
-def _axes(ax: Axes | None, height: float) -> Axes:
-    return plt.figure(figsize=(7, height), layout="constrained").add_subplot() if ax is None else ax
 
 
 def _legend(ax: Axes, handles: list[Any], labels: list[str], title: str | None = None) -> None:

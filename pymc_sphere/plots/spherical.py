@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from pymc_sphere._checks import integer
 from pymc_sphere.isotropy.spherical.result import SphereResult
+from pymc_sphere.plots.axes import panel
 from pymc_sphere.plots.maps import plot_map
 from pymc_sphere.sphere.sites import Sites
 
@@ -24,13 +25,9 @@ def _checked(result: Any) -> SphereResult:
     return result
 
 
-def _axes(ax: Axes | None) -> Axes:
-    return plt.figure(figsize=(7, 4), layout="constrained").add_subplot() if ax is None else ax
-
-
 def _by_degree(values: xr.DataArray, ax: Axes | None, label: str) -> Axes:
     """Draw one dot for each coefficient, coloured by its order, and each degree's mean."""
-    ax, degree, order = _axes(ax), values.degree.to_numpy(), values.order.to_numpy()
+    ax, degree, order = panel(ax), values.degree.to_numpy(), values.order.to_numpy()
     share = order / np.fmax(degree, 1)
     dots = ax.scatter(degree + 0.3 * share, values, c=np.abs(share), s=14, vmin=0, vmax=1)
     degrees = np.unique(degree)
@@ -124,7 +121,7 @@ def plot_null(result: SphereResult, *, ax: Axes | None = None) -> Axes:
     >>> ps.plots.plot_null(result).get_xlabel()
     'Tracy-Widom statistic'
     """
-    null, ax = _checked(result).null_distribution, _axes(ax)
+    null, ax = _checked(result).null_distribution, panel(ax)
     ax.hist(null, bins="auto", density=True, color="0.7", label="under isotropy")
     ax.axvline(result.critical, color="0.2", linestyle="--", label="5% critical value")
     label = f"observed: {result.statistic:.4g}"

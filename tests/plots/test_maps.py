@@ -43,6 +43,24 @@ def test_sites_are_dots_and_text_stays_text():
     assert ax.figure.axes[1].get_xlabel() == "$x^$ (m/s)"
 
 
+@pytest.mark.parametrize("projection", ["mollweide", "north"])
+def test_a_dot_of_zero_shows_against_the_page(projection):
+    def drawn(middle):
+        field = ps.field([-1, middle, 1], lat=[10, 45, 70], lon=[310, 20, 100])
+        canvas = ps.plots.plot_map(field, projection=projection).figure.canvas
+        canvas.draw()
+        return np.asarray(canvas.buffer_rgba(), dtype=int)
+
+    # The dot's own colour is within 10 of white.
+    assert np.abs(drawn(0) - drawn(np.nan)).max() > 50
+
+
+@pytest.mark.parametrize("style", [{"lw": 2, "ec": "r"}, {"linewidths": 2, "edgecolors": "r"}])
+def test_the_outline_of_the_dots_gives_way_to_any_spelling(style):
+    dots = ps.plots.plot_map(ps.field([-1, 1], lat=[0, 9], lon=[0, 9]), **style).collections[0]
+    assert (dots.get_linewidth().tolist(), dots.get_edgecolor().tolist()) == ([2], [[1, 0, 0, 1]])
+
+
 def test_replicates_are_refused():
     with pytest.raises(ValueError, match="Select a time"):
         ps.plots.plot_map(ps.data.winds())
