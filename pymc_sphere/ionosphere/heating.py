@@ -15,7 +15,7 @@ from pymc_sphere.ionosphere.conductance import Conductance
 from pymc_sphere.ionosphere.electric import RADIUS, field_of
 from pymc_sphere.ionosphere.series import expand, kilovolts, slopes
 from pymc_sphere.ionosphere.values import by_time
-from pymc_sphere.sphere.harmonics import degrees_and_orders, gauss_legendre_grid
+from pymc_sphere.sphere.harmonics import degrees_and_orders, gauss_legendre_grid, gauss_rule
 from pymc_sphere.sphere.least_squares import RingProjection
 from pymc_sphere.sphere.sites import Array, Sites
 
@@ -187,7 +187,7 @@ def _quadrature(degree: int, cap: Cap | None) -> tuple[Sites, Array]:
     if cap is not None:
         # The true area element is singular in sin(stretched latitude), but smooth in the latitude
         # itself, where Gauss's rule needs π/4 nodes for each degree, and a few more.
-        nodes, weights = np.polynomial.legendre.leggauss(int(np.pi / 4 * degree) + 16)
+        nodes, weights = gauss_rule(int(np.pi / 4 * degree) + 16)
         lat = cap.unstretched(90 * nodes)
         areas = np.pi**2 / (cap.factor * len(lon)) * weights * np.cos(np.radians(lat))
     return Sites.on_grid(lat, lon), np.repeat(areas, len(lon))
