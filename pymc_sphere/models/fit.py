@@ -10,11 +10,12 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from pymc_sphere._signals import watching
 from pymc_sphere.data.convention import as_field
 from pymc_sphere.data.coordinates import same_labels
 from pymc_sphere.inference.compat import as_datatree
 from pymc_sphere.inference.regression import Parameters
-from pymc_sphere.models import convergence, storage
+from pymc_sphere.models import convergence, interruption, storage
 from pymc_sphere.models.declaration import Layout
 from pymc_sphere.models.left_out import LeftOut, is_derived, log_likelihood_group
 from pymc_sphere.models.observations import Observations
@@ -59,6 +60,7 @@ class Fit(FittedModel):
     """
 
     _prepared: tuple[tuple, Predictor] | None = None
+    _summarized: tuple[list, pd.DataFrame] | None = None
 
     def __init__(self, model: "SphereModel", field: xr.DataArray, idata: Any) -> None:
         field = as_field(field)
@@ -91,6 +93,7 @@ class Fit(FittedModel):
         chains, draws = map(len, self._sample_coords.values())
         problems = self._problems
         verdict = "NOT CONVERGED. " + " ".join(problems) if problems else "converged"
+        verdict = f"interrupted; {verdict}" if self.interrupted else verdict
         return (
             f"Fit of {self.model!r}\nto {len(self._data.values)} field(s) at "
             f"{len(self._data.points)} sites; {chains} chains of {draws} draws; {verdict}"
@@ -100,6 +103,11 @@ class Fit(FittedModel):
     def converged(self) -> bool:
         """Whether every parameter has R-hat <= 1.01 and bulk ESS >= 400, with no divergences."""
         return not self._problems
+
+    @property
+    def interrupted(self) -> bool:
+        """Whether sampling stopped early, so that the fit has fewer draws than were asked for."""
+        return interruption.NOTE in self.idata["posterior"].attrs
 
     def summary(self) -> pd.DataFrame:
         """Tabulate ArviZ's summary of the parameters, leaving out the many coefficients.
@@ -118,7 +126,11 @@ class Fit(FittedModel):
         >>> list(fit.summary().index)
         ['beta[intercept]', 'sigma[2]', 'tau']
         """
-        return convergence.summarize(self._parameters)
+        parameters = self._parameters
+        key = [(name, _fingerprint(draws)) for name, draws in parameters.items()]
+        if self._summarized is None or self._summarized[0] != key:
+            self._summarized = key, convergence.summarize(parameters)
+        return self._summarized[1].copy()
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model, the data and the draws to one NetCDF file, for `load`.
@@ -169,7 +181,11 @@ class Fit(FittedModel):
         return convergence.problems(self.summary(), self.idata)
 
     def _warn_if_unconverged(self) -> None:
-        if problems := self._problems:
+        with watching(keep=True) as watch:
+            # The caller does not hold the draws yet, so an interrupt here would lose them all.
+            watch.hold()
+            problems = self._problems
+        if problems:
             message = "The fit has not converged. " + " ".join(problems)
             warnings.warn(message, convergence.ConvergenceWarning, stacklevel=3)
 

@@ -1,7 +1,6 @@
 """Running `pm.sample` for `fit`."""
 
 import inspect
-import logging
 from typing import Any
 
 import numpy as np
@@ -9,14 +8,12 @@ import pymc as pm
 import xarray as xr
 
 from pymc_sphere import _checks
+from pymc_sphere._progress import log as log
 from pymc_sphere._threads import available_cores, one_thread
 from pymc_sphere.data.messages import warn
-from pymc_sphere.inference.compat import as_datatree
 from pymc_sphere.inference.marginal_step import MarginalStep
 from pymc_sphere.inference.structure import Structure, UnsupportedModelError, interpreted
-
-# A child of PyMC's logger, so that its messages appear, and are silenced, with PyMC's own.
-log = logging.getLogger("pymc.sphere")
+from pymc_sphere.models.interruption import sample_keeping_draws
 
 _NUTS_OPTIONS = {"nuts_sampler", "nuts", "target_accept"}
 
@@ -76,11 +73,11 @@ def sample(
         try:
             with interpreted(), one_thread():
                 step = step_class(model=model, progressbar=bool(progressbar), threads=threads)
-                return as_datatree(pm.sample(step=step, **options))
+                return sample_keeping_draws(options | {"step": step})
         except UnsupportedModelError as error:
             warn(f"{error.reason} NUTS will be used instead, which is slower.")
     with one_thread():
-        return as_datatree(pm.sample(**_nuts_starts(model, options) | options))
+        return sample_keeping_draws(_nuts_starts(model, options) | options)
 
 
 def _nuts_starts(model: pm.Model, options: dict[str, Any]) -> dict[str, Any]:

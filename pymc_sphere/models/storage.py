@@ -11,6 +11,7 @@ import xarray as xr
 
 from pymc_sphere import __version__
 from pymc_sphere._files import replacing
+from pymc_sphere.data.coordinates import DEGREES, LONG_NAMES
 from pymc_sphere.models.settings import Settings, rebuild
 
 FORMAT = "pymc-sphere fit"
@@ -82,6 +83,9 @@ def _pack(field: xr.DataArray) -> xr.Dataset:
         "coord_attrs": [[name, coord.attrs] for name, coord in field.coords.items()],
     }
     packed = field.drop_attrs().rename({name: f"coord_{k}" for k, name in enumerate(others)})
+    # For other programs' sake. `_unpack` does not read these.
+    for axis, units in DEGREES.items():
+        packed[axis].attrs = {"standard_name": LONG_NAMES[axis], "units": units}
     text = json.dumps(about, default=_plain, skipkeys=True)
     return _storable(packed.to_dataset(name="values").assign_attrs(about=text))
 

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_sphere import __version__
-from pymc_sphere._files import replacing
+from pymc_sphere._files import check_writable, replacing
 from pymc_sphere._progress import working
 from pymc_sphere.data.convention import as_field
 from pymc_sphere.diagnostics.checks import check
@@ -103,7 +103,8 @@ def report(
     held_out = None if held_out is None else as_field(held_out)
     title = f"Report on {describing.field_name(fit.field)}" if title is None else str(title)
     scoring, checking = np.random.default_rng(rng).spawn(2)
-    with replacing(path) as temporary, plt.ioff():
+    check_writable(path)
+    with plt.ioff():
         scores = None
         if held_out is not None:
             scores = judging.held_out_scores(fit, held_out, scoring, progressbar)
@@ -118,5 +119,6 @@ def report(
             judging.score_section(fit, scores, comparison, scoring, progressbar),
             judging.check_section(checks or check(fit, rng=checking, progressbar=progressbar)),
         ]
+    with replacing(path) as temporary:
         temporary.write_text(_render(title, sections), encoding="utf-8", errors="replace")
     return Path(path).expanduser()

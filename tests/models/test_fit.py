@@ -1,12 +1,23 @@
 """Whole fits with default options, and the verdict on convergence."""
 
+import multiprocessing
+import signal
+
 import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
 
 import pymc_sphere as ps
-from tests.helpers import SERIAL, SHORT, needlet_field, scatter, short_chains, unit_vectors
+from tests.helpers import (
+    SERIAL,
+    SHORT,
+    made_up_fit,
+    needlet_field,
+    scatter,
+    short_chains,
+    unit_vectors,
+)
 
 NOISE = 0.1
 AFRICA = {"lat": (-35, 35), "lon": (-15, 50)}
@@ -151,3 +162,72 @@ def test_fixed_parameters_do_not_count_against_convergence(options):
     assert list(fit.summary().index) == list(mle.summary().index)
     sampled, kriged = (each.predict_summary(**scatter(5, 1)) for each in (fit, mle))
     assert (np.abs(sampled["mean"] - kriged["mean"]) < 0.1 * kriged["sd"]).all()
+
+
+def interrupted_fit(at, stop, **options):
+    """Call `stop` once the sweep `at`, a chain and its position there, has been recorded."""
+
+    def callback(trace, draw):
+        if (draw.chain, draw.draw_idx + 1) == at:
+            stop()
+
+    options = SHORT | {"draws": 20, "tune": 5, "chains": 3, "callback": callback} | options
+    return ps.GaussianNeedlet(levels=(0, 1)).fit(needlet_field(30, 0), **options)
+
+
+@pytest.fixture(scope="module")
+def whole():
+    with pytest.warns(ps.ConvergenceWarning):
+        return interrupted_fit(None, None)
+
+
+@short_chains
+@pytest.mark.parametrize(
+    ("number", "at", "shape", "surplus"),
+    [
+        (signal.SIGINT, (0, 6), (1, 1), []),
+        (signal.SIGINT, (2, 7), (2, 20), [(2, 0), (2, 1)]),
+        (signal.SIGTERM, (1, 23), (2, 18), [(0, 18), (0, 19)]),
+    ],
+)
+def test_an_interrupt_keeps_every_finished_draw(number, at, shape, surplus, whole, tmp_path):
+    before = signal.getsignal(number)
+    with pytest.warns(UserWarning, match=f"interrupted. The fit has {shape[0]} chain"):
+        interrupted_fit(at, lambda: signal.raise_signal(number)).save(tmp_path / "fit.nc")
+    assert signal.getsignal(number) == before
+    fit, expected = ps.load(tmp_path / "fit.nc"), whole.idata.posterior.to_dataset()
+    assert (fit.interrupted, whole.interrupted) == (True, False)
+    block = expected.isel(chain=slice(shape[0]), draw=slice(shape[1]))
+    xr.testing.assert_equal(fit.idata.posterior.to_dataset(), block)
+    assert ("surplus_posterior" in fit.idata.children) == bool(surplus)
+    if surplus:
+        chain, draw = (xr.DataArray(list(k), dims="sample") for k in zip(*surplus, strict=True))
+        rest = fit.idata["surplus_posterior"].to_dataset()
+        xr.testing.assert_equal(rest, expected.sel(chain=chain, draw=draw))
+
+
+def test_an_interrupt_during_tuning_stops_all_the_chains():
+    with pytest.raises(KeyboardInterrupt, match="no draws"):
+        interrupted_fit((0, 3), lambda: signal.raise_signal(signal.SIGINT))
+
+
+@short_chains
+def test_a_killed_worker_does_not_cost_the_draws():
+    others = set(multiprocessing.active_children())
+
+    def kill():
+        for worker in set(multiprocessing.active_children()) - others:
+            worker.kill()
+
+    with pytest.warns(UserWarning, match="ended from outside"):
+        assert interrupted_fit((0, 10), kill, cores=2, chains=2, draws=10_000).interrupted
+
+
+def test_the_summary_follows_the_draws():
+    fit = made_up_fit(ps.GaussianNeedlet(levels=(0, 0)), needlet_field(20, 0), 50)
+    edited = fit.summary()
+    edited["mean"] = 0.0
+    for _ in range(2):
+        tau = fit.idata.posterior["tau"].to_numpy()
+        assert_allclose(fit.summary().loc["tau", "mean"], tau.mean())
+        tau *= 2
