@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pymc_sphere as ps
 
-LAYERS = "sphere data simulate isotropy inference models diagnostics ionosphere plots reporting"
+LAYERS = "sphere data simulate isotropy inference models diagnostics ionosphere plots reporting cli"
 
 
 def test_only_the_models_import_pymc():

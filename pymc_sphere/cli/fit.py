@@ -1,0 +1,110 @@
+"""`pymc-sphere fit`."""
+
+import inspect
+import os
+import sys
+import tempfile
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+import pymc_sphere as ps
+from pymc_sphere._progress import Countdown
+from pymc_sphere.cli import inputs
+from pymc_sphere.cli.console import Console, Result
+from pymc_sphere.cli.entry import FAILED, INTERRUPTED
+from pymc_sphere.cli.options import Options
+from pymc_sphere.cli.outputs import check_output
+
+
+def run(options: Options, console: Console) -> Result:
+    """Fit, and save whatever draws there are."""
+    out = check_output(options["out"], options["file"])
+    field = ps.read(options["file"], **inputs.reading(options))
+    console.note(inputs.describe(field))
+    (model,) = inputs.models([options.get("model", "needlet")], options).values()
+    fit = _sample(model, field, options, console)
+    # Under its own name a part could pass for the whole, and `make` would delete it.
+    wanted = _unused(out.parent, out.stem, "interrupted") if fit.interrupted else out
+    saved = _save(fit, wanted, console)
+    table = fit.summary()
+    data = {
+        "out": saved,
+        "model": fit.model._describe(),
+        "sites": len(fit._data.points),
+        "replicates": len(fit._data.values),
+        "chains": fit.idata["posterior"].sizes["chain"],
+        "draws": fit.idata["posterior"].sizes["draw"],
+        "interrupted": fit.interrupted,
+        "converged": fit.converged,
+        "parameters": table.reset_index(names="parameter"),
+    }
+    if fit.interrupted:
+        console.complain("interrupted", f"The finished draws are in {saved}. {out} is untouched.")
+    text = table.to_string(
+        float_format="{:.4g}".format,
+        columns=[name for name in table if not name.startswith("mcse")],
+        formatters={"r_hat": "{:.3f}".format} | dict.fromkeys(table.filter(like="ess"), _whole),
+    )
+    verdict = "converged" if fit.converged else "NOT converged"
+    status = INTERRUPTED if fit.interrupted else FAILED if saved != wanted else 0
+    return Result(f"{text}\nThe fit has {verdict}. Wrote {saved}.", data, status)
+
+
+_whole = "{:.0f}".format
+
+
+class _Lines:
+    """A callback for `pm.sample` that reports in plain lines, where PyMC's bar would be silent."""
+
+    def __init__(self, chains: int, console: Console) -> None:
+        self._chains, self._console = chains, console
+        self._countdown: Countdown | None = None
+        self._tuned = False
+
+    def __call__(self, trace: Any, draw: Any) -> None:
+        if self._countdown is None:
+            self._console.note(f"Sampling {self._chains} chain(s) of {trace.draws:,} sweeps.")
+            self._countdown = Countdown("Sampling", self._chains * trace.draws)
+        self._countdown.advance()
+        if not (draw.tuning or self._tuned):
+            self._tuned = True
+            self._console.note("A chain has finished tuning. An interrupt now saves the draws.")
+
+
+def _sample(model: Any, field: xr.DataArray, options: Options, console: Console) -> Any:
+    settings = options.given("draws", "tune", "chains", "cores")
+    settings["progressbar"] = console.progress and sys.stderr.isatty()
+    if not settings["progressbar"]:
+        chains = options.get("chains", inspect.signature(model.fit).parameters["chains"].default)
+        settings["callback"] = _Lines(chains, console)
+    if model._mixing and (advice := inputs.time_advice(field)):
+        console.note(f"Each time costs this model about as much as a fit of its own. {advice}")
+    console.note(f"Fitting {type(model).__name__}, starting with a search for the posterior mode.")
+    with inputs.advising(field):
+        return model.fit(field, random_seed=options.get("seed"), **settings)
+
+
+def _unused(folder: Path, stem: str, tag: str) -> Path:
+    """Name a file that does not exist yet."""
+    names = (f"{stem[:50]}.{tag}{f'-{k}' if k > 1 else ''}.nc" for k in count(1))
+    return next(folder / name for name in names if not os.path.lexists(folder / name))
+
+
+def _save(fit: Any, path: Path, console: Console) -> Path:
+    """Save the fit where it was wanted, or else wherever it can go."""
+    try:
+        fit.save(path)
+        return path
+    except OSError as error:
+        failure = error
+    for find_folder in Path.cwd, Path.home, tempfile.gettempdir:
+        try:
+            fit.save(other := _unused(Path(find_folder()), path.stem, "rescued"))
+        except (OSError, RuntimeError):
+            continue
+        console.complain("error", f"{failure} The fit is in {other} instead.")
+        return other
+    raise OSError(f"{failure} The current, home and temporary folders failed too.") from failure

@@ -1,0 +1,265 @@
+"""The subcommands and their flags. Nothing heavy is imported, so that help is instant."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from pymc_sphere import __version__
+from pymc_sphere.cli import values
+from pymc_sphere.cli.options import Options
+
+MODELS = {
+    "needlet": "Needlet",
+    "gaussian-needlet": "GaussianNeedlet",
+    "matern": "Matern",
+    "axial": "Axial",
+}
+SPHERICAL_TESTS = ("rotation", "tracy-widom")
+PLANAR_TESTS = ("guan-grid", "guan-uniform", "maity", "lu-zimmerman")
+_DATA = "a NetCDF file, a Zarr store or a text table"
+_FIT = "a file that `pymc-sphere fit` wrote"
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        # An abbreviation would break when a flag is added.
+        super().__init__(**settings, allow_abbrev=False, argument_default=argparse.SUPPRESS)
+        # Otherwise argparse takes -1e30 for a flag.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"error: {message}. See `{self.prog} --help`.\n")
+
+
+def _reading(parser: _Parser, title: str, *, field: bool = True) -> None:
+    add = parser.add_argument_group(title).add_argument
+    if field:
+        add("--var", metavar="NAME", help="the variable or column of values")
+        add(
+            "--select",
+            metavar="NAME=LABELS",
+            type=values.selection,
+            action="append",
+            help="keep a label (lev=850), a list (lev=500,850) or a range "
+            "(time=1988-01..1988-06). Repeat it for each name",
+        )
+        add("--time", metavar="NAME", help="the dimension or column of replicates")
+        add("--date-format", metavar="FORMAT", help="a table's dates, such as %%d/%%m/%%Y")
+    add("--lat", metavar="NAME", help="the latitudes, if they are not found")
+    add("--lon", metavar="NAME", help="the longitudes, if they are not found")
+    add(
+        "--missing",
+        metavar="NUMBER",
+        type=float,
+        nargs="+",
+        action="extend",
+        help="marks of missing data",
+    )
+    add("--decimal", metavar="MARK", choices=(".", ","), help="a table's decimal mark")
+    add("--encoding", metavar="NAME", help="a table's encoding")
+
+
+def _model(add: Any) -> None:
+    add(
+        "--levels",
+        nargs=2,
+        type=int,
+        metavar=("FIRST", "LAST"),
+        help="needlet levels (default: 2 3, or 2 4 for dense sites)",
+    )
+    add("--nu", type=values.number_or_word, help="degrees of freedom, or infer (default: 4)")
+    add("--kappa", type=values.number_or_word, help="Matern smoothness (default: infer)")
+    add(
+        "--neighbors",
+        type=values.number_or_word,
+        metavar="N",
+        help="approximate the Matern by conditioning each site on N others",
+    )
+    add(
+        "--mean-degree",
+        type=values.number_or_word,
+        metavar="N",
+        help="the mean's highest harmonic degree, or none (default: auto)",
+    )
+    add(
+        "--knots",
+        nargs="+",
+        type=float,
+        metavar="LAT",
+        help="let the variance follow a spline in latitude, with these knots",
+    )
+    add(
+        "--covariates",
+        nargs="+",
+        action="extend",
+        metavar="NAME",
+        help="variables or columns to add to the mean",
+    )
+
+
+def _sampling(parser: _Parser, draws: int, tune: int, chains: int) -> None:
+    add = parser.add_argument_group("sampling").add_argument
+    add("--draws", type=int, metavar="N", help=f"draws to keep in each chain (default: {draws})")
+    add("--tune", type=int, metavar="N", help=f"draws to tune with first (default: {tune})")
+    add("--chains", type=int, metavar="N", help=f"the number of chains (default: {chains})")
+    add("--cores", type=int, metavar="N", help="the cores to use (default: all)")
+
+
+def _places(parser: _Parser, noise: str) -> None:
+    parser.add_argument("--out", required=True, metavar="FILE", help="a .nc or .csv file to write")
+    parser.add_argument(
+        "--noise",
+        action=argparse.BooleanOptionalAction,
+        help=f"include the observations' noise (default: {noise})",
+    )
+    add = parser.add_argument_group("where (default: the fitted sites)").add_argument
+    add("--sites", metavar="FILE", help="a file with latitudes, longitudes and any covariates")
+    add("--grid", type=float, metavar="DEGREES", help="the centres of cells of this size")
+    add(
+        "--bounds",
+        nargs=4,
+        type=float,
+        metavar=("SOUTH", "NORTH", "WEST", "EAST"),
+        help="the grid's edges (default: -90 90 0 360)",
+    )
+    _reading(parser, "reading --sites", field=False)
+
+
+def _fit(parser: _Parser) -> None:
+    parser.add_argument("file", metavar="FILE", help=_DATA)
+    parser.add_argument("--out", required=True, metavar="FILE", help="the NetCDF file to write")
+    _reading(parser, "reading FILE")
+    add = parser.add_argument_group("the model").add_argument
+    add("--model", choices=MODELS, help="(default: needlet)")
+    _model(add)
+    _sampling(parser, 1000, 500, 4)
+
+
+def _predict(parser: _Parser) -> None:
+    parser.add_argument("fit", metavar="FIT", help=_FIT)
+    _places(parser, "yes")
+    parser.add_argument(
+        "--quantiles",
+        nargs="+",
+        type=float,
+        metavar="P",
+        help="their probabilities (default: 0.05 0.5 0.95)",
+    )
+
+
+def _compare(parser: _Parser) -> None:
+    parser.add_argument(
+        "files",
+        nargs="+",
+        metavar="FILE",
+        help="several fits, to rank by leave-one-out; or data, to cross-validate",
+    )
+    _reading(parser, "reading data")
+    add = parser.add_argument_group("cross-validating").add_argument
+    add(
+        "--models",
+        nargs="+",
+        choices=MODELS,
+        metavar="MODEL",
+        help=f"from {', '.join(MODELS)} (default: the first three)",
+    )
+    _model(add)
+    add("--split", choices=("random", "block", "strip"), help="what is held out (default: random)")
+    add("--folds", type=int, metavar="N", help="the number of splits (default: 5)")
+    add("--mle", action="store_true", help="fit Gaussian models by maximum likelihood: faster")
+    _sampling(parser, 500, 250, 2)
+
+
+def _isotropy(parser: _Parser) -> None:
+    parser.add_argument("file", metavar="FILE", help=_DATA)
+    parser.add_argument(
+        "--method",
+        choices=SPHERICAL_TESTS + PLANAR_TESTS,
+        metavar="TEST",
+        help=f"for the globe at many times, {' (default) or '.join(SPHERICAL_TESTS)}"
+        f"; for a region at one time, {', '.join(PLANAR_TESTS)}",
+    )
+    parser.add_argument(
+        "--n-resamples",
+        type=int,
+        metavar="N",
+        help="rotations (default: 999), or maity's resamples (default: 100)",
+    )
+    _reading(parser, "reading FILE")
+    add = parser.add_argument_group("on the globe").add_argument
+    add("--lmin", type=int, metavar="N", help="the lowest degree tested (default: 0)")
+    add("--lmax", type=int, metavar="N", help="the highest (default: up to 10)")
+    add("--ar-order", type=int, metavar="N", help="0 for independent times (default: 1)")
+    add(
+        "--model",
+        choices=("M1", "M2", "M3"),
+        help="remove each site's mean; also its seasonal cycle; also its variance",
+    )
+    add("--period", type=float, metavar="STEPS", help="the cycle's length (default: a year)")
+    add("--harmonics", type=int, metavar="N", help="sine and cosine pairs in the cycle")
+    add = parser.add_argument_group("in a region").add_argument
+    add("--window", nargs=2, type=int, metavar=("COLUMNS", "ROWS"), help="its size, in cells")
+    add("--bandwidth", type=float, metavar="KM", help="for guan-uniform and maity")
+
+
+def _simulate(parser: _Parser) -> None:
+    parser.add_argument("fit", nargs="?", default=None, metavar="FIT", help=_FIT)
+    parser.add_argument(
+        "--axial",
+        nargs="*",
+        type=values.setting,
+        metavar="NAME=VALUE",
+        help="instead of FIT, an axial covariance on --grid, with any of model, "
+        "kernel, c1, c2, a, u and p",
+    )
+    parser.add_argument("--size", type=int, metavar="N", help="the number of fields (default: 1)")
+    _places(parser, "no")
+
+
+def _report(parser: _Parser) -> None:
+    add = parser.add_argument
+    add("fit", metavar="FIT", help=_FIT)
+    add("--out", required=True, metavar="FILE", help="the HTML file to write")
+    add("--held-out", metavar="FILE", help="data at other sites, to score the predictions on")
+    add("--title", metavar="TEXT", help="the page's title")
+    add("--coastlines", action=argparse.BooleanOptionalAction, help="outline land (default: yes)")
+    _reading(parser, "reading --held-out")
+
+
+def _demo(parser: _Parser) -> None:
+    parser.add_argument("--out", metavar="FOLDER", help="where to write (default: demo-output)")
+
+
+_COMMANDS = {
+    "fit": (_fit, "Fit a model to a field, and save the posterior."),
+    "predict": (_predict, "Write a fit's mean, sd and quantiles at any sites."),
+    "compare": (_compare, "Say which model predicts best."),
+    "isotropy": (_isotropy, "Test whether a field is the same in every direction."),
+    "simulate": (_simulate, "Draw new fields from a fit, or from an axial covariance."),
+    "report": (_report, "Write one HTML page about a fit."),
+    "demo": (_demo, "Fit three models to bundled winds; write maps and a report. Takes minutes."),
+}
+
+
+def parse(argv: Sequence[str] | None) -> Options:
+    """Read the arguments. Help, the version and a mistake all raise SystemExit."""
+    parser = _Parser(
+        prog="pymc-sphere",
+        description="Bayesian random-field models for data on the globe.",
+        epilog="Start with: pymc-sphere fit FILE --var NAME --out fit.nc",
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, (declare, about) in _COMMANDS.items():
+        declare(command := commands.add_parser(name, help=about, description=about))
+        if name not in ("predict", "demo"):
+            command.add_argument("--seed", type=values.seed, help="makes the result repeatable")
+        command.add_argument("--json", action="store_true", help="print the result as JSON")
+        command.add_argument("--quiet", action="store_true", help="show no progress")
+    parsed, unknown = parser.parse_known_args(argv)
+    command = commands.choices[parsed.command]
+    if unknown:
+        command.error(f"unrecognized arguments: {' '.join(unknown)}")
+    known = {action.dest for action in command._actions if action.option_strings}
+    return Options(parsed.command, vars(parsed), known)

@@ -1,0 +1,80 @@
+"""Fields and models, from the flags that describe them."""
+
+import shlex
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import fields
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+import pymc_sphere as ps
+from pymc_sphere.cli.console import Console
+from pymc_sphere.cli.flags import MODELS
+from pymc_sphere.cli.options import READING, Options
+
+MODEL_OPTIONS = ("levels", "nu", "kappa", "neighbors", "mean_degree", "covariates")
+
+
+def reading(options: Options) -> dict[str, Any]:
+    """Return the keywords for `ps.read`."""
+    keywords = options.given(*READING)
+    if pairs := keywords.get("select"):
+        keywords["select"] = dict(pairs)
+        if len(keywords["select"]) < len(pairs):
+            raise ValueError("--select has a name twice. List its labels, as in lev=500,850.")
+    return keywords
+
+
+def load(path: str, console: Console) -> Any:
+    """Load a fit, and recall any doubt about it."""
+    fit = ps.load(path)
+    if not fit.converged:
+        console.warn(f"The fit in {path} has not converged, so what follows from it may be off.")
+    return fit
+
+
+def models(names: list[str], options: Options) -> dict[str, Any]:
+    """Make the models, each with those of the given options that it has."""
+    kinds = {name: getattr(ps, MODELS[name]) for name in names}
+    takes = {name: {option.name for option in fields(kind)} for name, kind in kinds.items()}
+    unused = [key for key in MODEL_OPTIONS if not any(key in own for own in takes.values())]
+    options.refuse(unused, f"with the model {' or '.join(names)}")
+    settings = options.given(*MODEL_OPTIONS)
+    if "knots" in options:
+        settings["profile"] = ps.LatitudeSpline(knots=options["knots"])
+    return {
+        name: kind(**{key: value for key, value in settings.items() if key in takes[name]})
+        for name, kind in kinds.items()
+    }
+
+
+def describe(field: xr.DataArray) -> str:
+    """Say what was read."""
+    times = field.sizes.get("time", 1)
+    when = f" and {times:,} times" if times > 1 else ""
+    return f"Read {field.name} at {field.size // times:,} sites{when}."
+
+
+def one_time(field: xr.DataArray) -> str:
+    """Write the flag that picks a field's first time."""
+    labels = pd.Index(field["time"].to_numpy()[:2]).astype(str)
+    days = [label.split(" ")[0] for label in labels]
+    label = days[0] if len(set(days)) == len(days) and days[0][:4].isdigit() else labels[0]
+    return f"--select time={shlex.quote(label)}"
+
+
+def time_advice(field: xr.DataArray) -> str:
+    """Say how to do less work on a field with replicates."""
+    times = field.sizes.get("time", 1)
+    return f"To take one of the {times:,} times, add {one_time(field)}." if times > 1 else ""
+
+
+@contextmanager
+def advising(field: xr.DataArray) -> Iterator[None]:
+    """Add that advice to a refusal for lack of memory."""
+    try:
+        yield
+    except MemoryError as error:
+        raise MemoryError(f"{error} {time_advice(field)}") from error

@@ -1,0 +1,64 @@
+"""Where to predict or simulate: at a file's sites, on a regular grid, or at the fitted sites."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_sphere import _checks
+from pymc_sphere.cli.options import READING, Options
+from pymc_sphere.cli.site_files import read_sites
+from pymc_sphere.data.messages import warn
+from pymc_sphere.sphere.sites import Array
+
+
+def grid_axes(options: Options) -> tuple[Array, Array]:
+    """Return the centres of the cells that --grid and --bounds describe."""
+    step = _checks.number(options["grid"], "--grid", 0)
+    south, north, west, east = options.get("bounds", (-90, 90, 0, 360))
+    # An eastern edge below the western one lies across the seam.
+    width = east - west + 360 * (east < west)
+    if not (-90 <= south < north <= 90 and 0 < width <= 360):
+        raise ValueError(
+            "--bounds takes SOUTH NORTH WEST EAST, with -90 <= SOUTH < NORTH <= 90 and a width of "
+            f"up to 360; got {south:g} {north:g} {west:g} {east:g}."
+        )
+    rows, columns = np.floor(np.array([north - south, width]) / step + 1e-9)
+    if min(rows, columns) < 1:
+        raise ValueError(f"--grid is the size of a cell in degrees, and {step:g} does not fit.")
+    _checks.fits_in_memory(
+        20 * rows * columns, f"A grid of {rows:,.0f} x {columns:,.0f}", "Raise --grid."
+    )
+    # Rounding keeps 0.15 from being written as 0.15000000000000568.
+    lat = (south + step * (np.arange(rows) + 0.5)).round(10)
+    return lat, (west + step * (np.arange(columns) + 0.5)).round(10)
+
+
+def chosen(options: Options, fit: Any) -> dict[str, Any]:
+    """Return the keywords that tell a fit's methods where to work."""
+    needed = fit.model._covariate_names
+    if "grid" not in options:
+        options.refuse(["bounds"], "without --grid")
+    if "sites" in options:
+        options.refuse(["grid"], "with --sites")
+        return _keywords(read_sites(options["sites"], needed, options.given(*READING)), needed)
+    options.refuse(READING, "without --sites")
+    if "grid" not in options:
+        return _keywords(fit.field.isel(time=0, drop=True, missing_dims="ignore"), needed)
+    if needed:
+        raise ValueError(
+            f"The model needs {list(needed)} at each site, which --grid cannot give. Use --sites "
+            "with a file that holds them."
+        )
+    lat, lon = grid_axes(options)
+    return {"lat": lat, "lon": lon, "grid": True}
+
+
+def _keywords(layer: xr.DataArray, needed: tuple[str, ...]) -> dict[str, Any]:
+    if needed and not (known := np.all([layer[name].notnull() for name in needed], axis=0)).all():
+        warn(f"Left out {np.sum(~known)} of {known.size} sites, which lack a covariate.")
+        columns = {name: layer[name].broadcast_like(layer) for name in ("lat", "lon", *needed)}
+        flat = {name: values.to_numpy()[known] for name, values in columns.items()}
+        return {"lat": flat.pop("lat"), "lon": flat.pop("lon"), "covariates": flat}
+    covariates = {name: layer[name].to_numpy() for name in needed}
+    return {"lat": layer["lat"], "lon": layer["lon"], "covariates": covariates}

@@ -1,0 +1,68 @@
+"""The library's messages, reworded for someone who types flags and not Python."""
+
+import re
+from collections.abc import Collection
+
+from pymc_sphere.cli.options import flag
+
+# Remedies that have no flag of the same name. They apply in order.
+_PHRASES = {
+    r"(?: in| to) ps\.read(?:,? or (?:with \.sel|with dataset\[name\]|rename it 'time'))?": "",
+    r", or (?:flatten the arrays for ps\.field|replace it with NaN)": "",
+    r"as in field\.isel\(time=0\)": "with --select time=LABEL",
+    r"select=\{'([^']*)': \.\.\.\}": r"--select \1=LABEL",
+    r"Drop them with field\.dropna\(.*?\)": "Keep the others with --select time=FIRST..LAST",
+    r", or drop those sites and pass the rest to ps\.field": "",
+    r"ps\.isotropy\.sphere_test": "--method rotation",
+    r"ps\.isotropy\.(guan|lu)_(\w+)(?:\(.*?\))?": r"--method \1-\2",
+    r"\b(guan|lu)_(grid|uniform|zimmerman)\b": r"\1-\2",
+    r": see ps\.isotropy\.degree_limits\(.*?\)": "",
+    r"\s*To see where, call \.worst_sites.*": "",
+    r"ps\.Matern\(neighbors=\.*(\d*)\)": r"--model matern --neighbors \1",
+    r"ps\.(Matern|Needlet|Axial)\b(?:\(\))?": lambda found: f"--model {found[1].lower()}",
+    r"ps\.cross_validate": "`pymc-sphere compare` on the data",
+    r"that Fit\.save wrote": "that `pymc-sphere fit` wrote",
+    r" To read data, use ps\.read\.": "",
+    r"more tune and draws": "more --tune and --draws",
+    r"fewer replicates, levels or draws": "fewer replicates, lower --levels or fewer --draws",
+    r"a lower last level": "lower --levels",
+    r"such as \(2, 4\) or \(3, 3\)": "such as 2 4 or 3 3",
+    r"fewer cores": "fewer --cores",
+    r"Simulate them in batches": "Lower --size",
+}
+_VALUE = r"""'[^']*'|"[^"]*"|\([^()]*\)|\[[^][]*\]|[-+]?\w+(?:[.+-]\w+)*"""
+# Not inside a quoted name or a path, which are the user's own text.
+_START = r"""(?<![^\s(])"""
+
+
+def as_flags(message: str, known: Collection[str]) -> str:
+    """Rewrite each keyword that has a flag among the `known`, and each remedy in Python."""
+    for pattern, replacement in _PHRASES.items():
+        message = re.sub(pattern, replacement, message)  # type: ignore[call-overload]
+
+    def keyword(found: re.Match) -> str:
+        name, value = found["name"], found["value"] or ""
+        if name not in known or message[: found.start()].endswith(_LABELLED):
+            return found[0]
+        return f"{flag(name)} {_bare(value)}".rstrip()
+
+    message = re.sub(rf"{_START}(?P<name>[a-z_]+)=(?P<value>{_VALUE})?", keyword, message)
+    # A keyword as the subject of a complaint, or as the object of a remedy.
+    names = "|".join(sorted(known))
+    subject = rf"^({names})(?=(?:, unless [^,]*,)? (?:must|names|asks|cannot|is given) )"
+    message = re.sub(subject, lambda found: flag(found[1]), message)
+    remedy = rf"(?:(?<=[Ll]ower )|(?<=[Rr]aise )|(?<=Leave out ))({names})\b"
+    return re.sub(remedy, lambda found: flag(found[1]), message)
+
+
+# What follows these is a selection, whose name may also be a flag's.
+_LABELLED = ("--select ", "asks for ")
+
+
+def _bare(value: str) -> str:
+    """Write a Python value as it is typed."""
+    if value[:1] in ("(", "["):
+        return " ".join(_bare(item.strip()) for item in value[1:-1].split(","))
+    if re.fullmatch(r"""(['"])\w[\w-]*\1""", value):
+        return value[1:-1]
+    return {"None": "none", "True": ""}.get(value, value)

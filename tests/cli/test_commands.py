@@ -1,0 +1,173 @@
+"""Each subcommand gives what the library gives."""
+
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+
+import pymc_sphere as ps
+from tests.helpers import needlet_field, short_chains
+
+TINY = "--levels 0 1 --draws 20 --tune 10 --cores 1"
+
+
+@pytest.mark.filterwarnings("default::pymc_sphere.ConvergenceWarning")
+def test_fit(run, stations):
+    done = run(f"fit stations.csv --covariates height --out f.nc {TINY} --chains 1 --seed 3 --json")
+    model = ps.Needlet(levels=(0, 1), covariates=["height"])
+    field = ps.read("stations.csv", covariates="height")
+    with pytest.warns(ps.ConvergenceWarning):
+        expected = model.fit(field, draws=20, tune=10, chains=1, random_seed=3, progressbar=False)
+    assert done.status == 0
+    pd.testing.assert_frame_equal(ps.load("f.nc").summary(), expected.summary())
+    rows = done.json["parameters"]
+    assert [row["mean"] for row in rows] == list(expected.summary()["mean"])
+    assert rows[0]["r_hat"] is None
+    (warning,) = done.json["warnings"]
+    assert "--chains 4" in warning
+    assert f"warning: {warning}" in done.err.splitlines()
+
+
+@short_chains
+def test_too_many_times_are_refused_with_a_flag_that_works(run, refusal):
+    ps.data.winds()[:3, ::8, ::12].to_netcdf("winds.nc")
+    message = refusal("fit winds.nc --out f.nc --levels 0 0 --draws 1000000000000")
+    assert message.endswith("add --select time=1982-01-01.")
+    done = run(f"fit winds.nc --out f.nc {TINY} --select time=1982-01-01 --model gaussian-needlet")
+    assert "NOT converged. Wrote f.nc" in done.out
+    assert ps.load("f.nc").field.dims == ("lat", "lon")
+
+
+def test_predict_on_a_grid_follows_cf(run, saved):
+    field = needlet_field(30, 0, replicates=2)
+    fit = saved(
+        field.assign_coords(time=xr.date_range("2001-02-30", periods=2, calendar="360_day"))
+    )
+    done = run("predict fit.nc --grid 10 --bounds -10 10 350 20 --no-noise --out p.nc --json")
+    assert done.json["sizes"] == {"time": 2, "lat": 2, "lon": 3, "quantile": 3}
+    expected = fit.predict_summary(lat=[-5, 5], lon=[355, 365, 375], grid=True, noise=False)
+    xr.testing.assert_allclose(xr.load_dataset("p.nc"), expected)
+    with netCDF4.Dataset("p.nc") as file:
+        assert file.Conventions.startswith("CF-")
+        assert (file["lat"].units, file["lon"].units) == ("degrees_north", "degrees_east")
+        assert (file["time"].calendar, file["sd"].units) == ("360_day", "m/s")
+        assert all(variable.long_name for variable in file.variables.values())
+        assert not any("_FillValue" in file[dim].ncattrs() for dim in file.dimensions)
+
+
+def test_predict_keeps_a_table_s_rows(run, refusal, saved, stations):
+    fit = saved(stations, covariates=["height"])
+    rows = "name;Latitude;Longitude;height\na;10,5S;20;1,5\nb;40;30W;2\nc;10,5S;20;1,5\nd;0;0;NA\n"
+    Path("sites.csv").write_text(rows)
+    done = run("predict fit.nc --sites sites.csv --quantiles 0.1 --out p.csv")
+    assert "Left out 1 of 4 sites" in done.err
+    sites = {"lat": [-10.5, 40, -10.5], "lon": [20, -30, 20]}
+    expected = fit.predict_summary(**sites, covariates={"height": [1.5, 2, 1.5]}, quantiles=[0.1])
+    columns = sites | {name: expected[name].values for name in ("mean", "sd")}
+    columns["q0.1"] = expected["quantiles"].values[0]
+    pd.testing.assert_frame_equal(pd.read_csv("p.csv"), pd.DataFrame(columns), check_dtype=False)
+    assert "Use --sites" in refusal("predict fit.nc --grid 5 --out p.csv")
+
+
+@pytest.mark.parametrize("name", ["grid.nc", "grid.zarr"])
+def test_predict_on_another_file_s_grid(name, run, saved, stations):
+    fit = saved(stations, covariates=["height"])
+    lat, lon, height = [30, 0], [-20, 0, 20], np.arange(6.0).reshape(2, 3)
+    grid = xr.Dataset({"height": (("longitude", "y"), height.T)}, {"longitude": lon, "y": lat})
+    grid["y"].attrs["units"] = "degrees_north"
+    grid.to_netcdf(name) if name == "grid.nc" else grid.to_zarr(name, consolidated=False)
+    assert run(f"predict fit.nc --sites {name} --out p.nc").status == 0
+    expected = fit.predict_summary(lat=lat, lon=lon, grid=True, covariates={"height": height})
+    xr.testing.assert_allclose(xr.load_dataset("p.nc"), expected)
+
+
+@pytest.mark.parametrize("times", [["b", "a"], [2, 1], pd.to_timedelta([12, 6], "h")])
+def test_any_labels_of_replicates_are_written(times, run, saved):
+    field = needlet_field(20, 0, replicates=2).assign_coords(time=times)
+    expected = saved(field).predict_summary(lat=field.lat, lon=field.lon)["mean"]
+    assert run("predict fit.nc --out p.nc").status == run("predict fit.nc --out p.csv").status == 0
+    assert_allclose(pd.read_csv("p.csv")["mean"], expected.values.ravel())
+    written = xr.load_dataset("p.nc", decode_timedelta=True)
+    written = written.swap_dims(time="label") if "label" in written.coords else written
+    assert_allclose(written["mean"].loc[list(times)], expected)
+
+
+@pytest.mark.parametrize("out", ["s.nc", "s.csv"])
+def test_simulated_fields_can_be_read_again(out, run, saved, stations):
+    fit = saved(stations)
+    assert run(f"simulate fit.nc --size 3 --noise --seed 1 --out {out}").status == 0
+    expected = fit.simulate(lat=stations.lat, lon=stations.lon, size=3, noise=True, rng=1)
+    assert_allclose(ps.read(out), expected)
+
+
+def test_simulate_an_axial_covariance(run):
+    run("simulate --axial p=0.3 u=-1 --grid 30 --bounds 0 60 0 90 --size 2 --seed 1 --out s.nc")
+    covariance = ps.simulate.AxialCovariance(p=0.3, u=-1)
+    rings = ps.simulate.axial(covariance, lat=[15, 45], lon=np.arange(15, 360, 30), size=2, rng=1)
+    assert_array_equal(ps.read("s.nc"), rings[..., :3])
+
+
+def test_isotropy_on_the_sphere(run):
+    winds = ps.data.winds()[:60, ::3, ::3]
+    winds.to_netcdf("winds.nc")
+    line = "isotropy winds.nc --lmax 4 --n-resamples 19 --seed 1 --select time=1983..1986"
+    expected = ps.isotropy.sphere_test(winds[12:], lmax=4, n_resamples=19, rng=1)
+    result = run(f"{line} --json").json
+    assert (result["pvalue"], result["rejected"]) == (expected.pvalue, True)
+    assert_allclose(
+        [result["statistic"], result["critical"]], [expected.statistic, expected.critical]
+    )
+    text = run(line).out
+    assert "depart most" in text
+    assert "ps." not in text
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("method", ["guan-grid", "guan-uniform", "maity", "lu-zimmerman"])
+def test_isotropy_in_a_region(method, run):
+    axis = np.arange(-8.0, 8)
+    field = ps.field(np.random.default_rng(0).normal(size=(16, 16)), lat=axis, lon=axis, name="z")
+    field.to_netcdf("region.nc")
+    test = getattr(ps.isotropy, method.replace("-", "_"))
+    expected = test(field, **({"rng": 1} if method == "maity" else {}))
+    result = run(f"isotropy region.nc --method {method} --seed 1 --json").json
+    assert (result["statistic"], result["pvalue"]) == (expected.statistic, expected.pvalue)
+
+
+@pytest.mark.filterwarnings("ignore:Pareto")
+def test_compare_fits(run, saved, stations):
+    fits = {"a.nc": saved(stations, "a.nc"), "b.nc": saved(stations, "b.nc", mean_degree=None)}
+    expected, result = ps.compare(fits), run("compare a.nc b.nc --json").json
+    assert result["best"] == expected.index[0]
+    assert_allclose([row["elpd"] for row in result["table"]], expected["elpd"])
+    assert f"{expected.index[0]} predicts best" in run("compare a.nc b.nc").out
+
+
+@pytest.mark.parametrize("cores", [1, pytest.param(2, marks=pytest.mark.slow)])
+def test_cross_validate(cores, run, stations):
+    line = "compare stations.csv --var wind --models gaussian-needlet matern --mle --folds 2"
+    result = run(f"{line} --levels 0 1 --kappa 1.5 --seed 1 --cores {cores} --json").json
+    models = {"gaussian-needlet": ps.GaussianNeedlet(levels=(0, 1)), "matern": ps.Matern(kappa=1.5)}
+    expected = ps.cross_validate(models, stations, mle=True, folds=2, rng=1).compare()
+    assert_allclose([row["crps"] for row in result["table"]], expected["crps"], rtol=1e-4)
+
+
+def test_report(run, saved, stations):
+    saved(stations, covariates=["height"])
+    needlet_field(25, 1).to_netcdf("other.nc")
+    done = run("report fit.nc --held-out other.nc --no-coastlines --out r.html --title", "A <b>")
+    assert done.status == 0
+    page = Path("r.html").read_text(encoding="utf-8")
+    assert "<h1>A &lt;b&gt;</h1>" in page
+    assert "25 held-out values" in page
+
+
+@pytest.mark.slow
+def test_demo(run):
+    result = run("demo --json").json
+    assert all(Path(path).stat().st_size > 10_000 for path in result["out"])
+    assert all(0.85 < row["90% coverage"] < 0.95 for row in result["scores"])
