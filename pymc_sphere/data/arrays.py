@@ -8,8 +8,9 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from pymc_sphere.data.convention import RESERVED, build
-from pymc_sphere.data.coordinates import LONG_NAMES, is_time, likeness, slug
+from pymc_sphere.data.convention import build
+from pymc_sphere.data.coordinates import LONG_NAMES, RESERVED, is_time, likeness, slug
+from pymc_sphere.data.missing import decode
 from pymc_sphere.sphere.sites import Array, as_floats
 
 
@@ -125,6 +126,8 @@ def _is_axis(coordinate: xr.DataArray, name: Any) -> bool:
 def _numbers(values: Any, name: str, lat: Any, lon: Any) -> Array:
     """Convert to floats."""
     values = in_axis_order(values, lat, lon, ("lat", "lon"))
+    if isinstance(values, xr.DataArray):
+        return decode(values.variable, name).values
     if isinstance(values, pd.Series | pd.DataFrame) and values.isna().to_numpy().any():
         # Nullable pandas columns hold pd.NA, which has no float.
         values = values.to_numpy(dtype=object, na_value=np.nan)

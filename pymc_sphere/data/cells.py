@@ -1,6 +1,7 @@
 """Read numbers, angles and dates from a table's cells.
 
-A column is a Series of text, indexed by row number and named by its heading.
+A column is a Series indexed by row number and named by its heading. It holds text, unless it comes
+from a DataFrame and holds numbers or times already.
 """
 
 import re
@@ -13,13 +14,16 @@ import numpy as np
 import pandas as pd
 
 from pymc_sphere.data.coordinates import Axis
+from pymc_sphere.data.messages import warn
 from pymc_sphere.sphere.sites import Array
 
 ISO_DAY = r"\d{4}-(?:0\d|1[0-2])-[0-3]\d(?:[T ][\d:]+)?"
 
 _NA = {"", "na", "n/a", "n.a.", "nan", "-nan", "#n/a", "#na", "<na>", "nat", "null", "none", "nil"}
 _NA |= {"missing", "-", "--", "---", "–", "—", ".", "?", "\\n"}
-_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " "})
+# A spreadsheet's #N/A in other languages.
+_NA |= {"#nv", "#n/v", "#n/d", "#n/b", "#i/t", "#saknas!", "#puuttuu!", "#н/д"}
+_TYPOGRAPHY = str.maketrans("−–－＋．，\xa0\u202f\u2009", "---+.,   ")
 _NUMBER = {
     mark: re.compile(
         rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{other} '’]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
@@ -31,7 +35,9 @@ _COMPASS = re.compile(r"([NSEW]?)\s*(.*?)\s*([NSEW]?)", re.IGNORECASE | re.DOTAL
 _SEXAGESIMAL = re.compile(
     r"""([+-]?[\d.,]+)\s*[°º˚](?:\s*([\d.,]+)\s*['′’](?:\s*([\d.,]+)\s*(?:["″”]|''))?)?"""
 )
-_DATE = re.compile(r"\d\d?([/.-])\d\d?\1(\d\d|\d{4})(?:( \d\d?:\d\d)(:\d\d)?)?")
+_DATE = re.compile(r"\d\d?([/.-])\d\d?\1(\d\d|\d{4})(?:( \d\d?:\d\d)(:\d\d)?( [AP]M)?)?")
+# Day zero of a spreadsheet, and the span of its days from 1927 to 2119.
+_SERIAL_ORIGIN, _SERIAL_DAYS = "1899-12-30", (10_000, 80_000)
 
 
 def is_missing(cell: str) -> bool:
@@ -39,18 +45,30 @@ def is_missing(cell: str) -> bool:
     return cell.casefold() in _NA
 
 
+def is_text(column: pd.Series) -> bool:
+    """Tell whether a column has yet to be parsed."""
+    return column.dtype.kind == "O"
+
+
+def as_text(column: pd.Series) -> pd.Series:
+    """Write any column as a file would hold it."""
+    texts = [str(int(x) if isinstance(x, float) and x % 1 == 0 else x).strip() for x in column]
+    return pd.Series(texts, column.index, object, column.name)
+
+
 def has_numbers(column: pd.Series) -> bool:
     """Tell whether a column is meant as numbers, even if they are all missing or misspelled."""
-    cells = [cell for cell in column.unique() if not is_missing(cell)]
-    start = re.compile(r"(?!\d+([/-])\d+\1\d)\W{0,3}\d")
-    return not cells or any(map(start.match, cells))
+    if not is_text(column):
+        return column.dtype.kind in "biuf"
+    start = re.compile(r"(?!\d+([/.-])\d\d?\1\d)\W{0,3}\d")
+    return any(map(start.match, column.values)) or all(map(is_missing, column.values))
 
 
 def find_decimal(values: list[pd.Series], angles: list[pd.Series], delimiter: str) -> str:
     """Tell the decimal mark from the cells that only one mark can explain."""
     votes: Counter[str] = Counter()
     unclear = None
-    for column in values:
+    for column in filter(is_text, values):
         marks = []
         for row, cell in column.items():
             text = cell.translate(_TYPOGRAPHY)
@@ -58,30 +76,53 @@ def find_decimal(values: list[pd.Series], angles: list[pd.Series], delimiter: st
                 fits = [mark for mark in ".," if _NUMBER[mark].fullmatch(text)]
                 if len(fits) == 1:
                     marks += fits
-                # Only among semicolons is there reason to doubt that 1.250 has a decimal point.
-                elif fits and ("," in text or delimiter == ";"):
+                # Spreadsheets that write a thousand as 1.000 part cells by semicolons or tabs.
+                elif fits and ("," in text or delimiter in (";", "\t")):
                     unclear = unclear or (row, column.name, cell)
             if len(marks) == 100:
                 break
         votes.update(marks)
-    for column in angles:
+    # Among semicolons, 1,250 is seldom a thousand, even if the coordinates have points.
+    doubtful = not votes and unclear and "," in unclear[2] and delimiter == ";"
+    for column in filter(is_text, angles):
         # No angle reaches a thousand, so any mark in one is the decimal mark.
         votes.update(islice((mark for cell in column for mark in ".," if mark in cell), 100))
-    if votes:
+    if votes and not (doubtful and votes["."]):
         return votes.most_common(1)[0][0]
     if unclear:
-        raise ValueError(
-            f"Row {unclear[0]}, column {unclear[1]!r}: the mark in {unclear[2]!r} may be for "
-            "decimals or thousands. Pass decimal=',' or decimal='.'."
+        doubt = f"Row {unclear[0]}, column {unclear[1]!r}: the mark in {unclear[2]!r}"
+        if "," in unclear[2] or delimiter == ";":
+            raise ValueError(
+                f"{doubt} may be for decimals or thousands. Pass decimal=',' or decimal='.'."
+            )
+        warn(
+            f"{doubt} is read as a decimal point. Pass decimal='.' to confirm that, or "
+            "decimal=',' if it marks thousands."
         )
     return "."
 
 
 def numbers(column: pd.Series, decimal: str, axis: Axis | None = None) -> Array:
     """Parse a column of numbers. Along an `axis`, 12.5S and 12°30'S are numbers too."""
-    if decimal == "." and "_" not in "".join(column):
+    if column.dtype.kind in "biuf":
+        values = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
+    else:
+        values = _parse(column if is_text(column) else as_text(column), decimal, axis)
+    if (infinite := np.isinf(values)).any():
+        raise ValueError(
+            f"Row {column.index[infinite.argmax()]}, column {column.name!r}: the number is "
+            "infinite. Correct it, or leave it empty if it is missing."
+        )
+    return values
+
+
+def _parse(column: pd.Series, decimal: str, axis: Axis | None) -> Array:
+    # Nearly all columns are plain, but for their decimal mark and their gaps.
+    joined = "\n".join(column.values)
+    if "_" not in joined and ".,".replace(decimal, "") not in joined:
         with suppress(ValueError):
-            return column.to_numpy().astype(float)
+            plain = ("nan" if is_missing(x) else x.replace(",", ".") for x in column.values)
+            return np.fromiter(map(float, plain), float, len(column))
     codes, cells = pd.factorize(column)
     parsed = np.full(len(cells), np.nan)
     for index, cell in enumerate(cells):
@@ -94,6 +135,8 @@ def numbers(column: pd.Series, decimal: str, axis: Axis | None = None) -> Array:
             remedy = "Correct it, or leave it empty if it is missing."
             if _NUMBER[".,".replace(decimal, "")].fullmatch(text):
                 remedy = f"The decimal mark is taken to be {decimal!r}: use one, or pass decimal=."
+            elif re.fullmatch(r"\([\d.,]+\)|[\d.,]+-", text):
+                remedy = "If it is negative, write it with a minus sign in front."
             kind = {"lat": "a latitude", "lon": "a longitude", None: "a number"}[axis]
             row = column.index[np.argmax(codes == index)]
             raise ValueError(
@@ -129,6 +172,15 @@ def _angle(text: str, decimal: str, axis: Axis) -> float:
 
 def labels(column: pd.Series, decimal: str, date_format: str | None) -> np.ndarray:
     """Parse a column as dates or numbers if it holds them, and otherwise keep its text."""
+    if column.dtype.kind in "mM":
+        return column.to_numpy()
+    if date_format == "excel":
+        days = pd.to_timedelta(numbers(column, decimal), unit="D").round("s")
+        return (pd.Timestamp(_SERIAL_ORIGIN) + days).to_numpy()
+    if not is_text(column):
+        if date_format is None:
+            return column.to_numpy()
+        column = as_text(column)
     blank = column.isin([cell for cell in column.unique() if is_missing(cell)])
     cells = column.mask(blank)
     if date_format is not None:
@@ -142,6 +194,12 @@ def labels(column: pd.Series, decimal: str, date_format: str | None) -> np.ndarr
         return dates
     with suppress(ValueError):
         values = numbers(column, decimal)
+        low, high = _SERIAL_DAYS
+        if "date" in str(column.name).casefold() and np.all((low < values) & (values < high)):
+            warn(
+                f"Column {column.name!r} holds numbers such as {column.iloc[0]}, which stay "
+                "numbers. If they are a spreadsheet's dates, pass date_format='excel'."
+            )
         return values.astype(np.int64) if np.all(values % 1 == 0) else values
     first = column[~blank].iloc[0]
     tried = {form: _dates(cells, form) for form in _date_formats(first)}
@@ -172,6 +230,8 @@ def _date_formats(example: str) -> Iterable[str]:
         return ["ISO8601", "%d-%b-%Y", "%d-%b-%y", "%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y"]
     year = "%Y" if len(match[2]) == 4 else "%y"
     clock = (" %H:%M" if match[3] else "") + (":%S" if match[4] else "")
+    if match[5]:
+        clock = clock.replace("%H", "%I") + " %p"
     # With dots, the day always comes first.
     orders = [("%d", "%m")] if match[1] == "." else [("%d", "%m"), ("%m", "%d")]
     return [match[1].join([*order, year]) + clock for order in orders]

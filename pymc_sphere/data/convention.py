@@ -15,32 +15,40 @@ import xarray as xr
 from pymc_sphere.data.coordinates import (
     DEGREES,
     LONG_NAMES,
+    RESERVED,
     Axis,
-    find,
+    clock_along,
+    find_coordinate,
     is_time,
-    likeness,
+    time_labels,
     to_degrees,
     warn_if_radians,
 )
+from pymc_sphere.data.longform import gather_times
 from pymc_sphere.data.messages import listing, warn
 from pymc_sphere.data.missing import decode, flag_sentinels
+from pymc_sphere.data.objects import as_xarray
+from pymc_sphere.data.request import Request
 from pymc_sphere.data.seam import drop_seam
+from pymc_sphere.data.table import read_frame
+from pymc_sphere.data.variables import pick_variable
 from pymc_sphere.sphere.sites import Sites, check_ranges
-
-RESERVED = ("lat", "lon", "time", "site")
 
 
 def as_field(obj: object) -> xr.DataArray:
-    """Return a DataArray, or a Dataset's only variable, as a field.
+    """Return an object of xarray, pandas or pyshtools as a field.
 
     The input is never changed, though the result may share its memory. A field comes back equal,
     and without the warnings it has already had.
     """
-    if isinstance(obj, xr.Dataset):
+    obj = as_xarray(obj)
+    if isinstance(obj, pd.Series | pd.DataFrame):
+        obj = read_frame(obj, Request())
+    elif isinstance(obj, xr.Dataset):
         obj = pick_variable(obj)
     if not isinstance(obj, xr.DataArray):
         raise TypeError(
-            f"Expected a field (an xarray.DataArray with lat and lon), but got "
+            f"Expected a field (an xarray or pandas object with lat and lon), but got "
             f"{type(obj).__name__}. Make one with ps.field(values, lat=lat, lon=lon), or read a "
             "file with ps.read(path)."
         )
@@ -56,44 +64,6 @@ def sites_of(field: xr.DataArray | xr.Dataset) -> Sites:
 def find_coordinates(array: xr.DataArray) -> tuple[Hashable, Hashable]:
     """Name an array's latitude and longitude."""
     return find_coordinate(array, "lat"), find_coordinate(array, "lon")
-
-
-def find_coordinate(array: xr.DataArray, axis: Axis) -> Hashable:
-    """Name one coordinate. Where there are several, as on a staggered grid, CF says which."""
-    declared = array.encoding.get("coordinates") or array.attrs.get("coordinates") or ""
-    return find(array.coords, axis, preferred=str(declared).split())
-
-
-def pick_variable(
-    dataset: xr.Dataset, var: Hashable | None = None, *, ignore: tuple[Any, ...] = ()
-) -> xr.DataArray:
-    """Take `var`, or the only data variable not in `ignore`, with its coordinates attached."""
-    axes = [
-        name
-        for name, v in dataset.variables.items()
-        if name != var and (likeness(name, v.attrs, "lat") or likeness(name, v.attrs, "lon"))
-    ]
-    dataset = dataset.set_coords(axes)
-    if var is None:
-        bounds = {v.attrs.get("bounds") for v in dataset.variables.values()}
-        spatial = {dim for name in (*axes, *ignore) for dim in dataset[name].dims}
-        names = [
-            name
-            for name, v in dataset.data_vars.items()
-            if name not in (*ignore, *bounds)
-            and not str(name).endswith(("_bnds", "_bounds"))
-            and v.dtype.kind in "biuf"
-            and (spatial & set(v.dims) or not spatial)
-        ]
-        # Weights by latitude, and the like, do not compete with a variable on the whole grid.
-        names = [name for name in names if spatial <= set(dataset[name].dims)] or names
-        if len(names) != 1:
-            raise ValueError(
-                f"Expected one data variable, but found {listing(names)}. "
-                "Choose one with var= in ps.read, or with dataset[name]."
-            )
-        var = names[0]
-    return dataset[var]
 
 
 def build(
@@ -116,6 +86,8 @@ def build(
     stacked = [dim for dim in array.dims if isinstance(array.indexes.get(dim), pd.MultiIndex)]
     array = array.reset_index(stacked).drop_vars([lat_name, lon_name])
     field = _arrange(array, lat, lon, time, label)
+    if time is None and len(spatial) == 1 and (clock := clock_along(array, spatial[0])):
+        field = gather_times(field, array[clock].variable)
     field = _drop_unlocated(field)
 
     if infinite := np.count_nonzero(np.isinf(field.values)):
@@ -207,8 +179,9 @@ def _arrange(
     coords: dict[Hashable, Any] = {"lat": spread(lat), "lon": spread(lon)}
     if is_grid:
         coords = {"lat": ("lat", lat.values, lat.attrs), "lon": ("lon", lon.values, lon.attrs)}
+    clock = time_labels(array, time)
     for name, variable in array.coords.variables.items():
-        if name == time:
+        if name == clock:
             coords["time"] = ("time", variable.values, variable.attrs)
         elif name in sizes:
             if len(sizes) == 1:

@@ -13,10 +13,16 @@ from pymc_sphere.data.messages import listing, warn
 
 Axis = Literal["lat", "lon"]
 
+RESERVED = ("lat", "lon", "time", "site")
 LONG_NAMES = {"lat": "latitude", "lon": "longitude"}
 DEGREES = {"lat": "degrees_north", "lon": "degrees_east"}
 
 _STEMS = {"lat": "(?:lat|lats|latitudes?)", "lon": "(?:lon|lons|long|lng|longitudes?)"}
+# Weak evidence, since some of these also mean width and length.
+_FOREIGN = {
+    "lat": "latitud(?:ine)?|(?:geo)?breite|breitengrad|breedtegraad",
+    "lon": "longitud(?:ine)?|(?:geo)?l(?:ä|ae)nge|l(?:ä|ae)ngengrad|lengtegraad",
+}
 # What models and catalogues put around the stem: XLAT, geolat, decimalLatitude, lat_rho, latCell.
 _PREFIX = r"(?:.*_|[xtcg]|geo|decimal)?"
 _SUFFIX = r"(?:_?(?:deg|degs|degrees?|dd|rad|radians?|rho|cell|wgs84|\d+))?"
@@ -32,9 +38,11 @@ def slug(text: object) -> str:
 
 def _direction(text: object) -> str:
     """Return the compass letter in degrees_north, °W or lon_west, but none for "E/W"."""
+    # In the wrong code page, a degree sign is some other character outside ASCII.
+    words = slug(re.sub(r"[^\x00-\x7f]+(?=[NSEWO]$)", "°", str(text)))
     # The possessive s?+ keeps the plural in "degrees" from being read as south.
-    lead = r"(?:(?:l(?:at|on|ng)[a-z]*|decimal)_)?(?:deg(?:ree)?s?+_?)?"
-    match = re.fullmatch(lead + r"([nsew])(?:orth|outh|ast|est)?", slug(text))
+    lead = r"(?:(?:l(?:at|on|ng)[a-z]*|decimal)_)?(?:deg(?:ree)?s?+_?)?(?:positive_)?"
+    match = re.fullmatch(lead + r"([nsewo])(?:orth|outh|ast|est)?(?:ward)?(?:_positive)?", words)
     return match[1] if match else ""
 
 
@@ -42,6 +50,8 @@ def likeness(name: Hashable, attrs: Mapping[Any, Any], axis: Axis) -> int:
     """Score the evidence that a variable is this coordinate. Zero means none."""
     units = slug(attrs.get("units", ""))
     standard_name = slug(attrs.get("standard_name", ""))
+    if standard_name in ("grid_latitude", "grid_longitude"):
+        return 0  # Angles about a rotated pole, whatever they are called.
     by_units = units.startswith("deg") and _direction(units) == {"lat": "n", "lon": "e"}[axis]
     if standard_name == LONG_NAMES[axis] or by_units:
         score = 4
@@ -49,7 +59,8 @@ def likeness(name: Hashable, attrs: Mapping[Any, Any], axis: Axis) -> int:
         score = int(slug(attrs.get("long_name", "")) == LONG_NAMES[axis])
     if re.fullmatch(_STEMS[axis], slug(name)):
         return score + 4
-    return score + bool(re.fullmatch(_PREFIX + _STEMS[axis] + _SUFFIX + _DIRECTION, slug(name)))
+    affixed = _PREFIX + _STEMS[axis] + _SUFFIX + _DIRECTION
+    return score + bool(re.fullmatch(f"{affixed}|{_FOREIGN[axis]}", slug(name)))
 
 
 def find(variables: Mapping[Any, Any], axis: Axis, preferred: Iterable[str] = ()) -> Hashable:
@@ -66,6 +77,12 @@ def find(variables: Mapping[Any, Any], axis: Axis, preferred: Iterable[str] = ()
     raise ValueError(
         f"{problem}. Name it with {axis}= in ps.read, or give the array a coordinate {axis!r}."
     )
+
+
+def find_coordinate(array: xr.DataArray, axis: Axis) -> Hashable:
+    """Name one coordinate. Where there are several, as on a staggered grid, CF says which."""
+    declared = array.encoding.get("coordinates") or array.attrs.get("coordinates") or ""
+    return find(array.coords, axis, preferred=str(declared).split())
 
 
 def is_dates(labels: np.ndarray) -> bool:
@@ -91,6 +108,26 @@ def is_time(array: xr.DataArray, dim: Hashable) -> bool:
     )
 
 
+def is_clock(name: Hashable, variable: xr.Variable) -> bool:
+    """Tell whether a variable holds times, decoded or not."""
+    if name == "time" or " since " in str(variable.attrs.get("units", "")):
+        return True
+    return variable.dtype.kind in "MO" and is_dates(variable.values)
+
+
+def clock_along(array: xr.DataArray, dim: Hashable) -> Hashable | None:
+    """Name the coordinate that gives the time of each position along a dimension, if any does."""
+    names = [n for n, v in array.coords.variables.items() if v.dims == (dim,) and is_clock(n, v)]
+    return max(names, key=lambda name: (name == "time", is_time_name(name)), default=None)
+
+
+def time_labels(array: xr.DataArray, dim: Hashable | None) -> Hashable | None:
+    """Name the coordinate that labels the replicates, such as WRF's XTIME along its bare Time."""
+    if dim is None or dim in array.coords:
+        return dim
+    return clock_along(array, dim) or dim
+
+
 def to_degrees(values: np.ndarray, name: Hashable, units: str, axis: Axis) -> np.ndarray:
     """Convert a coordinate to degrees north or east, going by its units or else its name."""
     words = slug(units or name).split("_")
@@ -101,6 +138,11 @@ def to_degrees(values: np.ndarray, name: Hashable, units: str, axis: Axis) -> np
         )
     if {"rad", "radian", "radians"} & set(words):
         values = np.degrees(values)
+    if axis == "lon" and "o" in (_direction(units), _direction(name)):
+        raise ValueError(
+            f"{name!r} is labelled O, which is east in some languages and west in others. "
+            "Label it E or W."
+        )
     backwards = {"lat": "s", "lon": "w"}[axis]
     if backwards in (_direction(units), _direction(name)):
         if np.any(values < 0) and not np.any(values > 0):

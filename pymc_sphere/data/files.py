@@ -1,29 +1,36 @@
-"""Fields from files: tell the format from the content, and hand over to its reader."""
+"""`read`: tell the format from the content, and hand over to its reader."""
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from pymc_sphere.data.netcdf import read_netcdf
+from pymc_sphere.data.archives import signature, unpacked
+from pymc_sphere.data.convention import build
+from pymc_sphere.data.dataset import read_groups
+from pymc_sphere.data.objects import as_xarray
 from pymc_sphere.data.request import Request
-from pymc_sphere.data.table import read_table
+from pymc_sphere.data.stores import is_zarr, read_netcdf, read_zarr
+from pymc_sphere.data.table import read_frame, read_table
 from pymc_sphere.sphere.sites import as_floats
 
 _NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 _OTHER_FORMATS = {
-    b"PK\x03\x04": "a zip archive or a spreadsheet. Unpack it, or save the sheet as CSV",
     b"\xd0\xcf\x11\xe0": "a spreadsheet. Save the sheet as CSV",
-    b"\x1f\x8b": "compressed with gzip. Unpack it",
-    b"GRIB": "a GRIB file. Open it with xarray and use the DataArray as a field",
+    b"GRIB": "a GRIB file. Convert it to NetCDF, or open it with xarray and pass that",
+    b"\x0e\x03\x13\x01": "an HDF4 file. Convert it to NetCDF",
+    b"PAR1": "a Parquet file. Save it as CSV, or open it with pandas and pass that",
+    b"\x93NUMPY": "a NumPy array, without coordinates. Load it, and pass it to ps.field",
 }
 
 
 def read(
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | xr.Dataset | xr.DataArray | xr.DataTree | pd.DataFrame,
     *,
     var: str | None = None,
     select: Mapping[str, Any] | None = None,
@@ -36,14 +43,16 @@ def read(
     date_format: str | None = None,
     encoding: str | None = None,
 ) -> xr.DataArray:
-    """Read a field from a NetCDF file or a text table.
+    """Read a field from a NetCDF file, a Zarr store or a text table.
 
     Parameters
     ----------
-    path : str or path-like
-        A local file. Its content decides the format, whatever its extension.
+    path : str, path-like, or data in memory
+        A local file or Zarr store, which may be compressed. Its content decides the format,
+        whatever its extension. An object of xarray, pandas or pyshtools takes the same options.
     var : str, optional
-        The variable or column of values. Needed if there are several.
+        The variable or column of values. Needed if there are several. Name a variable in a
+        group by its path, as in ``"forecast/t2m"``.
     select : mapping, optional
         Labels to keep, by dimension or column, as in ``{"lev": 850, "time": "1988-01"}``. Each is
         one label, a list, or a slice that includes both ends. One label that matches one position
@@ -58,7 +67,8 @@ def read(
     decimal : {".", ","}, optional
         A table's decimal mark, where its numbers leave that open.
     date_format : str, optional
-        The `strptime` format of a table's dates, such as ``"%d/%m/%Y"``.
+        The `strptime` format of a table's dates, such as ``"%d/%m/%Y"``, or ``"excel"`` for a
+        spreadsheet's day numbers.
     encoding : str, optional
         A table's encoding. By default a byte-order mark decides, then UTF-8, then Windows-1252.
 
@@ -82,7 +92,6 @@ def read(
     >>> january.shape
     (73, 144)
     """
-    file = _existing_file(path)
     if select is not None and not isinstance(select, Mapping):
         raise TypeError(f"select must map names to labels, as in {{'lev': 850}}, not {select!r}.")
     if decimal not in (None, ".", ","):
@@ -97,32 +106,54 @@ def read(
         lon=lon,
         time=time,
         missing=np.ravel(as_floats([] if missing is None else missing, "missing")),
+        decimal=decimal,
+        date_format=date_format,
+        encoding=encoding,
     )
-    with file.open("rb") as stream:
-        start = stream.read(4)
+    if not isinstance(path, str | os.PathLike):
+        return _read_object(as_xarray(path), request)
+    with unpacked(_existing_file(path)) as file:
+        return _read_file(file, request)
+
+
+def _read_file(file: Path, request: Request) -> xr.DataArray:
+    if file.is_dir():
+        return read_zarr(file, request)
+    start = signature(file)
     if start.startswith(_NETCDF):
-        if (decimal, date_format, encoding) != (None, None, None):
-            raise ValueError(
-                f"{file.name} is a NetCDF file. Leave out decimal, date_format and encoding, "
-                "which are for tables."
-            )
         return read_netcdf(file, request)
-    for signature, advice in _OTHER_FORMATS.items():
-        if start.startswith(signature):
+    for magic, advice in _OTHER_FORMATS.items():
+        if start.startswith(magic):
             raise ValueError(f"{file.name} is not NetCDF or a text table, but {advice}.")
-    return read_table(file, request, decimal=decimal, date_format=date_format, encoding=encoding)
+    return build(read_table(file, request), "lat", "lon")
+
+
+def _read_object(obj: object, request: Request) -> xr.DataArray:
+    if isinstance(obj, pd.Series | pd.DataFrame):
+        return build(read_frame(obj, request), "lat", "lon")
+    if isinstance(obj, xr.DataArray):
+        name = "value" if obj.name is None else str(obj.name)
+        obj, request = obj.to_dataset(name=name), replace(request, var=request.var or name)
+    if isinstance(obj, xr.Dataset):
+        groups = {"/": obj}
+    elif isinstance(obj, xr.DataTree):
+        groups = {path: node.to_dataset() for path, node in obj.subtree_with_keys}
+    else:
+        raise TypeError(
+            f"Expected a file's path, or an object of xarray, pandas or pyshtools, but got "
+            f"{type(obj).__name__}. For plain arrays, use ps.field."
+        )
+    request.refuse_table_options("A labelled array")
+    return read_groups(groups, request)
 
 
 def _existing_file(path: str | os.PathLike[str]) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(
-            f"path must be a file's path, not {type(path).__name__}. "
-            "For data in memory, use ps.field."
-        )
     file = Path(os.path.expanduser(path))
-    if file.is_dir():
-        raise ValueError(f"{str(path)!r} is a folder. Name a NetCDF file or a text table.")
-    if not file.is_file():
+    if file.is_dir() and not is_zarr(file):
+        raise ValueError(
+            f"{str(path)!r} is a folder, but no Zarr store. Name a store, a NetCDF file or a table."
+        )
+    if not (file.is_file() or file.is_dir()):
         remedy = "Download it first: only local files are read." if "://" in str(path) else ""
         raise FileNotFoundError(f"There is no file {str(path)!r}. {remedy or 'Check the path.'}")
     # The NetCDF library fetches whatever looks like a URL, and an absolute path never does.

@@ -1,5 +1,6 @@
 """Arrange a table's rows by time and site."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -7,12 +8,18 @@ import pandas as pd
 import xarray as xr
 
 from pymc_sphere.data.cells import ISO_DAY
+from pymc_sphere.data.coordinates import RESERVED, is_dates
 from pymc_sphere.data.messages import listing, warn
 from pymc_sphere.sphere.sites import Array
+
+# Past both limits, gaps would take memory out of all proportion to the rows.
+_SMALL_ARRAY, _GAPS_PER_ROW = 10**6, 100
 
 
 def check_not_pooled(rows: pd.DataFrame, unused: pd.DataFrame) -> None:
     """Refuse rows that repeat their sites once for each level of a column that is left unused."""
+    if unused.empty:
+        return
     located = rows.notna().all(axis=1)
     rows, unused = rows[located], unused[located]
     repeats = rows.groupby(list(rows.columns)).cumcount()
@@ -44,6 +51,12 @@ def to_array(
     if "time" in rows:
         step, times = _time_steps(rows)
         site, first = _sites(rows)
+        if len(times) * len(first) > max(_SMALL_ARRAY, _GAPS_PER_ROW * len(rows)):
+            raise ValueError(
+                f"The {len(rows):,} rows have {len(times):,} times and {len(first):,} sites, so "
+                "nearly every site would be missing at every time. Round the times, to days for "
+                "example, or keep a few with select={'time': ...}."
+            )
         data = np.full((len(times), len(first)), np.nan)
         data[step, site] = values
         values, coords["time"] = data, times
@@ -53,6 +66,26 @@ def to_array(
     coords |= {name: ("site", column) for name, column in columns.items()}
     array = xr.DataArray(values, dims=("time", "site")[-values.ndim :], coords=coords)
     return _as_grid(array)
+
+
+def gather_times(field: xr.DataArray, times: xr.Variable) -> xr.DataArray:
+    """Make replicates of a list of sites that come back at several times."""
+    rows = pd.DataFrame({"lat": field.lat.values, "lon": field.lon.values, "time": times.values})
+    if rows["time"].nunique() < 2 or _is_survey(rows):
+        return field
+    others = {str(n): c for n, c in field.coords.items() if c.ndim and n not in RESERVED}
+    # What changes from one visit to the next is no covariate.
+    sites = [rows["lat"], rows["lon"]]
+    fixed = {
+        name: c.values
+        for name, c in others.items()
+        if pd.Series(c.values).groupby(sites).nunique().max() <= 1
+    }
+    array = to_array(rows, field.values, fixed, force_time=True)
+    for name in "lat", "lon", *fixed:
+        array[name].attrs.update(field[name].attrs)
+    array.time.attrs.update(times.attrs)
+    return array.rename(field.name).assign_attrs(field.attrs)
 
 
 def _is_survey(rows: pd.DataFrame) -> bool:
@@ -69,7 +102,12 @@ def _time_steps(rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         raise ValueError(
             f"Row {column.isna().idxmax()} has no time. Fill it in, or remove the row."
         )
-    ordered = column.dtype.kind in "iufM" or column.str.fullmatch(ISO_DAY).all()
+    labels = column.unique()
+    ordered = (
+        column.dtype.kind in "iufmM"
+        or is_dates(np.asarray(labels))
+        or all(re.fullmatch(ISO_DAY, str(label)) for label in labels)
+    )
     step, times = pd.factorize(column, sort=bool(ordered))
     return step, times.to_numpy()
 

@@ -2,14 +2,13 @@
 
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_sphere.data.convention import RESERVED
-from pymc_sphere.data.coordinates import is_dates
+from pymc_sphere.data.coordinates import RESERVED, is_dates
 from pymc_sphere.data.messages import listing
 from pymc_sphere.data.missing import equals_any
 from pymc_sphere.sphere.sites import Array
@@ -19,18 +18,31 @@ _ISO_DATE = re.compile(r"\d{4}-\d\d?(?:-\d\d?.*)?")
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """The options of `read` that all formats share."""
+    """The options of `read`."""
 
-    var: str | None
-    select: Mapping[str, Any]
-    covariates: tuple[str, ...]
-    lat: str | None
-    lon: str | None
-    time: str | None
-    missing: Array
+    var: str | None = None
+    select: Mapping[str, Any] = field(default_factory=dict)
+    covariates: tuple[str, ...] = ()
+    lat: str | None = None
+    lon: str | None = None
+    time: str | None = None
+    missing: Array = field(default_factory=lambda: np.empty(0))
+    decimal: str | None = None
+    date_format: str | None = None
+    encoding: str | None = None
+
+    def refuse_table_options(self, source: str) -> None:
+        """Refuse the options that could have no effect on arrays."""
+        for option in "decimal", "date_format", "encoding":
+            if (value := getattr(self, option)) is not None:
+                raise ValueError(
+                    f"{source} is no table. Leave out {option}={value!r}, which is for tables."
+                )
 
     def mask(self, values: Array) -> Array:
         """Replace the numbers declared missing with NaN."""
+        if not self.missing.size:
+            return values
         return np.where(equals_any(values, self.missing), np.nan, values)
 
     def mask_coordinate(self, values: Array, axis: str) -> Array:
@@ -62,7 +74,7 @@ def resolve(wanted: str, names: Iterable[Any], option: str) -> Any:
         return wanted
     close = [name for name in names if str(name).casefold() == str(wanted).strip().casefold()]
     if len(close) != 1:
-        raise ValueError(f"{option} names {wanted!r}, but the file has {listing(names)}.")
+        raise ValueError(f"Found no {wanted!r} for {option}=. Choose from {listing(names)}.")
     return close[0]
 
 

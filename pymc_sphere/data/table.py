@@ -1,7 +1,9 @@
-"""Read a field from a text table: decide what each column is for."""
+"""Read a text table or a DataFrame: decide what each column is for."""
 
 import re
 from collections import Counter
+from collections.abc import Sequence
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
@@ -9,10 +11,9 @@ import pandas as pd
 import xarray as xr
 
 from pymc_sphere.data import cells
-from pymc_sphere.data.convention import build
 from pymc_sphere.data.coordinates import Axis, find, is_time_name, likeness, slug, to_degrees
 from pymc_sphere.data.longform import check_not_pooled, to_array
-from pymc_sphere.data.messages import listing
+from pymc_sphere.data.messages import listing, warn
 from pymc_sphere.data.request import Request, check_covariate, is_single, positions, resolve
 from pymc_sphere.data.text import Heading, read_cells
 from pymc_sphere.sphere.sites import Array
@@ -22,7 +23,7 @@ _IDENTIFIER = re.compile(r"|unnamed_\d+|(?:.*_)?id|index|row|site|station|name")
 
 
 class _Table:
-    """A table's columns of text, by name."""
+    """A table's columns, by name."""
 
     def __init__(self, headings: list[Heading], text: pd.DataFrame) -> None:
         counts = Counter(heading.name for heading in headings)
@@ -48,17 +49,51 @@ class _Table:
         return str(find(self.headings, axis)) if wanted is None else self.resolve(wanted, axis)
 
 
-def read_table(
-    path: Path,
-    request: Request,
-    *,
-    decimal: str | None,
-    date_format: str | None,
-    encoding: str | None,
+def read_table(path: Path, request: Request) -> xr.DataArray:
+    """Read a file with one row for each site, or for each site and time."""
+    headings, text, delimiter = read_cells(path, request.encoding, lambda h: _axes(h, request))
+    return _extract(_Table(headings, text), request, delimiter)
+
+
+def read_frame(frame: pd.DataFrame | pd.Series, request: Request) -> xr.DataArray:
+    """Read the same from pandas. The levels of the index count as columns, but not as values."""
+    if isinstance(frame, pd.Series):
+        frame = frame.to_frame("value" if frame.name is None else frame.name)
+    if frame.empty:
+        raise ValueError(f"The table is empty: its shape is {frame.shape}. Give it data.")
+    index = frame.index
+    numbered = index.dtype.kind in "iu" and index.is_unique and index.name is None
+    rows = index if numbered else pd.RangeIndex(len(index))
+    levels = {}
+    for position, name in enumerate(index.names):
+        level = index.get_level_values(position)
+        if name is None and isinstance(level, pd.DatetimeIndex | pd.PeriodIndex):
+            name = "time"
+        if name is not None and name not in frame.columns:
+            levels[name] = level.to_series()
+    columns = [*levels.items(), *frame.items()]
+    headings = [Heading.of(str(name).strip()) for name, _ in columns]
+    plain = pd.concat([_plain(column.set_axis(rows)) for _, column in columns], axis=1)
+    keys = [heading.name for heading in headings[: len(levels)]]
+    return _extract(_Table(headings, plain), request, ",", keys)
+
+
+def _plain(column: pd.Series) -> pd.Series:
+    """Keep numbers and times, in NumPy's types, and write anything else as text."""
+    if column.dtype.kind == "M":
+        return pd.to_datetime(column, utc=True).dt.tz_localize(None)
+    if column.dtype.kind not in "biufm":
+        return cells.as_text(column)
+    if isinstance(column.dtype, np.dtype):
+        return column
+    return cells.as_text(column) if column.dtype.kind == "m" else column.astype(float)
+
+
+def _extract(
+    table: _Table, request: Request, delimiter: str, keys: Sequence[str] = ()
 ) -> xr.DataArray:
-    """Read a table with one row for each site, or for each site and time."""
-    headings, text, delimiter = read_cells(path, encoding, lambda h: _axes(h, request))
-    table = _Table(headings, text)
+    """Return the values with coordinates lat and lon, and perhaps a dimension time."""
+    date_format = request.date_format
     lat, lon = table.coordinate(request.lat, "lat"), table.coordinate(request.lon, "lon")
     if lat == lon:
         raise ValueError(f"{lat!r} cannot be both lat and lon. Name two columns.")
@@ -68,11 +103,11 @@ def read_table(
         raise ValueError("date_format is given, but no column is time. Name one with time=.")
     aliases = {"lat": lat, "lon": lon} | ({"time": " ".join(clock)} if clock else {})
     select = {aliases.get(k) or table.resolve(k, "select"): v for k, v in request.select.items()}
-    var = _value_column(table, request.var, taken=[lat, lon, *clock, *covariates, *select])
+    var = _value_column(table, request.var, taken=[lat, lon, *clock, *covariates, *select, *keys])
     for name in covariates:
         check_covariate(name, [var, lat, lon, *clock])
     numeric = [var, *covariates]
-    decimal = decimal or cells.find_decimal(
+    decimal = request.decimal or cells.find_decimal(
         [table[n] for n in numeric], [table[lat], table[lon]], delimiter
     )
 
@@ -89,6 +124,7 @@ def read_table(
     rows = pd.DataFrame(index=table.text.index)
     for name, axis in axes.items():
         rows[axis] = _degrees(table, name, axis, decimal, request)
+        _warn_if_split(table, name, axis, rows[axis].to_numpy())
     if clock:
         times = _times(table, clock, decimal, date_format)
         picked = any(is_single(select[n]) for n in (*clock, aliases["time"]) if n in select)
@@ -102,18 +138,39 @@ def read_table(
     array = array.rename(var).assign_attrs(table.headings[var].attrs)
     for name in covariates:
         array[name].attrs.update(table.headings[name].attrs)
+    if "time" in array.dims and array.time.dtype.kind in "iuf":
+        array.time.attrs.update(table.headings[clock[0]].attrs)
     for name, axis in axes.items():
         if table.headings[name].units or re.search("deg|rad", slug(name)):
             array[axis].attrs["units"] = "degrees"
-    return build(array, "lat", "lon")
+    return array
 
 
 def _degrees(table: _Table, name: str, axis: Axis, decimal: str, request: Request) -> Array:
     """Parse a coordinate. A cell's own compass letter overrides the heading's."""
     written = request.mask_coordinate(cells.numbers(table[name], decimal, axis), axis)
-    lettered = table[name].str.contains(r"(?i)^[NSEW]\W*\d|\d\W*[NSEW]$").to_numpy(dtype=bool)
+    lettered = np.zeros(len(written), dtype=bool)
+    if cells.is_text(table[name]) and re.search("(?i)[NSEW]", "".join(table[name].values)):
+        lettered = table[name].str.contains(r"(?i)^[NSEW]\W*\d|\d\W*[NSEW]$").to_numpy(dtype=bool)
     written[~lettered] = to_degrees(written[~lettered], name, table.headings[name].units, axis)
     return written
+
+
+def _warn_if_split(table: _Table, name: str, axis: Axis, degrees: Array) -> None:
+    """Warn if the next column holds a coordinate's minutes or its hemisphere."""
+    names = list(table.text.columns)
+    after = names.index(name) + 1
+    if after == len(names):
+        return
+    column = table.text.iloc[:, after]
+    minutes = re.fullmatch(rf"(?:{axis}[a-z]*_?)?min(?:s|utes?)?", slug(names[after]))
+    letters = {"lat": ["S", "N", ""], "lon": ["W", "E", ""]}[axis]
+    signs = cells.is_text(column) and (column == letters[0]).any() and column.isin(letters).all()
+    if (minutes and not np.any(degrees % 1 > 0)) or (signs and not np.any(degrees < 0)):
+        warn(
+            f"Column {names[after]!r} looks like part of {name!r}, but is not read as such. If it "
+            f"is, join them in one column, as in 12°30'{letters[0]}."
+        )
 
 
 def _axes(heading: Heading, request: Request) -> set[str]:
@@ -135,6 +192,9 @@ def _time_columns(table: _Table, request: Request) -> list[str]:
     names = {slug(n): n for n in table.headings if is_time_name(n) and n.casefold() not in claimed}
     for parts in (["year", "month", "day"], ["year", "month"], ["date", "time"]):
         if set(names) == set(parts):
+            if "day" in parts:
+                names |= {slug(n): n for n in table.headings if n.casefold() not in claimed}
+                parts += takewhile(names.__contains__, ["hour", "minute"])
             return [names[part] for part in parts]
     if len(names) > 1:
         raise ValueError(
@@ -146,9 +206,14 @@ def _time_columns(table: _Table, request: Request) -> list[str]:
 def _times(table: _Table, clock: list[str], decimal: str, date_format: str | None) -> np.ndarray:
     column = table[clock[0]]
     if len(clock) > 1:
-        separator = " " if slug(clock[0]) == "date" else "-"
-        column = column.str.cat([table[name] for name in clock[1:]], sep=separator)
-        gaps = table.text[clock].map(cells.is_missing).any(axis=1)
+        parts = [cells.as_text(table[name]) for name in clock]
+        if slug(clock[0]) == "date":
+            column = parts[0].str.removesuffix(" 00:00:00") + " " + parts[1]
+        else:
+            column = parts[0]
+            for separator, part in zip("--T:", parts[1:], strict=False):
+                column = column + separator + part.str.zfill(2)
+        gaps = np.any([part.map(cells.is_missing) for part in parts], axis=0)
         column = column.mask(gaps, "").rename(" and ".join(clock))
     return cells.labels(column, decimal, date_format)
 
@@ -161,7 +226,12 @@ def _value_column(table: _Table, var: str | None, taken: list[str]) -> str:
         return name
     others = [n for n in table.headings if n not in taken and not _IDENTIFIER.fullmatch(slug(n))]
     names = [name for name in others if cells.has_numbers(table[name])] or others
-    if len(names) != 1:
+    if not names:
+        raise ValueError(
+            f"Found no column of values among {listing(table.headings)}. Add one, or name it "
+            "with var=."
+        )
+    if len(names) > 1:
         raise ValueError(
             f"Expected one column of values, but found {listing(names)} among "
             f"{listing(table.headings)}. Choose one with var=."

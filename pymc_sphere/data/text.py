@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from pymc_sphere.data.cells import is_missing
@@ -23,7 +24,7 @@ _PREAMBLE_LINES = 1000
 _WORD = re.compile(r'"([^"]*)"|([^ \t]+)')
 # Between spaces, units in brackets belong to the heading before them.
 _HEADING = re.compile(r'"([^"]*)"|([^ \t(\[]+(?: ?[(\[][^)\]]*[)\]])?)')
-_COMMENT = re.compile(r"\s*(?:#(?!N/?A)|%|//|```)")
+_COMMENT = re.compile(r"\s*(?:#(?!N/[ABDV]|N[AV]\b)|%|//|```)")
 _SUMMARY = re.compile(r"(?:grand )?(?:totals?|sum|mean|average):?", re.IGNORECASE)
 _UNITS = re.compile(r"(.+?)\s*[(\[]\s*(.*?)\s*[)\]]")
 
@@ -35,6 +36,12 @@ class Heading:
     text: str
     name: str
     units: str
+
+    @classmethod
+    def of(cls, text: str) -> "Heading":
+        """Split off units in brackets."""
+        match = _UNITS.fullmatch(text)
+        return cls(text, match[1], match[2]) if match else cls(text, text, "")
 
     @property
     def attrs(self) -> dict[str, str]:
@@ -51,10 +58,12 @@ def read_cells(
     """
     lines = re.split(r"\r\n|\r|\n", _decode(path, encoding))
     start, delimiter, headings = _find_header(lines, locate, path.name)
+    if _has_row_names(lines[start : start + 2], delimiter):
+        headings.insert(0, Heading.of(""))
     width = len(headings)
     header = [heading.text for heading in headings]
     named = max(index for index, text in enumerate(header) if text) + 1
-    numbers, rows, commented, short = [], [], [], []
+    numbers, cells, commented, short = [], [], [], []
     for number, row in _rows(lines, start + 1, delimiter):
         if all(map(is_missing, row)) or row == header:
             continue
@@ -63,7 +72,7 @@ def read_cells(
                 commented.append(number)
             continue
         # Between spaces an empty cell leaves no trace, so the cells after it would shift.
-        if any(row[width:]) or (len(row) < width and delimiter == " "):
+        if len(row) != width and (any(row[width:]) or (len(row) < width and delimiter == " ")):
             raise ValueError(
                 f"Row {number} of {path.name} has {len(row)} cells, but the header in row "
                 f"{start + 1} has {width}: {lines[number - 1][:80]!r}. Give each column a heading "
@@ -72,7 +81,9 @@ def read_cells(
         if len(row) < named:
             short.append(number)
         numbers.append(number)
-        rows.append(row[:width] + [""] * (width - len(row)))
+        cells += row if len(row) == width else (row + [""] * width)[:width]
+    # One flat list takes far less memory than a list for each row.
+    rows = np.array(cells, dtype=object).reshape(-1, width)
     if short:
         warn(
             f"{len(short)} rows, from row {short[0]} on, have fewer cells than the header. Their "
@@ -80,18 +91,18 @@ def read_cells(
         )
     if commented:
         warn(f"Skipped {len(commented)} rows that are commented out, from row {commented[0]} on.")
-    while rows and _SUMMARY.fullmatch(label := next(filter(None, rows[-1]))):
+    while len(rows) and _SUMMARY.fullmatch(label := next(filter(None, rows[-1]))):
         warn(f"Skipped row {numbers.pop()}, since {label!r} marks it as a summary of the others.")
-        rows.pop()
-    if rows and _is_units_row(rows[0], headings, locate):
-        units = [cell.strip("()[]") for cell in rows.pop(0)]
+        rows = rows[:-1]
+    if len(rows) and _is_units_row(list(rows[0]), headings, locate):
+        units = [cell.strip("()[]") for cell in rows[0]]
         headings = [
             Heading(h.text, h.name, u or h.units) for h, u in zip(headings, units, strict=True)
         ]
-        numbers.pop(0)
-    if not rows:
+        rows, numbers = rows[1:], numbers[1:]
+    if not numbers:
         raise ValueError(f"{path.name} is empty below its header. Give it rows of data.")
-    return headings, pd.DataFrame(rows, index=numbers, dtype=object), delimiter
+    return headings, pd.DataFrame(rows, index=np.array(numbers), dtype=object), delimiter
 
 
 def _decode(path: Path, encoding: str | None) -> str:
@@ -112,7 +123,11 @@ def _decode(path: Path, encoding: str | None) -> str:
         # Code pages agree on digits, so a wrong guess can garble a label but never a number.
         text = data.decode("cp1252", errors="replace")
     if "\0" in text:
-        raise ValueError(f"{path.name} is neither NetCDF nor text. Save it as NetCDF or CSV.")
+        row = text.count("\n", 0, text.index("\0")) + 1
+        raise ValueError(
+            f"{path.name} is neither NetCDF nor text: row {row} holds a zero byte. If it is a "
+            "table, remove that. Otherwise save it as NetCDF or CSV."
+        )
     if not text.strip():
         raise ValueError(f"{path.name} is empty. Give it a header and rows of data.")
     return text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a")
@@ -139,7 +154,7 @@ def _rows(lines: list[str], start: int, delimiter: str) -> Iterator[tuple[int, l
         for row in reader:
             if ran_out:
                 raise csv.Error("the file ends inside it")
-            yield number, [cell.strip() for cell in row]
+            yield number, list(map(str.strip, row))
             number = start + reader.line_num + 1
     except csv.Error as error:
         raise ValueError(f"Row {number} opens a quote and never closes it. Close it.") from error
@@ -151,11 +166,7 @@ def _headings(line: str, delimiter: str) -> list[Heading]:
         cells = [a or b for a, b in _HEADING.findall(line)]
     else:
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    headings = []
-    for text in map(str.strip, cells):
-        match = _UNITS.fullmatch(text)
-        headings.append(Heading(text, match[1], match[2]) if match else Heading(text, text, ""))
-    return headings
+    return [Heading.of(cell.strip()) for cell in cells]
 
 
 def _find_header(
@@ -186,6 +197,14 @@ def _find_header(
             "header row such as 'lat,lon,value'."
         )
     return fallback
+
+
+def _has_row_names(lines: list[str], delimiter: str) -> bool:
+    """Recognise R's write.table, which starts each row with a quoted name that has no heading."""
+    if delimiter == "," or len(lines) < 2 or not all(line.startswith('"') for line in lines):
+        return False
+    header, first = (_headings(line, delimiter) for line in lines)
+    return len(first) == len(header) + 1 and first[-1].text != ""
 
 
 def _is_units_row(

@@ -141,7 +141,7 @@ def test_covariates_span_the_grid():
     ("obj", "error", "message"),
     [
         (np.ones(3), TypeError, r"ps\.field"),
-        (pd.DataFrame({"lat": [1]}), TypeError, r"ps\.field"),
+        (pd.DataFrame({"lat": [1]}), ValueError, "no longitude"),
         (grid().expand_dims(member=[3, 4]), ValueError, r"'member'.*\[3, 4\].*select"),
         (xr.Dataset({"u": grid(), "v": grid()}), ValueError, r"\['u', 'v'\]"),
         (grid().rename(lat="y"), ValueError, "no latitude"),

@@ -13,6 +13,7 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 CLEAN = "lat,lon,t\n-12.5,-30,1250.5\n40,100.25,-2\n"
 LONG = "date,lat,lon,t,h\n{1},10,20,3,7\n{0},30,50,2,8\n{0},10,20,1,7\n{1},30,50,4,8\n"
+WEST = "lat (°N),lon (°W),t\n-12.5,30,1250.5\n40,-100.25,-2"
 LEVELS = "lat,lon,lev,t\n10,20,850,1\n30,50,850,2\n10,20,500,3\n30,50,500,4\n"
 
 
@@ -45,6 +46,16 @@ def read(content, **options):
         "lat;lon;t\n-12,5;-30;1.250,5\n40;100,25;-2",
         ',id,town,t,lon,lat\n0,7,"A,\nB",1250.5,-30,-12.5\n1,8,C,-2,100.25,40',
         "lat,lon,t\n-12.5,-30,1250.5\nlat,lon,t\n40,100.25,-2",
+        *(WEST.encode(code) for code in ["cp1252", "cp850", "mac_roman", "shift_jis", "gbk"]),
+        WEST.encode().decode("cp1252"),
+        WEST.replace("°W", "positive west"),
+        "lat,lon,t\n－１２．５,-30,1250.5\n40,100.25,-2",
+        # R's write.table, then Excel in German, French, Swiss and Spanish settings.
+        '"lat" "lon" "t"\n"1" -12.5 -30 1250.5\n"2" 40 100.25 -2\n',
+        "sep=;\r\nBreite;Länge;t\r\n-12,5;-30;1.250,50\r\n40;100,25;-2,00\r\n".encode("cp1252"),
+        "lat;lon;t\r\n-12,5;-30;1\xa0250,5\r\n40;100,25;-2\r\n;;\r\n".encode("cp1252"),
+        "lat;lon;t\r\n-12.5;-30;1’250.50\r\n40;100.25;-2.00\r\n".encode("utf-8-sig"),
+        "Latitud\tLongitud\tt\r\n-12,5\t-30\t1,2505E+03\r\n40\t100,25\t-2".encode("utf-16"),
     ],
 )
 def test_same_result_as_the_clean_twin(content):
@@ -66,7 +77,7 @@ def test_numbers_survive_exactly(values, scale, style):
     assert_array_equal(field, np.multiply(values, scale))
 
 
-@pytest.mark.parametrize("spelling", ["", "NA", "n/a", "NaN", "#N/A", "null", "-", "-999"])
+@pytest.mark.parametrize("spelling", ["", "NA", "n/a", "NaN", "#N/A", "#NV", "null", "-", "-999"])
 def test_missing_cells(spelling):
     assert_array_equal(read(CLEAN + f"5,6,{spelling}", missing=-999), [1250.5, -2, np.nan])
     with pytest.warns(UserWarning, match="Dropped 1 of 3"):
@@ -112,6 +123,8 @@ def test_decimal_settles_a_comma():
         (("1/2/2020", "1/13/2020"), None),
         (("2.1.2020", "13.1.2020"), None),
         (("20200102", "20200113"), "%Y%m%d"),
+        (("1/2/2020 12:00 AM", "1/13/2020 12:00 AM"), None),
+        (("43832", "43843"), "excel"),
     ],
 )
 def test_long_form(dates, date_format):
@@ -120,6 +133,38 @@ def test_long_form(dates, date_format):
     assert_array_equal(field, [[1, 2], [3, 4]])
     assert_array_equal(field.time, np.array(["2020-01-02", "2020-01-13"], "datetime64[D]"))
     assert_array_equal(field.h, [7, 8])
+
+
+@pytest.mark.parametrize(
+    ("content", "message", "remedy"),
+    [
+        ("lat\tlon\tt\n10\t20\t101.325", "Row 2.*decimal=','", {"decimal": "."}),
+        (LONG.format(43832, 43843), "date_format='excel'", {"date_format": "excel"}),
+        ("lat,ns,lon,t\n10,S,20,1", "'ns' looks like part of 'lat'", None),
+        ("lat,lon_deg,lon_min,t\n10,20,30,1", "'lon_min' looks like part of 'lon_deg'", None),
+    ],
+)
+def test_a_doubtful_reading_is_not_silent(content, message, remedy):
+    with pytest.warns(UserWarning, match=message):
+        read(content, var="t")
+    if remedy:
+        read(content, var="t", **remedy)
+
+
+def test_hours_join_their_date():
+    text = LONG.format("1988,9,1,6", "1988,9,1,18").replace("date", "year,month,day,hour")
+    assert_array_equal(read(text, var="t").time.dt.hour, [6, 18])
+
+
+def test_a_numeric_time_keeps_its_units():
+    text = LONG.format(0, 1).replace("date", "time (months since 1990-01)")
+    assert read(text, var="t").time.units == "months since 1990-01"
+
+
+def test_times_that_no_sites_share_do_not_take_quadratic_memory():
+    rows = [f"{i},{i // 2 / 100},0,1" for i in range(2000)]
+    with pytest.raises(ValueError, match="2,000 times and 1,000 sites.*Round the times"):
+        read("\n".join(["time,lat,lon,t", *rows]))
 
 
 def test_year_and_month_make_one_time():
@@ -175,7 +220,13 @@ def test_levels_are_selected_or_declared_replicates():
         ("10,20,3\n30,40,5", {}, "add a header"),
         ("lat,lon,t\n", {}, "empty"),
         ("", {}, "empty"),
-        (b"PK\x03\x04", {}, "spreadsheet"),
+        (b"\xd0\xcf\x11\xe0", {}, "spreadsheet"),
+        (CLEAN + "inf,6,1", {}, "Row 4, column 'lat'.*infinite"),
+        (CLEAN + "5,6,(1.5)", {}, "Row 4.*minus sign"),
+        (CLEAN + "5,6,1\0", {}, "row 4 holds a zero byte"),
+        ("lat;lon;t\n10.5;20;1,250", {}, "Row 2.*decimal="),
+        ("lat,lon (°O),t\n1,2,3", {}, "east in some languages"),
+        ("lat,lon\n1,2", {}, "no column of values"),
         (LEVELS, {}, r"\['lev', 't'\].*var="),
         (LEVELS, {"var": "t"}, r"'lev'.*select="),
         (LEVELS, {"select": {"lev": 700}}, r"\[850, 500\]"),

@@ -1,40 +1,28 @@
-"""Read a field from a NetCDF file."""
+"""Take the field that a request asks for from the groups of a dataset, in any format."""
 
 import warnings
 from collections.abc import Hashable, Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from pymc_sphere.data.convention import build, find_coordinate, pick_variable
-from pymc_sphere.data.coordinates import Axis, is_time
-from pymc_sphere.data.missing import decode, unpack
+from pymc_sphere import _checks
+from pymc_sphere.data.convention import build
+from pymc_sphere.data.coordinates import Axis, find_coordinate, is_time, time_labels
+from pymc_sphere.data.groups import flatten
+from pymc_sphere.data.missing import decode, unpack, warn_if_invalid
 from pymc_sphere.data.request import Request, check_covariate, is_single, positions, resolve
+from pymc_sphere.data.variables import locate, pick_variable
 
 
-def read_netcdf(path: Path, request: Request) -> xr.DataArray:
-    """Load only the part of the file that the request picks."""
-    try:
-        with xr.open_dataset(path, engine="netcdf4", decode_cf=False) as raw:
-            _check_length(path, raw)
-            return _extract(_decode_dates(unpack(raw)), request)
-    except PermissionError:
-        raise
-    except (OSError, RuntimeError) as error:
-        raise ValueError(
-            f"{path.name} starts as NetCDF but cannot be read ({error}). It may be damaged or "
-            "incomplete: copy it again."
-        ) from error
-
-
-def _check_length(path: Path, raw: xr.Dataset) -> None:
-    """Refuse a NetCDF 3 file that is cut short, for which the library would make up zeros."""
-    with path.open("rb") as stream:
-        is_classic = stream.read(3) == b"CDF"
-    if is_classic and path.stat().st_size < raw.nbytes:
-        raise OSError(f"{path.stat().st_size} bytes cannot hold its {raw.nbytes} bytes of data")
+def read_groups(groups: Mapping[str, xr.Dataset], request: Request) -> xr.DataArray:
+    """Load only the part that the request picks. `groups` maps paths to datasets."""
+    dataset, request = flatten({path: unpack(group) for path, group in groups.items()}, request)
+    stacked = [d for d in dataset.dims if isinstance(dataset.indexes.get(d), pd.MultiIndex)]
+    dataset = dataset.reset_index(stacked)
+    return _extract(locate(_decode_dates(dataset)), request)
 
 
 def _decode_dates(dataset: xr.Dataset) -> xr.Dataset:
@@ -75,7 +63,10 @@ def _extract(dataset: xr.Dataset, request: Request) -> xr.DataArray:
     if time is not None and time not in array.dims:
         if array[time].ndim != 1:
             raise ValueError(f"time={time!r} has dims {array[time].dims}. Name one dimension.")
-        array = array.swap_dims({array[time].dims[0]: time})
+        if array.ndim > 1:
+            array = array.swap_dims({array[time].dims[0]: time})
+        else:
+            array, time = array.assign_coords(time=array[time].variable), None
     for name in covariates:
         check_covariate(name, [array.name, lat, lon, time])
         array = array.assign_coords({name: _covariate(dataset[name].variable, name, array)})
@@ -90,8 +81,10 @@ def _extract(dataset: xr.Dataset, request: Request) -> xr.DataArray:
         array = array.assign_coords({name: variable.copy(data=request.mask(variable.values))})
     # A saved field may record an earlier warning, which this reader has not seen.
     array.attrs.pop("suspected_missing", None)
-    values = decode(array.variable, repr(array.name)).values
-    field = build(array.copy(data=request.mask(values)), lat, lon, time).load()
+    _check_size(array)
+    values = request.mask(decode(array.variable, repr(array.name)).values)
+    field = build(array.copy(deep=False, data=values), lat, lon, time).load()
+    warn_if_invalid(field, array.encoding)
     for name in covariates:
         if name not in field.coords:
             raise ValueError(
@@ -101,6 +94,15 @@ def _extract(dataset: xr.Dataset, request: Request) -> xr.DataArray:
     return field
 
 
+def _check_size(array: xr.DataArray) -> None:
+    # The stored values and their float64 copy are in memory together.
+    _checks.fits_in_memory(
+        2 * array.size,
+        f"Reading {array.name!r}, whose sizes are {dict(array.sizes)},",
+        "Keep a part of it with select=.",
+    )
+
+
 def _covariate(variable: xr.Variable, name: str, array: xr.DataArray) -> xr.Variable:
     variable = variable.squeeze([dim for dim, size in variable.sizes.items() if size == 1])
     if not set(variable.dims) <= set(array.dims):
@@ -108,6 +110,10 @@ def _covariate(variable: xr.Variable, name: str, array: xr.DataArray) -> xr.Vari
             f"The covariate {name!r} has dims {variable.dims}, but {array.name!r} has "
             f"{array.dims}. Choose one on the same sites."
         )
+    for dim in [dim for dim in variable.dims if variable.ndim > 1 and is_time(array, dim)]:
+        # WRF writes even the terrain anew at each time.
+        if variable.broadcast_equals(first := variable.isel({dim: 0})):
+            variable = first
     return variable
 
 
@@ -117,7 +123,7 @@ def _select(
     """Pick by label. The keys lat, lon and time work whatever the file calls them."""
     if aliases["time"] is None:
         times = [dim for dim in array.dims if is_time(array, dim)]
-        aliases = aliases | {"time": times[0] if len(times) == 1 else None}
+        aliases = aliases | {"time": time_labels(array, times[0] if len(times) == 1 else None)}
     for key, wanted in select.items():
         names = [*array.dims, *(n for n, c in array.coords.items() if c.ndim <= 1)]
         alias = aliases.get(key) if key not in names else None

@@ -1,0 +1,120 @@
+"""Find a dataset's variable of values, and give it the coordinates that its layout implies."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_sphere.data.coordinates import DEGREES, is_clock, likeness
+from pymc_sphere.data.messages import listing
+
+# CF attributes by which a variable names others that only describe it.
+_REFERENCES = ("bounds", "climatology", "edges", "cell_measures", "ancillary_variables")
+
+
+def pick_variable(
+    dataset: xr.Dataset, var: Hashable | None = None, *, ignore: tuple[Any, ...] = ()
+) -> xr.DataArray:
+    """Take `var`, or the only data variable not in `ignore`, with its coordinates attached."""
+    dataset = locate(dataset)
+    if var is None:
+        var = only_one(candidates(dataset, ignore))
+    dates = [name for name, v in dataset.variables.items() if v.ndim == 1 and is_clock(name, v)]
+    return dataset.set_coords([name for name in (*axes(dataset), *dates) if name != var])[var]
+
+
+def only_one(names: list[Any]) -> Any:
+    """Return the one variable that could hold the values."""
+    if not names:
+        raise ValueError("Found no variable of numbers on the sites. Name one with var=.")
+    if len(names) > 1:
+        raise ValueError(
+            f"Expected one data variable, but found {listing(names)}. "
+            "Choose one with var= in ps.read."
+        )
+    return names[0]
+
+
+def axes(dataset: xr.Dataset) -> list[Hashable]:
+    """Name the variables that look like latitude or longitude."""
+    variables = dataset.variables.items()
+    return [n for n, v in variables if likeness(n, v.attrs, "lat") or likeness(n, v.attrs, "lon")]
+
+
+def candidates(dataset: xr.Dataset, ignore: tuple[Any, ...] = ()) -> list[Hashable]:
+    """Name the variables that could hold the values."""
+    described = {
+        word
+        for v in dataset.variables.values()
+        for key in _REFERENCES
+        for word in str(v.attrs.get(key) or v.encoding.get(key) or "").split()
+    }
+    described |= {str(n) for n in dataset.variables if str(n).endswith(("_bnds", "_bounds"))}
+    placing = [name for name in (*axes(dataset), *ignore) if name not in described]
+    spatial = {dim for name in placing for dim in dataset.variables[name].dims}
+    dims = {
+        name: set(v.dims)
+        for name, v in dataset.data_vars.variables.items()
+        if name not in (*placing, *described)
+        and v.dtype.kind in "biuf"
+        and (spatial & set(v.dims) if spatial else v.dims)
+        and not is_clock(name, v)
+    }
+    # Weights by latitude, and the like, do not compete with a variable on the whole grid.
+    return [name for name in dims if spatial <= dims[name]] or list(dims)
+
+
+def locate(dataset: xr.Dataset) -> xr.Dataset:
+    """Give each value its own coordinates, where CF stores them in a shorter way."""
+    for name, variable in dict(dataset.variables).items():
+        attrs = variable.attrs
+        if attrs.get("grid_mapping_name") == "healpix" and not axes(dataset):
+            dataset = _locate_healpix(dataset, name)
+        elif variable.ndim != 1:
+            continue
+        # Ragged arrays: the number of each station's rows, or the station of each row.
+        elif attrs.get("sample_dimension") in dataset.dims:
+            station = np.repeat(np.arange(variable.size), variable.values.astype(int))
+            dataset = _spread(dataset, name, variable.dims[0], attrs["sample_dimension"], station)
+        elif attrs.get("instance_dimension") in dataset.dims:
+            stations, station = attrs["instance_dimension"], variable.values.astype(int)
+            dataset = _spread(dataset, name, stations, variable.dims[0], station)
+    return dataset
+
+
+def _spread(
+    dataset: xr.Dataset, name: Hashable, stations: Hashable, rows: Hashable, station: np.ndarray
+) -> xr.Dataset:
+    known = (station >= 0) & (station < dataset.sizes[stations])
+    if len(station) != dataset.sizes[rows] or not known.all():
+        raise ValueError(
+            f"{name!r} does not give each of the {dataset.sizes[rows]} entries of {rows!r} one "
+            f"{stations!r}. The file may be incomplete: copy it again."
+        )
+    return dataset.drop_vars([name]).isel({stations: xr.Variable((rows,), station)})
+
+
+def _locate_healpix(dataset: xr.Dataset, name: Hashable) -> xr.Dataset:
+    from ducc0.healpix import Healpix_Base
+
+    attrs = dataset.variables[name].attrs
+    side = int(attrs.get("healpix_nside") or 2 ** attrs.get("refinement_level", -1))
+    order = str(attrs.get("healpix_order") or attrs.get("indexing_scheme"))[:4].upper()
+    cells = [
+        n
+        for n, v in dataset.variables.items()
+        if v.ndim == 1 and (v.attrs.get("standard_name") == "healpix_index" or n == "cell")
+    ]
+    cells = cells or [dim for dim, size in dataset.sizes.items() if size == 12 * side**2]
+    if len(cells) != 1 or order not in ("NEST", "RING") or dataset[cells[0]].max() >= 12 * side**2:
+        raise ValueError(
+            f"{name!r} declares a HEALPix grid, but its attributes {attrs} do not place the "
+            "cells. Add their latitudes and longitudes to the data."
+        )
+    index = dataset[cells[0]]
+    colatitude, lon = np.degrees(Healpix_Base(side, order).pix2ang(index.values.astype(np.int64))).T
+    return dataset.set_coords([n for n in (name, *cells) if n in dataset.variables]).assign_coords(
+        lat=(index.dims, 90 - colatitude, {"units": DEGREES["lat"]}),
+        lon=(index.dims, lon, {"units": DEGREES["lon"]}),
+    )
