@@ -17,6 +17,11 @@ class Kriger(Protocol):
         """Krige each column of data. Return shape (new site, column), and the variance."""
 
 
+def joined(first: Sites, second: Sites) -> Sites:
+    """List two sets of sites as one, to simulate a field at both."""
+    return Sites(np.append(first.lat, second.lat), np.append(first.lon, second.lon))
+
+
 class MaternKriger:
     """Kriging by a dense Cholesky factor."""
 

@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
-from typing import ClassVar
 
 import numpy as np
 import xarray as xr
@@ -24,9 +23,6 @@ _PARAMETER_SETS = 100
 @dataclass(frozen=True, kw_only=True, eq=False)
 class GaussianModel(SphereModel):
     """A model whose field is Gaussian, so that its likelihood has a closed form."""
-
-    #: What predicts with the field integrated out.
-    _kriging: ClassVar[type] = KrigingPredictor
 
     def fit_mle(self, field: xr.DataArray, *, progressbar: bool = True) -> MLEFit:
         """Estimate the parameters by maximum likelihood.
@@ -54,6 +50,11 @@ class GaussianModel(SphereModel):
         ['beta', 'sigma', 'tau']
         """
         return MLEFit(replace(self, priors=fixed_values(self.priors)), as_field(field), progressbar)
+
+    @property
+    def _kriging(self) -> type[KrigingPredictor]:
+        """What predicts with the field integrated out."""
+        return KrigingPredictor
 
     def _predictor(self, data: Observations, draws: Parameters, posterior: xr.Dataset) -> Predictor:
         size = len(draws["tau"])

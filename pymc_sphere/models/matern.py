@@ -1,7 +1,7 @@
 """The Gaussian Matérn model in chordal distance."""
 
-from dataclasses import dataclass
-from typing import Any, ClassVar, Literal
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 import pymc as pm
@@ -17,15 +17,22 @@ from pymc_sphere.inference.matern_likelihood import (
     MaternLikelihood,
     SiteCovariance,
 )
-from pymc_sphere.inference.regression import Group, Parameters, Regression
-from pymc_sphere.models import conditioning
+from pymc_sphere.inference.regression import Group, Likelihood, Parameters, Regression
+from pymc_sphere.inference.vecchia import VecchiaField, VecchiaLikelihood
+from pymc_sphere.models import conditioning, vecchia_declaration
 from pymc_sphere.models.conditioning import Known
 from pymc_sphere.models.declaration import Extend, Surface, Tensors
 from pymc_sphere.models.gaussian import GaussianModel
-from pymc_sphere.models.observations import Observations
+from pymc_sphere.models.observations import Observations, Points
+from pymc_sphere.models.predictors import KrigingPredictor
 from pymc_sphere.models.priors import Scope
+from pymc_sphere.models.sampling import log
 from pymc_sphere.models.specification import Simulator
+from pymc_sphere.models.vecchia_predictor import VecchiaPredictor
 from pymc_sphere.sphere.sites import Array, Sites
+
+# What neighbors="auto" takes beyond this many sites. docs/vecchia.md has the errors behind it.
+_MOST_EXACT, _NEIGHBORS = 2000, 48
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -34,13 +41,17 @@ class Matern(GaussianModel):
 
     The covariance of two sites a chord r apart is σ² g(s) g(t) 2^(1-κ) / Γ(κ) x^κ K_κ(x), with
     x = r / length_scale. Lengths are in radii of the sphere. Fan's `a` is 1 / length_scale, and his
-    η₀ is log σ. The likelihood is exact, so its cost grows with the cube of the number of sites.
+    η₀ is log σ.
 
     Parameters
     ----------
     kappa : float or "infer", default "infer"
         The smoothness. 0.5 gives the exponential correlation. Values above 25, where the shape has
         all but stopped changing, count as 25.
+    neighbors : int, "auto" or None, default "auto"
+        None gives the exact likelihood, whose cost grows with the cube of the number of sites. A
+        number gives Vecchia's approximation, whose cost is linear: each site is conditioned on
+        that many others. "auto" is exact up to 2,000 sites, and takes 48 neighbours beyond.
     mean_degree : int, "auto" or None, default "auto"
         The mean holds the harmonics up to this degree. "auto" is 0, an intercept.
     profile, covariates
@@ -55,21 +66,39 @@ class Matern(GaussianModel):
     >>> fit = ps.Matern().fit(field, random_seed=1, progressbar=False)
     >>> list(fit.summary().index)
     ['beta[intercept]', 'sigma', 'length_scale', 'kappa', 'tau']
+    >>> fit.model.neighbors is None
+    True
     """
 
     kappa: float | Literal["infer"] = "infer"
+    neighbors: int | Literal["auto"] | None = "auto"
 
     _steps: ClassVar[dict[str, type]] = {"collapsed": MarginalStep}
+    _if_unsaved: ClassVar[dict[str, Any]] = {"neighbors": None}
 
     def __post_init__(self) -> None:
         self._set(kappa=_checks.number(self.kappa, "kappa", 0, inferable=True))
+        if self.neighbors is not None and str(self.neighbors) != "auto":
+            name = 'neighbors, unless "auto" or None,'
+            self._set(neighbors=_checks.integer(self.neighbors, name, 1))
         super().__post_init__()
+
+    def _resolved(self, points: Points) -> Self:
+        neighbors = self.neighbors
+        if neighbors == "auto":
+            neighbors = None if len(points) <= _MOST_EXACT else _NEIGHBORS
+            kind = f"a Vecchia approximation with {neighbors} neighbours to " if neighbors else ""
+            log.info(
+                f"Chose {kind}the exact Matérn for {len(points):,} sites. Pass neighbors= to "
+                "change this."
+            )
+        return GaussianModel._resolved(replace(self, neighbors=neighbors), points)
 
     def _own_parameters(self) -> list[str]:
         return ["sigma", "length_scale"] + (["kappa"] if self.kappa == "infer" else [])
 
     def _declare_own_parameters(self, scope: Scope, sites: Sites) -> Tensors:
-        _check_size(len(sites))
+        self._check_size(len(sites))
         # The root-mean-square distance of the sites from their centre: 1 for global data.
         extent = max(np.sqrt(sites.vectors.var(axis=0).sum()), 1e-8)
         parameters = {
@@ -90,6 +119,8 @@ class Matern(GaussianModel):
     def _declare_field(
         self, scope: Scope, parameters: Tensors, at: Surface, leading: tuple[str, ...]
     ) -> tuple[pt.TensorVariable, Extend]:
+        if isinstance(self.neighbors, int):
+            return vecchia_declaration.latent(self.neighbors, scope, parameters, at, leading)
         covariance, size = _covariance(parameters, at), len(at.sites)
         residual = conditioning.dense_field(scope, covariance, size, leading)
         count = int(np.prod(scope.shape(leading)))
@@ -101,6 +132,8 @@ class Matern(GaussianModel):
     def _declare_data(
         self, scope: Scope, parameters: Tensors, at: Surface, data: Observations, leading: tuple
     ) -> tuple[Tensors, Extend]:
+        if isinstance(count := self.neighbors, int):
+            return {}, vecchia_declaration.observed(count, scope, parameters, at, data, leading)
         covariance = _covariance(parameters, at) + parameters["tau"] ** 2 * pt.eye(len(at.sites))
         known = []
         for name, rows, present, observed, dims in conditioning.patterns(scope, data, leading):
@@ -111,11 +144,15 @@ class Matern(GaussianModel):
             known.append(Known(rows, present, conditioning.dense_whiten(own)))
         return {}, _extension(parameters, at, np.nan_to_num(data.values) - at.mean, known)
 
-    def _likelihood(self, data: Regression) -> MaternLikelihood:
+    def _likelihood(self, data: Regression) -> Likelihood:
+        if isinstance(self.neighbors, int):
+            return VecchiaLikelihood(data, self.neighbors)
         return MaternLikelihood(data)
 
     def _simulator(self, sites: Sites) -> Simulator:
-        _check_size(len(sites))
+        self._check_size(len(sites))
+        if isinstance(self.neighbors, int):
+            return VecchiaField(sites, self.neighbors)
         covariance = SiteCovariance(sites)
 
         def simulate(parameters: Parameters, count: int, rng: np.random.Generator) -> Array:
@@ -124,15 +161,29 @@ class Matern(GaussianModel):
 
         return simulate
 
+    @property
+    def _kriging(self) -> type[KrigingPredictor]:
+        return KrigingPredictor if self.neighbors is None else VecchiaPredictor
+
     def _kriger(self, data: Regression, group: Group, new: Sites) -> MaternKriger:
         return MaternKriger(group, new)
 
+    def _check_size(self, sites: int) -> None:
+        if not isinstance(self.neighbors, int):
+            return _check_exact_size(sites)
+        _checks.fits_in_memory(
+            6 * sites * min(self.neighbors, sites),
+            f"A Matérn with {self.neighbors:,} neighbours at {sites:,} sites",
+            f"Use fewer sites or fewer neighbours: the default is {_NEIGHBORS}.",
+        )
 
-def _check_size(sites: int) -> None:
+
+def _check_exact_size(sites: int) -> None:
     _checks.fits_in_memory(
         12 * sites**2,
-        f"A joint Matérn distribution at {sites:,} sites",
-        "Use fewer sites or a needlet model, or predict_summary for a map.",
+        f"An exact Matérn at {sites:,} sites",
+        f"Use ps.Matern(neighbors={_NEIGHBORS}), whose cost is linear in the sites, or "
+        "predict_summary for a map.",
     )
 
 
@@ -152,7 +203,7 @@ def _extension(
     parameters: Tensors, at: Surface, residual: pt.TensorVariable, known: list[Known]
 ) -> Extend:
     def covariances(new: Surface) -> tuple[pt.TensorVariable, pt.TensorVariable]:
-        _check_size(len(new.sites))
+        _check_exact_size(len(new.sites))
         return _covariance(parameters, at, new), _covariance(parameters, new)
 
     return conditioning.extension(covariances, residual, known)

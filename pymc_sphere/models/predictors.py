@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Protocol
 import numpy as np
 
 from pymc_sphere._progress import track
-from pymc_sphere.inference.kriging import Kriger
+from pymc_sphere.inference.kriging import Kriger, joined
 from pymc_sphere.inference.regression import Parameters
 from pymc_sphere.models.observations import Observations, Points
 from pymc_sphere.sphere.sites import Array, Sites
@@ -102,8 +102,11 @@ class KrigingPredictor:
         """Split one set's draws into batches. The split decides what a seed gives."""
         return [count]
 
+    def _krigers(self, new: Sites) -> list[Kriger]:
+        return [self._model._kriger(self._data, group, new) for group in self._data.groups]
+
     def _prepare(self, points: Points) -> tuple[list[Kriger], Array, Array]:
-        krigers = [self._model._kriger(self._data, g, points.sites) for g in self._data.groups]
+        krigers = self._krigers(points.sites)
         return krigers, self._model._mean.basis(points), self._model.profile._basis(points)
 
     def _krige(
@@ -143,9 +146,7 @@ class KrigingPredictor:
     def draw(self, points: Points, counts: Array, rng: np.random.Generator, show: bool) -> Array:
         """Draw jointly by Matheron's rule: a fresh field, plus the kriged misfit to the data."""
         old, replicates = self._data.sites, len(self._data.values)
-        simulate = self._model._simulator(
-            Sites(np.append(old.lat, points.sites.lat), np.append(old.lon, points.sites.lon))
-        )
+        simulate = self._model._simulator(joined(old, points.sites))
         prepared, draws = self._prepare(points), []
         profile_basis = np.vstack([self._data.profile_basis, prepared[2]])
         size = replicates * len(profile_basis)

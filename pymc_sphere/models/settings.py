@@ -12,6 +12,8 @@ class Settings:
     """A frozen dataclass that converts to and from plain JSON values."""
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
+    #: What a file means by leaving out an option that was added after it was written.
+    _if_unsaved: ClassVar[dict[str, Any]] = {}
 
     def __init_subclass__(cls) -> None:
         # Files name only the package's own classes, so loading one never runs other code.
@@ -50,4 +52,5 @@ def rebuild(description: Any, arrays: dict[str, Array] | None = None) -> Any:
         raise ValueError(
             f"The file needs the class {name!r}, which this pymc-sphere does not have."
         )
-    return _CLASSES[name](**options, **_CLASSES[name]._array_options(arrays or {}))
+    kind = _CLASSES[name]
+    return kind(**kind._if_unsaved | options, **kind._array_options(arrays or {}))

@@ -1,0 +1,216 @@
+"""The Vecchia Matérn: how its cost grows with the sites, its error, and a fit to 100,000 sites.
+
+    python benchmarks/matern_scaling.py [scaling] [errors] [dense] [fit] [--largest SITES]
+
+Without a part, all but `fit` run. Each row of `scaling` has a fresh process, and its memory is that
+process's peak, with the imports and the simulation.
+"""
+
+import argparse
+import time
+import warnings
+
+import numpy as np
+from machine import describe, isolated
+
+import pymc_sphere as ps
+from pymc_sphere._threads import one_thread
+from pymc_sphere.inference import linalg, vecchia, vecchia_kernels
+from pymc_sphere.inference.kriging import MaternKriger
+from pymc_sphere.inference.matern_likelihood import SiteCovariance
+from pymc_sphere.inference.regression import Regression
+from pymc_sphere.inference.vecchia_blocks import ordered_blocks
+from pymc_sphere.sphere.sites import Sites
+
+TRUTH = {"beta[intercept]": 10.0, "sigma": 1.0, "length_scale": 0.05, "kappa": 1.2, "tau": 0.1}
+QUIET = {"progressbar": False}
+COUNTS = 12, 24, 48, 96
+
+
+def scatter(count, rng):
+    return Sites(np.degrees(np.arcsin(rng.uniform(-1, 1, count))), rng.uniform(0, 360, count))
+
+
+def simulate(count):
+    """Draw with twice the neighbours that the fits use, so that their approximation is tested."""
+    rng = np.random.default_rng(1)
+    sites = scatter(count, rng)
+    values = vecchia.VecchiaField(sites, 96)(TRUTH, 1, rng)[0]
+    values += TRUTH["beta[intercept]"] + TRUTH["tau"] * rng.standard_normal(count)
+    return ps.field(values, lat=sites.lat, lon=sites.lon)
+
+
+def timed(function, *arguments, **options):
+    began = time.perf_counter()
+    return function(*arguments, **options), time.perf_counter() - began
+
+
+def table(header, rows):
+    print("\n| " + " | ".join(header) + " |\n" + "|---" * len(header) + "|")
+    for row in rows:
+        print("| " + " | ".join(row) + " |", flush=True)
+
+
+def costs(count):
+    field, stamps, tune, draws = simulate(count), [], 60, 40
+    warnings.simplefilter("ignore", ps.ConvergenceWarning)
+    # A small fit first, so that no row pays for compiling.
+    ps.Matern(neighbors=48).fit_mle(field[:100], **QUIET).predict_summary(lat=0, lon=0)
+    mle, search = timed(ps.Matern().fit_mle, field, **QUIET)
+    summary = timed(mle.predict_summary, lat=field.lat, lon=field.lon, **QUIET)[1]
+    fit = ps.Matern().fit(
+        field,
+        tune=tune,
+        draws=draws,
+        chains=1,
+        cores=1,
+        random_seed=1,
+        callback=lambda trace, draw: stamps.append(time.perf_counter()),
+        **QUIET,
+    )
+    each = (stamps[-1] - stamps[tune - 1]) / int(fit.idata.sample_stats["n_evaluations"].sum())
+    return f"{1000 * each:.0f} ms", f"{search:.1f} s", f"{summary:.1f} s"
+
+
+def scaling(largest):
+    def row(count):
+        times, peak = isolated(costs, count)
+        return f"{count:,}", *times, f"{peak:.2f} GB"
+
+    header = "Sites", "One likelihood", "`fit_mle`", "Its `predict_summary`", "Peak memory"
+    table(header, map(row, [largest // 10, 3 * largest // 10, largest]))
+
+
+def cases(kappas, taus):
+    """Hold the range about the same as the smoothness changes."""
+    for kappa in kappas:
+        for tau in taus:
+            scale = 0.4 / np.sqrt(2 * kappa)
+            yield {"sigma": 1.0, "length_scale": scale, "kappa": kappa, "tau": tau}
+
+
+def no_profile(parameters):
+    return parameters | {"eta": np.zeros(0)}
+
+
+def group_at(sites):
+    nothing = np.zeros((len(sites), 0))
+    return Regression(sites, np.zeros((1, len(sites))), nothing, nothing).groups[0]
+
+
+def approximate(blocks):
+    def whiten(parameters, columns):
+        sigma, size = parameters["sigma"], len(columns)
+        excess = np.full(size, vecchia.excess_variance(sigma, parameters["tau"]))
+        cubics, columns = vecchia_kernels.cubics(parameters), np.ascontiguousarray(columns / sigma)
+        whitened, log_determinant = vecchia_kernels.whiten(blocks, cubics, excess, columns)
+        return whitened, log_determinant + 2 * size * np.log(sigma)
+
+    return whiten
+
+
+def scores(whiten, parameters, fields):
+    """Return each data set's gradient in the log parameters, by central differences."""
+
+    def height(name, step):
+        moved = parameters | {name: parameters[name] * np.exp(step)}
+        whitened, log_determinant = whiten(moved, fields)
+        return -0.5 * (log_determinant + np.square(whitened).sum(axis=0))
+
+    return np.array([(height(name, 1e-3) - height(name, -1e-3)) / 2e-3 for name in parameters])
+
+
+def shift(own, exact):
+    """Return the largest root-mean-square gap between two estimators, in exact standard errors.
+
+    To first order an estimate's error is its score over the expected curvature, which is that
+    score's covariance with the exact one.
+    """
+    errors, best = (np.linalg.solve(np.cov(s, exact)[:4, 4:], s) for s in (own, exact))
+    return np.max(np.sqrt(np.mean((errors - best) ** 2, axis=1)) / best.std(axis=1))
+
+
+def extra_error(kriger, reference, parameters, size):
+    """Compare the kriging variances, each of which is its predictor's true mean squared error."""
+    own, best = (k(no_profile(parameters), np.zeros((size, 1)))[1] for k in (kriger, reference))
+    return f"{max(own.mean() / best.mean() - 1, 0):.1%}"
+
+
+def errors(largest):
+    """Against the exact likelihood, at a size where that is affordable."""
+    size, rng = min(3000, largest), np.random.default_rng(1)
+    sites, new = scatter(size, rng), scatter(300, rng)
+    covariance, group = SiteCovariance(sites), group_at(sites)
+    whiteners = [approximate(ordered_blocks(sites.vectors, count)) for count in COUNTS]
+    krigers = (
+        vecchia.LocalKriger(group, vecchia.Neighbourhoods(sites, 48), new),
+        MaternKriger(group, new),
+    )
+
+    def factor(parameters):
+        return linalg.cholesky(covariance(parameters, np.ones(size), parameters["tau"]))
+
+    def exact(parameters, columns):
+        root = factor(parameters)
+        return linalg.whiten(root, columns), linalg.log_determinant(root)
+
+    def row(parameters):
+        root = factor(parameters)
+        fields = np.tril(root) @ rng.standard_normal((size, 200))
+        best, cells = scores(exact, parameters, fields), []
+        for whiten in whiteners:
+            # Each block's conditional is exact, so the divergence has no trace term.
+            divergence = (whiten(parameters, fields)[1] - linalg.log_determinant(root)) / 2
+            gap = shift(scores(whiten, parameters, fields), best)
+            cells.append(f"{1000 * divergence / size:.2f}, {gap:.2f}")
+        extra = extra_error(*krigers, parameters, size)
+        return f"{parameters['kappa']:g}", f"{parameters['tau']:g}", *cells, extra
+
+    print(f"\n{size:,} sites: divergence for each 1,000 sites, and shift in standard errors")
+    header = "κ", "τ", *(f"{count} neighbours" for count in COUNTS), "Kriging, 48"
+    table(header, map(row, cases([0.5, 1.5, 3], [0.01, 0.1, 0.5])))
+
+
+def dense(largest):
+    """Against 288 neighbours, at a size where the exact likelihood is out of reach."""
+    rng = np.random.default_rng(1)
+    sites, new = scatter(largest, rng), scatter(300, rng)
+    counts, group, zeros = (48, 96, 288), group_at(sites), np.zeros((largest, 1))
+    whiteners = [approximate(ordered_blocks(sites.vectors, count)) for count in counts]
+    krigers = [vecchia.LocalKriger(group, vecchia.Neighbourhoods(sites, k), new) for k in counts]
+
+    def row(parameters):
+        *heights, best = (whiten(parameters, zeros)[1] / 2 for whiten in whiteners)
+        return (
+            f"{parameters['kappa']:g}",
+            f"{parameters['tau']:g}",
+            *(f"{1000 * (height - best) / largest:.1f}" for height in heights),
+            *(extra_error(kriger, krigers[-1], parameters, largest) for kriger in krigers[:-1]),
+        )
+
+    print(f"\n{largest:,} sites: beyond the divergence and the kriging error of 288 neighbours")
+    header = "κ", "τ", "Divergence, 48", "Divergence, 96", "Kriging, 48", "Kriging, 96"
+    table(header, map(row, cases([0.5, 1.5], [0.01, 0.1, 0.5])))
+
+
+def fit(largest):
+    result, seconds = timed(ps.Matern().fit, simulate(largest), random_seed=1, **QUIET)
+    print(f"\nThe default fit to {largest:,} sites took {seconds / 60:.1f} minutes")
+    rows = (
+        (name, f"{TRUTH[name]:g}", f"{row['mean']:.4f} ± {row['sd']:.4f}")
+        + (f"{row['r_hat']:.3f}", f"{row['ess_bulk']:.0f}")
+        for name, row in result.summary().iterrows()
+    )
+    table(("Parameter", "Truth", "Posterior", "R-hat", "Bulk ESS"), rows)
+
+
+if __name__ == "__main__":
+    parts = {"scaling": scaling, "errors": errors, "dense": dense, "fit": fit}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="*", help=", ".join(parts))
+    parser.add_argument("--largest", type=int, default=100_000, help="the most sites")
+    arguments = parser.parse_args()
+    print(describe())
+    for name in arguments.parts or ["scaling", "errors", "dense"]:
+        with one_thread():
+            parts[name](arguments.largest)
