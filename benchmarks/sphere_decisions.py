@@ -2,13 +2,14 @@
 
 import os
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from itertools import islice
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 import pymc_sphere as ps
-from pymc_sphere.isotropy.spherical.rotation_null import rotated_statistics
+from pymc_sphere._executors import map_tasks
+from pymc_sphere.isotropy.spherical.rotation_null import Rotations
 from pymc_sphere.isotropy.spherical.statistics import rotation_statistic, tracy_widom_statistic
 
 CRITICAL = ps.isotropy.tracy_widom.isf(0.05)
@@ -22,18 +23,19 @@ def rejects(series, regression, rotations, rng):
     innovations = regression.fit(series)[0]
     published = tracy_widom_statistic(innovations, regression.dof, rng) > CRITICAL
     statistic, enough = rotation_statistic(innovations), (rotations + 1) // 20
-    null = islice(rotated_statistics(series, regression, rng), rotations)
+    copies = Rotations.fitted(series, regression, rng)
+    null = (copies.statistic(rng) for _ in range(rotations))
     exceeding = islice((value for value in null if value >= statistic), enough)
     return published, len(list(exceeding)) < enough
 
 
-def _on_one_thread(function, task, seed):
-    with threadpool_limits(1):
-        return function(*task, np.random.default_rng(seed))
+def _call(function, arguments):
+    return function(*arguments)
 
 
 def run_all(function, tasks, seed):
     """Yield function(*task, rng) for each task. WORKERS in the environment limits the processes."""
-    seeds = np.random.SeedSequence(seed).spawn(len(tasks))
+    streams = np.random.default_rng(seed).spawn(len(tasks))
+    seeded = [(*task, rng) for task, rng in zip(tasks, streams, strict=True)]
     with ProcessPoolExecutor(int(os.environ.get("WORKERS", os.cpu_count()))) as pool:
-        yield from pool.map(_on_one_thread, [function] * len(tasks), tasks, seeds)
+        yield from map_tasks(partial(_call, function), seeded, pool)

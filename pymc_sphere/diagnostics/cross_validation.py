@@ -2,8 +2,8 @@
 
 import warnings
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from concurrent.futures import Executor
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from pymc_sphere import _checks
-from pymc_sphere._progress import track
+from pymc_sphere._executors import check_executor, map_tasks
 from pymc_sphere.data.convention import as_field
 from pymc_sphere.data.messages import warn
 from pymc_sphere.diagnostics import held_out, splits
@@ -40,7 +40,7 @@ def cross_validate(
     chains: int = 2,
     quantiles: Sequence[float] = (0.05, 0.95),
     intervals: Sequence[float] = (0.5, 0.9),
-    executor: Executor | None = None,
+    executor: Any = None,
     rng: Any = None,
     progressbar: bool = True,
 ) -> CrossValidation:
@@ -76,7 +76,7 @@ def cross_validate(
         As for `fit`.
     quantiles, intervals : sequence of float
         As for `score`.
-    executor : concurrent.futures.Executor, optional
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
         Runs several fits at once, each on one core. Use processes, since threads take turns. The
         result does not depend on it. Without one, the fits run here, one after another.
     rng : int or numpy.random.Generator, optional
@@ -115,11 +115,7 @@ def cross_validate(
     check_options(draws, tune, chains, 1, None, {})
     quantiles = _checks.probabilities(quantiles, "quantiles")
     intervals = _checks.probabilities(intervals, "intervals")
-    if executor is not None and not hasattr(executor, "submit"):
-        raise TypeError(
-            f"executor must be one such as concurrent.futures.ProcessPoolExecutor(4); got "
-            f"{executor!r}."
-        )
+    check_executor(executor)
     field, rng = as_field(field), np.random.default_rng(rng)
     covariates = dict.fromkeys(name for model in models.values() for name in model._covariate_names)
     data = Observations.of(field, tuple(covariates))
@@ -134,13 +130,15 @@ def cross_validate(
     # The models share each split's seed, so that adding one changes nothing for the others.
     tasks = {}
     for k, seed in enumerate(rng.integers(2**63, size=len(plan)).tolist()):
+        # One core, since a Dask worker may not start processes of its own.
         sampling = {"draws": draws, "tune": tune, "chains": chains, "cores": 1, "random_seed": seed}
         for key, model in resolved.items():
             how = None if mle and hasattr(model, "fit_mle") else sampling
             tasks[str(key), k] = Task(
                 model, data, plan[k].train, scored[k], how, quantiles, intervals
             )
-    outcomes = _run(tasks, executor, progressbar)
+    done = map_tasks(partial(_run, tasks), list(tasks), executor, "Cross-validating", progressbar)
+    outcomes = dict(zip(tasks, done, strict=True))
 
     names = [str(key) for key in models]
     by_model = [
@@ -153,8 +151,6 @@ def cross_validate(
     index = pd.MultiIndex.from_product([names, range(len(plan))], names=["model", "split"])
     fits = pd.DataFrame([outcomes[key].health for key in index], index)
     result = CrossValidation(resolved, pointwise, fits)
-    for message, category in dict.fromkeys(w for item in outcomes.values() for w in item.warnings):
-        warnings.warn(message, category, stacklevel=2)
     if doubt := result._doubt:
         warnings.warn(doubt, ConvergenceWarning, stacklevel=2)
     return result
@@ -219,22 +215,9 @@ def _scored_values(
     return masks
 
 
-def _run(
-    tasks: dict[tuple[str, int], Task], executor: Executor | None, show: bool
-) -> dict[tuple[str, int], Outcome]:
-    futures, outcomes = {}, {}
-    try:
-        if executor is not None:
-            for key, task in tasks.items():
-                futures[key] = executor.submit(held_out.run, task)
-        for key in track(tasks, "Cross-validating", show):
-            with _blaming(key[0], f"the training sites of split {key[1]}"):
-                outcomes[key] = futures[key].result() if futures else held_out.run(tasks[key])
-    finally:
-        # After an error or an interrupt, the executor should not work through the rest.
-        for key in futures.keys() - outcomes.keys():
-            futures[key].cancel()
-    return outcomes
+def _run(tasks: dict[tuple[str, int], Task], key: tuple[str, int]) -> Outcome:
+    with _blaming(key[0], f"the training sites of split {key[1]}"):
+        return held_out.run(tasks[key])
 
 
 def _points(

@@ -1,6 +1,5 @@
 """One task of a cross-validation: fit a model, and score it at the sites that were held out."""
 
-import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -24,8 +23,6 @@ from pymc_sphere.models.sampling import log
 LARGEST_R_HAT, SMALLEST_ESS = 1.05, 100
 # These quantiles stand for a posterior prediction. Unlike draws, they need no joint distribution.
 _PROBABILITIES = ((np.arange(400) + 0.5) / 400).tolist()
-# PyTensor's flags, BLAS's limits and the warning filters belong to the process, so threads queue.
-_ONE_AT_A_TIME = threading.Lock()
 
 
 class Outcome(NamedTuple):
@@ -33,7 +30,6 @@ class Outcome(NamedTuple):
 
     scores: xr.Dataset
     health: dict[str, Any]
-    warnings: list[tuple[str, type[Warning]]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,8 +58,8 @@ def training_field(data: Observations, train: Mask) -> xr.DataArray:
 
 
 def run(task: Task) -> Outcome:
-    """Fit and score. Warnings are returned, so that the caller can give each of them once."""
-    with _ONE_AT_A_TIME, _hushed() as caught:
+    """Fit and score."""
+    with _hushed():
         field = training_field(task.data, task.train)
         if task.sampling is None:
             fit = task.model.fit_mle(field, progressbar=False)  # type: ignore[attr-defined]
@@ -74,19 +70,18 @@ def run(task: Task) -> Outcome:
         sites = np.flatnonzero(task.scored.any(axis=0))
         parts = chunks(len(sites), len(task.scored) * len(_PROBABILITIES))
         scores = xr.concat([_score(fit, task, sites[part]) for part in parts], "point")
-    return Outcome(scores, health, [(str(item.message), item.category) for item in caught])
+    return Outcome(scores, health)
 
 
 @contextmanager
-def _hushed() -> Iterator[list[warnings.WarningMessage]]:
-    """Record warnings, less those about gaps and convergence, which the caller gives in sum."""
+def _hushed() -> Iterator[None]:
+    """Silence the log, and the warnings of gaps and convergence that the caller gives in sum."""
     was_disabled, log.disabled = log.disabled, True
     try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", UserWarning)
+        with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
             warnings.filterwarnings("ignore", r"Dropped \d+ of \d+ values")
-            yield caught
+            yield
     finally:
         log.disabled = was_disabled
 

@@ -10,7 +10,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from pymc_sphere import _checks
-from pymc_sphere._progress import track, working
+from pymc_sphere._executors import map_tasks
+from pymc_sphere._progress import working
 from pymc_sphere._threads import one_thread
 from pymc_sphere.inference.marginal import Marginal
 from pymc_sphere.inference.optimize import maximize
@@ -113,7 +114,7 @@ class MLEFit(FittedModel):
         return pd.DataFrame({"estimate": rows})
 
     def bootstrap(
-        self, size: int = 200, *, rng: Any = None, progressbar: bool = True
+        self, size: int = 200, *, executor: Any = None, rng: Any = None, progressbar: bool = True
     ) -> xr.Dataset:
         """Estimate the parameters again from data simulated at the estimates.
 
@@ -121,6 +122,8 @@ class MLEFit(FittedModel):
         ----------
         size : int, default 200
             The number of simulated data sets. Each has the data's sites, replicates and gaps.
+        executor : concurrent.futures.Executor or dask.distributed.Client, optional
+            Shares the data sets among its workers. The result does not depend on it.
         rng : int or numpy.random.Generator, optional
             Makes the result repeatable.
         progressbar : bool, default True
@@ -139,24 +142,25 @@ class MLEFit(FittedModel):
         >>> errors["sigma"].dims
         ('level',)
         """
-        size, observed = _checks.integer(size, "size", 1), self._data.values
-        results, unsettled = [], 0
-        for stream in track(np.random.default_rng(rng).spawn(size), "Bootstrapping", progressbar):
-            values = self._simulate(self._data.points, len(observed), True, stream, False)
-            data = replace(self._data, values=np.where(np.isnan(observed), np.nan, values))
-            with one_thread():
-                likelihood = self.model._likelihood(self.model._regression(data, self._mean))
-                vector, settled = self._search(likelihood, self._vector)
-                results.append(self._at(likelihood, vector)[0])
-            unsettled += not settled
-        if unsettled:
+        streams = np.random.default_rng(rng).spawn(_checks.integer(size, "size", 1))
+        refits = list(map_tasks(self._refit, streams, executor, "Bootstrapping", progressbar))
+        if unsettled := sum(not settled for _, settled in refits):
             warnings.warn(
                 f"The search has not converged for {unsettled} of {size} samples, so the errors "
                 "may be too small. Fix a poorly identified parameter through priors=.",
                 ConvergenceWarning,
                 stacklevel=2,
             )
-        return self._label(results)
+        return self._label([parameters for parameters, _ in refits])
+
+    def _refit(self, rng: np.random.Generator) -> tuple[Parameters, bool]:
+        """Estimate the parameters of one simulated data set, and say whether the search settled."""
+        observed = self._data.values
+        values = self._simulate(self._data.points, len(observed), True, rng, False)
+        data = replace(self._data, values=np.where(np.isnan(observed), np.nan, values))
+        likelihood = self.model._likelihood(self.model._regression(data, self._mean))
+        vector, settled = self._search(likelihood, self._vector)
+        return self._at(likelihood, vector)[0], settled
 
     def _label(self, sets: list[Parameters]) -> xr.Dataset:
         """Stack the learned parameters along the dim `sample`."""

@@ -1,33 +1,32 @@
-import multiprocessing
-from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-import pymc as pm
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
 
 import pymc_sphere as ps
-from tests.helpers import matern_by_definition, needlet_field, scatter, short_chains, unit_vectors
+from pymc_sphere.diagnostics import held_out
+from tests.helpers import matern_by_definition, needlet_field, scatter, unit_vectors
 
 QUICK = {"mle": True, "rng": 1, "progressbar": False}
 FIELD = needlet_field(60, 1)
 KNOWN = {"sigma": 1.5, "length_scale": 0.6, "tau": 0.4}
 
 
-class Refusing:
-    """An executor that keeps the tasks, and fails the first."""
+@pytest.fixture
+def begun(monkeypatch):
+    """The tasks that were begun. None is fitted, and the second fails."""
+    tasks = []
 
-    def __init__(self):
-        self.tasks, self.futures = [], []
+    def run(task):
+        tasks.append(task)
+        if len(tasks) == 2:
+            raise RuntimeError("no luck")
 
-    def submit(self, function, task):
-        self.tasks.append(task)
-        self.futures.append(Future())
-        if len(self.futures) == 1:
-            self.futures[0].set_exception(RuntimeError("no workers"))
-        return self.futures[-1]
+    monkeypatch.setattr(held_out, "run", run)
+    return tasks
 
 
 def test_kriging_by_hand_on_a_grid_with_replicates_gaps_and_a_covariate():
@@ -108,25 +107,23 @@ def test_threads_and_other_models_change_nothing():
     assert list(both.scores["range"]) == ["short", "long"]
 
 
-def test_levels_are_settled_once_and_an_error_cancels_the_rest():
+def test_levels_are_settled_once_and_an_error_cancels_the_rest(begun):
     # The whole field is dense enough for level 4, and half of it is not.
     field = ps.field(np.random.default_rng(1).normal(size=2400), **scatter(2400, 1))
-    executor = Refusing()
-    with pytest.raises(RuntimeError, match="no workers") as caught:
-        ps.cross_validate({"t": ps.Needlet()}, field, folds=2, executor=executor, **QUICK)
-    assert "'t'" in caught.value.__notes__[0]
-    assert [task.model.levels for task in executor.tasks] == [(2, 4)] * 2
-    assert len({task.sampling["random_seed"] for task in executor.tasks}) == 2
-    assert executor.futures[1].cancelled()
+    with pytest.raises(RuntimeError, match="no luck") as caught:
+        ps.cross_validate({"t": ps.Needlet()}, field, folds=3, **QUICK)
+    assert "'t' and the training sites of split 1" in caught.value.__notes__[0]
+    assert [task.model.levels for task in begun] == [(2, 4)] * 2
+    assert len({task.sampling["random_seed"] for task in begun}) == 2
 
 
-def test_a_split_that_a_model_cannot_take_is_refused_before_any_fit():
-    grid, executor = ps.data.winds()[0, 3::6, ::8], Refusing()
+def test_a_split_that_a_model_cannot_take_is_refused_before_any_fit(begun):
+    grid = ps.data.winds()[0, 3::6, ::8]
     pairs = [(grid.lat > 0, grid.lat <= 0), (grid.lon < 100, grid.lon >= 100)]
     models = {"matern": ps.Matern(), "axial": ps.Axial()}
     with pytest.raises(ValueError, match=r"'axial' cannot be fitted .* split 1\. Axial needs"):
-        ps.cross_validate(models, grid, split=pairs, executor=executor)
-    assert not executor.tasks
+        ps.cross_validate(models, grid, split=pairs)
+    assert not begun
 
 
 @pytest.mark.filterwarnings("ignore:Dropped")
@@ -158,20 +155,6 @@ def test_a_replicate_with_no_training_values_is_left_out():
 def test_bad_input(options, error, message):
     with pytest.raises(error, match=message):
         ps.cross_validate(**{"models": {"m": ps.Matern()}, "field": FIELD, **options})
-
-
-@pytest.mark.slow
-@short_chains
-def test_processes_change_nothing():
-    models = {
-        "t": ps.Needlet(levels=(0, 1), priors={"tau": pm.HalfNormal.dist(1)}),
-        "matern": ps.Matern(kappa=1.5),
-    }
-    options = {"folds": 2, "draws": 20, "tune": 20, "rng": 1, "progressbar": False}
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        pooled = ps.cross_validate(models, FIELD, executor=pool, **options)
-    serial = ps.cross_validate(models, FIELD, **options)
-    xr.testing.assert_allclose(pooled.pointwise, serial.pointwise, rtol=1e-9)
 
 
 @pytest.mark.slow

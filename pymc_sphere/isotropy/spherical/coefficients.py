@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
-from scipy.spatial import KDTree
 
 from pymc_sphere._checks import fits_in_memory, integer, number
-from pymc_sphere.data.convention import as_field, sites_of
+from pymc_sphere.data.convention import sites_of
+from pymc_sphere.data.lazy import Replicates
 from pymc_sphere.data.messages import warn
-from pymc_sphere.isotropy.spherical.whitening import detrend
+from pymc_sphere.isotropy.spherical.reading import transform
 from pymc_sphere.sphere.areas import band_coverage, share_near, site_coverage
 from pymc_sphere.sphere.harmonics import degrees_and_orders
 from pymc_sphere.sphere.least_squares import Projection, RingProjection, ScatteredProjection
@@ -59,30 +59,6 @@ def projection_for(field: xr.DataArray, lmax: int | None) -> Projection:
     return ScatteredProjection(sites, limit)
 
 
-def complete_values(field: xr.DataArray) -> Array:
-    """Return a field's values as (replicate, site), or explain why gaps cannot be allowed."""
-    values = field.to_numpy().reshape(field.sizes.get("time", 1), -1)
-    if not (missing := np.isnan(values)).any():
-        return values
-    blank = missing.all(axis=1)
-    if missing[~blank].any():
-        gaps = missing[~blank].any(axis=0)
-        remedy = (
-            f"{gaps.sum()} of the {gaps.size} sites have gaps. If they are few and scattered, fill "
-            "them, or drop those sites and pass the rest to ps.field. For a masked field, such as "
-            "the ocean alone, test a region with ps.isotropy.guan_grid, which allows holes."
-        )
-    else:
-        remedy = (
-            f"{blank.sum()} replicates are wholly missing. Drop them with "
-            "field.dropna('time', how='all')."
-        )
-    raise ValueError(
-        "The field has missing values, which would make even an isotropic field's harmonics "
-        f"depend on direction. {remedy}"
-    )
-
-
 def accurate_degree(projection: Projection, nu: float, ceiling: int) -> int:
     """Return Sahoo's l_corr for a field of smoothness `nu`, looking no further than `ceiling`.
 
@@ -120,23 +96,6 @@ def choose_lmax(projection: Projection, lmax: int | None) -> tuple[int, bool]:
             "smooth: see ps.isotropy.degree_limits(field, nu=1)."
         )
     return lmax, lmax <= safe
-
-
-def noise_variance(projection: Projection, values: Array, basis: Array) -> float:
-    """Bound the variance that white noise at uneven sites adds to each coefficient.
-
-    The noise is at most the semivariance between nearest neighbours, about a mean with this
-    `basis`. Where the sites' areas are equal it favours no direction, and counts as zero.
-    """
-    areas, points = projection.areas, projection.sites.vectors
-    if areas.std() < 0.1 * areas.mean():
-        return 0.0
-    chosen = np.searchsorted(np.cumsum(areas), np.linspace(0, 4 * np.pi, 201)[1:-1])
-    nearest = KDTree(points, balanced_tree=False).query(points[chosen], k=2)[1]
-    # At a repeated site, the site itself need not come first.
-    other = np.where(nearest[:, 0] == chosen, nearest[:, 1], nearest[:, 0])
-    differences = detrend((values[:, chosen] - values[:, other]).T, basis)
-    return float(np.mean(differences**2) / 2 * np.sum(areas**2) / (4 * np.pi))
 
 
 def labelled(values: Array, dims: tuple[str, ...], lmax: int) -> xr.DataArray:
@@ -179,7 +138,7 @@ def degree_limits(field: xr.DataArray, *, nu: float = 0.5) -> DegreeLimits:
     DegreeLimits(l_reg=71, l_corr=37)
     """
     nu = number(nu, "nu", 0)
-    projection = projection_for(as_field(field), None)
+    projection = projection_for(Replicates.of(field).frame, None)
     return DegreeLimits(projection.l_reg, accurate_degree(projection, nu, projection.l_reg))
 
 
@@ -192,7 +151,8 @@ def harmonic_coefficients(field: xr.DataArray, *, lmax: int | None = None) -> xr
     Parameters
     ----------
     field : xarray.DataArray
-        A global field without gaps, with or without replicates.
+        A global field without gaps, with or without replicates. It may be on disk or in Dask, as
+        for `sphere_test`.
     lmax : int, optional
         The highest degree returned. The default is 10, or l_corr of `degree_limits` if that is
         lower. A degree above l_corr brings a warning.
@@ -211,10 +171,11 @@ def harmonic_coefficients(field: xr.DataArray, *, lmax: int | None = None) -> xr
     >>> series.shape, series.sel(degree=2).shape
     ((132, 25), (132, 5))
     """
-    field, lmax = as_field(field), None if lmax is None else integer(lmax, "lmax", 1)
-    values, projection = complete_values(field), projection_for(field, lmax)
+    replicates, lmax = Replicates.of(field), None if lmax is None else integer(lmax, "lmax", 1)
+    field, projection = replicates.frame, projection_for(replicates.frame, lmax)
     lmax = choose_lmax(projection, lmax)[0]
-    series = labelled(projection(values, lmax).T, ("time",), lmax).rename(field.name)
+    coefficients = transform(replicates, projection, lmax, False).coefficients
+    series = labelled(coefficients.T, ("time",), lmax).rename(field.name)
     if "units" in field.attrs:
         series.attrs["units"] = field.attrs["units"]
     if "time" not in field.dims:

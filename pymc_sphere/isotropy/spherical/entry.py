@@ -7,17 +7,18 @@ import pandas as pd
 import xarray as xr
 
 from pymc_sphere._checks import choice, integer
-from pymc_sphere._progress import track
+from pymc_sphere._executors import check_executor
 from pymc_sphere._threads import one_thread
 from pymc_sphere.isotropy.spherical.coefficients import labelled
 from pymc_sphere.isotropy.spherical.procedure import MODELS, Anomalies, Procedure, removed
 from pymc_sphere.isotropy.spherical.result import SphereResult
-from pymc_sphere.isotropy.spherical.rotation_null import rotated_statistics
+from pymc_sphere.isotropy.spherical.rotation_null import Rotations
 from pymc_sphere.isotropy.spherical.statistics import rotation_statistic, tracy_widom_statistic
 from pymc_sphere.isotropy.spherical.tracy_widom import even_quantiles, tracy_widom
 
 
-def _method(method: str, n_resamples: int) -> tuple[str, int]:
+def _method(method: str, n_resamples: int, executor: Any) -> tuple[str, int]:
+    check_executor(executor)
     method = choice(method, "method", ("rotation", "tracy-widom"))
     # Fewer than 19 rotations could never give a p-value of 0.05.
     return method, integer(n_resamples, "n_resamples", 19)
@@ -28,17 +29,16 @@ def _run(
     anomalies: Anomalies,
     method: str,
     n_resamples: int,
+    executor: Any,
     rng: np.random.Generator,
-    progressbar: bool,
 ) -> SphereResult:
     series, regression = anomalies.series, anomalies.regression
     innovations, ar = regression.fit(series)
     if method == "rotation":
         statistic = rotation_statistic(innovations)
-        draws = rotated_statistics(series, regression, rng)
-        bar = track(range(n_resamples), "Rotating", progressbar)
         with one_thread():
-            null = np.array([next(draws) for _ in bar])
+            rotations = Rotations.fitted(series, regression, rng)
+        null = rotations.null(n_resamples, rng, executor, procedure.progressbar)
         pvalue = (np.count_nonzero(null >= statistic) + 1) / (n_resamples + 1)
         log_pvalue = np.log(pvalue)
     else:
@@ -46,7 +46,7 @@ def _run(
         null, log_pvalue = even_quantiles(n_resamples), tracy_widom.logsf(statistic)
         pvalue = np.exp(log_pvalue)
 
-    field, lmax = procedure.field, procedure.lmax
+    field, lmax = procedure.replicates.frame, procedure.lmax
     times = field.time.variable[procedure.timeline.order[regression.rows]]
     whitened = labelled(innovations.T, ("time",), lmax).assign_coords(time=times)
     if "units" in field.attrs and anomalies.model != "M3":
@@ -81,6 +81,7 @@ def sphere_test(
     period: float | None = None,
     harmonics: int | None = None,
     n_resamples: int = 999,
+    executor: Any = None,
     rng: Any = None,
     progressbar: bool = True,
 ) -> SphereResult:
@@ -94,7 +95,8 @@ def sphere_test(
     ----------
     field : xarray.DataArray
         A field over the whole globe, without gaps, replicated along `time`. It may be a grid or
-        scattered sites.
+        scattered sites. One that is backed by Dask, or still in its file as from
+        `xarray.open_dataset`, is read a block of times at a time, and need not fit in memory.
     lmax : int, optional
         The highest degree tested. The default is 10, or l_corr of `degree_limits` if that is lower.
         A degree above l_corr brings a warning.
@@ -117,6 +119,8 @@ def sphere_test(
         or a mean for each step of the cycle where the data show that one is too few.
     n_resamples : int, default 999
         The number of rotated copies. Their smallest p-value is 1 / (`n_resamples` + 1).
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Shares the rotations among its workers. The result does not depend on it.
     rng : int or numpy.random.Generator, optional
         Seeds the rotations, or the chi draws in the Tracy-Widom statistic.
     progressbar : bool, default True
@@ -139,12 +143,18 @@ def sphere_test(
     >>> result.model, result.pvalue
     ('M2', 0.01)
     """
-    method, n_resamples = _method(method, n_resamples)
+    method, n_resamples = _method(method, n_resamples, executor)
     procedure = Procedure.of(
-        field, lmin=lmin, lmax=lmax, ar_order=ar_order, period=period, harmonics=harmonics
+        field,
+        lmin=lmin,
+        lmax=lmax,
+        ar_order=ar_order,
+        period=period,
+        harmonics=harmonics,
+        progressbar=progressbar,
     )
-    anomalies = procedure.anomalies(model)
-    return _run(procedure, anomalies, method, n_resamples, np.random.default_rng(rng), progressbar)
+    rng, anomalies = np.random.default_rng(rng), procedure.anomalies(model)
+    return _run(procedure, anomalies, method, n_resamples, executor, rng)
 
 
 def sphere_table(
@@ -157,6 +167,7 @@ def sphere_table(
     period: float | None = None,
     harmonics: int | None = None,
     n_resamples: int = 999,
+    executor: Any = None,
     rng: Any = None,
     progressbar: bool = True,
 ) -> pd.DataFrame:
@@ -164,7 +175,7 @@ def sphere_table(
 
     Parameters
     ----------
-    field, lmax, lmin, method, ar_order, period, harmonics, n_resamples, rng, progressbar
+    field, lmax, lmin, method, ar_order, period, harmonics, n_resamples, executor, rng, progressbar
         As for `sphere_test`.
 
     Returns
@@ -181,14 +192,20 @@ def sphere_table(
     >>> table["excess"].idxmax()
     'M1'
     """
-    method, n_resamples = _method(method, n_resamples)
+    method, n_resamples = _method(method, n_resamples, executor)
     procedure = Procedure.of(
-        field, lmin=lmin, lmax=lmax, ar_order=ar_order, period=period, harmonics=harmonics
+        field,
+        lmin=lmin,
+        lmax=lmax,
+        ar_order=ar_order,
+        period=period,
+        harmonics=harmonics,
+        progressbar=progressbar,
     )
     rng, rows = np.random.default_rng(rng), []
     # Every model is checked before any is tested.
     for anomalies in [procedure.anomalies(model) for model in MODELS]:
-        result = _run(procedure, anomalies, method, n_resamples, rng, progressbar)
+        result = _run(procedure, anomalies, method, n_resamples, executor, rng)
         null = result.null_distribution
         rows.append(
             {

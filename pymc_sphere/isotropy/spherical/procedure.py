@@ -1,27 +1,23 @@
 """From a replicated field to the harmonic series that the tests examine."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 import xarray as xr
 
 from pymc_sphere._checks import choice, fits_in_memory, integer, number
-from pymc_sphere.data.convention import as_field
+from pymc_sphere.data.lazy import Replicates
 from pymc_sphere.data.messages import listing, warn
-from pymc_sphere.isotropy.spherical.coefficients import (
-    choose_lmax,
-    complete_values,
-    noise_variance,
-    projection_for,
-)
+from pymc_sphere.isotropy.spherical.coefficients import choose_lmax, projection_for
+from pymc_sphere.isotropy.spherical.reading import Transformed, local_sd, transform
 from pymc_sphere.isotropy.spherical.statistics import degree_scales
 from pymc_sphere.isotropy.spherical.timeline import Timeline
 from pymc_sphere.isotropy.spherical.whitening import (
     ROUNDING,
     Autoregression,
     detrend,
-    local_sd,
     orthonormal,
     pooled_by_degree,
 )
@@ -59,8 +55,7 @@ class Anomalies:
 class Procedure:
     """A checked field and options: all that does not depend on the model for the mean."""
 
-    field: xr.DataArray
-    values: Array
+    replicates: Replicates
     projection: Projection
     timeline: Timeline
     lmin: int
@@ -69,32 +64,33 @@ class Procedure:
     ar_order: int
     period: float | None
     harmonics: int | None
+    progressbar: bool
 
     @classmethod
     def of(
         cls,
-        field: xr.DataArray,
+        field: xr.DataArray | Replicates,
         *,
         lmin: int,
         lmax: int | None,
         ar_order: int,
         period: float | None,
         harmonics: int | None,
+        progressbar: bool = False,
     ) -> Self:
-        """Check a user's field and options."""
+        """Check a user's field and options, as far as that can be done without reading it."""
         lmax = None if lmax is None else integer(lmax, "lmax", 1)
         lmin, ar_order = integer(lmin, "lmin", 0), integer(ar_order, "ar_order", 0)
         period = None if period is None else number(period, "period", 1)
         harmonics = None if harmonics is None else integer(harmonics, "harmonics", 0)
-        field = as_field(field)
-        if (count := field.sizes.get("time", 1)) <= _FEWEST_DOF:
+        replicates = Replicates.of(field)
+        if (count := len(replicates)) <= _FEWEST_DOF:
             raise ValueError(
                 f"The field has too few replicates: {count}. The spherical test compares many "
                 f"fields along a time dimension, and needs more than {_FEWEST_DOF + 2}; a hundred "
                 "give it power. For a single field, test a region with ps.isotropy.guan_grid."
             )
-        projection = projection_for(field, lmax)
-        values, timeline = complete_values(field), Timeline.of(field)
+        projection, timeline = projection_for(replicates.frame, lmax), Timeline.of(replicates.frame)
         lmax, safe = choose_lmax(projection, lmax)
         if lmin > lmax:
             raise ValueError(f"lmin={lmin} is above lmax={lmax}. Lower lmin, or raise lmax.")
@@ -103,8 +99,13 @@ class Procedure:
         )
         if period is None and timeline.year is not None and timeline.year > 1.5:
             period = timeline.year
-        options = lmin, lmax, safe, ar_order, period, harmonics
-        return cls(field, values, projection, timeline, *options)
+        options = lmin, lmax, safe, ar_order, period, harmonics, progressbar
+        return cls(replicates, projection, timeline, *options)
+
+    @cached_property
+    def _unscaled(self) -> Transformed:
+        """The transform that M1 and M2 share, whatever their means."""
+        return transform(self.replicates, self.projection, self.lmax, self.progressbar)
 
     def anomalies(self, model: str | None) -> Anomalies:
         """Remove what a model describes, and take what is left to harmonics."""
@@ -120,7 +121,7 @@ class Procedure:
         columns = self.timeline.mean_basis(period, self.harmonics or 1)
         anomalies = self._without(columns, model, period)
         # Undated anomalies are most often monthly.
-        climatology = self.timeline.climatology(self.period or 12, self.field)
+        climatology = self.timeline.climatology(self.period or 12, self.replicates.frame)
         if climatology is not None:
             columns = np.hstack([columns, climatology])
             # A climatology that was subtracted beforehand cost its degrees of freedom all the same.
@@ -152,22 +153,25 @@ class Procedure:
     def _without(self, columns: Array, model: str, period: float | None) -> Anomalies:
         """Remove a mean with these columns."""
         regression, basis = self._regression(columns), orthonormal(columns)
-        values, unsorted_basis = self.values, basis[np.argsort(self.timeline.order)]
+        unsorted_basis = basis[np.argsort(self.timeline.order)]
         if model == "M3":
-            values = values / local_sd(values, unsorted_basis)
+            scale = local_sd(self.replicates, unsorted_basis, self.progressbar)
+            field = transform(self.replicates, self.projection, self.lmax, self.progressbar, scale)
+        else:
+            field = self._unscaled
         # The fit of the mean commutes with the transform, so it is made on the coefficients.
-        series = detrend(self.projection(values, self.lmax)[:, self.timeline.order], basis)
+        series = detrend(field.coefficients[:, self.timeline.order], basis)
 
         degree = degrees_and_orders(self.lmax)[0]
         sd = np.sqrt(pooled_by_degree(np.mean(series**2, axis=1)))
-        floor = max(_EMPTY * sd.max(), ROUNDING * np.abs(values[0]).max())
+        floor = max(_EMPTY * sd.max(), ROUNDING * field.size)
         kept = (sd > floor) & (degree >= self.lmin)
         if not degree[kept].any():
             raise ValueError(
                 f"Degrees {max(self.lmin, 1)} to {self.lmax} are constant in time, once {model} is "
                 "removed. Give replicates that differ, or raise lmax."
             )
-        noisy = kept & (sd**2 < 2 * noise_variance(self.projection, values, unsorted_basis))
+        noisy = kept & (sd**2 < 2 * field.noise_variance(self.projection, unsorted_basis))
         degrees = (tuple(np.unique(degree[which]).tolist()) for which in (kept, noisy))
         return Anomalies(series * kept[:, None], regression, model, period, *degrees)
 

@@ -6,10 +6,11 @@ marks on them that rotations would erase. So each null draw rebuilds a series fr
 innovations, and fits it as the data were fitted.
 """
 
-from collections.abc import Iterator
+from typing import Any, Self
 
 import numpy as np
 
+from pymc_sphere._executors import map_draws
 from pymc_sphere.isotropy.spherical.statistics import degree_scales, rotation_statistic
 from pymc_sphere.isotropy.spherical.whitening import Autoregression, detrend
 from pymc_sphere.sphere.rotations import rotate, uniform_angles
@@ -35,28 +36,42 @@ def _errors(innovations: Array, basis: Array) -> Array:
     return errors / np.sqrt(np.fmax(1 - leverage, 1e-6))
 
 
-def _rotated_series(
-    series: Array, regression: Autoregression, ar: Array, rng: np.random.Generator
-) -> Iterator[Array]:
-    shocks = series.copy()
-    shocks[:, regression.rows] = _errors(regression.innovations(series, ar), regression.basis)
-    # Neighbouring starting values are correlated, so they turn together.
-    follows = np.isin(np.arange(series.shape[1]), regression.rows)
-    turn = np.cumsum(follows | np.append(True, follows[:-1])) - 1
-    while True:
-        yield regression.colour(rotate(shocks, uniform_angles(turn[-1] + 1, rng)[:, turn]), ar)
+class Rotations:
+    """Rotated copies of series (harmonic, time) of mean zero, under the coefficients `ar`."""
 
+    def __init__(self, series: Array, regression: Autoregression, ar: Array) -> None:
+        self._regression, self._ar, self._shocks = regression, ar, series.copy()
+        errors = _errors(regression.innovations(series, ar), regression.basis)
+        self._shocks[:, regression.rows] = errors
+        # Neighbouring starting values are correlated, so they turn together.
+        follows = np.isin(np.arange(series.shape[1]), regression.rows)
+        self._turn = np.cumsum(follows | np.append(True, follows[:-1])) - 1
 
-def rotated_statistics(
-    series: Array, regression: Autoregression, rng: np.random.Generator
-) -> Iterator[float]:
-    """Yield null draws of the statistic without end, from series (harmonic, time) of mean zero."""
-    # An isotropic field's memory depends on the degree alone.
-    ar = regression.fit(series, pool=True)[1]
-    if regression.order:
-        # Least squares understates memory, by as much as it does in series like these.
-        trials = _rotated_series(series, regression, ar, rng)
-        refitted = [regression.fit(next(trials), pool=True)[1] for _ in range(_BIAS_DRAWS)]
-        ar = 2 * ar - np.mean(refitted, axis=0)
-    for rotated in _rotated_series(series, regression, ar, rng):
-        yield rotation_statistic(regression.fit(rotated)[0])
+    @classmethod
+    def fitted(cls, series: Array, regression: Autoregression, rng: np.random.Generator) -> Self:
+        """Give the copies the memory that the series show."""
+        # An isotropic field's memory depends on the degree alone.
+        ar = regression.fit(series, pool=True)[1]
+        if regression.order:
+            # Least squares understates memory, by as much as it does in series like these.
+            trial = cls(series, regression, ar)
+            refitted = [regression.fit(trial._copy(rng), pool=True)[1] for _ in range(_BIAS_DRAWS)]
+            ar = 2 * ar - np.mean(refitted, axis=0)
+        return cls(series, regression, ar)
+
+    def statistic(self, rng: np.random.Generator) -> float:
+        """Draw the statistic of one copy."""
+        return rotation_statistic(self._regression.fit(self._copy(rng))[0])
+
+    def null(self, count: int, rng: np.random.Generator, executor: Any, show: bool) -> Array:
+        """Draw the statistics of many."""
+        return np.array(
+            map_draws(self.statistic, self._angles, count, rng, executor, "Rotating", show)
+        )
+
+    def _angles(self, rng: np.random.Generator) -> Array:
+        return uniform_angles(self._turn[-1] + 1, rng)
+
+    def _copy(self, rng: np.random.Generator) -> Array:
+        turned = rotate(self._shocks, self._angles(rng)[:, self._turn])
+        return self._regression.colour(turned, self._ar)

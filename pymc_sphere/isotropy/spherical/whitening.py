@@ -1,4 +1,4 @@
-"""Take the mean, the local variance and the memory out of series that run along the last axis."""
+"""Take the mean and the memory out of series that run along the last axis."""
 
 from dataclasses import dataclass
 from math import isqrt
@@ -11,7 +11,6 @@ from pymc_sphere.sphere.sites import Array
 
 # Variation below this share of a series' size is rounding error.
 ROUNDING = 1e-12
-_SITES_PER_BLOCK = 2048
 
 
 def orthonormal(columns: Array) -> Array:
@@ -22,18 +21,6 @@ def orthonormal(columns: Array) -> Array:
 def detrend(series: Array, basis: Array) -> Array:
     """Subtract each series' projection on an orthonormal basis."""
     return series - (series @ basis) @ basis.T
-
-
-def local_sd(values: Array, basis: Array) -> Array:
-    """Return the sd about its mean of each site's series, from values (time, site)."""
-    blocks = np.array_split(values.T, 1 + values.shape[1] // _SITES_PER_BLOCK)
-    sd = np.concatenate([detrend(block, basis).std(axis=1) for block in blocks])
-    if fixed := np.count_nonzero(sd <= ROUNDING * np.abs(values[0])):
-        raise ValueError(
-            f"The field never departs from its mean at {fixed} sites, so model='M3' cannot divide "
-            "by their sd. Use model='M1' or 'M2'."
-        )
-    return sd
 
 
 def pooled_by_degree(values: Array) -> Array:

@@ -1,7 +1,5 @@
 """Size and power, on coefficients drawn directly. benchmarks/sphere_size.py starts from fields."""
 
-from itertools import islice
-
 import numpy as np
 import pytest
 from scipy import signal, stats
@@ -40,8 +38,9 @@ def study(draw, times, runs, order=1):
     for _ in range(runs):
         series = detrend(draw(rng, times), orthonormal(mean))
         innovations = regression.fit(series)[0]
-        null = islice(rotation_null.rotated_statistics(series, regression, rng), ROTATIONS)
-        ranks.append(np.sum(np.array(list(null)) >= rotation_statistic(innovations)))
+        rotations = rotation_null.Rotations.fitted(series, regression, rng)
+        null = [rotations.statistic(rng) for _ in range(ROTATIONS)]
+        ranks.append(np.sum(np.array(null) >= rotation_statistic(innovations)))
         published.append(tracy_widom_statistic(innovations, regression.dof, rng))
     return np.array(ranks), np.array(published)
 
