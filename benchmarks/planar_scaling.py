@@ -1,20 +1,20 @@
 """How the planar tests' time and memory grow with the number of sites, at default settings.
 
-Usage: python benchmarks/planar_scaling.py
+Usage: python benchmarks/planar_scaling.py [FUNCTION ...]
 
 Time is the process's CPU time, the least of three calls where a call is short. Memory is how far
 a call raises the peak resident size of a fresh process, so it counts the KD-trees too. Linux only.
 """
 
-import multiprocessing
 import re
+import sys
 import time
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from machine import describe, isolated
 
 import pymc_sphere as ps
 
@@ -56,13 +56,15 @@ def measure(name, layout, count):
 
 
 if __name__ == "__main__":
-    with ProcessPoolExecutor(
-        1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
-    ) as pool:
-        for name, layout, counts in CASES:
-            table = pd.DataFrame([pool.submit(measure, name, layout, n).result() for n in counts])
-            table = table.join((table / table.shift()).add_suffix(" ratio"))
-            print(
-                f"\n{name}, {layout}\n{table.round(2).to_string(index=False, na_rep='')}",
-                flush=True,
-            )
+    print(describe())
+    print("\n| Function | Largest size | CPU seconds | Peak MB | Time ratios | Memory ratios |")
+    print("|---|---|---|---|---|---|")
+    for name, layout, counts in CASES:
+        if sys.argv[1:] and name not in sys.argv[1:]:
+            continue
+        table = pd.DataFrame([isolated(measure, name, layout, count)[0] for count in counts])
+        ratios = (table / table.shift())[1:].map("{:.1f}".format).agg(", ".join)
+        side, last = round(counts[-1] ** 0.5), table.iloc[-1]
+        size = f"{side:,} x {side:,}" if layout == "grid" else f"{counts[-1]:,} sites"
+        cells = size, f"{last['seconds']:.1f}", f"{last['MB']:.0f}", ratios["seconds"], ratios["MB"]
+        print(f"| `{name}`", *cells, sep=" | ", end=" |\n", flush=True)

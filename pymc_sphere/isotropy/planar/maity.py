@@ -10,8 +10,8 @@ from scipy.stats import chi2
 from pymc_sphere import _checks
 from pymc_sphere.data.messages import warn
 from pymc_sphere.isotropy.planar.bootstrap import Blocks
+from pymc_sphere.isotropy.planar.covariances import covariances
 from pymc_sphere.isotropy.planar.hypothesis import UNIT_LAGS, Hypothesis, format_lag
-from pymc_sphere.isotropy.planar.pairs import Smoother
 from pymc_sphere.isotropy.planar.results import ContrastResult
 from pymc_sphere.isotropy.planar.sample import read_sample
 from pymc_sphere.isotropy.planar.scattered import scattered_region
@@ -106,7 +106,7 @@ def maity(
     tiling = Tiling.choose(region, len(sample), cells, window)
     tiling.check_holds(hypothesis.lags)
 
-    estimate = _covariances(sample.points, sample.values, hypothesis.lags, widths)
+    estimate = covariances(sample.points, sample.values, hypothesis.lags, widths)
     if np.isnan(estimate).any():
         lag = hypothesis.lags[np.argmax(np.isnan(estimate))]
         raise ValueError(
@@ -117,7 +117,7 @@ def maity(
     generator = np.random.default_rng(rng)
     draws = np.array(
         [
-            _covariances(*blocks.resample(generator), hypothesis.lags, widths)
+            covariances(*blocks.resample(generator), hypothesis.lags, widths)
             for _ in range(n_resamples)
         ]
     )
@@ -161,17 +161,3 @@ def _bandwidths(bandwidth: Any, points: Array) -> Array:
     # Over ordered pairs the differences have mean 0, and their squares sum to 2 n² var(x).
     pairs = len(points) * (len(points) - 1)
     return np.sqrt(2 * len(points) ** 2 * points.var(axis=0) / (pairs - 1)) * pairs**-0.2
-
-
-def _covariances(points: Array, values: Array, lags: Array, bandwidths: Array) -> Array:
-    """Return the kernel-weighted mean product at each lag, or NaN where no pair has weight."""
-    total, weight = np.zeros((2, len(lags)))
-    if len(points):
-        smoother = Smoother.over(points, bandwidths, "epanechnikov")
-        centred = values - values.mean()
-        for index, lag in enumerate(lags):
-            for first, second, weights in smoother.pairs(lag):
-                weights[first == second] = 0
-                total[index] += weights @ (centred[first] * centred[second])
-                weight[index] += weights.sum()
-    return total / np.where(weight > 0, weight, np.nan)
