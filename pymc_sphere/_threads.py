@@ -1,12 +1,19 @@
 """Control of BLAS threads."""
 
 import os
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
 from functools import cache
+from pathlib import Path
 
 from threadpoolctl import ThreadpoolController
 
+# Threads cost more than they save on a matrix with fewer rows than this.
+_LARGE = 800
+
 _controller = cache(ThreadpoolController)
+_allowed = ContextVar("threads", default=1)
 
 
 def available_cores() -> int:
@@ -23,14 +30,28 @@ def one_thread() -> AbstractContextManager:
     return _controller().limit(limits=1, user_api="blas")
 
 
-def factoring_threads(count: int) -> AbstractContextManager:
-    """Give `count` threads to SciPy's BLAS, which does the factoring. Use inside `one_thread`."""
+@contextmanager
+def chain_threads(count: int) -> Iterator[None]:
+    """Hold BLAS to one thread, but let large factorisations use `count`."""
+    token = _allowed.set(count)
+    try:
+        with one_thread():
+            yield
+    finally:
+        _allowed.reset(token)
+
+
+def factoring(rows: int) -> AbstractContextManager:
+    """Give the chain's threads to SciPy's BLAS, if the matrix is large."""
+    if rows < _LARGE or _allowed.get() == 1:
+        return nullcontext()
+    return _scipy_pool().limit(limits=_allowed.get())
+
+
+@cache
+def _scipy_pool() -> ThreadpoolController:
     pools = _controller().select(user_api="blas")
     paths = [pool.filepath for pool in pools.lib_controllers]
+    own = [path for path in paths if {"scipy", "scipy.libs"} & set(Path(path).parts[-3:-1])]
     # Outside wheels, NumPy and SciPy share one library.
-    own = [
-        path
-        for path in paths
-        if os.path.dirname(path).rpartition("site-packages")[2][1:6] == "scipy"
-    ]
-    return pools.select(filepath=own or paths).limit(limits=count)
+    return pools.select(filepath=own or paths)

@@ -1,7 +1,7 @@
 """Algorithm 1 of Fan et al. (2018): adaptive Metropolis within Gibbs."""
 
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import numpy as np
 import pymc as pm
@@ -9,7 +9,9 @@ import pytensor.tensor as pt
 from pymc.blocking import PointType
 from pymc.step_methods.state import dataclass_state
 
+from pymc_sphere import _checks
 from pymc_sphere.inference import linalg
+from pymc_sphere.inference.needlet_likelihood import NeedletLikelihood
 from pymc_sphere.inference.needlet_step import draw_weights
 from pymc_sphere.inference.regression import Group, Likelihood, NormalMean, Parameters, Solved
 from pymc_sphere.inference.step_base import SphereStep, SphereStepState
@@ -49,6 +51,8 @@ class GibbsStep(SphereStep):
         The random state. `pm.sample` replaces it for each chain.
     progressbar : bool, default False
         Whether to show the search for the mode.
+    threads : int, default 1
+        The BLAS threads of each chain. Only large matrices use more than one.
 
     Examples
     --------
@@ -77,8 +81,13 @@ class GibbsStep(SphereStep):
         self._unconstrain = _compile_unconstrain(model, self._hyper.variables)
 
     def _target(self, likelihood: Likelihood) -> None:
+        self._basis = basis = cast(NeedletLikelihood, likelihood).basis
+        _checks.fits_in_memory(
+            3 * basis.size * sum(len(group.sites) for group in likelihood.data.groups),
+            "Algorithm 1, which holds every needlet at every site,",
+            "Use the default sampler.",
+        )
         super()._target(likelihood)
-        self._basis = basis = self._marginal.likelihood.basis
         self._needlets = [basis.to_needlets(basis.harmonics(g.sites)) for g in self._data.groups]
         self._gram_eta = np.full(1, np.nan)
 

@@ -6,12 +6,15 @@ Symmetric matrices are in Fortran order, and only their lower triangle is read o
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from pymc_sphere._compiled import compiled
+from pymc_sphere._threads import factoring
 from pymc_sphere.sphere.sites import Array
 
 
 def cholesky(matrix: Array) -> Array:
     """Overwrite a matrix with its lower Cholesky factor."""
-    factor, info = lapack.dpotrf(matrix, lower=True, clean=False, overwrite_a=True)
+    with factoring(len(matrix)):
+        factor, info = lapack.dpotrf(matrix, lower=True, clean=False, overwrite_a=True)
     if info:
         raise np.linalg.LinAlgError("The matrix is not positive definite.")
     return factor
@@ -34,7 +37,8 @@ def solve(factor: Array, columns: Array) -> Array:
 
 def inverse(factor: Array) -> Array:
     """Return the inverse of L L'."""
-    return lapack.dlauum(_triangular_inverse(factor), lower=True, overwrite_c=True)[0]
+    with factoring(len(factor)):
+        return lapack.dlauum(_triangular_inverse(factor), lower=True, overwrite_c=True)[0]
 
 
 def _triangular_inverse(factor: Array) -> Array:
@@ -57,6 +61,34 @@ def weighted_gram(matrix: Array, weights: Array) -> Array:
 def add_gram(symmetric: Array, matrix: Array, weight: float) -> Array:
     """Overwrite a symmetric matrix with itself plus weight x matrix' matrix."""
     return blas.dsyrk(weight, matrix.T, 1.0, symmetric, lower=True, overwrite_c=True)
+
+
+@compiled
+def _scaled_rows(matrix: Array, weight: float) -> Array:
+    result = np.empty(matrix.shape)
+    for i in range(len(matrix)):
+        into, row = result[i, i:], matrix[i, i:]
+        for j in range(len(row)):
+            into[j] = weight * row[j]
+    return result
+
+
+def scaled(symmetric: Array, weight: Array | float) -> Array:
+    """Return weight x a symmetric matrix. The result's upper triangle is not set."""
+    return _scaled_rows(symmetric.T, float(weight)).T
+
+
+@compiled
+def _add_rows(total: Array, start: int, part: Array, weight: float) -> None:
+    for i in range(len(part)):
+        into, row = total[start + i, start + i :], part[i, i:]
+        for j in range(len(row)):
+            into[j] += weight * row[j]
+
+
+def add_block(symmetric: Array, start: int, block: Array, weight: Array | float) -> None:
+    """Add weight x a symmetric block to a matrix, from the diagonal entry `start` on."""
+    _add_rows(symmetric.T, start, block.T, float(weight))
 
 
 def semidefinite_root(matrix: Array) -> Array:

@@ -8,11 +8,15 @@ from pymc.exceptions import SamplingError
 from pymc.step_methods.state import dataclass_state
 
 from pymc_sphere.inference.marginal import Evaluation
-from pymc_sphere.inference.slice_sampling import Approximation, slice_step
+from pymc_sphere.inference.slice_sampling import Approximation, reflected_step, slice_step
 from pymc_sphere.inference.step_base import SphereStep, SphereStepState
 from pymc_sphere.sphere.sites import Array
 
 _LEARN_EVERY = 20
+# The slice step never sticks, so it keeps this share of the sweeps however good reflection is.
+_FEWEST_SLICES = 0.1
+# About how many reflected steps are remembered.
+_MEMORY = 50
 
 
 @dataclass_state
@@ -21,6 +25,7 @@ class MarginalStepState(SphereStepState):
 
     approximation: Approximation
     history: list[Array]
+    stuck: float
 
 
 class MarginalStep(SphereStep):
@@ -39,6 +44,8 @@ class MarginalStep(SphereStep):
         The random state. `pm.sample` replaces it for each chain.
     progressbar : bool, default False
         Whether to show the search for the mode.
+    threads : int, default 1
+        The BLAS threads of each chain. Only large matrices use more than one.
 
     Raises
     ------
@@ -65,6 +72,8 @@ class MarginalStep(SphereStep):
         super().reset_tuning()
         self.approximation = Approximation.laplace(self._mode, self._laplace)
         self.history: list[Array] = []
+        #: The running share of reflected steps that went nowhere.
+        self.stuck = 0.2
         self._last: Evaluation | None = None
 
     def _sweep(
@@ -89,13 +98,16 @@ class MarginalStep(SphereStep):
         # The shift has an unknown constant part until the first lesson.
         aim = shift if len(self.history) >= _LEARN_EVERY else 0.0
         aimed = self.approximation._replace(location=self.approximation.location + aim)
-        state, count = slice_step(
+        # Tuning tries both moves, and the draws that are kept favour reflection where it worked.
+        share = 0.5 if self.tune else max(_FEWEST_SLICES, 6 * self.stuck - 0.2)
+        reflect = len(self.history) >= 2 * _LEARN_EVERY and self.rng.random() > share
+        self._last, count = (reflected_step if reflect else slice_step)(
             lambda at: self._marginal.posterior(at, condition), state, aimed, self.rng
         )
-        self._last = state
         if self.tune:
-            self._learn(state.vector - shift)
-        return state, {"n_evaluations": count}
+            self.stuck += reflect * ((self._last is state) - self.stuck) / _MEMORY
+            self._learn(self._last.vector - shift)
+        return self._last, {"n_evaluations": count}
 
     def _learn(self, vector: Array) -> None:
         self.history.append(vector)

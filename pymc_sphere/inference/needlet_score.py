@@ -2,72 +2,74 @@
 
 The score of the collapsed likelihood at one fixed point is a function of the weights alone, so a
 sampler may centre its moves on a Newton step from there. Only the sampler's speed depends on it.
+
+This is the score of the likelihood's quadratic form, which is that of the joint density of z and c
+at the mean of c. The determinant's part costs an inverse, and hardly changes with the weights.
 """
 
 from typing import Any
 
 import numpy as np
+from scipy.linalg import blas
 
-from pymc_sphere.inference import linalg
 from pymc_sphere.inference.marginal import Marginal
-from pymc_sphere.inference.needlet_likelihood import GroupLikelihood, gaussian_counterpart
+from pymc_sphere.inference.needlet_forms import Form, less_mean
+from pymc_sphere.inference.needlet_likelihood import gaussian_counterpart
 from pymc_sphere.inference.regression import Parameters
+from pymc_sphere.sphere.basis import multiply
 from pymc_sphere.sphere.sites import Array
 
 _STEP = 1e-4
 
 
 class _GroupScore:
-    """The gradient of log N(â; 0, C) for the replicates of one group."""
+    """The gradient of the data's log density given c, for the replicates of one group."""
 
-    def __init__(self, part: GroupLikelihood, points: list[Parameters], shift: Array) -> None:
+    def __init__(self, part: Form, points: list[Parameters], shift: Array) -> None:
         """`points` are the fixed point, and then a small step along each coordinate."""
-        self.part, self._at = part, points[0]
-        projections = [part.project(point) for point in points]
-        self._projected, self._estimate = projections[0], projections[0].less_mean(shift)
-        # Summing a lower triangle with these weights sums the whole symmetric matrix.
-        rank = len(self._estimate)
-        self._triangle = np.asfortranarray(np.tri(rank) + np.tri(rank, k=-1))
+        self.part, self._size = part, len(points) - 1
+        part.pin(points[0]["eta"])
 
-        def slopes(values: list[Array]) -> Array:
-            return np.array([(value - values[0]).ravel("F") / _STEP for value in values[1:]])
+        def terms(at: Parameters) -> list[Array]:
+            gram, right = part.design.normal_equations(at["eta"])
+            return [term / (_STEP * at["tau"] ** 2) for term in (gram, less_mean(right, shift))]
 
-        pairs = zip(points, projections, strict=True)
-        self._noise_slope = slopes([at["tau"] ** 2 * projected.inverse for at, projected in pairs])
-        self._estimate_slope = slopes([projected.less_mean(shift) for projected in projections])
-        self._sigma_slope = slopes([at["sigma"] ** 2 for at in points])
+        base = terms(points[0])
+        self._slopes = {
+            k: [new - old for new, old in zip(terms(at), base, strict=True)]
+            for k, at in enumerate(points[1:])
+            if any(np.any(at[name] != points[0][name]) for name in ("eta", "tau"))
+        }
 
-    def __call__(self, weights: Array, unit: float) -> Array:
-        """Return the score, where the weights are in units of `unit`."""
-        at = self._at | {"sigma": self._at["sigma"] / np.sqrt(unit)}
-        score, solutions = np.zeros(len(self._sigma_slope)), []
-        for grams, estimate in zip(self.part.grams(weights), self._estimate.T, strict=True):
-            factor = self.part.factor(self._projected, grams, at)
-            solutions.append(solution := linalg.solve(factor, estimate))
-            excess = np.outer(solution, solution).T
-            excess -= linalg.inverse(factor)
-            excess *= self._triangle
-            flat = excess.ravel("F")
-            score += self._noise_slope @ flat + self._sigma_slope @ (grams @ flat) / unit
-        return score / 2 - self._estimate_slope @ np.concatenate(solutions)
+    def __call__(self, coefficients: Array) -> Array:
+        score = np.zeros(self._size)
+        for t, a in enumerate(multiply(self.part.blocks, coefficients)):
+            for k, (gram, right) in self._slopes.items():
+                score[k] += a @ blas.dsymv(-0.5, gram, a, 1.0, right[:, t], lower=True)
+        return score
 
 
 class WeightScore:
     """The part of the score at `vector` that depends on the mixing weights."""
 
     def __init__(self, marginal: Marginal, vector: Array) -> None:
-        state = marginal.posterior(vector)
-        self._parameters = state.parameters
-        mean = state.parameters["mean"] if state.mean is None else state.mean.centre
+        state, self._likelihood = marginal.posterior(vector), marginal.likelihood
+        self._at = state.parameters
+        self._mean = state.parameters["mean"] if state.mean is None else state.mean.centre
         nearby = vector + _STEP * np.eye(len(vector) + 1, len(vector), k=-1)
-        # The derivatives are those of the Gaussian counterpart, to match its Laplace covariance.
-        points = [gaussian_counterpart(marginal.hyperparameters(at)[1]) for at in nearby]
-        self._unit = (points[0]["sigma"][0] / self._parameters["sigma"][0]) ** 2
-        shift = mean - marginal.likelihood.data.rough
-        self._groups = [_GroupScore(part, points, shift) for part in marginal.likelihood.groups]
+        points = [marginal.hyperparameters(at)[1] for at in nearby]
+        scales = np.log([gaussian_counterpart(at)["sigma"] for at in points])
+        self._sigma_slope = (scales[1:] - scales[0]) / _STEP
+        shift = self._mean - self._likelihood.data.rough
+        self._groups = [_GroupScore(part, points, shift) for part in self._likelihood.groups]
 
     def __call__(self, condition: Any) -> Array:
         """Return the score for the weights that `condition` gives."""
-        weights = condition(self._parameters)
-        scores = [score(weights[score.part.group.replicates], self._unit) for score in self._groups]
-        return np.sum(scores, axis=0)
+        likelihood, at, weights = self._likelihood, self._at, condition(self._at)
+        try:
+            c = likelihood.draw(likelihood.solve(at, weights), at, weights, self._mean, None)
+        except np.linalg.LinAlgError:
+            return np.zeros(len(self._sigma_slope))
+        squares = np.bincount(likelihood.basis.level_index, (c**2 / weights).sum(axis=0))
+        score = self._sigma_slope @ (squares / at["sigma"] ** 2)
+        return score + sum(group(c[group.part.group.replicates]) for group in self._groups)

@@ -4,6 +4,7 @@ Every model here is Gaussian given its parameters (and the mixing weights), with
 likelihood depends on the data through log det Σ and the moments [z X]' Σ⁻¹ [z X] alone.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -16,6 +17,13 @@ from pymc_sphere.sphere.sites import Array, Sites
 
 #: A model's parameters by name, on their natural scale.
 Parameters = dict[str, Array]
+
+
+class LatitudeBasis(NamedTuple):
+    """The profile's basis, where it is a function of latitude that is smooth between knots."""
+
+    knots: Sequence[float]
+    at: Callable[[Array], Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,8 +55,15 @@ class Group:
 class Regression:
     """Values with shape (replicate, site), NaN where missing, and their bases."""
 
-    def __init__(self, sites: Sites, values: Array, mean_basis: Array, profile_basis: Array):
-        self.sites, self.values = sites, values
+    def __init__(
+        self,
+        sites: Sites,
+        values: Array,
+        mean_basis: Array,
+        profile_basis: Array,
+        latitude_basis: LatitudeBasis | None = None,
+    ):
+        self.sites, self.values, self.latitude_basis = sites, values, latitude_basis
         self.mean_basis, self.profile_basis = mean_basis, profile_basis
         self.count = int(np.count_nonzero(~np.isnan(values)))
         # Moments about a rough fit keep their digits when the mean explains nearly everything.

@@ -5,19 +5,28 @@ is then the approximation restricted to the slice above that height. We first tr
 with independent draws, and otherwise shrink along an ellipse (Nishihara, Murray and Adams 2014,
 JMLR 15). The chance of falling back depends on the height alone, so the mixture is exact. A good
 approximation gives independent draws, and a poor one takes short steps but never sticks.
+
+Where the approximation is good, a second move does better than independent draws. It steps to the
+far side of the approximation, and on from there until it lands in the slice (sequential proposals:
+Park and Atchadé 2020, Statistics and Computing 30). Each step is reversible for the approximation,
+so the path is as likely backwards as forwards, and this move is exact too.
 """
 
+import math
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln, softmax
 from scipy.stats import skew
 
 from pymc_sphere.inference.marginal import Evaluation
 from pymc_sphere.sphere.sites import Array
 
-_INDEPENDENT_TRIES = 4
+_TRIES = 4
+# The correlation of a reflected step with its start. It offsets the correlation that the mixing
+# weights bring, and its square is small, so that the tails still mix.
+_REFLECTION = -0.5
 # The Laplace approximation counts as this many tuning draws.
 _LAPLACE_WEIGHT = 20
 # After this many shrinkages the angle is below rounding error.
@@ -37,30 +46,56 @@ class _Component(NamedTuple):
     degrees: float
     shared: bool
 
-    def _squares(self, z: Array) -> tuple[Array, int]:
-        """Return the sum of squares under each mixing variance, and how many terms it has."""
-        return (np.array([z @ z]), len(z)) if self.shared else (z**2, 1)
-
-    def log_density(self, z: Array) -> float:
-        """Return the log of the share times the density, up to a constant common to all."""
-        (squares, size), nu = self._squares(z), self.degrees
-        constant = gammaln((nu + size) / 2) - gammaln(nu / 2) - size / 2 * np.log(nu)
-        return np.log(self.share) + np.sum(constant - (nu + size) / 2 * np.log1p(squares / nu))
-
     def draw(self, size: int, rng: np.random.Generator, given: Array | None = None) -> Array:
         """Draw a point: independently, or with the same mixing variances as a `given` one."""
-        squares, seen = (0.0, 0) if given is None else self._squares(given)
-        chi = rng.chisquare(self.degrees + seen, 1 if self.shared else size)
+        squares: Array | float = 0.0
+        seen = 0
+        if given is not None:
+            squares, seen = (given @ given, size) if self.shared else (given**2, 1)
+        chi = rng.chisquare(self.degrees + seen, None if self.shared else size)
         return np.sqrt((self.degrees + squares) / chi) * rng.standard_normal(size)
+
+    def log_density(self, squares: list[float]) -> float:
+        """Return the log of the share times the density, up to a constant common to all."""
+        sums, size = ([sum(squares)], len(squares)) if self.shared else (squares, 1)
+        nu = self.degrees
+        tails = sum([math.log1p(square / nu) for square in sums])
+        return math.log(self.share) + len(sums) * _t_constant(nu, size) - (nu + size) / 2 * tails
+
+
+@cache
+def _t_constant(nu: float, size: int) -> float:
+    return math.lgamma((nu + size) / 2) - math.lgamma(nu / 2) - size / 2 * math.log(nu)
 
 
 # The first fits a near-normal posterior with few wasted draws. The others reach what tuning may not
 # have seen: the arms of a weakly identified posterior, and the one long tail of a scale near zero.
-_MIXTURE = _Component(0.7, 20, True), _Component(0.15, 2.5, True), _Component(0.15, 2.5, False)
+_NEAR_NORMAL = _Component(0.7, 20, True)
+_MIXTURE = _NEAR_NORMAL, _Component(0.15, 2.5, True), _Component(0.15, 2.5, False)
 
 
-def _log_components(z: Array) -> list[float]:
-    return [component.log_density(z) for component in _MIXTURE]
+def _squares(z: Array) -> list[float]:
+    # At this size plain floats are several times as fast as NumPy.
+    return (z * z).tolist()
+
+
+def _components(squares: list[float]) -> tuple[float, list[float]]:
+    """Return the mixture's log density, and each component's share of it."""
+    logs = [component.log_density(squares) for component in _MIXTURE]
+    shares = [math.exp(value - max(logs)) for value in logs]
+    return max(logs) + math.log(sum(shares)), shares
+
+
+def _log_mixture(squares: list[float]) -> float:
+    return _components(squares)[0]
+
+
+def _pick(shares: list[float], rng: np.random.Generator) -> _Component:
+    left = rng.random() * sum(shares)
+    for component, share in zip(_MIXTURE, shares, strict=True):
+        if (left := left - share) < 0:
+            return component
+    return _MIXTURE[-1]
 
 
 class Approximation(NamedTuple):
@@ -102,12 +137,48 @@ class Approximation(NamedTuple):
         return np.linalg.solve(self.factor, y - self.centre)
 
     def colour(self, z: Array) -> tuple[Array, float]:
-        """Undo `whiten`, and give the log density there, up to a constant."""
+        """Undo `whiten`, and give its log Jacobian there, up to a constant."""
         y = self.centre + self.factor @ z
         exponent = np.where(y < 0, 2 - self.power, self.power)
         log_size = np.log1p(exponent * np.abs(y)) / exponent
         vector = self.location + self.scale * np.sign(y) * np.expm1(log_size)
-        return vector, float(np.logaddexp.reduce(_log_components(z)) + (exponent - 1) @ log_size)
+        return vector, float((exponent - 1) @ log_size)
+
+
+def _slice(
+    evaluate: Callable[[Array], Evaluation],
+    current: Evaluation,
+    approximation: Approximation,
+    log_reference: Callable[[list[float]], float],
+    rng: np.random.Generator,
+) -> tuple[Array, Callable[[Array], Evaluation | None]]:
+    """Draw a height. Return the whitened state, and a test of whether a point is in the slice."""
+    here = approximation.whiten(current.vector)
+    slope = approximation.colour(here)[1]
+    height = current.log_density - slope - log_reference(_squares(here)) - rng.exponential()
+
+    def attempt(z: Array) -> Evaluation | None:
+        vector, slope = approximation.colour(z)
+        proposal = evaluate(vector)
+        inside = proposal.log_density - slope - log_reference(_squares(z)) > height
+        return proposal if inside else None
+
+    return here, attempt
+
+
+def reflected_step(
+    evaluate: Callable[[Array], Evaluation],
+    current: Evaluation,
+    approximation: Approximation,
+    rng: np.random.Generator,
+) -> tuple[Evaluation, int]:
+    """Make one transition, or stay. Return the state and the number of evaluations."""
+    z, attempt = _slice(evaluate, current, approximation, _NEAR_NORMAL.log_density, rng)
+    for count in range(1, _TRIES + 1):
+        z = _REFLECTION * z + math.sqrt(1 - _REFLECTION**2) * _NEAR_NORMAL.draw(len(z), rng, z)
+        if proposal := attempt(z):
+            return proposal, count
+    return current, _TRIES
 
 
 def slice_step(
@@ -117,26 +188,16 @@ def slice_step(
     rng: np.random.Generator,
 ) -> tuple[Evaluation, int]:
     """Make one transition, and return the new state and the number of evaluations."""
-    here = approximation.whiten(current.vector)
-    height = current.log_density - approximation.colour(here)[1] - rng.exponential()
-
-    def attempt(z: Array) -> Evaluation | None:
-        vector, log_reference = approximation.colour(z)
-        proposal = evaluate(vector)
-        return proposal if proposal.log_density - log_reference > height else None
-
-    def pick(shares: list[float]) -> _Component:
-        return _MIXTURE[rng.choice(len(_MIXTURE), p=shares)]
-
+    here, attempt = _slice(evaluate, current, approximation, _log_mixture, rng)
     prior_shares = [component.share for component in _MIXTURE]
-    for count in range(1, _INDEPENDENT_TRIES + 1):
-        if proposal := attempt(pick(prior_shares).draw(len(here), rng)):
+    for count in range(1, _TRIES + 1):
+        if proposal := attempt(_pick(prior_shares, rng).draw(len(here), rng)):
             return proposal, count
     # Given its component and its mixing variances, the approximation is normal.
-    across = pick(softmax(_log_components(here))).draw(len(here), rng, given=here)
+    across = _pick(_components(_squares(here))[1], rng).draw(len(here), rng, given=here)
     angle = rng.uniform(0, 2 * np.pi)
     low, high = angle - 2 * np.pi, angle
-    for count in range(_INDEPENDENT_TRIES + 1, _MAX_SHRINKAGES):
+    for count in range(_TRIES + 1, _MAX_SHRINKAGES):
         if proposal := attempt(here * np.cos(angle) + across * np.sin(angle)):
             return proposal, count
         low, high = (angle, high) if angle < 0 else (low, angle)

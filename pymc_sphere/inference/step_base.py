@@ -10,8 +10,9 @@ from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
 
+from pymc_sphere import _checks
 from pymc_sphere._progress import working
-from pymc_sphere._threads import one_thread
+from pymc_sphere._threads import chain_threads
 from pymc_sphere.inference.marginal import Marginal
 from pymc_sphere.inference.optimize import laplace_covariance
 from pymc_sphere.inference.regression import Likelihood
@@ -52,12 +53,13 @@ class SphereStep(BlockedStep):
         }:
             raise ValueError(f"{type(self).__name__} updates all the variables. Leave out `vars`.")
         self.vars, self.rng, self.tune = model.value_vars, get_random_generator(rng), True
+        self._threads = _checks.integer(threads, "threads", 1)
         structure = Structure.of(model)
         self._check(structure)
         self._latent_names = {
             name: model.rvs_to_values[variable].name for name, variable in structure.latents.items()
         }
-        with working("Finding the posterior mode", progressbar), one_thread():
+        with working("Finding the posterior mode", progressbar), chain_threads(threads):
             self._hyper: Any = Hyperparameters(model)
             if self._hyper.normal_mean is not None:
                 self._mean_name = model.rvs_to_values[structure.parameters["mean"]].name
@@ -91,7 +93,7 @@ class SphereStep(BlockedStep):
 
     def step(self, point: PointType) -> tuple[PointType, StatsType]:
         """Make one sweep."""
-        with one_thread():
+        with chain_threads(self._threads):
             vector = self._hyper.ravel(point)
             # PyMC does not jitter the start of a custom step. A start that the user chose stands.
             if self.tune and self.iteration == 0 and np.array_equal(vector, self._hyper.initial):

@@ -133,7 +133,7 @@ class Hyperparameters:
         """Return the log prior, Jacobian included, and the parameters."""
         log_prior, *values = self._function(np.ascontiguousarray(vector))
         named = zip(self._names, values, strict=True)
-        return float(log_prior), {name: np.array(value, dtype=float) for name, value in named}
+        return float(log_prior), {name: np.array(value, float) for name, value in named}
 
     def ravel(self, point: PointType) -> Array:
         """Gather the vector from a PyMC point."""

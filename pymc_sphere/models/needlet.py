@@ -15,7 +15,7 @@ from pymc_sphere.inference.gibbs_step import GibbsStep
 from pymc_sphere.inference.needlet_kriging import NeedletKriger
 from pymc_sphere.inference.needlet_likelihood import NeedletLikelihood
 from pymc_sphere.inference.needlet_step import NeedletStep
-from pymc_sphere.inference.regression import Group, Parameters, Regression
+from pymc_sphere.inference.regression import Group, Parameters, Regression, gap_patterns
 from pymc_sphere.models.base import SphereModel
 from pymc_sphere.models.declaration import Extend, Layout, Surface, Tensors
 from pymc_sphere.models.gaussian import GaussianModel
@@ -24,9 +24,23 @@ from pymc_sphere.models.observations import Observations, Points
 from pymc_sphere.models.predictors import SeriesPredictor
 from pymc_sphere.models.priors import SIGNED, Range, Scope, fixed_values
 from pymc_sphere.models.specification import Simulator
+from pymc_sphere.models.synthesis import synthesize
 from pymc_sphere.sphere.basis import NeedletBasis
-from pymc_sphere.sphere.designs import NodeSource
+from pymc_sphere.sphere.designs import MAX_LEVEL, NodeSource
 from pymc_sphere.sphere.sites import Array, Sites
+
+
+def _check_size(levels: Any, values: int, patterns: int, fields: int) -> None:
+    """Refuse a fit of which one chain would exceed the memory."""
+    harmonics = 4.0 ** min(levels[1] + 1, 100)
+    # Square matrices: for M, for each pattern of gaps, and for each field with its own weights.
+    matrices = 5 + 6 * patterns + 4 * fields
+    _checks.fits_in_memory(
+        matrices * harmonics**2 + 20 * values,
+        f"Level {levels[1]}, with {harmonics:,.0f} harmonics"
+        + (f" for each of {fields} replicates," if fields > 1 else ","),
+        "Use fewer replicates or a lower last level. For finer detail than level 5, use ps.Matern.",
+    )
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -45,6 +59,8 @@ class _NeedletModel(SphereModel):
             self._set(alpha=_checks.number(self.alpha, "alpha", -np.inf, inferable=True))
         if str(self.levels) != "auto":
             self._set(levels=_checks.level_range(self.levels))
+            if self.levels[1] > MAX_LEVEL + 1:
+                _check_size(self.levels, 0, 1, 1)
             # Making the basis checks the nodes. Holding arrays frees the model from their files.
             nodes = self._basis.nodes
             self._set(nodes=self.nodes and {level: nodes[level] for level in self.nodes})
@@ -61,14 +77,7 @@ class _NeedletModel(SphereModel):
         levels = choose_levels(points.sites) if self.levels == "auto" else self.levels
         # The mean takes the degrees below the first level's band.
         degree = 2 ** levels[0] // 2 if self.mean_degree == "auto" else self.mean_degree
-        model = SphereModel._resolved(replace(self, levels=levels, mean_degree=degree), points)
-        rank = model._basis.rank
-        _checks.fits_in_memory(
-            4 * rank * (len(points) + model._basis.size),
-            f"Levels {levels} at {len(points):,} sites",
-            "Lower the last level, or thin the sites.",
-        )
-        return model
+        return SphereModel._resolved(replace(self, levels=levels, mean_degree=degree), points)
 
     def _describe(self) -> dict[str, Any]:
         return {name: value for name, value in super()._describe().items() if name != "nodes"}
@@ -135,7 +144,7 @@ class _NeedletModel(SphereModel):
             series = series[..., rows].inc(pt.dot(c[..., columns], matrix.T))
 
         def values(at: Surface) -> pt.TensorVariable:
-            return at.mean + at.profile * pt.dot(series, basis.harmonics(at.sites).T)
+            return at.mean + at.profile * synthesize(series, basis, at.sites)
 
         def extend(name: str, new: Surface, dims: tuple[str, ...]) -> pt.TensorVariable:
             return pm.Deterministic(name, values(new), dims=dims)
@@ -151,6 +160,8 @@ class _NeedletModel(SphereModel):
     def _declare_data(
         self, scope: Scope, parameters: Tensors, at: Surface, data: Observations, leading: tuple
     ) -> tuple[Tensors, Extend]:
+        fields = len(data.values) if self._mixing else 1
+        _check_size(self.levels, data.values.size, len(gap_patterns(data.values)), fields)
         values, latents, extend = self._declare_needlets(scope, parameters, at, leading)
         observed, dims = data.values.reshape(*scope.shape(leading), -1), (*leading, "site")
         if np.isnan(observed).any():

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline, CubicSpline
 
 from pymc_sphere import _checks
+from pymc_sphere.inference.regression import LatitudeBasis
 from pymc_sphere.models.observations import Covariates, Points, points_at
 from pymc_sphere.models.settings import Settings
 from pymc_sphere.sphere.sites import Array, as_floats
@@ -59,6 +60,17 @@ class Profile(Settings, ABC):
         origin = points_at(0, 0, dict.fromkeys(self._covariates, 0), self._covariates)
         return range(1, self._basis(origin).shape[1] + 1)
 
+    @property
+    def _knots(self) -> Sequence[float] | None:
+        """Where the pieces of a spline in latitude meet. None for any other profile."""
+        return None
+
+    @property
+    def _latitude_basis(self) -> LatitudeBasis | None:
+        if self._knots is None:
+            return None
+        return LatitudeBasis(self._knots, lambda lat: self.basis(lat=lat))
+
     def _resolved(self, points: Points) -> Self:
         """Fix whatever depends on the data."""
         return self
@@ -106,6 +118,10 @@ class LatitudeSpline(Profile):
     def __post_init__(self) -> None:
         self._set(knots=_interior_knots(self.knots, -90, 90))
 
+    @property
+    def _knots(self) -> Sequence[float]:
+        return self.knots
+
     def _basis(self, points: Points) -> Array:
         knots = np.concatenate([[0] * 4, 90 - np.array(self.knots[::-1]), [180] * 4])
         return BSpline.design_matrix(90 - points.sites.lat, knots, 3).toarray()[:, 1:]
@@ -145,8 +161,12 @@ class NaturalSpline(Profile):
             )
         self._set(boundary=tuple(ends.tolist()), knots=_interior_knots(self.knots, *ends))
 
+    @property
+    def _knots(self) -> Sequence[float]:
+        return *self.knots, *self.boundary
+
     def _basis(self, points: Points) -> Array:
-        knots = 90 - np.sort([*self.knots, *self.boundary])[::-1]
+        knots = 90 - np.sort(self._knots)[::-1]
         spline = CubicSpline(knots, np.eye(len(knots))[:, 1:], bc_type="natural")
         colatitude = 90 - points.sites.lat
         inside = np.clip(colatitude, knots[0], knots[-1])

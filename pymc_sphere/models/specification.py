@@ -99,7 +99,8 @@ class Specification(Settings, ABC):
         basis, values = self._mean.basis(data.points), data.values
         if mean is not None:
             basis, values = basis @ mean.matrix, values - basis @ mean.offset
-        return Regression(data.points.sites, values, basis, self.profile._basis(data.points))
+        profile = self.profile._basis(data.points), self.profile._latitude_basis
+        return Regression(data.points.sites, values, basis, *profile)
 
     @property
     def _mean(self) -> LinearMean:

@@ -4,7 +4,7 @@ Y holds the harmonics at the sites, and M the window times the harmonics at the 
 about three times as many needlets as harmonics, and M does not depend on the sites.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ import numpy as np
 from pymc_sphere._checks import level_range
 from pymc_sphere.sphere.designs import NodeSource, bundled_nodes, checked_nodes
 from pymc_sphere.sphere.harmonics import (
+    adjoint,
     degrees_and_orders,
     harmonic_matrix,
     synthesis,
@@ -20,6 +21,9 @@ from pymc_sphere.sphere.harmonics import (
 )
 from pymc_sphere.sphere.sites import Array, Sites
 from pymc_sphere.sphere.windows import band, window
+
+# The most entries of Y that are held at once.
+_BLOCK = 2**22
 
 
 class Block(NamedTuple):
@@ -74,6 +78,25 @@ class NeedletBasis:
         """Return Y."""
         return harmonic_matrix(sites, self.lmax, self.lmin)
 
+    def few(self, sites: Sites) -> bool:
+        """Say whether Y is small enough to keep."""
+        return len(sites) * self.rank <= _BLOCK
+
+    def harmonic_blocks(self, sites: Sites) -> Iterator[tuple[slice, Array]]:
+        """Yield Y, a block of sites at a time."""
+        step = _BLOCK // self.rank
+        for start in range(0, len(sites), step):
+            yield (part := slice(start, start + step)), self.harmonics(sites[part])
+
+    def to_sites(self, series: Array, sites: Sites) -> Array:
+        """Apply Y along the last axis, without forming it."""
+        low = np.zeros(self.lmin**2)
+        return np.apply_along_axis(lambda a: synthesis(np.concatenate([low, a]), sites), -1, series)
+
+    def from_sites(self, values: Array, sites: Sites) -> Array:
+        """Apply Y' along the last axis, without forming it."""
+        return np.apply_along_axis(adjoint, -1, values, sites, self.lmax)[..., self.lmin**2 :]
+
     def to_harmonics(self, coefficients: Array) -> Array:
         """Apply M along the last axis."""
         return multiply(self.blocks, coefficients)
@@ -84,8 +107,7 @@ class NeedletBasis:
 
     def synthesize(self, coefficients: Array, sites: Sites) -> Array:
         """Apply A along the last axis, without forming Y."""
-        series, low = self.to_harmonics(coefficients), np.zeros(self.lmin**2)
-        return np.apply_along_axis(lambda a: synthesis(np.concatenate([low, a]), sites), -1, series)
+        return self.to_sites(self.to_harmonics(coefficients), sites)
 
 
 def multiply(blocks: list[Block], vectors: Array) -> Array:

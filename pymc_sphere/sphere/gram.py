@@ -1,42 +1,112 @@
-"""Weighted Gram matrices of the harmonics, Y' diag(w) Y, at a cost linear in the sites.
+"""Weighted Gram matrices of the harmonics, Y' diag(w) Y, without Y.
 
-A product of two harmonics of degree at most L has degree at most 2L. So the weights matter only
-through their harmonic coefficients up to 2L, and the sum over the sites equals a sum over a small
-Gauss-Legendre grid, where it separates into longitude and latitude.
+A product of two harmonics of degree at most L has degree at most 2L. So the weighted sites can be
+replaced by weights on 2L + 2 Gauss-Legendre rings, where the sum separates into longitude and
+latitude. Those weights are kept as *spectra*: their sums against the Fourier terms of each ring.
 """
 
 import numpy as np
+from numpy.polynomial.legendre import legvander
 
-from pymc_sphere.sphere.harmonics import (
-    adjoint,
-    degrees_and_orders,
-    fourier_table,
-    gauss_legendre_grid,
-    legendre_table,
-)
+from pymc_sphere._compiled import compiled
+from pymc_sphere.sphere.harmonics import adjoint, degrees_and_orders, gauss_rule, legendre_table
 from pymc_sphere.sphere.sites import Array, Sites
 
 
+def lagrange_basis(count: int, x: Array) -> Array:
+    """Return the polynomials that interpolate at `count` Gauss points, with shape (point, x)."""
+    nodes, weights = gauss_rule(count)
+    series = weights[:, None] * legvander(nodes, count - 1) * (np.arange(count) + 0.5)
+    return series @ legvander(x, count - 1).T
+
+
+@compiled
+def _assemble(spectra: Array, legendre: Array, order: Array, parity: Array) -> Array:
+    """Fill an upper triangle, from spectra (parity, order, northern ring)."""
+    (size, rings), zero = legendre.shape, spectra.shape[1] // 2
+    lmax = zero // 2
+    gram = np.zeros((size, size))
+    products = np.empty((2, 2 * lmax + 1, rings))
+    for m in range(-lmax, lmax + 1):
+        for n in range(-lmax, lmax + 1):
+            # A product of sines and cosines is half the sum of two others.
+            total, gap = abs(m) + abs(n), abs(m) - abs(n)
+            if (m < 0) == (n < 0):
+                first, second, sign = abs(gap), total, -1 if m < 0 else 1
+            else:
+                first, second, sign = -total, -abs(gap), np.sign(gap if m < 0 else -gap)
+            for p in range(2):
+                for q in range(rings):
+                    pair = spectra[p, zero + first, q] + sign * spectra[p, zero + second, q]
+                    products[p, n + lmax, q] = pair / 2
+        for a in np.flatnonzero(order == m + lmax):
+            for b in range(a, size):
+                p, n, entry = parity[a] ^ parity[b], order[b], 0.0
+                for q in range(rings):
+                    entry += products[p, n, q] * legendre[a, q] * legendre[b, q]
+                gram[a, b] = entry
+    return gram
+
+
+class RingGram:
+    """The map from spectra (ring, order) to the Gram matrix of degrees `lmin` to `lmax`.
+
+    Each harmonic may be multiplied by a `factor`.
+    """
+
+    def __init__(self, lmax: int, lmin: int, factor: Array | float = 1.0) -> None:
+        self.lmax = lmax
+        self.heights, self.weights = gauss_rule(2 * lmax + 2)
+        self.lat = np.degrees(np.arcsin(self.heights))
+        degree, order = (index[lmin**2 :] for index in degrees_and_orders(lmax))
+        northern = legendre_table(self.lat[lmax + 1 :], lmax)[:, lmin**2 :] * factor
+        self._tables = np.ascontiguousarray(northern.T), order + lmax, (degree + order) % 2
+
+    def __call__(self, spectra: Array) -> Array:
+        """Return the lower triangle, in Fortran order."""
+        # Each harmonic is even or odd about the equator, so one hemisphere will do.
+        north, south = spectra[self.lmax + 1 :].T, spectra[self.lmax :: -1].T
+        return _assemble(np.array([north + south, north - south], order="C"), *self._tables).T
+
+
+class FixedRings:
+    """Gram matrices when the weights scale fixed `spectra` at the latitudes `lat`.
+
+    A ring may be a single site, whose spectrum is its row of the `fourier_table`.
+    """
+
+    def __init__(self, gram: RingGram, lat: Array, spectra: Array) -> None:
+        self._gram = gram
+        # In latitude, a term of even order is a polynomial in the height. One of odd order has the
+        # ring's radius as a further factor.
+        even = lagrange_basis(len(gram.lat), np.sin(np.radians(lat)))
+        odd = even * np.cos(np.radians(lat)) / np.cos(np.radians(gram.lat))[:, None]
+        self._parts = (even, spectra[:, ::2].copy()), (odd, spectra[:, 1::2].copy())
+
+    def __call__(self, weights: Array) -> Array:
+        """Return the lower triangle, in Fortran order."""
+        moved = np.empty((len(self._gram.lat), 4 * self._gram.lmax + 1))
+        for parity, (interpolation, spectra) in enumerate(self._parts):
+            moved[:, parity::2] = (interpolation * weights) @ spectra
+        return self._gram(moved)
+
+
 class HarmonicGram:
-    """The map from weights at fixed sites to the Gram matrix of degrees `lmin` to `lmax`."""
+    """Gram matrices for any weights at fixed sites, by one adjoint transform each."""
 
     def __init__(self, sites: Sites, lmax: int, lmin: int) -> None:
-        self.sites, self.lmax = sites, lmax
-        lat, lon, ring_weight = gauss_legendre_grid(4 * lmax)
-        self._wide_legendre = legendre_table(lat, 2 * lmax) * ring_weight[:, None]
-        wide_order = degrees_and_orders(2 * lmax)[1] + 2 * lmax
-        self._wide_fourier = np.ascontiguousarray(fourier_table(lon, 2 * lmax)[:, wide_order].T)
-        self._fourier = fourier_table(lon, lmax)
-        self._legendre = np.ascontiguousarray(legendre_table(lat, lmax)[:, lmin**2 :].T)
-        self._order = degrees_and_orders(lmax)[1][lmin**2 :] + lmax
-        self._rows = [np.flatnonzero(self._order == m) for m in range(2 * lmax + 1)]
+        self._sites, self._gram = sites, RingGram(lmax, lmin)
+        order = degrees_and_orders(2 * lmax)[1]
+        self._by_order = (order[:, None] == np.arange(-2 * lmax, 2 * lmax + 1)) * np.pi
+        self._by_order[:, 2 * lmax] *= 2
+        self._legendre = legendre_table(self._gram.lat, 2 * lmax) * self._gram.weights[:, None]
+
+    def lower(self, weights: Array) -> Array:
+        """Return the lower triangle, in Fortran order."""
+        series = adjoint(weights, self._sites, 2 * self._gram.lmax)
+        return self._gram((self._legendre * series) @ self._by_order)
 
     def __call__(self, weights: Array) -> Array:
         """Return Y' diag(weights) Y."""
-        series = adjoint(weights, self.sites, 2 * self.lmax)
-        on_grid = (self._wide_legendre * series) @ self._wide_fourier
-        gram = np.empty((len(self._order),) * 2)
-        for m, rows in enumerate(self._rows):
-            by_order = self._fourier.T @ (on_grid * self._fourier[:, m]).T
-            gram[rows] = self._legendre[rows] @ (by_order[self._order] * self._legendre).T
-        return gram
+        lower = self.lower(weights)
+        return lower + np.tril(lower, -1).T

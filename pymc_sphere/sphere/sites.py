@@ -1,6 +1,7 @@
 """Points on the sphere. Degrees come in; colatitude and radians stay in this subpackage."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -80,7 +81,7 @@ class Sites:
     def __getitem__(self, index: slice | NDArray) -> "Sites":
         return Sites(self.lat[index], self.lon[index])
 
-    @property
+    @cached_property
     def angles(self) -> Array:
         """Rows of colatitude in [0, π] and longitude in [0, 2π]."""
         return np.radians(np.column_stack([90 - self.lat, self.lon % 360]))

@@ -6,7 +6,7 @@ import pytest
 from scipy.stats import chisquare
 
 import pymc_sphere as ps
-from pymc_sphere.inference import needlet_likelihood, needlet_step
+from pymc_sphere.inference import needlet_forms, needlet_likelihood, needlet_step
 from pymc_sphere.inference.regression import Regression
 from pymc_sphere.inference.structure import Structure
 from tests.helpers import needlet_field, needlets_by_definition
@@ -77,10 +77,10 @@ def test_a_broken_conditional_of_the_variances_is_caught(monkeypatch):
 
 
 def test_a_broken_conditional_of_the_coefficients_is_caught(monkeypatch):
-    right = needlet_likelihood.GroupLikelihood.draw
+    right = needlet_forms.Form.draw
 
     def forgets_the_noise(self, solved, variance, tau, shift, rng):
         return right(self, solved, variance, 0 * tau, shift, rng)
 
-    monkeypatch.setattr(needlet_likelihood.GroupLikelihood, "draw", forgets_the_noise)
+    monkeypatch.setattr(needlet_forms.Form, "draw", forgets_the_noise)
     assert calibration_p_value(30) < 0.01

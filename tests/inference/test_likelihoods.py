@@ -166,25 +166,28 @@ def test_matern_target_is_the_models_own_logp(priors):
         )
 
 
-def test_weight_score_is_the_change_in_the_gradient():
+def test_weight_score_is_the_gradient_of_the_quadratic_form():
+    field = needlet_field(50, 0, replicates=2)
     model = ps.Needlet(levels=(0, 1), profile=ps.LatitudeSpline(), mean_degree=None)
-    marginal = marginal_of(model.build(needlet_field(50, 0, replicates=2)))
-    vector = marginal.hyperparameters.initial - 1
+    marginal = marginal_of(model.build(field))
+    vector, basis = marginal.hyperparameters.initial - 1, marginal.likelihood.basis
+    needlets = needlets_by_definition((0, 1), field.lat, field.lon)
+
+    def dense(at, weights):
+        parameters = marginal.hyperparameters(at)[1]
+        design = np.exp(model.profile.basis(lat=field.lat) @ parameters["eta"])[:, None] * needlets
+        variances = parameters["sigma"][basis.level_index] ** 2 * weights
+        noise = parameters["tau"] ** 2 * np.eye(50)
+        pairs = zip(field.to_numpy(), variances, strict=True)
+        return -sum(z @ np.linalg.solve(design * v @ design.T + noise, z) for z, v in pairs) / 2
+
     score, found, expected = WeightScore(marginal, vector), [], []
-    for weights in np.random.default_rng(0).gamma(2, size=(2, 2, marginal.likelihood.basis.size)):
-
-        def condition(parameters, weights=weights):
-            return weights
-
-        ahead, behind = (
-            np.array(
-                [marginal.posterior(at, condition).log_density for at in vector + h * np.eye(7)]
-            )
-            for h in (1e-5, -1e-5)
-        )
-        found.append(score(condition))
-        expected.append((ahead - behind) / 2e-5)
-    assert_allclose(found[1] - found[0], expected[1] - expected[0], rtol=0.01, atol=1e-3)
+    for weights in np.random.default_rng(0).gamma(2, size=(2, 2, basis.size)):
+        found.append(score(lambda parameters, weights=weights: weights))
+        steps = 1e-5 * np.eye(7)
+        expected.append([dense(vector + h, weights) - dense(vector - h, weights) for h in steps])
+    # The score leaves out what does not depend on the weights.
+    assert_allclose(np.diff(found, axis=0), np.diff(expected, axis=0) / 2e-5, rtol=0.01, atol=1e-3)
 
 
 def test_matern_gradient_in_smoothness_matches_finite_differences():

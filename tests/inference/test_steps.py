@@ -9,7 +9,8 @@ from scipy import stats
 import pymc_sphere as ps
 from pymc_sphere.inference.marginal import Evaluation
 from pymc_sphere.inference.optimize import laplace_covariance, maximize
-from pymc_sphere.inference.slice_sampling import Approximation, slice_step
+from pymc_sphere.inference.overrelaxation import overrelax
+from pymc_sphere.inference.slice_sampling import Approximation, reflected_step, slice_step
 from tests.helpers import SHORT, needlet_field, short_chains
 
 FIELD = needlet_field(40, 0)
@@ -122,6 +123,37 @@ def test_slice_step_keeps_its_target_however_poor_the_approximation(power, error
     after = np.array([slice_step(evaluate, evaluate(x), reference, rng)[0].vector for x in before])
     assert np.all(before != after)
     assert stats.kstest(after.ravel(), target.cdf).pvalue > 0.001
+
+
+@pytest.mark.parametrize("error", [0, 1.5])
+def test_reflected_step_keeps_its_target(error):
+    rng, target = np.random.default_rng(0), stats.loggamma(1.5)
+
+    def evaluate(vector):
+        return Evaluation(np.sum(1.5 * vector - np.exp(np.minimum(vector, 700))), vector, {})
+
+    reference = Approximation.laplace(np.full(2, error), np.eye(2))
+    before = after = target.rvs((2000, 2), random_state=rng)
+    for _ in range(3):
+        after = [reflected_step(evaluate, evaluate(x), reference, rng)[0].vector for x in after]
+    assert np.mean(before != after) > 0.6
+    assert stats.kstest(np.ravel(after), target.cdf).pvalue > 0.001
+
+
+@pytest.mark.parametrize(("shape", "guess"), [(1.5, 0.0), (1.5, 6.0), (50, -3.0)])
+def test_overrelaxation_keeps_its_target_and_overshoots(shape, guess):
+    rng, target = np.random.default_rng(0), stats.loggamma(shape)
+    before = target.rvs(4000, random_state=rng)
+    after = np.array([overrelax(lambda x: shape * x - np.exp(x), x, guess, rng) for x in before])
+    assert stats.kstest(after, target.cdf).pvalue > 0.001
+    assert np.mean(before != after) > 0.4
+    if shape > 10:
+        assert np.corrcoef(before, after)[0, 1] < -0.6
+
+
+@pytest.mark.parametrize("log_density", [lambda x: x, lambda x: -np.inf if x < 1 else -x])
+def test_overrelaxation_stays_if_it_finds_no_mode(log_density):
+    assert overrelax(log_density, 2.0, 0.0, np.random.default_rng(0)) == 2.0
 
 
 def test_mode_and_curvature_of_a_normal():

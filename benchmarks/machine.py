@@ -1,0 +1,39 @@
+"""What a benchmark ran on, and measurements in a process of their own."""
+
+import multiprocessing
+import platform
+import resource
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from importlib.metadata import version
+from pathlib import Path
+
+import psutil
+
+
+def describe():
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
+    packages = "pymc", "nutpie", "numpy", "scipy", "numba", "ducc0"
+    return (
+        f"{names[0] if names else platform.machine()}, {psutil.cpu_count()} cores, "
+        f"{psutil.virtual_memory().total / 1e9:.0f} GB; Python {platform.python_version()}, "
+        + ", ".join(f"{name} {version(name)}" for name in packages)
+    )
+
+
+def _with_peak(function, *arguments):
+    result = function(*arguments)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return result, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+
+
+def isolated(function, *arguments):
+    """Call a function in a fresh process. Return its result, and the peak resident gigabytes."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_with_peak, function, *arguments).result()
+
+
+if __name__ == "__main__":
+    print(describe())
