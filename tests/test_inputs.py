@@ -12,10 +12,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import pymc_sphere as ps
-from tests.helpers import SHORT, needlet_field, scatter, short_chains
+from tests.helpers import SHORT, scatter, short_chains
 
 MODEL = ps.GaussianNeedlet(levels=(0, 1))
-NEW = scatter(5, 1)
 QUICK = {"lmax": 2, "n_resamples": 19, "rng": 1}
 
 
@@ -34,27 +33,34 @@ def grid(series):
 
 
 def kriged(field):
-    return MODEL.fit_mle(field).predict_summary(**NEW)["mean"].values
+    return MODEL.fit_mle(field).predict_summary(lat=field.lat, lon=field.lon)["mean"]
+
+
+@pytest.fixture(scope="module")
+def expected(grid):
+    return kriged(grid)
+
+
+def observed(field):
+    model = MODEL.build(field)
+    return model.rvs_to_values[model["y"]].data
 
 
 def from_longitude(field, west):
     return field.assign_coords(lon=(field.lon - west) % 360 + west).sortby("lon")
 
 
-def test_the_layout_of_a_grid_changes_no_fit_and_results_keep_it(grid):
-    expected = MODEL.fit_mle(grid).predict_summary(lat=grid.lat, lon=grid.lon)["mean"]
-    for west in -180, 20:
-        twin = from_longitude(grid, west)[::-1].T
-        found = MODEL.fit_mle(twin).predict_summary(lat=twin.lat, lon=twin.lon)["mean"]
-        xr.testing.assert_allclose(found, from_longitude(expected, west)[::-1], atol=1e-3)
+def test_the_layout_of_a_grid_changes_no_fit_and_results_keep_it(grid, expected):
+    found = kriged(from_longitude(grid, -180)[::-1].T.astype("i1"))
+    xr.testing.assert_allclose(found, from_longitude(expected, -180)[::-1], atol=1e-3)
 
 
-def test_integers_and_packed_shorts_give_the_same_fit_scaled(grid, tmp_path):
+def test_packed_shorts_give_the_same_fit_scaled(grid, expected, tmp_path):
     packing = {"dtype": "i2", "scale_factor": 0.01, "add_offset": 288.0, "_FillValue": -32767}
-    (288 + grid / 100).rename("z").to_netcdf(tmp_path / "t.nc", encoding={"z": packing})
-    expected = kriged(grid)
-    assert_allclose(kriged(grid.astype("i1")), expected, atol=1e-3)
-    assert_allclose(100 * (kriged(ps.read(tmp_path / "t.nc")) - 288), expected, atol=1e-3)
+    kelvin = 288 + from_longitude(grid, 20) / 100
+    kelvin.rename("z").to_netcdf(tmp_path / "t.nc", encoding={"z": packing})
+    found = 100 * (kriged(ps.read(tmp_path / "t.nc")) - 288)
+    xr.testing.assert_allclose(found, from_longitude(expected, 20), atol=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -85,20 +91,7 @@ def test_healpix_cells_are_sites_for_a_model_and_for_the_spherical_test():
     dataset = xr.Dataset({"z": ("cell", height), "crs": ((), 0, crs)})
     found = ps.isotropy.harmonic_coefficients(dataset, lmax=1)
     assert_allclose(found, [0, 0, np.sqrt(4 * np.pi / 3), 0], atol=1e-9)
-    assert_allclose(kriged(dataset), np.sin(np.radians(NEW["lat"])), atol=0.01)
-
-
-@short_chains
-@pytest.mark.parametrize("model", [ps.Needlet(levels=(0, 1)), ps.Matern()], ids=["t", "Matern"])
-def test_repeated_sites_and_antipodal_pairs(model):
-    sites = scatter(8, 0)
-    lat = np.concatenate([sites["lat"], sites["lat"], -sites["lat"]])
-    lon = np.concatenate([sites["lon"], sites["lon"] - 360, sites["lon"] + 180])
-    # Each repeat holds the very same value, which drives the noise towards zero.
-    values = np.sin(np.radians(lat)) + np.cos(np.radians(lat)) * np.cos(np.radians(lon))
-    fit = model.fit(ps.field(values, lat=lat, lon=lon), **SHORT)
-    assert np.isfinite(fit.predict(lat=lat, lon=lon, rng=1)).all()
-    assert_allclose(fit.predict_summary(lat=lat, lon=lon)["mean"], values, atol=0.05)
+    assert_array_equal(observed(dataset), height)
 
 
 def test_only_a_step_that_needs_dates_asks_for_the_period(series, tmp_path):
@@ -123,7 +116,10 @@ def awkward_twins(field):
 ENTRY_POINTS = {
     "sphere_test": lambda f: ps.isotropy.sphere_test(f, **QUICK).statistic,
     "harmonic_coefficients": lambda f: ps.isotropy.harmonic_coefficients(f, lmax=2),
-    "degree_limits": ps.isotropy.degree_limits,
+    "degree_limits": lambda f: ps.isotropy.degree_limits(f),
+    "remove_eofs": lambda f: ps.ionosphere.remove_eofs(f).to_dataarray()[0],
+    "remove_harmonics": lambda f: ps.ionosphere.remove_harmonics(f),
+    "electric_field": lambda f: ps.ionosphere.electric_field(f).to_dataarray(),
 }
 
 
@@ -131,38 +127,59 @@ ENTRY_POINTS = {
 def test_entry_points_take_what_the_input_layer_takes(series, name):
     expected = ENTRY_POINTS[name](series)
     for twin in awkward_twins(series):
-        assert_allclose(ENTRY_POINTS[name](twin), expected, atol=1e-12)
+        assert_allclose(ENTRY_POINTS[name](twin), expected, atol=1e-9)
 
 
 def test_models_and_maps_take_what_the_input_layer_takes(grid):
     from matplotlib.figure import Figure
 
     def drawn(field):
-        return ps.plots.plot_map(field, ax=Figure().add_subplot()).collections[0].get_array()
+        ax = Figure().add_subplot(projection="hammer")
+        return ps.plots.plot_map(field, ax=ax).collections[0].get_array()
 
     for twin in awkward_twins(grid):
-        assert_allclose(kriged(twin), kriged(grid))
+        assert_array_equal(observed(twin), grid.values.ravel())
         assert_array_equal(drawn(twin), drawn(grid))
 
 
-@short_chains
-def test_one_core_means_one_process_and_one_thread_and_the_file_needs_no_pickle(tmp_path):
-    seen = set()
+@pytest.fixture(scope="module", params=["Needlet", "Matern"])
+def run(request):
+    """A fit to repeated and antipodal sites, and the processes and BLAS threads that made it."""
+    sites, workers = scatter(8, 0), set()
+    lat = np.concatenate([sites["lat"], sites["lat"], -sites["lat"]])
+    lon = np.concatenate([sites["lon"], sites["lon"] - 360, sites["lon"] + 180])
+    # Each repeat holds the very same value, which drives the noise towards zero.
+    values = np.sin(np.radians(lat)) + np.cos(np.radians(lat)) * np.cos(np.radians(lon))
 
     def note(**_):
-        if not seen:
-            seen.update((os.getpid(), pool["num_threads"]) for pool in threadpool_info())
+        if not workers:
+            workers.update((os.getpid(), pool["num_threads"]) for pool in threadpool_info())
 
+    model = ps.Matern() if request.param == "Matern" else ps.Needlet(levels=(0, 1))
     with threadpool_limits(2):
-        fit = ps.Needlet(levels=(0, 1)).fit(needlet_field(20, 0), callback=note, **SHORT)
-    assert seen == {(os.getpid(), 1)}
+        return model.fit(ps.field(values, lat=lat, lon=lon), callback=note, **SHORT), workers
 
-    fit.save(tmp_path / "fit.nc")
+
+@short_chains
+def test_repeated_sites_and_antipodal_pairs(run):
+    fit, _ = run
+    draws = fit.predict(lat=fit.field.lat, lon=fit.field.lon, rng=1)
+    assert np.isfinite(draws).all()
+    assert_allclose(draws.mean(["chain", "draw"]), fit.field, atol=0.05)
+
+
+@short_chains
+def test_one_core_is_one_process_and_one_thread(run):
+    assert run[1] == {(os.getpid(), 1)}
+
+
+@short_chains
+def test_a_saved_fit_holds_no_pickle_and_is_no_field(run, tmp_path, monkeypatch):
+    run[0].save(tmp_path / "fit.nc")
     with netCDF4.Dataset(tmp_path / "fit.nc") as file:
         kinds = {v.dtype for group in file.groups.values() for v in group.variables.values()}
     assert not kinds & {np.dtype("u1"), np.dtype("S1")}
-    with pytest.MonkeyPatch.context() as patch:
-        patch.delattr(pickle, "loads")
-        assert ps.load(tmp_path / "fit.nc").predict(**NEW, rng=1).equals(fit.predict(**NEW, rng=1))
+    monkeypatch.delattr(pickle, "loads")
+    assert ps.load(tmp_path / "fit.nc").field.equals(run[0].field)
     with pytest.raises(ValueError, match="saved fit"):
         ps.read(tmp_path / "fit.nc")

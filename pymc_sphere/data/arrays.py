@@ -131,7 +131,8 @@ def _numbers(values: Any, name: str, lat: Any, lon: Any) -> Array:
     if isinstance(values, pd.Series | pd.DataFrame) and values.isna().to_numpy().any():
         # Nullable pandas columns hold pd.NA, which has no float.
         values = values.to_numpy(dtype=object, na_value=np.nan)
-    return as_floats(values, name)
+    # A netCDF4 variable gives its mask only when it is read.
+    return as_floats(np.asanyarray(values) if hasattr(values, "__array__") else values, name)
 
 
 def _units(coordinate: Any) -> dict[str, str]:

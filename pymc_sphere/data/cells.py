@@ -36,6 +36,8 @@ _SEXAGESIMAL = re.compile(
     r"""([+-]?[\d.,]+)\s*[°º˚](?:\s*([\d.,]+)\s*['′’](?:\s*([\d.,]+)\s*(?:["″”]|''))?)?"""
 )
 _DATE = re.compile(r"\d\d?([/.-])\d\d?\1(\d\d|\d{4})(?:( \d\d?:\d\d)(:\d\d)?( [AP]M)?)?")
+_NAMED_MONTHS = ["%d-%b-%Y", "%d-%b-%y", "%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y"]
+_NAMED_MONTHS += ["%Y-%b", "%Y-%B", "%b %Y", "%B %Y"]
 # Day zero of a spreadsheet, and the span of its days from 1927 to 2119.
 _SERIAL_ORIGIN, _SERIAL_DAYS = "1899-12-30", (10_000, 80_000)
 
@@ -227,7 +229,7 @@ def labels(column: pd.Series, decimal: str, date_format: str | None) -> np.ndarr
 def _date_formats(example: str) -> Iterable[str]:
     match = _DATE.fullmatch(example)
     if match is None:
-        return ["ISO8601", "%d-%b-%Y", "%d-%b-%y", "%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y"]
+        return ["ISO8601", *_NAMED_MONTHS]
     year = "%Y" if len(match[2]) == 4 else "%y"
     clock = (" %H:%M" if match[3] else "") + (":%S" if match[4] else "")
     if match[5]:

@@ -24,7 +24,7 @@ from pymc_sphere.data.coordinates import (
     to_degrees,
     warn_if_radians,
 )
-from pymc_sphere.data.longform import gather_times
+from pymc_sphere.data.longform import check_one_level, gather_times
 from pymc_sphere.data.messages import listing, warn
 from pymc_sphere.data.missing import decode, flag_sentinels
 from pymc_sphere.data.objects import as_xarray
@@ -84,6 +84,8 @@ def build(
     time = _time_dim(array, spatial, time)
     array = array.squeeze([dim for dim in array.dims if dim not in (*spatial, time)])
     stacked = [dim for dim in array.dims if isinstance(array.indexes.get(dim), pd.MultiIndex)]
+    if len(spatial) == 1:
+        check_one_level(array, lat, lon)
     array = array.reset_index(stacked).drop_vars([lat_name, lon_name])
     field = _arrange(array, lat, lon, time, label)
     if time is None and len(spatial) == 1 and (clock := clock_along(array, spatial[0])):

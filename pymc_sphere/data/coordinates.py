@@ -108,6 +108,11 @@ def is_time(array: xr.DataArray, dim: Hashable) -> bool:
     )
 
 
+def is_vertical(attrs: Mapping[Any, Any]) -> bool:
+    """Tell whether CF's attributes mark a height, depth or pressure level."""
+    return attrs.get("axis") == "Z" or "positive" in attrs
+
+
 def is_clock(name: Hashable, variable: xr.Variable) -> bool:
     """Tell whether a variable holds times, decoded or not."""
     if name == "time" or " since " in str(variable.attrs.get("units", "")):

@@ -5,7 +5,6 @@ from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from pymc_sphere import _checks
@@ -20,8 +19,6 @@ from pymc_sphere.data.variables import locate, pick_variable
 def read_groups(groups: Mapping[str, xr.Dataset], request: Request) -> xr.DataArray:
     """Load only the part that the request picks. `groups` maps paths to datasets."""
     dataset, request = flatten({path: unpack(group) for path, group in groups.items()}, request)
-    stacked = [d for d in dataset.dims if isinstance(dataset.indexes.get(d), pd.MultiIndex)]
-    dataset = dataset.reset_index(stacked)
     return _extract(locate(_decode_dates(dataset)), request)
 
 
@@ -75,7 +72,8 @@ def _extract(dataset: xr.Dataset, request: Request) -> xr.DataArray:
     for axis, name in (("lat", lat), ("lon", lon)):
         variable = decode(array[name].variable, str(name))
         masked = request.mask_coordinate(variable.values, axis)
-        array = array.assign_coords({name: variable.copy(data=masked)})
+        if not np.array_equal(masked, variable.values, equal_nan=True):
+            array = array.assign_coords({name: variable.copy(data=masked)})
     for name in covariates:
         variable = decode(array[name].variable, name)
         array = array.assign_coords({name: variable.copy(data=request.mask(variable.values))})
@@ -114,7 +112,9 @@ def _covariate(variable: xr.Variable, name: str, array: xr.DataArray) -> xr.Vari
         # WRF writes even the terrain anew at each time.
         if variable.broadcast_equals(first := variable.isel({dim: 0})):
             variable = first
-    return variable
+    # A depth that is asked for as a covariate is no longer a level to choose.
+    attrs = {key: value for key, value in variable.attrs.items() if key not in ("axis", "positive")}
+    return xr.Variable(variable.dims, variable.data, attrs)
 
 
 def _select(

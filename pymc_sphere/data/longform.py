@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_sphere.data.cells import ISO_DAY
-from pymc_sphere.data.coordinates import RESERVED, is_dates
+from pymc_sphere.data.coordinates import RESERVED, clock_along, is_dates, is_vertical
 from pymc_sphere.data.messages import listing, warn
 from pymc_sphere.sphere.sites import Array
 
@@ -34,6 +34,28 @@ def check_not_pooled(rows: pd.DataFrame, unused: pd.DataFrame) -> None:
             raise ValueError(
                 f"The sites repeat for each {name!r}. Pick one of {listing(levels)} with "
                 f"select={{{name!r}: ...}}, or pass time={name!r} if they are replicates."
+            )
+
+
+def check_one_level(array: xr.DataArray, lat: xr.Variable, lon: xr.Variable) -> None:
+    """Refuse a list of sites that repeat at several depths, or for a dimension stacked into it."""
+    if lat.dims != lon.dims:
+        return
+    clock, index = clock_along(array, lat.dims[0]), array.indexes.get(lat.dims[0])
+    stacked = index.names if isinstance(index, pd.MultiIndex) else ()
+    for name, level in array.coords.variables.items():
+        if level.dims != lat.dims or not (name in stacked or is_vertical(level.attrs)):
+            continue
+        rows = pd.DataFrame({"lat": lat.values, "lon": lon.values})
+        if clock is not None:
+            rows["time"] = array[clock].values
+        # Chance repeats, such as two stations in one town, add few rows.
+        distinct = len(rows.assign(level=level.values).drop_duplicates())
+        if distinct >= 1.5 * len(rows.drop_duplicates()):
+            raise ValueError(
+                f"The sites repeat for each {name!r}. Pick one of {listing(np.unique(level))} with "
+                f"select={{{name!r}: ...}} in ps.read, or pass time={name!r} if they are "
+                "replicates."
             )
 
 

@@ -31,7 +31,7 @@ def as_xarray(obj: Any) -> Any:
             index = index.rename("time")
         # As `pivot` and `DataArray.to_pandas` make them, with the sites along the top.
         array = xr.DataArray(obj.astype(float).set_axis(index))
-        return array.unstack(array.dims[0]) if isinstance(index, pd.MultiIndex) else array
+        return array.unstack(array.dims[:1]) if isinstance(index, pd.MultiIndex) else array
     return obj
 
 

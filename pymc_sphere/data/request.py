@@ -95,7 +95,8 @@ def positions(labels: np.ndarray, wanted: Any, name: object) -> np.ndarray:
         except (TypeError, ValueError):
             found = np.zeros_like(keep)
         if not found.any():
-            shown = pd.Index(unique).astype(str) if is_dates(unique) else unique
+            timed = is_dates(unique) or unique.dtype.kind == "m"
+            shown = pd.Index(unique).astype(str) if timed else unique
             raise ValueError(f"select asks for {name}={item!r}, but {name} has {listing(shown)}.")
         keep |= found
     return np.flatnonzero(keep[codes])
@@ -120,6 +121,8 @@ def _compare(labels: np.ndarray, wanted: Any) -> Array:
             single = float(np.float32(target)) if labels.dtype.kind == "f" else target
         close = np.isclose(numbers, target, rtol=1e-12, atol=0) | (numbers == single)
         return np.where(close, 0.0, np.sign(numbers - target))
+    if labels.dtype.kind == "m":
+        return np.sign((pd.Index(labels) - pd.Timedelta(wanted)).total_seconds().to_numpy())
     texts = [x.decode() if isinstance(x, bytes) else str(x) for x in labels]
     keys: list[Any] = [text.strip() for text in texts]
     key: Any = str(wanted).strip()

@@ -77,7 +77,8 @@ def _unmask_zeros(groups: Mapping[str, xr.Dataset]) -> set[Any]:
 def _opened(path: Path, **options: Any) -> Iterator[dict[str, xr.Dataset]]:
     # open_groups does not pass decode_cf=False on to every decoder.
     decoders = "mask_and_scale decode_times decode_timedelta concat_characters decode_coords"
-    groups = xr.open_groups(path, cache=False, **dict.fromkeys(decoders.split(), False), **options)
+    options |= dict.fromkeys(decoders.split(), False)
+    groups = xr.open_groups(path, cache=False, **options)
     try:
         yield groups
     finally:

@@ -210,7 +210,7 @@ def _times(table: _Table, clock: list[str], decimal: str, date_format: str | Non
         if slug(clock[0]) == "date":
             column = parts[0].str.removesuffix(" 00:00:00") + " " + parts[1]
         else:
-            column = parts[0]
+            column = parts[0].str.zfill(4)
             for separator, part in zip("--T:", parts[1:], strict=False):
                 column = column + separator + part.str.zfill(2)
         gaps = np.any([part.map(cells.is_missing) for part in parts], axis=0)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_sphere.data.coordinates import DEGREES, is_clock, likeness
+from pymc_sphere.data.coordinates import DEGREES, is_clock, is_vertical, likeness
 from pymc_sphere.data.messages import listing
 
 # CF attributes by which a variable names others that only describe it.
@@ -20,8 +20,12 @@ def pick_variable(
     dataset = locate(dataset)
     if var is None:
         var = only_one(candidates(dataset, ignore))
-    dates = [name for name, v in dataset.variables.items() if v.ndim == 1 and is_clock(name, v)]
-    return dataset.set_coords([name for name in (*axes(dataset), *dates) if name != var])[var]
+    others = [
+        name
+        for name, v in dataset.variables.items()
+        if v.ndim == 1 and (is_clock(name, v) or is_vertical(v.attrs))
+    ]
+    return dataset.set_coords([name for name in (*axes(dataset), *others) if name != var])[var]
 
 
 def only_one(names: list[Any]) -> Any:

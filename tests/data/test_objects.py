@@ -78,6 +78,17 @@ def test_levels_of_a_frame_are_not_pooled():
     xr.testing.assert_equal(ps.read(series, select={"lev": 500}), FIELD)
 
 
+@pytest.mark.parametrize("convert", [as_field, ps.read])
+def test_stacked_levels_are_not_pooled(convert):
+    with pytest.raises(ValueError, match=r"'lev'.*select="):
+        convert(FIELD.expand_dims(lev=[850, 500]).stack(z=["lev", "lat", "lon"]))
+
+
+def test_a_forecast_step_is_selected_by_its_length():
+    steps = xr.concat([-FIELD, FIELD], pd.to_timedelta([6, 12], "h").rename("step"))
+    assert_array_equal(ps.read(steps, select={"step": "12h"}), FIELD)
+
+
 def test_a_bad_cell_is_named_by_its_label():
     frame = pd.DataFrame({"lat": [1, 2], "lon": [3, 4], "t": [5, "6 K"]}, index=[10, 20])
     with pytest.raises(ValueError, match="Row 20, column 't': '6 K'"):

@@ -191,6 +191,23 @@ def test_the_station_layouts_of_cf(write, layout):
     assert_array_equal(ps.read(path, var="rain", select={"time": "2020-01-02"}), [2, 4, 6])
 
 
+def test_the_depths_of_profiles_are_not_pooled(write):
+    depth = ("obs", [5.0, 50, 5, 60, 5], {"positive": "down"})
+    sizes = ("station", [2, 2, 1], {"sample_dimension": "obs"})
+    path = write(**STATIONS, n=sizes, z=depth, t=ROWS["rain"])
+    with pytest.raises(ValueError, match=r"repeat for each 'z'.*select="):
+        ps.read(path, var="t")
+    assert_array_equal(ps.read(path, var="t", select={"z": 5}), [2, 3, 6])
+    assert_array_equal(ps.read(path, var="t", covariates="z").z, depth[1])
+    assert ps.read(path, var="t", time="z").shape == (3, 3)
+
+
+def test_variables_of_an_open_file_keep_their_mask(write):
+    path = write(**STATIONS, t=("station", [1.0, -5, 3], {"_FillValue": -5}))
+    with netCDF4.Dataset(path) as file:
+        assert_array_equal(ps.field(file["t"], lat=file["lat"], lon=file["lon"]), [1, np.nan, 3])
+
+
 def test_a_ships_track_is_one_field(write):
     along = {"lat": ("time", LAT, NORTH), "lon": ("time", LON[:3], EAST)}
     path = write(time=("time", [0, 1, 2], CLOCK), sst=("time", [4.0, 5, 6], {}), **along)

@@ -42,7 +42,7 @@ def test_zarr(tmp_path, version, consolidated):
     gappy.to_dataset().to_zarr(tmp_path / "store", **options)
     xr.testing.assert_equal(ps.read(tmp_path / "store"), gappy)
     assert_array_equal(ps.read(tmp_path / "store", select={"time": "2001-02"}), VALUES[1])
-    with pytest.raises(ValueError, match="one Zarr array.*var='t'"):
+    with pytest.raises(ValueError, match=r"one Zarr array.*var='t'"):
         ps.read(tmp_path / "store" / "t")
 
 

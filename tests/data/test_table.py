@@ -163,12 +163,13 @@ def test_a_numeric_time_keeps_its_units():
 
 def test_times_that_no_sites_share_do_not_take_quadratic_memory():
     rows = [f"{i},{i // 2 / 100},0,1" for i in range(2000)]
-    with pytest.raises(ValueError, match="2,000 times and 1,000 sites.*Round the times"):
+    with pytest.raises(ValueError, match=r"2,000 times and 1,000 sites.*Round the times"):
         read("\n".join(["time,lat,lon,t", *rows]))
 
 
-def test_year_and_month_make_one_time():
-    text = LONG.format("1988,9", "1988,10").replace("date", "Year,Month")
+@pytest.mark.parametrize("months", [("1988,9", "1988,10"), ("1988,Sep", "1988,Oct")])
+def test_year_and_month_make_one_time(months):
+    text = LONG.format(*months).replace("date", "Year,Month")
     assert_array_equal(read(text, var="t"), [[1, 2], [3, 4]])
     assert_array_equal(read(text, var="t", select={"time": "1988-10"}), [3, 4])
 
