@@ -4,20 +4,23 @@ Each block goes through the input layer as a field of its own, and so is decoded
 whole would be.
 """
 
+import re
 import warnings
 from collections.abc import Callable, Hashable, Iterator
 
 import numpy as np
 import xarray as xr
 
-from pymc_sphere.data.convention import as_field, build, find_coordinates, pick_variable
+from pymc_sphere.data.convention import as_field, build, find_coordinates
 from pymc_sphere.data.coordinates import is_time
+from pymc_sphere.data.layers import layer_of
 from pymc_sphere.data.messages import warn
-from pymc_sphere.data.missing import decode
+from pymc_sphere.data.variables import pick_variable
 from pymc_sphere.sphere.sites import Array
 
 # The values in a block. A block that keeps a stored chunk whole may be larger, by the factor.
 _BLOCK, _STRETCH = 2**21, 4
+_FIGURES = re.compile(r"-?\d[\d.e+-]*|[][, ]")
 
 
 class Replicates:
@@ -62,7 +65,7 @@ class _Unread(Replicates):
         ]
         self._array = array.assign_coords({k: array[k].variable.compute() for k in fixed})
         self._time, self._convert, self._warned = time, convert, set[str]()
-        layer = self._empty([0]).isel(time=0, drop=True)
+        layer = layer_of(self._empty([0]))
         self.frame = layer.expand_dims(time=array.sizes[time])
         if "time" in (series := _at_one_site(array, time)).coords:
             self.frame = self.frame.assign_coords(time=series["time"].variable)
@@ -97,27 +100,22 @@ class _Unread(Replicates):
         part = part.copy(deep=False, data=part.to_numpy())
         where = f"This is of replicates {span.start} to {span.stop - 1}, which were read together."
         try:
-            field = self._field(part, " " + where)
+            return self._field(part, " " + where)
         except ValueError as error:
-            if np.isnan(decode(part.variable, "The field").values).all():
+            if " is empty: all " in str(error):
                 return None
             error.add_note(where)
             raise
-        if "suspected_missing" in field.attrs:
-            self._array = self._array.assign_attrs(
-                suspected_missing=field.attrs["suspected_missing"]
-            )
-        return field
 
     def _field(self, part: xr.DataArray, where: str) -> xr.DataArray:
-        """Convert, and give only the warnings that are new."""
+        """Convert, and give each warning once, though its figures differ from block to block."""
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
             field = self._convert(part)
         for item in caught:
-            if (message := str(item.message)) not in self._warned:
-                self._warned.add(message)
-                warn(item.category(message + where))  # type: ignore[arg-type]
+            if (kind := _FIGURES.sub("", str(item.message))) not in self._warned:
+                self._warned.add(kind)
+                warn(item.category(f"{item.message}{where}"))  # type: ignore[arg-type]
         return field
 
 

@@ -14,6 +14,7 @@ from scipy.spatial import KDTree
 from pymc_sphere import _checks
 from pymc_sphere._executors import check_executor, map_tasks
 from pymc_sphere.data.convention import as_field
+from pymc_sphere.data.layers import layer_of
 from pymc_sphere.data.messages import warn
 from pymc_sphere.diagnostics import held_out, splits
 from pymc_sphere.diagnostics.comparison import CrossValidation, regions
@@ -122,8 +123,7 @@ def cross_validate(
     if isinstance(split, str):
         plan = splits.named_splits(split, data.points.sites, rng, **options)
     else:
-        layer = field.isel(time=0, drop=True) if "time" in field.dims else field
-        plan = splits.own_splits(split, layer, data.positions)
+        plan = splits.own_splits(split, layer_of(field), data.positions)
     resolved = _resolve(models, data)
     scored = _scored_values(resolved, data, plan)
 

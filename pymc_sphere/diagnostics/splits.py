@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 from pymc_sphere import _checks
 from pymc_sphere.data.coordinates import same_labels
+from pymc_sphere.data.layers import per_site
+from pymc_sphere.sphere.longitudes import meridians
 from pymc_sphere.sphere.sites import Array, Sites
 
 Mask = NDArray[np.bool_]
@@ -149,11 +151,10 @@ def _in_strip(lon: Array, strip: Any) -> Mask:
 
 def _middle_strip(lon: Array) -> tuple[float, float]:
     """Return Fan's strip, or for a region the same share of its longitudes: the middle twelfth."""
-    ordered = np.unique(lon % 360)
-    gaps = np.diff(ordered, append=ordered[0] + 360)
-    if gaps.max() <= _REGIONAL_GAP:
+    east, gaps = meridians(lon)
+    if gaps[0] <= _REGIONAL_GAP:
         return _STRIP
-    west, span = ordered[(gaps.argmax() + 1) % len(ordered)], 360 - gaps.max()
+    west, span = east[0], 360 - gaps[0]
     return west + span * _STRIP[0] / 360, west + span * _STRIP[1] / 360
 
 
@@ -183,7 +184,7 @@ def _flat_mask(mask: Any, layer: xr.DataArray) -> Mask:
                 f"{dict(layer.sizes)}. Make it from what ps.read or ps.field returned, without "
                 "time, as in field.lat > 0."
             )
-        mask = mask.broadcast_like(layer).transpose(*layer.dims)
+        mask = per_site(mask, layer).reshape(layer.shape)
     array = np.asarray(mask)
     if array.dtype != bool or array.shape != layer.shape:
         raise ValueError(

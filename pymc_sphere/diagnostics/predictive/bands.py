@@ -15,6 +15,7 @@ from pymc_sphere.diagnostics.predictive.discrepancy import (
     degrees,
     ratio,
 )
+from pymc_sphere.sphere.longitudes import meridians
 from pymc_sphere.sphere.sites import Array
 
 _MOST_BANDS, _MOST_SECTORS = 40, 72
@@ -29,18 +30,16 @@ class Bands:
 
     def __init__(self, design: Design) -> None:
         lat, lon = design.sites.lat, np.round(design.sites.lon % 360, 6) % 360
-        meridians = np.unique(lon)
-        gaps = np.diff(meridians, prepend=meridians[-1] - 360)
-        gridded = len(np.unique(lat)) * len(meridians) <= 4 * len(lat)
+        columns, gaps = meridians(lon)
+        gridded = len(np.unique(lat)) * len(columns) <= 4 * len(lat)
         side = _CELL * np.degrees(design.spacing)
         width = side / np.mean(np.cos(np.radians(lat)))
         closed = gaps.max() < (1.5 * np.median(gaps) if gridded else width)
-        # A region's longitudes start after its widest gap, wherever the convention's seam is.
-        east = lon if closed else (lon - meridians[gaps.argmax()]) % 360
+        east = lon if closed else (lon - columns[0]) % 360
         band = _bins(lat, None if gridded else side, _MOST_BANDS)
         sector = _bins(east, None if gridded else width, _MOST_SECTORS)
         bands, sectors = band.max() + 1, sector.max() + 1
-        span = 360 if closed else np.ptp(east) * (1 + gridded / max(len(meridians) - 1, 1))
+        span = 360 if closed else np.ptp(east) * (1 + gridded / max(len(columns) - 1, 1))
         self.width = span / sectors
         self.steps = [step for step in _STEPS if 2 * step < sectors]
         # Empty sectors keep a region's two ends from meeting when it is rolled.

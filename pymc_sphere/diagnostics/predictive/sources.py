@@ -9,6 +9,7 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from pymc_sphere.data.convention import as_field, sites_of
+from pymc_sphere.data.layers import layer_of, per_site
 from pymc_sphere.inference.ring_grid import RingGrid
 from pymc_sphere.models.observations import Points
 from pymc_sphere.models.prediction import FittedModel
@@ -82,9 +83,9 @@ def _from_fit(origin: FittedModel, name: str, fit: FittedModel) -> Source:
 
 
 def _covariate(fit: FittedModel, key: str, name: str) -> Array:
-    layer = fit.field.isel(time=0, missing_dims="ignore")
+    layer = layer_of(fit.field)
     if key in layer.coords:
-        flat = layer[key].broadcast_like(layer).transpose(*layer.dims).to_numpy().ravel()
+        flat = per_site(layer[key], layer)
         if np.isfinite(values := as_floats(flat, key)[fit._data.positions]).all():
             return values
     raise ValueError(
@@ -136,7 +137,7 @@ def _dense_root(cov: Covariance, sites: Sites) -> Array:
 def _from_function(function: Callable[..., Any], name: str, fit: FittedModel) -> Source:
     data = fit._data
     known: dict[bytes, np.ndarray] = {}
-    shape = fit.field.isel(time=0, missing_dims="ignore").shape
+    shape = layer_of(fit.field).shape
 
     def draw(count: int, rng: np.random.Generator) -> Array:
         fields, positions = function(size=count, rng=rng), data.positions

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pymc_sphere.data.messages import warn
+from pymc_sphere.sphere.longitudes import meridians
 from pymc_sphere.sphere.sites import Array, Sites
 
 EARTH_RADIUS = 6371.0
@@ -37,8 +38,5 @@ def project(sites: Sites) -> Array:
 
 def unwrap(lon: Array) -> Array:
     """Count longitudes from the end of their widest gap, so that a region stays in one piece."""
-    east = np.unique(lon % 360)
-    gaps = np.diff(east, prepend=east[-1] - 360)
-    # Among equal gaps take the first, whatever the rounding.
-    widest = np.argmax(gaps.round(6))
-    return (lon - east[widest] + gaps[widest] / 2) % 360
+    east, gaps = meridians(lon)
+    return (lon - east[0] + gaps[0] / 2) % 360
