@@ -74,7 +74,7 @@ def megabytes(path):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, nargs="+", default=[100_000, 400_000, 1_600_000])
+    parser.add_argument("--rows", type=int, nargs="+", default=[50_000, 200_000, 800_000])
     sizes = parser.parse_args().rows
     print(describe(), end="\n\n")
     print("| Format | Values, millions | File, MB | CPU ns a value | Peak bytes a value |")
