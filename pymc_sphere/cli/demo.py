@@ -47,7 +47,7 @@ def _score_row(fit: Any, held_out: xr.DataArray) -> dict[str, float]:
 
 def _draw_maps(fit: Any, grid: xr.DataArray, path: Path) -> None:
     maps = fit.predict_summary(lat=grid.lat, lon=grid.lon, noise=False)
-    limit = float(np.abs(grid).quantile(0.995))
+    limit = float(abs(grid).quantile(0.995))
     wind = {"label": "eastward wind anomaly (m/s)", "vmin": -limit, "vmax": limit}
     spread = {"label": "standard deviation (m/s)", "cmap": "YlGnBu"}
     panels: list[tuple[xr.DataArray, str, dict[str, Any]]] = [

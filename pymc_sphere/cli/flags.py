@@ -74,7 +74,7 @@ def _model(add: Any) -> None:
         "--neighbors",
         type=values.number_or_word,
         metavar="N",
-        help="approximate the Matern by conditioning each site on N others",
+        help="condition each Matern site on N others; none is exact (default: auto)",
     )
     add(
         "--mean-degree",

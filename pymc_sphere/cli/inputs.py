@@ -54,7 +54,7 @@ def describe(field: xr.DataArray) -> str:
     """Say what was read."""
     times = field.sizes.get("time", 1)
     when = f" and {times:,} times" if times > 1 else ""
-    return f"Read {field.name} at {field.size // times:,} sites{when}."
+    return f"{field.name} has {field.size // times:,} sites{when}."
 
 
 def one_time(field: xr.DataArray) -> str:

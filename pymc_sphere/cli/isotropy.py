@@ -10,10 +10,11 @@ from typing import Any
 import xarray as xr
 
 import pymc_sphere as ps
-from pymc_sphere.cli import inputs
+from pymc_sphere.cli import inputs, unread
 from pymc_sphere.cli.console import Console, Result
 from pymc_sphere.cli.flags import PLANAR_TESTS
 from pymc_sphere.cli.options import Options
+from pymc_sphere.data.lazy import Replicates
 from pymc_sphere.isotropy.verdicts import LEVEL
 
 _SETTINGS = (
@@ -31,13 +32,16 @@ def run(options: Options, console: Console) -> Result:
     options.refuse([name for name in _SETTINGS if name not in takes], f"with --method {method}")
     common = {"rng": options.get("seed"), "method": method, "progressbar": console.progress}
     settings = options.given(*_SETTINGS) | {k: v for k, v in common.items() if k in takes}
-    field = ps.read(options["file"], **inputs.reading(options))
-    console.note(inputs.describe(field))
-    text, data = (_on_plane if planar else _on_sphere)(test, field, settings)
+    if planar:
+        text, data = _on_plane(test, ps.read(options["file"], **inputs.reading(options)), settings)
+    else:
+        with unread.replicates(options["file"], inputs.reading(options)) as field:
+            console.note(inputs.describe(field.frame))
+            text, data = _on_sphere(test, field, settings)
     return Result(console.reword(text), data | {"method": method})
 
 
-def _on_sphere(test: Callable, field: xr.DataArray, settings: dict) -> tuple[str, dict[str, Any]]:
+def _on_sphere(test: Callable, field: Replicates, settings: dict) -> tuple[str, dict[str, Any]]:
     try:
         result = test(field, **settings)
     except ValueError as error:
@@ -45,7 +49,7 @@ def _on_sphere(test: Callable, field: xr.DataArray, settings: dict) -> tuple[str
             raise
         # The library's own offer is a line of Python.
         cause = re.sub(r" For a [^.]*ps\.isotropy\.guan_.*", "", str(error))
-        raise ValueError(f"{cause} {_planar_offer(field)}") from error
+        raise ValueError(f"{cause} {_planar_offer(field.frame)}") from error
     names = ["statistic", "pvalue", "log_pvalue", "critical", "model", "period", "degrees", "dof"]
     data = {name: getattr(result, name) for name in names} | {"rejected": result.pvalue <= LEVEL}
     data["worst_sites"] = worst = result.worst_sites()

@@ -1,5 +1,6 @@
 """Sites from a file. Unlike a field, it needs no values, and a table's rows stay as they are."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -7,10 +8,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_sphere.cli.unread import groups_of, holds_arrays
 from pymc_sphere.data import cells, files, table
+from pymc_sphere.data.archives import unpacked
 from pymc_sphere.data.convention import build
 from pymc_sphere.data.coordinates import Axis, find, is_time_name
-from pymc_sphere.data.missing import decode, unpack
+from pymc_sphere.data.missing import decode
 from pymc_sphere.data.request import Request, resolve
 from pymc_sphere.data.text import read_cells
 
@@ -19,15 +22,10 @@ _AXES: tuple[Axis, Axis] = "lat", "lon"
 
 def read_sites(path: str, covariates: tuple[str, ...], given: dict[str, Any]) -> xr.DataArray:
     """Return a blank field at a file's sites, with the covariates as coordinates."""
-    file = files._existing_file(path)
     missing = np.array(given.get("missing", []), dtype=float)
-    request = Request(None, {}, covariates, given.get("lat"), given.get("lon"), None, missing)
-    with file.open("rb") as stream:
-        is_table = not stream.read(4).startswith(files._NETCDF)
-    if is_table:
-        columns = _from_table(file, request, given.get("decimal"), given.get("encoding"))
-    else:
-        columns = _from_arrays(file, request)
+    request = replace(Request(**given), missing=missing, covariates=covariates)
+    with unpacked(files._existing_file(path)) as file:
+        columns = (_from_arrays if holds_arrays(file) else _from_table)(file, request)
     sizes = {**columns["lat"].sizes, **columns["lon"].sizes}
     for name in covariates:
         if not set(columns[name].dims) <= set(sizes):
@@ -39,15 +37,15 @@ def read_sites(path: str, covariates: tuple[str, ...], given: dict[str, Any]) ->
     return build(blank, "lat", "lon")
 
 
-def _from_table(
-    file: Path, request: Request, decimal: str | None, encoding: str | None
-) -> dict[str, xr.Variable]:
-    headings, text, delimiter = read_cells(file, encoding, lambda h: table._axes(h, request))
+def _from_table(file: Path, request: Request) -> dict[str, xr.Variable]:
+    headings, text, delimiter = read_cells(
+        file, request.encoding, lambda h: table._axes(h, request)
+    )
     rows = table._Table(headings, text)
     axes = {axis: rows.coordinate(getattr(request, axis), axis) for axis in _AXES}
     extra = {name: rows[rows.resolve(name, "The model")] for name in request.covariates}
     angles = [rows[name] for name in axes.values()]
-    decimal = decimal or cells.find_decimal(list(extra.values()), angles, delimiter)
+    decimal = request.decimal or cells.find_decimal(list(extra.values()), angles, delimiter)
     frame = pd.DataFrame(
         {axis: table._degrees(rows, name, axis, decimal, request) for axis, name in axes.items()}
         | {name: request.mask(cells.numbers(column, decimal)) for name, column in extra.items()}
@@ -62,13 +60,14 @@ def _from_table(
 
 
 def _from_arrays(file: Path, request: Request) -> dict[str, xr.Variable]:
-    with xr.open_dataset(file, engine="netcdf4", decode_cf=False) as raw:
-        variables = unpack(raw).variables
+    request.refuse_table_options(file.name)
+    with groups_of(file) as groups:
+        variables = groups["/"].variables
         names = {name: resolve(name, variables, "The model") for name in request.covariates}
         for axis in _AXES:
             own = getattr(request, axis)
             names[axis] = find(variables, axis) if own is None else resolve(own, variables, axis)
-        columns = {}
+        columns: dict[str, xr.Variable] = {}
         for key, name in names.items():
             variable = decode(variables[name].to_base_variable(), str(name))
             if key in _AXES:

@@ -7,8 +7,10 @@ from pymc_sphere.cli.options import flag
 
 # Remedies that have no flag of the same name. They apply in order.
 _PHRASES = {
-    r"(?: in| to) ps\.read(?:,? or (?:with \.sel|with dataset\[name\]|rename it 'time'))?": "",
-    r", or (?:flatten the arrays for ps\.field|replace it with NaN)": "",
+    r"(?: in| to) ps\.read(?:,? or (?:with \.sel|rename it 'time'))?": "",
+    r", or give the array a coordinate \S+(?=\.)": "",
+    r", or (?:flatten|pass) the arrays (?:for|to) ps\.field": "",
+    r", or (?:open it with \w+ and pass that|replace it with NaN)": "",
     r"as in field\.isel\(time=0\)": "with --select time=LABEL",
     r"select=\{'([^']*)': \.\.\.\}": r"--select \1=LABEL",
     r"Drop them with field\.dropna\(.*?\)": "Keep the others with --select time=FIRST..LAST",
@@ -18,7 +20,11 @@ _PHRASES = {
     r"\b(guan|lu)_(grid|uniform|zimmerman)\b": r"\1-\2",
     r": see ps\.isotropy\.degree_limits\(.*?\)": "",
     r"\s*To see where, call \.worst_sites.*": "",
-    r"ps\.Matern\(neighbors=\.*(\d*)\)": r"--model matern --neighbors \1",
+    r"ps\.Matern\(neighbors=(\d+)\)": r"--neighbors \1",
+    r", or predict_summary for a map": "",
+    r"ps\.LatitudeSpline": "--knots",
+    r"Open it with ps\.load, or name a file of data": "Name a file of data",
+    r"Load it, and pass it to ps\.field": "Save it as NetCDF or CSV, with its coordinates",
     r"ps\.(Matern|Needlet|Axial)\b(?:\(\))?": lambda found: f"--model {found[1].lower()}",
     r"ps\.cross_validate": "`pymc-sphere compare` on the data",
     r"that Fit\.save wrote": "that `pymc-sphere fit` wrote",

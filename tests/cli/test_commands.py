@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pymc_sphere as ps
+from pymc_sphere.cli import unread
 from tests.helpers import needlet_field, short_chains
 
 TINY = "--levels 0 1 --draws 20 --tune 10 --cores 1"
@@ -111,7 +112,11 @@ def test_simulate_an_axial_covariance(run):
     assert_array_equal(ps.read("s.nc"), rings[..., :3])
 
 
-def test_isotropy_on_the_sphere(run):
+@pytest.mark.parametrize("large", [False, True])
+def test_isotropy_on_the_sphere(large, run, monkeypatch):
+    if large:
+        monkeypatch.setattr(unread, "_LARGE", 1000)
+        monkeypatch.setattr(ps, "read", lambda *a, **k: pytest.fail("It read the whole field."))
     winds = ps.data.winds()[:60, ::3, ::3]
     winds.to_netcdf("winds.nc")
     line = "isotropy winds.nc --lmax 4 --n-resamples 19 --seed 1 --select time=1983..1986"
@@ -147,11 +152,14 @@ def test_compare_fits(run, saved, stations):
     assert f"{expected.index[0]} predicts best" in run("compare a.nc b.nc").out
 
 
-@pytest.mark.parametrize("cores", [1, pytest.param(2, marks=pytest.mark.slow)])
-def test_cross_validate(cores, run, stations):
-    line = "compare stations.csv --var wind --models gaussian-needlet matern --mle --folds 2"
-    result = run(f"{line} --levels 0 1 --kappa 1.5 --seed 1 --cores {cores} --json").json
-    models = {"gaussian-needlet": ps.GaussianNeedlet(levels=(0, 1)), "matern": ps.Matern(kappa=1.5)}
+@pytest.mark.parametrize(
+    "more", ["--cores 1", pytest.param("matern --kappa 1.5 --cores 2", marks=pytest.mark.slow)]
+)
+def test_cross_validate(more, run, stations):
+    line = "compare stations.csv --var wind --mle --folds 2 --levels 0 1 --seed 1 --json"
+    result = run(f"{line} --models gaussian-needlet {more}").json
+    models = {"gaussian-needlet": ps.GaussianNeedlet(levels=(0, 1))}
+    models |= {"matern": ps.Matern(kappa=1.5)} if "matern" in more else {}
     expected = ps.cross_validate(models, stations, mle=True, folds=2, rng=1).compare()
     assert_allclose([row["crps"] for row in result["table"]], expected["crps"], rtol=1e-4)
 

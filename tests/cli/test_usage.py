@@ -52,7 +52,7 @@ def test_every_keyword_of_read_is_a_flag():
         ("fit stations.csv --out f.nc --draw 5", "unrecognized arguments: --draw 5"),
         ("fit absent.csv --out f.nc", "no file 'absent.csv'"),
         ("fit stations.csv --out f.nc", "Choose one with --var."),
-        ("fit stations.csv --out f.nc --var rain", "--var names 'rain'"),
+        ("fit stations.csv --out f.nc --var rain", "'rain' for --var"),
         ("fit stations.csv --out f.nc --var wind --draws 0", "--draws must be"),
         ("fit stations.csv --out f.nc --var wind --nu 2", "--nu must be"),
         ("fit stations.csv --out f.nc --var wind --levels 3 2", "such as 2 4 or 3 3"),
