@@ -1,17 +1,19 @@
 """A dashboard of a fit's chains, drawn by ArviZ."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import arviz_plots
 import matplotlib as mpl
+import numpy as np
 import xarray as xr
 from arviz_base.labels import NoVarLabeller
 from matplotlib.figure import Figure
 
 from pymc_sphere.data.messages import listing
 from pymc_sphere.diagnostics.mixing import require_draws
-from pymc_sphere.models.convergence import without_constants
+from pymc_sphere.models.convergence import SMALLEST_ESS, without_constants
 from pymc_sphere.models.fit import Fit
 
 _ROWS = 6
@@ -21,7 +23,8 @@ def plot_convergence(fit: Fit, *, parameters: Sequence[str] | None = None) -> Fi
     """Draw ArviZ's trace, rank and effective-sample-size plots, a row for each parameter.
 
     In a converged fit the traces overlap, no chain's ranks stray far from the others', and the
-    bulk (blue) and tail (orange) effective sample sizes grow in step with the draws.
+    bulk (blue) and tail (orange) effective sample sizes grow in step with the draws. The ranks are
+    of thinned chains, since their test takes the draws to be independent.
 
     Parameters
     ----------
@@ -58,7 +61,8 @@ def plot_convergence(fit: Fit, *, parameters: Sequence[str] | None = None) -> Fi
     coords = fit._sample_coords | {"parameter": names}
     posterior = xr.Dataset({"draws": (tuple(coords), draws)}, coords)
     options = {"labeller": NoVarLabeller()}
-    ranks = [arviz_plots.plot_rank] if len(draws) > 1 else []
+    effective = summary.loc[names, "ess_bulk"].min()
+    ranks = [_thinned_ranks(draws[..., 0].size, effective)] if len(draws) > 1 else []
     plots = arviz_plots.plot_trace, *ranks, arviz_plots.plot_ess_evolution
     # Users' names are shown as typed: a dollar sign does not start a formula.
     plain = mpl.rc_context({"text.parse_math": False, "axes.formatter.use_mathtext": False})
@@ -76,3 +80,15 @@ def plot_convergence(fit: Fit, *, parameters: Sequence[str] | None = None) -> Fi
         for text in ax.texts:
             text.set(position=(0.02, 0.97), transform=ax.transAxes, ha="left", va="top")
     return figure
+
+
+def _thinned_ranks(draws: int, effective: float) -> Callable[..., Any]:
+    """Return ArviZ's rank plot, of about as many draws as are effective."""
+    # Unthinned, its test often flags chains that mix well. Thinned without limit, it could not
+    # flag those that are stuck.
+    step = max(1, int(np.fmin(np.ceil(draws / effective), draws // SMALLEST_ESS)))
+
+    def plot_rank(tree: xr.DataTree, **options: Any) -> Any:
+        return arviz_plots.plot_rank(tree.isel(draw=slice(None, None, step)), **options)
+
+    return plot_rank

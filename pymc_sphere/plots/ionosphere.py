@@ -13,6 +13,8 @@ from pymc_sphere.sphere.sites import as_floats
 
 # Totals that span more than this factor go on a logarithmic axis.
 _WIDE = 10
+# The axis ends at the highest of the models' quantiles of this level.
+_SHOWN = 0.995
 
 
 def plot_joule_heating(
@@ -26,7 +28,8 @@ def plot_joule_heating(
     """Compare histograms of integrated Joule heating, as in Fan's Figure 6.
 
     The legend gives each model's 95th and 99th percentiles. The axis is logarithmic if the totals
-    span more than a factor of 10.
+    span more than a factor of 10. It ends at the highest 99.5th percentile, and a note counts the
+    totals beyond.
 
     Parameters
     ----------
@@ -65,6 +68,12 @@ def plot_joule_heating(
         reference = _checks.number(as_floats(reference, "reference")[()], "reference", -np.inf)
     ax = panel(ax, title)
     pooled = np.concatenate(list(samples.values()))
+    # One extreme total would otherwise squeeze all the rest into a few bins.
+    top = max(np.quantile(values, _SHOWN, method="higher") for values in samples.values())
+    pooled, beyond = pooled[pooled <= top], pooled[pooled > top]
+    if beyond.size:
+        note = f"{beyond.size:,} more beyond, up to {beyond.max():.3g} →"
+        ax.text(0.99, 0.1, note, transform=ax.transAxes, ha="right", fontsize="small")
     count = int(np.clip(2 * np.sqrt(pooled.size / len(samples)), 5, 80))
     edges = np.histogram_bin_edges(pooled, count)
     if 0 < _WIDE * pooled.min() < pooled.max():

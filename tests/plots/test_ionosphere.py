@@ -19,6 +19,14 @@ def test_every_total_is_counted_and_names_stay_text(top, scale):
     assert line == "observed (1.5)"
 
 
+def test_one_extreme_total_is_noted_and_does_not_set_the_axis():
+    ax = ps.plots.plot_joule_heating({"t": [*np.linspace(20, 40, 999), 190]})
+    plt.close(ax.figure)
+    assert ax.get_xlim()[1] < 45
+    assert [text.get_text() for text in ax.texts] == ["4 more beyond, up to 190 →"]
+    assert ax.patches[0].get_data().values.sum() == pytest.approx(0.996)
+
+
 def test_bad_totals_are_explained():
     with pytest.raises(TypeError, match="map names"):
         ps.plots.plot_joule_heating([1, 2])
