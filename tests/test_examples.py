@@ -1,0 +1,168 @@
+"""Each lesson is run as a notebook, and must show what its text says."""
+
+import ast
+import multiprocessing.process
+import re
+import warnings
+from pathlib import Path
+from types import SimpleNamespace
+
+import jupytext
+import matplotlib.pyplot as plt
+import nbformat
+import numpy as np
+import pytest
+from scipy import stats
+
+import pymc_sphere as ps
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+LESSONS = sorted(EXAMPLES.glob("[0-9]*.py"))
+
+
+def cells(path, kind):
+    notebook = nbformat.reads(jupytext.writes(jupytext.read(path), "ipynb"), as_version=4)
+    nbformat.validate(notebook)
+    return [cell.source for cell in notebook.cells if cell.cell_type == kind]
+
+
+@pytest.fixture(params=["small", pytest.param("full", marks=pytest.mark.slow)])
+def lesson(request, monkeypatch, tmp_path):
+    """Run the lesson that the test is named after, and return its variables."""
+    path, pictures = EXAMPLES / f"{request.node.originalname.removeprefix('test_')}.py", []
+
+    def show():
+        pictures.extend(plt.get_fignums())
+        plt.close("all")
+
+    def start(process):
+        pytest.fail("Where processes are spawned, this one would run the whole lesson again.")
+
+    plt.close("all")
+    monkeypatch.setenv("PYMC_SPHERE_SMALL", "1" if request.param == "small" else "0")
+    monkeypatch.setattr(plt, "show", show)
+    monkeypatch.setattr(multiprocessing.process.BaseProcess, "start", start)
+    monkeypatch.chdir(tmp_path)
+    variables = {"__name__": "__main__"}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", category=UserWarning, module="__main__")
+        warnings.filterwarnings("ignore", category=ps.ConvergenceWarning)
+        for number, source in enumerate(cells(path, "code"), 1):
+            exec(compile(source, f"{path.name}, cell {number}", "exec"), variables)
+    assert pictures
+    assert not plt.get_fignums(), "A figure was never shown."
+    assert not list(tmp_path.iterdir())
+    return SimpleNamespace(**variables)
+
+
+@pytest.mark.parametrize("path", LESSONS, ids=lambda path: path.stem)
+def test_a_lesson_is_one_program_as_a_script_and_as_a_notebook(path):
+    script = ast.parse(path.read_text(encoding="utf-8"))
+    assert ast.dump(ast.parse("\n".join(cells(path, "code")))) == ast.dump(script)
+    text = "\n".join(cells(path, "markdown"))
+    assert text.startswith(f"# {LESSONS.index(path) + 1}. ")
+    assert {"The idea", "The mathematics", "Exercises"} <= set(re.findall("^## (.*)", text, re.M))
+    assert f"({path.name})" in (EXAMPLES / "README.md").read_text(encoding="utf-8")
+    assert f"test_{path.stem}" in globals()
+
+
+@pytest.mark.parametrize("path", LESSONS, ids=lambda path: path.stem)
+def test_a_lesson_uses_only_public_names(path):
+    text = path.read_text(encoding="utf-8")
+    assert not re.search(r"pymc_sphere\.|from pymc_sphere|\._[a-z]", text)
+    for name, member in re.findall(r"\bps\.(\w+)(?:\.(\w+))?", text):
+        assert name in ps.__all__
+        assert not member or member in getattr(ps, name).__all__
+
+
+def test_01_needlets(lesson):
+    np.testing.assert_allclose(lesson.squares.sum(axis=0)[lesson.degree <= 2**lesson.LAST], 1)
+    assert lesson.energy == pytest.approx(4 * np.pi / 7)
+    assert lesson.error < 1e-9
+    assert lesson.spread[3] < 0.7 * lesson.spread[2]
+    exercise = lesson.frame.analyze(np.sin(np.radians(lesson.sites["lat"])) ** 2, **lesson.sites)
+    assert np.sum(exercise**2) == pytest.approx(4 * np.pi / 5 - 4 * np.pi / 9)
+
+
+def test_02_heavy_tails(lesson):
+    tail = 2 * stats.t.sf(lesson.x, lesson.NU)
+    assert np.all(np.abs(lesson.mixture - tail) < 4 * np.sqrt(tail / lesson.V.size))
+    # The Gaussian estimate's standard error is at most 2.2% of the variance. The t's has none.
+    for covariance in lesson.covariances.values():
+        np.testing.assert_allclose(covariance, lesson.theory, atol=0.15 * lesson.theory[0])
+    ratio = lesson.beyond["Student t"] / lesson.beyond["Gaussian"].clip(2 * stats.norm.sf(4))
+    assert ratio[1] < 1
+    assert ratio[4] > 5
+
+
+def test_03_first_fit(lesson):
+    assert lesson.explained > 0.4
+    assert lesson.coverage == pytest.approx(0.9, abs=0.06)
+    assert lesson.fit.summary().loc["tau", "mean"] > 1
+    sd, gap = lesson.maps["sd"].to_numpy().ravel(), lesson.cells["gap"].to_numpy()
+    assert sd[gap].mean() > 1.2 * sd[~gap].mean()
+
+
+def test_04_convergence(lesson):
+    slow, fast = (fit.summary() for fit in lesson.fits.values())
+    eta = slow.index.str.startswith("eta")
+    assert fast["ess_bulk"][eta].min() > 10 * slow["ess_bulk"][eta].min()
+    assert slow["r_hat"][eta].max() > 1.1 > fast["r_hat"].max()
+    assert slow.loc["tau", "ess_bulk"] > 5 * slow["ess_bulk"][eta].min()
+    assert np.all(np.abs(fast["mean"][eta] - lesson.ETA) < 4 * fast["sd"][eta])
+    assert lesson.sweeps > 5
+
+
+def test_05_comparing_models(lesson):
+    crps = lesson.simulated.scores["crps"]
+    assert (crps.sel(range="long") > crps.sel(range="short")).all()
+    assert crps.sel(range="long").idxmax("model") == "Matérn"
+    assert (lesson.real.scores["coverage"].sel(interval=0.9, range="long") > 0.7).all()
+    # The small size's 70 training sites are too far apart to see the winds' fine detail.
+    assert lesson.SMALL or lesson.real.best == "Matérn"
+
+
+def test_06_isotropy_sphere(lesson):
+    rates = lesson.rejected.stack()
+    # Four or more of eight runs has a chance of 0.0004 at a rate of 5%.
+    assert rates["t", "tracy-widom"] >= 0.5 > rates.drop(("t", "tracy-widom")).max()
+    assert lesson.result.statistic > lesson.result.null_distribution.max()
+
+
+def test_07_isotropy_plane(lesson):
+    assert lesson.rejected.loc["isotropic"].max() < 0.35
+    assert lesson.rejected.loc["stretched"].min() > 0.6
+    # The lags (1, 1) and (-1, 1) lie along and across the stretch.
+    exact = 1 - np.exp(-np.sqrt(2) / np.array([4, 2]))
+    np.testing.assert_allclose(lesson.result.estimate[2:], exact, rtol=0.25)
+    assert 0.25 < lesson.share < 0.4
+
+
+def test_08_axial_fields(lesson):
+    order = np.arange(len(lesson.correlation)) // 4
+    assert lesson.correlation[order[:, None] != order].max() < 4 / np.sqrt(lesson.REPLICATES)
+    assert lesson.peak == -30
+    assert (lesson.plain.mean("time") < lesson.corrected.mean("time") - 0.3).all()
+    recovered = lesson.recovered.loc[["p", "u", "tau"]]
+    np.testing.assert_allclose(recovered["estimate"], recovered["truth"], rtol=0.2)
+
+
+def test_09_predictive_checks(lesson):
+    failed = lesson.status == "failed"
+    assert failed.loc["variance_by_latitude"].tolist() == [True, False, False]
+    assert failed.loc["tails"].tolist() == [True, True, False]
+
+
+def test_10_counts(lesson):
+    assert lesson.errors["Posterior mean"] < 0.5 * lesson.errors["Each site alone"]
+    # The sites' errors come from a few shared harmonics, so this is a rough rate.
+    assert lesson.coverage > 0.6
+    assert np.corrcoef(*lesson.surfaces.values())[0, 1] > 0.7
+
+
+def test_11_ionosphere(lesson):
+    assert np.corrcoef(lesson.small.values.ravel(), lesson.eddies[0])[0, 1] > 0.9
+    assert 67 < lesson.lat[lesson.g.mean(axis=(0, 1)).argmax()] < 78
+    assert (lesson.percentiles.loc[0.5] > lesson.smooth).all()
+    gaussian, heavy = lesson.percentiles.loc[0.99] - lesson.percentiles.loc[0.5]
+    assert heavy > gaussian
