@@ -117,6 +117,8 @@ ENTRY_POINTS = {
     "sphere_test": lambda f: ps.isotropy.sphere_test(f, **QUICK).statistic,
     "harmonic_coefficients": lambda f: ps.isotropy.harmonic_coefficients(f, lmax=2),
     "degree_limits": lambda f: ps.isotropy.degree_limits(f),
+    "ring_covariance": lambda f: ps.isotropy.ring_covariance(f, lat=30),
+    "joule_heating": lambda f: ps.ionosphere.joule_heating(abs(f), conductance=abs(f))["local"],
     "remove_eofs": lambda f: ps.ionosphere.remove_eofs(f).to_dataarray()[0],
     "remove_harmonics": lambda f: ps.ionosphere.remove_harmonics(f),
     "electric_field": lambda f: ps.ionosphere.electric_field(f).to_dataarray(),
@@ -128,6 +130,16 @@ def test_entry_points_take_what_the_input_layer_takes(series, name):
     expected = ENTRY_POINTS[name](series)
     for twin in awkward_twins(series):
         assert_allclose(ENTRY_POINTS[name](twin), expected, atol=1e-9)
+
+
+def test_scores_and_planar_tests_take_what_the_input_layer_takes(series, grid):
+    draws = xr.concat([grid + 1, grid + 3], "draw")
+    for twin in awkward_twins(grid):
+        assert ps.score(draws, twin)["mae"] == 2
+    region = series[0, 3:9, :6].drop_vars("time").assign_coords(lat=range(6), lon=range(6))
+    for twin in awkward_twins(region):
+        found, expected = map(ps.isotropy.directional_variogram, (twin, region))
+        xr.testing.assert_allclose(found, expected)
 
 
 def test_models_and_maps_take_what_the_input_layer_takes(grid):

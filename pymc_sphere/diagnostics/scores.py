@@ -13,6 +13,7 @@ from pymc_sphere import _checks
 from pymc_sphere.data.convention import as_field
 from pymc_sphere.data.coordinates import same_degrees, same_labels
 from pymc_sphere.data.messages import warn
+from pymc_sphere.data.objects import carries_sites
 from pymc_sphere.sphere.sites import Array, as_floats
 
 
@@ -63,6 +64,7 @@ def score(
     """
     quantiles = _checks.probabilities(quantiles, "quantiles")
     intervals = _checks.probabilities(intervals, "intervals")
+    observed = as_field(observed) if carries_sites(observed) else observed
     if isinstance(draws, xr.Dataset):
         (mean, sd), truth = _paired(_moments(draws), observed)
         if not (sd > 0).all():

@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from pymc_sphere import _checks
 from pymc_sphere.data.convention import as_field, sites_of
 from pymc_sphere.data.coordinates import same_labels
+from pymc_sphere.data.objects import carries_sites
 from pymc_sphere.ionosphere.caps import Cap, stretched_sites
 from pymc_sphere.ionosphere.series import require_coverage
 from pymc_sphere.ionosphere.values import by_time, unit_factor
@@ -27,7 +28,7 @@ class Conductance:
         self, given: float | xr.DataArray, cap: Cap | None, times: xr.DataArray | None = None
     ) -> None:
         self._field: xr.DataArray | None = None
-        if isinstance(given, xr.DataArray | xr.Dataset) and given.dims:
+        if carries_sites(given) or (isinstance(given, xr.DataArray) and given.dims):
             self._field = field = as_field(given)
             self._values = by_time(field) * unit_factor(field, "conductance", _IN_SIEMENS)
         else:

@@ -7,6 +7,7 @@ import xarray as xr
 
 from pymc_sphere.data.convention import as_field, find_coordinate
 from pymc_sphere.data.coordinates import likeness
+from pymc_sphere.data.objects import carries_sites
 from pymc_sphere.simulate.arguments import axis
 from pymc_sphere.sphere.rings import ROUNDING, ring_order
 from pymc_sphere.sphere.sites import Array, as_floats
@@ -62,7 +63,7 @@ def take_rings(data: Any, lat: Any) -> tuple[xr.DataArray, xr.DataArray]:
 
 def _as_circle(data: Any) -> xr.DataArray | None:
     """Return values without a latitude as a field of one row, and None for anything else."""
-    if isinstance(data, xr.Dataset):
+    if carries_sites(data):
         return None
     if not isinstance(data, xr.DataArray):
         values = as_floats(data, "values")

@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 
 from pymc_sphere.data.convention import as_field, sites_of
 from pymc_sphere.data.layers import layer_of, per_site
+from pymc_sphere.data.objects import carries_sites
 from pymc_sphere.inference.ring_grid import RingGrid
 from pymc_sphere.models.observations import Points
 from pymc_sphere.models.prediction import FittedModel
@@ -141,7 +142,7 @@ def _from_function(function: Callable[..., Any], name: str, fit: FittedModel) ->
 
     def draw(count: int, rng: np.random.Generator) -> Array:
         fields, positions = function(size=count, rng=rng), data.positions
-        if isinstance(fields, xr.DataArray):
+        if isinstance(fields, xr.DataArray) or carries_sites(fields):
             fields = as_field(fields)
             sites = sites_of(fields)
             if (key := sites.lat.tobytes() + sites.lon.tobytes()) not in known:

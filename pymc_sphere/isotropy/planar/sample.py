@@ -12,6 +12,7 @@ from pymc_sphere.data.convention import as_field, pick_variable
 from pymc_sphere.data.coordinates import likeness
 from pymc_sphere.data.messages import warn
 from pymc_sphere.data.missing import decode, flag_sentinels
+from pymc_sphere.data.objects import carries_sites
 from pymc_sphere.isotropy.planar.projection import project
 from pymc_sphere.sphere.sites import Array, Sites, as_floats
 
@@ -52,6 +53,8 @@ def read_sites(values: Any, x: Any, y: Any, lat: Any, lon: Any) -> Sample:
     given = [name for name, c in {"x": x, "y": y, "lat": lat, "lon": lon}.items() if c is not None]
     if isinstance(values, xr.Dataset):
         values = pick_variable(values)
+    elif not given and carries_sites(values):
+        values = as_field(values)
     if not given and _has_only_planar_axes(values):
         x, y, given = values["x"], values["y"], ["x", "y"]
     source = values
