@@ -27,7 +27,7 @@ class Design(ABC):
 
     group: Group
     rank: int
-    #: The error in H and b, relative to their largest entries. Infinite asks for explicit residuals.
+    #: The error in H and b, relative to their largest entries. If infinite, residuals are explicit.
     rounding: float
 
     @abstractmethod

@@ -10,6 +10,8 @@ from collections.abc import Callable
 import numpy as np
 
 _CORRELATION = -0.9
+# The coordinates are logarithms or the like, in which a parabola holds over this distance.
+_NEAR = 0.2
 _DIFFERENCE, _LONGEST_STEP, _NEWTON_STEPS = 1e-3, 1.0, 12
 
 
@@ -22,7 +24,7 @@ def _normal_fit(log_density: Callable[[float], float], x: float) -> tuple[float,
         slope = (right - left) / (2 * _DIFFERENCE)
         curvature = max((2 * middle - left - right) / _DIFFERENCE**2, 1e-2)
         step, sd = slope / curvature, curvature**-0.5
-        if abs(step) < min(3 * sd, _LONGEST_STEP / 2):
+        if abs(step) < min(3 * sd, _NEAR):
             return x + step, sd
         x += math.copysign(min(abs(step), _LONGEST_STEP), step)
     return None

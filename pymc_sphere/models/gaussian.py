@@ -1,6 +1,5 @@
 """Maximum likelihood, which the Gaussian models share."""
 
-from abc import abstractmethod
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -52,7 +51,7 @@ class GaussianModel(SphereModel):
         return MLEFit(replace(self, priors=fixed_values(self.priors)), as_field(field), progressbar)
 
     @property
-    def _kriging(self) -> type[KrigingPredictor]:
+    def _kriging(self) -> type:
         """What predicts with the field integrated out."""
         return KrigingPredictor
 
@@ -62,6 +61,6 @@ class GaussianModel(SphereModel):
         thinned = {name: values[[run[0] for run in runs]] for name, values in draws.items()}
         return self._kriging(self, data, thinned)
 
-    @abstractmethod
     def _kriger(self, data: Regression, group: Group, new: Sites) -> Kriger:
-        """Prepare to krige from a group's sites to new ones."""
+        """Prepare to krige from a group's sites to new ones, for a `KrigingPredictor`."""
+        raise NotImplementedError

@@ -12,14 +12,14 @@ import xarray as xr
 
 from pymc_sphere import _checks
 from pymc_sphere.inference.gibbs_step import GibbsStep
-from pymc_sphere.inference.needlet_kriging import NeedletKriger
 from pymc_sphere.inference.needlet_likelihood import NeedletLikelihood
 from pymc_sphere.inference.needlet_step import NeedletStep
-from pymc_sphere.inference.regression import Group, Parameters, Regression, gap_patterns
+from pymc_sphere.inference.regression import Parameters, Regression, gap_patterns
 from pymc_sphere.models.base import SphereModel
 from pymc_sphere.models.declaration import Extend, Layout, Surface, Tensors
 from pymc_sphere.models.gaussian import GaussianModel
 from pymc_sphere.models.levels import choose_levels
+from pymc_sphere.models.needlet_predictor import NeedletPredictor
 from pymc_sphere.models.observations import Observations, Points
 from pymc_sphere.models.predictors import SeriesPredictor
 from pymc_sphere.models.priors import SIGNED, Range, Scope, fixed_values
@@ -192,9 +192,10 @@ class _NeedletModel(SphereModel):
         self, data: Observations, draws: Parameters, posterior: xr.Dataset
     ) -> SeriesPredictor:
         c = posterior["c"].transpose("chain", "draw", ..., "needlet").to_numpy()
-        series = self._basis.to_harmonics(c.reshape(-1, self._basis.size))
-        series = series.reshape(-1, len(data.values), self._basis.rank)
-        return SeriesPredictor(self, draws, series, self._basis.harmonics)
+        basis, c = self._basis, c.reshape(-1, self._basis.size)
+        series = np.zeros(((basis.lmax + 1) ** 2, len(c)))
+        series[basis.lmin**2 :] = basis.to_harmonics(c).T
+        return SeriesPredictor(self, draws, series.reshape(len(series), -1, len(data.values)))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -307,5 +308,4 @@ class GaussianNeedlet(_NeedletModel, GaussianModel):
     array([2, 3])
     """
 
-    def _kriger(self, data: Regression, group: Group, new: Sites) -> NeedletKriger:
-        return NeedletKriger(self._basis, group, new)
+    _kriging: ClassVar[type] = NeedletPredictor

@@ -1,6 +1,5 @@
 """Predictive distributions of the field without noise, as mixtures over sets of parameters."""
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
@@ -9,6 +8,7 @@ from pymc_sphere._progress import track
 from pymc_sphere.inference.kriging import Kriger, joined
 from pymc_sphere.inference.regression import Parameters
 from pymc_sphere.models.observations import Observations, Points
+from pymc_sphere.sphere.harmonics import many_syntheses
 from pymc_sphere.sphere.sites import Array, Sites
 
 if TYPE_CHECKING:
@@ -33,6 +33,8 @@ def one_set(sets: Parameters, index: int) -> Parameters:
 def mean_and_profile(model: "SphereModel", sets: Parameters, points: Points) -> tuple[Array, Array]:
     """Return the mean and g, each with shape (set, 1, site)."""
     mean = sets["beta"] @ model._mean.basis(points).T
+    if not model.profile._terms:
+        return mean[:, None], np.broadcast_to(1.0, mean[:, None].shape)
     return mean[:, None], np.exp(sets["eta"] @ model.profile._basis(points).T)[:, None]
 
 
@@ -56,20 +58,22 @@ class Predictor(Protocol):
 class SeriesPredictor:
     """A field whose coefficients were sampled. Each posterior draw is a component of variance 0."""
 
-    def __init__(
-        self, model: "SphereModel", sets: Parameters, series: Array, basis: Callable[[Sites], Array]
-    ) -> None:
-        self._model, self.sets, self._series, self._basis = model, sets, series, basis
-        self.width = max(len(series), series.shape[-1])
+    def __init__(self, model: "SphereModel", sets: Parameters, series: Array) -> None:
+        """`series` has the shape (harmonic, draw, replicate), from degree 0."""
+        self._model, self.sets, self._shape = model, sets, series.shape[1:]
+        self._series, self.width = series.reshape(len(series), -1), max(series.shape[:2])
 
     def moments(self, points: Points) -> tuple[Array, float]:
         """Return each draw's field, and a variance of zero."""
         mean, profile = mean_and_profile(self._model, self.sets, points)
-        return mean + profile * np.tensordot(self._series, self._basis(points.sites), (2, 1)), 0.0
+        field = many_syntheses(self._series, points.sites).reshape(*self._shape, -1)
+        field *= profile
+        field += mean
+        return field, 0.0
 
     def draw(self, points: Points, counts: Array, rng: np.random.Generator, show: bool) -> Array:
         """Return each draw's field."""
-        draws = np.empty((*self._series.shape[:2], len(points)))
+        draws = np.empty((*self._shape, len(points)))
         for part in track(chunks(len(points), self.width * draws.shape[1]), "Predicting", show):
             draws[..., part] = self.moments(points[part])[0]
         return draws

@@ -15,6 +15,8 @@ from pymc_sphere.sphere.sites import Array, Sites
 
 # The finest accuracy that ducc0 offers at scattered sites.
 _EPSILON = 3e-13
+# From this many sites to a latitude, it pays to sum over the degrees first.
+_LONG_RING = 100
 
 
 @cache
@@ -97,6 +99,20 @@ def grid_synthesis(coefficients: Array, legendre: Array, lon: Array) -> Array:
     rows = [of_order(m, lmax) for m in range(-lmax, lmax + 1)]
     by_order = np.array([coefficients[row].T @ legendre[:, row].T for row in rows])
     return np.tensordot(by_order, fourier_table(lon, lmax), (0, 1))
+
+
+def many_syntheses(coefficients: Array, sites: Sites) -> Array:
+    """Sum each column's series at a few thousand sites, giving the shape (column, site)."""
+    lmax = isqrt(len(coefficients)) - 1
+    lat, ring = np.unique(sites.lat, return_inverse=True)
+    if len(sites) < _LONG_RING * len(lat):
+        return coefficients.T @ harmonic_matrix(sites, lmax).T
+    values = np.empty((coefficients.shape[1], len(sites)))
+    for k, legendre in enumerate(legendre_table(lat, lmax)):
+        own = np.flatnonzero(ring == k)
+        where = slice(own[0], own[-1] + 1) if np.ptp(own) < len(own) else own
+        values[:, where] = grid_synthesis(coefficients, legendre[None], sites.lon[where])[:, 0]
+    return values
 
 
 def synthesis_gradient(coefficients: Array, sites: Sites) -> tuple[Array, Array]:

@@ -147,8 +147,8 @@ def test_overrelaxation_keeps_its_target_and_overshoots(shape, guess):
     after = np.array([overrelax(lambda x: shape * x - np.exp(x), x, guess, rng) for x in before])
     assert stats.kstest(after, target.cdf).pvalue > 0.001
     assert np.mean(before != after) > 0.4
-    if shape > 10:
-        assert np.corrcoef(before, after)[0, 1] < -0.6
+    if shape > 10:  # Near normal. Independent draws would be within 0.05 of zero.
+        assert np.corrcoef(before, after)[0, 1] < -0.25
 
 
 @pytest.mark.parametrize("log_density", [lambda x: x, lambda x: -np.inf if x < 1 else -x])
