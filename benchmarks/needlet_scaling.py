@@ -1,6 +1,6 @@
 """How the needlet model's time and memory grow with the sites and the levels.
 
-    python benchmarks/needlet_scaling.py [sites] [level5] [map]
+    python benchmarks/needlet_scaling.py {sites,covariate,level5,map}
 
 Each row is a short, real `fit` of one chain in a fresh process, on a simulated field. The memory is
 that process's peak, with the imports and the simulation.
@@ -9,9 +9,11 @@ that process's peak, with the imports and the simulation.
 import argparse
 import time
 import warnings
+from functools import partial
 
 import numpy as np
-from machine import describe, isolated
+import xarray as xr
+from machine import describe, isolated, table
 
 import pymc_sphere as ps
 
@@ -34,93 +36,88 @@ def simulate(count, levels, varying):
     return ps.field(values, lat=lat, lon=lon, covariates={"log_sd": log_sd})
 
 
+def quiet_fit(model, field, **options):
+    with warnings.catch_warnings(action="ignore", category=ps.ConvergenceWarning):
+        return model.fit(field, random_seed=1, progressbar=False, **options)
+
+
 def short_fit(count, levels, profile, tune, draws, cores=1):
     field, stamps = simulate(count, levels, profile != "constant"), []
-    warnings.simplefilter("ignore", ps.ConvergenceWarning)
     began = time.perf_counter()
-    fit = ps.Needlet(levels, profile=PROFILES[profile]).fit(
+    fit = quiet_fit(
+        ps.Needlet(levels, profile=PROFILES[profile]),
         field,
         tune=tune,
         draws=draws,
         chains=1,
         cores=cores,
-        random_seed=1,
-        progressbar=False,
         callback=lambda trace, draw: stamps.append(time.perf_counter()),
     )
-    posterior = fit.idata.posterior
-    return {
-        "start": stamps[0] - began,
-        "sweep": (stamps[-1] - stamps[tune]) / (draws - 1),
-        "evaluations": float(fit.idata.sample_stats["n_evaluations"].mean()),
-        "sigma": posterior["sigma"].mean(("chain", "draw")).to_numpy().round(3),
-        "tau": float(posterior["tau"].mean()),
-    }
+    means = fit.idata.posterior.to_dataset()[["sigma", "tau"]].mean(("chain", "draw"))
+    estimates = ", ".join(f"{value:.3f}" for value in [*means["sigma"].values, means["tau"].item()])
+    return stamps[0] - began, (stamps[-1] - stamps[tune]) / (draws - 1), estimates
 
 
-def row(*case):
-    result, peak = isolated(short_fit, *case)
-    print(
-        f"{case[0]:>9,} sites, levels {case[1]}, {case[2]} profile: start {result['start']:.0f} s, "
-        f"sweep {result['sweep']:.3f} s ({result['evaluations']:.1f} proposals), {peak:.2f} GB; "
-        f"σ {result['sigma']}, τ {result['tau']:.4f}",
-        flush=True,
-    )
-    return result["sweep"]
+def sweeps(*groups):
+    """Print a row for each case. A group's first case is the base of its ratios."""
+    rows = []
+    for cases in groups:
+        results = [isolated(short_fit, *case) for case in cases]
+        for case, ((start, sweep, estimates), peak) in zip(cases, results, strict=True):
+            ratio = f"{sweep / results[0][0][1]:.2f}" if case is not cases[0] else ""
+            cells = f"{start:.0f}", f"{sweep:.3f}", ratio, f"{peak:.2f}", estimates
+            rows.append([f"{case[0]:,}", "{}-{}".format(*case[1]), case[2], *cells])
+    header = "Sites", "Levels", "Profile", "Start (s)", "Sweep (s)", "Ratio", "Peak GB", "σ and τ"
+    print(table(header, rows))
 
 
 def sites():
-    for profile in "constant", "latitude":
-        few, many = (row(count, (2, 4), profile, 120, 80) for count in (4000, 10**6))
-        print(f"ratio {many / few:.2f}")
+    print("One core, one BLAS thread.\n")
+    sweeps(
+        [(count, (2, 4), "constant", 100, 80) for count in (4000, 10**6)],
+        [(count, (2, 4), "latitude", 100, 80) for count in (4000, 10**6)],
+    )
 
 
 def covariate():
-    few, many = (row(count, (2, 4), "covariate", 5, 10) for count in (4000, 10**5))
-    print(f"ratio {many / few:.2f}")
+    print("One core, one BLAS thread.\n")
+    sweeps([(count, (2, 4), "covariate", 45, 20) for count in (4000, 10**5)])
 
 
 def level5():
-    row(20_000, (2, 5), "constant", 20, 20, 2)
+    print("One chain with two BLAS threads.\n")
+    sweeps([(20_000, (2, 5), "constant", 20, 15, 2)])
 
 
-def summarise(model, step, chunk_size):
+def summarise():
     """Predict from 4,000 draws on a global grid, and again on a few of its rows."""
-    fit = ps.Needlet(model).fit(
-        simulate(4000, model, False), tune=20, draws=50, cores=1, random_seed=1, progressbar=False
-    )
+    model, field = ps.Needlet((2, 4)), simulate(4000, (2, 4), False)
+    posterior = quiet_fit(model, field, tune=10, draws=10, cores=1).idata.posterior.to_dataset()
     # Repeated draws cost what different ones would.
-    draws = fit.idata.posterior.to_dataset().isel(draw=np.arange(1000) % 50)
-    fit.idata["posterior"] = draws.assign_coords(draw=np.arange(1000))
-    fit.idata.__delitem__("sample_stats"), fit.idata.__delitem__("log_likelihood")
-    lat, lon = np.arange(-90, 90 + step, step), np.arange(0, 360, step)
+    posterior = posterior.isel(draw=np.arange(1000) % 10).assign_coords(draw=np.arange(1000))
+    fit = ps.Fit(model, field, xr.DataTree.from_dict({"posterior": posterior}))
+    lat, lon = np.linspace(-90, 90, 721), np.arange(1440) / 4
+    summary = partial(fit.predict_summary, lon=lon, grid=True, progressbar=False)
     began = time.perf_counter()
-    whole = fit.predict_summary(lat=lat, lon=lon, grid=True, progressbar=False)
-    seconds = time.perf_counter() - began
-    part = fit.predict_summary(
-        lat=lat[::180], lon=lon, grid=True, chunk_size=chunk_size, progressbar=False
-    )
+    whole = summary(lat=lat)
+    seconds, part = time.perf_counter() - began, summary(lat=lat[::180], chunk_size=37)
     gap = float(abs(whole.sel(lat=part.lat) - part).max().to_dataarray().max())
     return whole["mean"].size, seconds, gap
 
 
-def quiet_summary(*arguments):
-    warnings.simplefilter("ignore", ps.ConvergenceWarning)
-    return summarise(*arguments)
-
-
 def grid():
-    (size, seconds, gap), peak = isolated(quiet_summary, (2, 4), 0.25, 37)
+    (size, seconds, gap), peak = isolated(summarise)
     print(
-        f"predict_summary at {size:,} sites from 4,000 draws at levels 2-4: {seconds:.0f} s, "
-        f"{peak:.2f} GB; chunks of 37 sites differ by at most {gap:.1e}"
+        f"One BLAS thread.\n\n{size:,} sites from 4,000 draws at levels 2-4 take {seconds:.0f} "
+        f"seconds and **{peak:.2f} GB**, the fit included.\nOn five of the rings, chunks of 37 "
+        f"sites change the result by at most {gap:.0e}."
     )
 
 
 if __name__ == "__main__":
     parts = {"sites": sites, "covariate": covariate, "level5": level5, "map": grid}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="*", help=", ".join(parts))
-    print(f"{describe()}\nTruth: σ {list(SIGMA.values())}, τ {TAU}")
-    for name in parser.parse_args().parts or parts:
-        parts[name]()
+    parser.add_argument("part", choices=parts)
+    chosen = parts[parser.parse_args().part]
+    print(describe(), end=". ")
+    chosen()

@@ -1,0 +1,50 @@
+"""Run the benchmarks that docs/performance.md names, and write their output into it.
+
+    python benchmarks/update_page.py [--data FOLDER] [WORD ...]
+
+The page marks each block with `<!-- bench: COMMAND -->` and `<!-- end -->`. With words, only the
+commands that hold one of them run. In a command, DATA stands for the folder of other people's data.
+Without it, an argument in square brackets is left out, and a command that needs it is skipped.
+"""
+
+import argparse
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+HERE = Path(__file__).parent
+PAGE = HERE.parent / "docs" / "performance.md"
+
+
+def arguments(command, data):
+    """Return the command's words, or None if it needs data that are not there."""
+    if data is None:
+        command = re.sub(r"\[.*?\]", "", command)
+        return None if "DATA" in command else command.split()
+    return [word.strip("[]").replace("DATA", str(data)) for word in command.split()]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--data", type=Path)
+    parser.add_argument("words", nargs="*")
+    options = parser.parse_args()
+    commands = re.findall(r"<!-- bench: (.*) -->", PAGE.read_text("utf-8"))
+    chosen = [c for c in commands if not options.words or any(w in c for w in options.words)]
+    if not chosen:
+        parser.error("no command holds those words. They are: " + "; ".join(commands))
+    for command in chosen:
+        words = arguments(command, options.data)
+        print(f"\n{command}{'' if words else ': skipped, for want of DATA'}\n", flush=True)
+        if words:
+            run = [sys.executable, "-X", "utf8", HERE / words[0], *words[1:]]
+            output = subprocess.check_output(run, encoding="utf-8")
+            print(output, flush=True)
+            before, mark, rest = PAGE.read_text("utf-8").partition(f"<!-- bench: {command} -->\n")
+            after = rest[rest.index("<!-- end -->") :]
+            PAGE.write_text(f"{before}{mark}{output.strip()}\n\n{after}", "utf-8")
+
+
+if __name__ == "__main__":
+    main()
