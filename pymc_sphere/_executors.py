@@ -36,7 +36,9 @@ _STOPPED: set[str] = set()
 
 def check_executor(executor: Any) -> None:
     """Refuse what cannot run tasks."""
-    if executor is not None and (isinstance(executor, type) or not hasattr(executor, "submit")):
+    if executor is None:
+        return
+    if isinstance(executor, type) or not hasattr(executor, "submit"):
         raise TypeError(
             "executor must be one such as concurrent.futures.ProcessPoolExecutor(4), or a "
             f"dask.distributed.Client(cluster); got {executor!r}."

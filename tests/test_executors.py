@@ -89,16 +89,16 @@ def serial(study):
     return study(None)
 
 
-@pytest.mark.parametrize("study", [rotations, bootstrap, kriging])
-def test_results_do_not_depend_on_the_executor(executor, study):
-    if study is not rotations and isinstance(executor, ProcessPoolExecutor):
-        pytest.skip("Two more imports of PyMC are left to the slow tests.")
-    xr.testing.assert_identical(study(executor), serial(study))
+def test_results_do_not_depend_on_the_executor(executor, request):
+    # Each new process takes seconds to import PyMC, so the slow test has the other executors.
+    with_pymc = request.node.callspec.params["executor"] in EVERY[:2]
+    for study in [rotations, bootstrap, kriging] if with_pymc else [rotations]:
+        xr.testing.assert_identical(study(executor), serial(study))
 
 
 @pytest.mark.slow
 @short_chains
-def test_nor_do_those_of_sampling(executor):
+def test_nor_do_those_of_any_fit(executor):
     for study in sampling, bootstrap, kriging:
         xr.testing.assert_identical(study(executor), serial(study))
 

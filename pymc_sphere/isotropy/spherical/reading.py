@@ -95,7 +95,7 @@ def _complete_blocks(field: Replicates) -> Iterator[tuple[slice, Array]]:
     for times, values in field.blocks():
         if (missing := np.isnan(values)).any():
             blank = missing.all(axis=1)
-            blanks, gaps = blanks + blank.sum(), gaps | missing[~blank].any(axis=0)
+            blanks, gaps = blanks + int(blank.sum()), gaps | missing[~blank].any(axis=0)
         elif not blanks and not gaps.any():
             yield times, values
     if gaps.any():

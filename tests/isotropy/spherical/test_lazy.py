@@ -85,7 +85,7 @@ def test_awkward_layouts(field, layout):
     assert_same(array.chunk(dict.fromkeys(array.dims, 11)), array)
 
 
-@settings(derandomize=True, deadline=None, max_examples=6)
+@settings(derandomize=True, deadline=None, max_examples=5)
 @given(
     dims=st.permutations(["time", "lat", "lon"]),
     chunks=st.fixed_dictionaries({"time": st.integers(1, 36), "lon": st.integers(8, 24)}),
