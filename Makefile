@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 .PHONY: demo test test-slow lint bench
 
 demo: $(VENV)/core.installed
-	$(BIN)/python examples/demo.py
+	$(BIN)/pymc-sphere demo
 
 test: $(VENV)/dev.installed
 	$(BIN)/python -m pytest -n 2 --dist worksteal
@@ -20,9 +20,10 @@ lint: $(VENV)/dev.installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# DATA=file.csv takes the sites from a file instead of simulating them.
+# Rewrites the figures in docs/performance.md. DATA=folder holds other people's data, and
+# ONLY=word picks the benchmarks whose command has that word.
 bench: $(VENV)/dev.installed
-	$(BIN)/python benchmarks/sampler_speed.py $(DATA)
+	$(BIN)/python benchmarks/update_page.py $(if $(DATA),--data "$(DATA)") $(ONLY)
 
 $(BIN)/python:
 	@"$(PYTHON)" -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \

@@ -8,18 +8,18 @@ The data are one month of the bundled zonal wind, shifted and scaled to mimic ot
 import time
 
 import numpy as np
-import pandas as pd
+from machine import describe, table
 
 import pymc_sphere as ps
 
 HELD_OUT = 250
 GLOBE, NORTH_AMERICA = (-90, 90, 0, 360), (15, 70, 230, 300)
 CASES = {
-    "near 288": (GLOBE, 800, 288, 3),
-    "near 1e5": (GLOBE, 800, 1e5, 200),
-    "near 1e-9": (GLOBE, 800, 1e-9, 1e-10),
+    "Global, near 288": (GLOBE, 800, 288, 3),
+    "Global, near 1e5": (GLOBE, 800, 1e5, 200),
+    "Global, near 1e-9": (GLOBE, 800, 1e-9, 1e-10),
     "North America": (NORTH_AMERICA, 400, 0, 1),
-    "8,000 sites": (GLOBE, 8000, 0, 1),
+    "Global": (GLOBE, 8000, 0, 1),
 }
 
 
@@ -35,18 +35,21 @@ def run(region, count, offset, scale):
 
     start = time.perf_counter()
     fit = ps.Needlet().fit(field[HELD_OUT:], random_seed=1, progressbar=False)
-    seconds, table = time.perf_counter() - start, fit.summary()
+    seconds, summary = time.perf_counter() - start, fit.summary()
     scores = ps.score(fit.predict(lat=held_out.lat, lon=held_out.lon, rng=1), held_out)
-    return {
-        "sites": count,
-        "levels": fit.model.levels,
-        "seconds": round(seconds),
-        "largest r_hat": round(table["r_hat"].max(), 3),
-        "smallest ESS": round(table["ess_bulk"].min()),
-        "variance explained": round(float(1 - scores["mspe"] / held_out.var()), 3),
-        "90% coverage": float(scores["coverage"].sel(interval=0.9)),
-    }
+    return [
+        f"{count:,}",
+        "{}-{}".format(*fit.model.levels),
+        round(seconds),
+        f"{summary['r_hat'].max():.3f}",
+        f"{summary['ess_bulk'].min():,.0f}",
+        f"{float(1 - scores['mspe'] / held_out.var()):.0%}",
+        f"{float(scores['coverage'].sel(interval=0.9)):.0%}",
+    ]
 
 
 if __name__ == "__main__":
-    print(pd.DataFrame({name: run(*case) for name, case in CASES.items()}).T.to_string())
+    print(f"{describe()}. Every core, one BLAS thread a chain.\n")
+    header = ["Data", "Sites", "Levels chosen", "Seconds", "Largest R-hat", "Smallest ESS"]
+    rows = [[name, *run(*case)] for name, case in CASES.items()]
+    print(table([*header, "Variance explained", "90% coverage"], rows))

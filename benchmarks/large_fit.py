@@ -50,8 +50,9 @@ def main():
     field = stretched_sites(read_potential(parser.parse_args().data))
     run = run_fit(MODEL, field, draws=DRAWS, tune=TUNE, cores=CORES)
     print(
-        f"{describe()}. {CORES} cores, one BLAS thread a chain.\n\n{CHAINS} chains of {TUNE} tuning "
-        f"and {DRAWS} kept draws at {field.size:,} sites take **{run.total:.0f} seconds** in all.\n"
+        f"{describe()}. {CORES} cores, one BLAS thread a chain.\n\n"
+        f"{CHAINS} chains of {TUNE} tuning and {DRAWS} kept draws at {field.size:,} sites take "
+        f"**{run.total:.0f} seconds** in all.\n"
     )
     groups = {"η": run.draws("eta"), "σ": run.draws("sigma"), "τ": run.draws("tau")}
     groups |= {"The field at 200 sites": run.field(MODEL), "Each coefficient": run.draws("c")}
