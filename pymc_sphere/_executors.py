@@ -73,7 +73,7 @@ def map_tasks(
                 # Out of turn, a worker thread would record these as its own.
                 with _turn():
                     for message, category in fresh:
-                        warn(category(message))  # type: ignore[arg-type]
+                        warn(category(message))
             yield result
     finally:
         if futures:

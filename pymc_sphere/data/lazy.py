@@ -115,7 +115,7 @@ class _Unread(Replicates):
         for item in caught:
             if (kind := _FIGURES.sub("", str(item.message))) not in self._warned:
                 self._warned.add(kind)
-                warn(item.category(f"{item.message}{where}"))  # type: ignore[arg-type]
+                warn(item.category(f"{item.message}{where}"))
         return field
 
 

@@ -9,7 +9,7 @@ from typing import Any
 _PACKAGE = Path(__file__).parents[1]
 
 
-def warn(message: str) -> None:
+def warn(message: str | Warning) -> None:
     """Warn at the user's own line, however deep in the package the cause was found."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and Path(frame.f_code.co_filename).is_relative_to(_PACKAGE):

@@ -140,6 +140,10 @@ class ScatteredProjection(Projection):
 
     def __call__(self, values: Array, lmax: int) -> Array:
         """Take values (field, site) to coefficients (harmonic, field), for `lmax` <= l_reg."""
+        if len(values) < (lmax + 1) ** 2:
+            # One transform for each field is then less work than one for each harmonic.
+            sums = np.array([adjoint(row * self.areas, self.sites, self.l_reg) for row in values])
+            return linalg.cho_solve(self._factor, sums.T, check_finite=False)[: (lmax + 1) ** 2]
         return np.vstack([self._estimators(degree) @ values.T for degree in range(lmax + 1)])
 
     def leakage(self, variances: Array) -> Iterator[Array]:
