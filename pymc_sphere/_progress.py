@@ -1,9 +1,10 @@
 """Progress: bars on stderr in a terminal or a notebook, and otherwise a line in the debug log."""
 
 import logging
+import threading
 import time
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import TypeVar
 
 from rich.console import Console
@@ -63,4 +64,28 @@ def working(description: str, show: bool) -> Iterator[None]:
     """Show a moving bar during work of unknown length."""
     with _display(show) as progress:
         progress.add_task(description, total=None)
+        with _reminding(description) if progress.disable else nullcontext():
+            yield
+
+
+@contextmanager
+def _reminding(description: str) -> Iterator[None]:
+    """Log now and then that the work goes on, if anyone listens."""
+    if not log.isEnabledFor(logging.DEBUG):
         yield
+        return
+    done, start = threading.Event(), time.monotonic()
+
+    def remind() -> None:
+        wait = _FIRST_WAIT
+        while not done.wait(wait := min(2 * wait, _LONGEST_WAIT)):
+            log.debug(f"{description}: still at work after {_duration(time.monotonic() - start)}.")
+
+    thread = threading.Thread(target=remind, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        # Chains may be forked next, which is unsafe beside a thread.
+        done.set()
+        thread.join()

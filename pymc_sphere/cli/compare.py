@@ -30,7 +30,7 @@ def _rank(options: Options, console: Console) -> Result:
     table = ps.compare({path: inputs.load(path, console) for path in paths})
     shown = table[["elpd", "elpd_diff", "dse", "weight", "high_k"]]
     text = (
-        f"{shown.to_string(float_format='{:.2f}'.format)}\n{table.index[0]} predicts best, "
+        f"{shown.to_string(float_format='{:g}'.format)}\n{table.index[0]} predicts best, "
         "leaving out one observation at a time. Judge each elpd_diff by its standard error, dse."
     )
     data = {"method": "leave-one-out", "best": table.index[0]}

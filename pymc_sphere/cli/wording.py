@@ -33,6 +33,8 @@ _PHRASES = {
     r"fewer replicates, levels or draws": "fewer replicates, lower --levels or fewer --draws",
     r"a lower last level": "lower --levels",
     r"such as \(2, 4\) or \(3, 3\)": "such as 2 4 or 3 3",
+    r"(asks for \S+='[-\d.]+:[-\d.]+'.*)": r"\1 Write a range as FIRST..LAST.",
+    r"in the unit of x and y,? or in km with lat= and lon=": "in km",
     r"fewer cores": "fewer --cores",
     r"Simulate them in batches": "Lower --size",
 }
@@ -54,7 +56,8 @@ def as_flags(message: str, known: Collection[str]) -> str:
 
     message = re.sub(rf"{_START}(?P<name>[a-z_]+)=(?P<value>{_VALUE})?", keyword, message)
     # A keyword as the subject of a complaint, or as the object of a remedy.
-    names = "|".join(sorted(known))
+    # A bare "lat" means the data's latitudes, and not the flag that names them.
+    names = "|".join(sorted(set(known) - {"lat", "lon", "time"}))
     subject = rf"^({names})(?=(?:, unless [^,]*,)? (?:must|names|asks|cannot|is given) )"
     message = re.sub(subject, lambda found: flag(found[1]), message)
     remedy = rf"(?:(?<=[Ll]ower )|(?<=[Rr]aise )|(?<=Leave out ))({names})\b"

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pymc_sphere as ps
 from pymc_sphere.cli import unread
-from tests.helpers import needlet_field, short_chains
+from tests.helpers import needlet_field, outside_data, short_chains
 
 TINY = "--levels 0 1 --draws 20 --tune 10 --cores 1"
 
@@ -179,3 +179,19 @@ def test_demo(run):
     result = run("demo --json").json
     assert all(Path(path).stat().st_size > 10_000 for path in result["out"])
     assert all(0.85 < row["90% coverage"] < 0.95 for row in result["scores"])
+
+
+@pytest.mark.slow
+@short_chains
+@pytest.mark.parametrize(
+    ("name", "flags", "sites"),
+    [
+        ("monthly_navy_winds.cdf", "--var UWND --select time=1982-01-16", 10_512),
+        ("coads_climatology.cdf", "--var SST --select time=366.0", 9_506),
+        ("etopo60.cdf", "", 64_800),
+    ],
+)
+def test_debian_s_ferret_files(name, flags, sites, run):
+    path = Path("/usr/share/ferret-vis/data", name)
+    path = path if path.exists() else outside_data(name)
+    assert run(f"fit {flags} {TINY} --chains 1 --out f.nc --json", path).json["sites"] == sites
