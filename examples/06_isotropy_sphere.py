@@ -89,8 +89,9 @@ ps.plots.plot_correlations(result, lat=[0, -50], lon=[-30, 20], coastlines=True)
 plt.show()
 
 # %% [markdown]
-# Under isotropy the correlation falls in circles. In the winds it reaches further along the
-# parallels than across them. Lesson 8 has a model in which east differs from north.
+# Under isotropy the correlation falls in circles, which this projection draws a little tall. In the
+# winds it reaches further along the parallels than across them. Lesson 8 has a model in which east
+# differs from north.
 #
 # ## Exercises
 #

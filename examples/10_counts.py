@@ -30,7 +30,7 @@ import pymc as pm
 import pymc_sphere as ps
 
 SMALL = os.environ.get("PYMC_SPHERE_SMALL") == "1"
-SITES, LEVELS, DRAWS = (120, (1, 1), 60) if SMALL else (400, (2, 2), 1000)
+SITES, LEVELS, DRAWS, TUNE = (120, (1, 1), 50, 60) if SMALL else (400, (2, 2), 2000, 1000)
 
 rng = np.random.default_rng(1)
 lat, lon = np.degrees(np.arcsin(rng.uniform(-1, 1, SITES))), rng.uniform(0, 360, SITES)
@@ -49,13 +49,15 @@ needlet = ps.Needlet(levels=LEVELS, mean_degree=0)
 with pm.Model() as model:
     f = needlet.prior("f", lat=lat, lon=lon)
     pm.Poisson("counts", hours * pm.math.exp(f), observed=counts)
-    idata = pm.sample(DRAWS, tune=DRAWS, chains=2, cores=1, target_accept=0.95, random_seed=1)
+    idata = pm.sample(DRAWS, tune=TUNE, chains=2, cores=1, target_accept=0.99, random_seed=1)
 
 print("Divergences:", idata.sample_stats["diverging"].sum().item())
 print(az.summary(idata, var_names=["f_beta", "f_sigma"]))
 
 # %% [markdown]
-# The truth is 0.5 for the intercept, and 0.3 for $\sigma$.
+# The truth is 0.5 for the intercept, and 0.3 for $\sigma$. A divergence is a step that NUTS could
+# not follow, and more than a rare one casts doubt on the draws. Heavy tails invite them, which is
+# why `target_accept` is high: it shortens the steps.
 #
 # ## Borrowing strength
 #

@@ -36,7 +36,7 @@ import pandas as pd
 import pymc_sphere as ps
 
 SMALL = os.environ.get("PYMC_SPHERE_SMALL") == "1"
-SITES, LEVELS, DRAWS, SIZE = (200, (2, 2), 80, 200) if SMALL else (700, (2, 3), 600, 2000)
+SITES, LEVELS, DRAWS, SIZE = (200, (2, 2), 50, 200) if SMALL else (700, (2, 3), 600, 2000)
 EDGE, TIMES, SIEMENS = 45, 100, 5
 
 rng = np.random.default_rng(1)
@@ -88,7 +88,7 @@ field = ps.field(table.kV + rng.normal(0, 0.1, SITES), lat=table.lat, lon=table.
 options = {"levels": LEVELS, "profile": profile, "mean_degree": None}
 run = {"draws": DRAWS, "tune": DRAWS // 2, "chains": 2, "cores": 1, "random_seed": 1}
 fits = {
-    "Gaussian needlet": ps.GaussianNeedlet(**options).fit_mle(field),
+    "Gaussian needlet": ps.GaussianNeedlet(**options).fit(field, **run),
     "t needlet": ps.Needlet(nu=3, **options).fit(field, **run),
 }
 
@@ -124,10 +124,10 @@ plt.show()
 #
 # ## Exercises
 #
-# 1. Compute the heating with each time's own small scales, `eofs["residual"] + large`. Which
-#    model's spread is nearer to that of these 100 totals?
-# 2. The Gaussian fit holds its parameters at their estimates. Sample it with `fit` instead. How
-#    much of the difference between the two histograms does that explain?
+# 1. Compute the heating with each time's own small scales, `eofs["residual"] + large`. Could
+#    these 100 totals tell the two models' 99th percentiles apart?
+# 2. Fit the Gaussian model with `fit_mle`, which holds its parameters at their estimates. How much
+#    of its histogram's width came from not knowing them?
 # 3. Level $j$ adds heat roughly in proportion to $\sigma_j^2 \, 16^j$. Why? How fast must
 #    $\sigma_j$ fall for the heating to stay finite as levels are added?
 # 4. If you have a series of potentials north of 45°, set `potential = ps.read("potential.nc")`, and
