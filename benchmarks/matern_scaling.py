@@ -1,9 +1,9 @@
 """The Vecchia Matérn: how its cost grows with the sites, its error, and a fit to 100,000 sites.
 
-    python benchmarks/matern_scaling.py [scaling] [errors] [dense] [fit] [--largest SITES]
+    python benchmarks/matern_scaling.py {scaling,errors,dense,fit} [--largest SITES]
 
-Without a part, all but `fit` run. Each row of `scaling` has a fresh process, and its memory is that
-process's peak, with the imports and the simulation.
+Each row of `scaling` has a fresh process, and its memory is that process's peak, with the imports
+and the simulation.
 """
 
 import argparse
@@ -11,7 +11,8 @@ import time
 import warnings
 
 import numpy as np
-from machine import describe, isolated
+import pandas as pd
+from machine import describe, isolated, table
 
 import pymc_sphere as ps
 from pymc_sphere._threads import one_thread
@@ -25,6 +26,7 @@ from pymc_sphere.sphere.sites import Sites
 TRUTH = {"beta[intercept]": 10.0, "sigma": 1.0, "length_scale": 0.05, "kappa": 1.2, "tau": 0.1}
 QUIET = {"progressbar": False}
 COUNTS = 12, 24, 48, 96
+TUNE, DRAWS = 100, 300
 
 
 def scatter(count, rng):
@@ -43,12 +45,6 @@ def simulate(count):
 def timed(function, *arguments, **options):
     began = time.perf_counter()
     return function(*arguments, **options), time.perf_counter() - began
-
-
-def table(header, rows):
-    print("\n| " + " | ".join(header) + " |\n" + "|---" * len(header) + "|")
-    for row in rows:
-        print("| " + " | ".join(row) + " |", flush=True)
 
 
 def costs(count):
@@ -78,7 +74,7 @@ def scaling(largest):
         return f"{count:,}", *times, f"{peak:.2f} GB"
 
     header = "Sites", "One likelihood", "`fit_mle`", "Its `predict_summary`", "Peak memory"
-    table(header, map(row, [largest // 10, 3 * largest // 10, largest]))
+    print(table(header, map(row, [largest // 10, 3 * largest // 10, largest])))
 
 
 def cases(kappas, taus):
@@ -166,9 +162,8 @@ def errors(largest):
         extra = extra_error(*krigers, parameters, size)
         return f"{parameters['kappa']:g}", f"{parameters['tau']:g}", *cells, extra
 
-    print(f"\n{size:,} sites: divergence for each 1,000 sites, and shift in standard errors")
     header = "κ", "τ", *(f"{count} neighbours" for count in COUNTS), "Kriging, 48"
-    table(header, map(row, cases([0.5, 1.5, 3], [0.01, 0.1, 0.5])))
+    print(table(header, map(row, cases([0.5, 1.5, 3], [0.01, 0.1, 0.5]))))
 
 
 def dense(largest):
@@ -188,29 +183,29 @@ def dense(largest):
             *(extra_error(kriger, krigers[-1], parameters, largest) for kriger in krigers[:-1]),
         )
 
-    print(f"\n{largest:,} sites: beyond the divergence and the kriging error of 288 neighbours")
     header = "κ", "τ", "Divergence, 48", "Divergence, 96", "Kriging, 48", "Kriging, 96"
-    table(header, map(row, cases([0.5, 1.5], [0.01, 0.1, 0.5])))
+    print(table(header, map(row, cases([0.5, 1.5], [0.01, 0.1, 0.5]))))
 
 
 def fit(largest):
-    result, seconds = timed(ps.Matern().fit, simulate(largest), random_seed=1, **QUIET)
-    print(f"\nThe default fit to {largest:,} sites took {seconds / 60:.1f} minutes")
-    rows = (
-        (name, f"{TRUTH[name]:g}", f"{row['mean']:.4f} ± {row['sd']:.4f}")
-        + (f"{row['r_hat']:.3f}", f"{row['ess_bulk']:.0f}")
-        for name, row in result.summary().iterrows()
+    field, options = simulate(largest), {"tune": TUNE, "draws": DRAWS, "random_seed": 1}
+    result, seconds = timed(ps.Matern().fit, field, **options, **QUIET)
+    print(
+        f"4 chains of {TUNE} tuning and {DRAWS} kept draws at {largest:,} sites, on every core, "
+        f"take **{seconds:.0f} seconds**.\n"
     )
-    table(("Parameter", "Truth", "Posterior", "R-hat", "Bulk ESS"), rows)
+    summary = result.summary().assign(truth=pd.Series(TRUTH))
+    cells = "{truth:g}", "{mean:.4f} ± {sd:.4f}", "{r_hat:.3f}", "{ess_bulk:.0f}"
+    rows = [[name, *(cell.format(**row) for cell in cells)] for name, row in summary.iterrows()]
+    print(table(("Parameter", "Truth", "Posterior", "R-hat", "Bulk ESS"), rows))
 
 
 if __name__ == "__main__":
     parts = {"scaling": scaling, "errors": errors, "dense": dense, "fit": fit}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="*", help=", ".join(parts))
+    parser.add_argument("part", choices=parts)
     parser.add_argument("--largest", type=int, default=100_000, help="the most sites")
     arguments = parser.parse_args()
-    print(describe())
-    for name in arguments.parts or ["scaling", "errors", "dense"]:
-        with one_thread():
-            parts[name](arguments.largest)
+    print(f"{describe()}. One BLAS thread.\n")
+    with one_thread():
+        parts[arguments.part](arguments.largest)

@@ -1,11 +1,16 @@
 """Compiling the few loops that NumPy cannot express quickly."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numba
 
 # Sums may be reordered, so that they vectorise. Infinities and NaN keep their meaning.
-_OPTIONS = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "fastmath": {"reassoc", "contract"},
+    "error_model": "numpy",
+}
 
 
 def compiled(function: Callable) -> Callable:

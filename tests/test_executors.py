@@ -103,6 +103,17 @@ def test_nor_do_those_of_any_fit(executor):
         xr.testing.assert_identical(study(executor), serial(study))
 
 
+@pytest.mark.slow
+def test_fit_runs_in_a_worker_that_may_not_start_processes(client):
+    def work():
+        with warnings.catch_warnings(action="ignore", category=ps.ConvergenceWarning):
+            options = {"draws": 5, "tune": 5, "chains": 2, "cores": 2, "progressbar": False}
+            fit = ps.GaussianNeedlet(levels=(0, 1)).fit(FIELD, **options)
+        return multiprocessing.current_process().daemon, fit.idata.posterior["tau"].shape
+
+    assert client.submit(work).result() == (True, (2, 5))
+
+
 def test_results_keep_their_order_and_each_warning_arrives_once(executor):
     def work(k):
         time.sleep(0.05 * (k == 0))

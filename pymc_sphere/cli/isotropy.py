@@ -10,10 +10,11 @@ from typing import Any
 import xarray as xr
 
 import pymc_sphere as ps
-from pymc_sphere.cli import inputs, unread
+from pymc_sphere.cli import inputs
 from pymc_sphere.cli.console import Console, Result
 from pymc_sphere.cli.flags import PLANAR_TESTS
 from pymc_sphere.cli.options import Options
+from pymc_sphere.data.files import open_replicates
 from pymc_sphere.data.lazy import Replicates
 from pymc_sphere.isotropy.verdicts import LEVEL
 
@@ -35,7 +36,7 @@ def run(options: Options, console: Console) -> Result:
     if planar:
         text, data = _on_plane(test, ps.read(options["file"], **inputs.reading(options)), settings)
     else:
-        with unread.replicates(options["file"], inputs.reading(options)) as field:
+        with open_replicates(options["file"], **inputs.reading(options)) as field:
             console.note(inputs.describe(field.frame))
             text, data = _on_sphere(test, field, settings)
     return Result(console.reword(text), data | {"method": method})

@@ -7,8 +7,9 @@ import xarray as xr
 
 from pymc_sphere import _checks
 from pymc_sphere.cli.options import READING, Options
-from pymc_sphere.cli.site_files import read_sites
+from pymc_sphere.data.layers import layer_of, per_site
 from pymc_sphere.data.messages import warn
+from pymc_sphere.data.site_files import read_sites
 from pymc_sphere.sphere.sites import Array
 
 
@@ -44,7 +45,7 @@ def chosen(options: Options, fit: Any) -> dict[str, Any]:
         return _keywords(read_sites(options["sites"], needed, options.given(*READING)), needed)
     options.refuse(READING, "without --sites")
     if "grid" not in options:
-        return _keywords(fit.field.isel(time=0, drop=True, missing_dims="ignore"), needed)
+        return _keywords(layer_of(fit.field), needed)
     if needed:
         raise ValueError(
             f"The model needs {list(needed)} at each site, which --grid cannot give. Use --sites "
@@ -57,8 +58,8 @@ def chosen(options: Options, fit: Any) -> dict[str, Any]:
 def _keywords(layer: xr.DataArray, needed: tuple[str, ...]) -> dict[str, Any]:
     if needed and not (known := np.all([layer[name].notnull() for name in needed], axis=0)).all():
         warn(f"Left out {np.sum(~known)} of {known.size} sites, which lack a covariate.")
-        columns = {name: layer[name].broadcast_like(layer) for name in ("lat", "lon", *needed)}
-        flat = {name: values.to_numpy()[known] for name, values in columns.items()}
+        names = "lat", "lon", *needed
+        flat = {name: per_site(layer[name], layer)[known.ravel()] for name in names}
         return {"lat": flat.pop("lat"), "lon": flat.pop("lon"), "covariates": flat}
     covariates = {name: layer[name].to_numpy() for name in needed}
     return {"lat": layer["lat"], "lon": layer["lon"], "covariates": covariates}

@@ -13,7 +13,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from pymc_sphere.data.messages import listing
-from pymc_sphere.data.stores import is_zarr
+from pymc_sphere.data.stores import is_zarr, signature
 
 _OPENERS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
@@ -55,14 +55,6 @@ def unpacked(path: Path) -> Iterator[Path]:
                 "again. Otherwise unpack it yourself."
             ) from e
         yield target
-
-
-def signature(path: Path) -> bytes:
-    """Return a file's first bytes, and none for a folder."""
-    if path.is_dir():
-        return b""
-    with path.open("rb") as stream:
-        return stream.read(8)
 
 
 def _unzip(path: Path, target: Path) -> Path:

@@ -2,7 +2,8 @@
 
 import warnings
 from collections.abc import Hashable, Mapping
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -11,13 +12,56 @@ from pymc_sphere import _checks
 from pymc_sphere.data.convention import build
 from pymc_sphere.data.coordinates import Axis, find_coordinate, is_time, time_labels
 from pymc_sphere.data.groups import flatten
+from pymc_sphere.data.messages import warn
 from pymc_sphere.data.missing import decode, unpack, warn_if_invalid
 from pymc_sphere.data.request import Request, check_covariate, is_single, positions, resolve
+from pymc_sphere.data.stores import ZERO_FILL, Groups
 from pymc_sphere.data.variables import locate, pick_variable
 
 
-def read_groups(groups: Mapping[str, xr.Dataset], request: Request) -> xr.DataArray:
-    """Load only the part that the request picks. `groups` maps paths to datasets."""
+class Picked(NamedTuple):
+    """The unread part of a dataset that a request picks, and the names of its coordinates."""
+
+    array: xr.DataArray
+    lat: Hashable
+    lon: Hashable
+    time: Hashable | None
+    request: Request
+
+    def read(self, part: xr.DataArray | None = None) -> xr.DataArray:
+        """Make a field of the array, or of some of its times."""
+        array = self.array if part is None else part
+        lat, lon, time, request = self.lat, self.lon, self.time, self.request
+        for axis, name in (("lat", lat), ("lon", lon)):
+            variable = decode(array[name].variable, str(name))
+            masked = request.mask_coordinate(variable.values, axis)
+            if not np.array_equal(masked, variable.values, equal_nan=True):
+                array = array.assign_coords({name: variable.copy(data=masked)})
+        for name in request.covariates:
+            variable = decode(array[name].variable, name)
+            array = array.assign_coords({name: variable.copy(data=request.mask(variable.values))})
+        # A saved field may record an earlier warning, which this reader has not seen.
+        array.attrs.pop("suspected_missing", None)
+        _check_size(array)
+        values = request.mask(decode(array.variable, repr(array.name)).values)
+        field = build(array.copy(deep=False, data=values), lat, lon, time).load()
+        warn_if_invalid(field, array.encoding)
+        if array.encoding.get(ZERO_FILL) and (count := np.count_nonzero(field.values == 0)):
+            warn(
+                f"{field.name!r} has {count} zeros, and 0 is also the store's fill value. They are "
+                "read as data. If they mark missing data, pass missing=0."
+            )
+        for name in request.covariates:
+            if name not in field.coords:
+                raise ValueError(
+                    f"The covariate {name!r} has dims {array[name].dims}, but a covariate has one "
+                    "value per site. Pick one time with select=, or leave it out."
+                )
+        return field
+
+
+def pick(groups: Groups, request: Request) -> Picked:
+    """Find the part that the request asks for, without loading it."""
     dataset, request = flatten({path: unpack(group) for path, group in groups.items()}, request)
     return _extract(locate(_decode_dates(dataset)), request)
 
@@ -36,7 +80,7 @@ def _decode_dates(dataset: xr.Dataset) -> xr.Dataset:
     return dataset
 
 
-def _extract(dataset: xr.Dataset, request: Request) -> xr.DataArray:
+def _extract(dataset: xr.Dataset, request: Request) -> Picked:
     def named(name: str | None, option: str) -> Any:
         return None if name is None else resolve(name, dataset.variables, option)
 
@@ -68,28 +112,7 @@ def _extract(dataset: xr.Dataset, request: Request) -> xr.DataArray:
         check_covariate(name, [array.name, lat, lon, time])
         array = array.assign_coords({name: _covariate(dataset[name].variable, name, array)})
     array = _select(array, request.select, {"lat": lat, "lon": lon, "time": time})
-
-    for axis, name in (("lat", lat), ("lon", lon)):
-        variable = decode(array[name].variable, str(name))
-        masked = request.mask_coordinate(variable.values, axis)
-        if not np.array_equal(masked, variable.values, equal_nan=True):
-            array = array.assign_coords({name: variable.copy(data=masked)})
-    for name in covariates:
-        variable = decode(array[name].variable, name)
-        array = array.assign_coords({name: variable.copy(data=request.mask(variable.values))})
-    # A saved field may record an earlier warning, which this reader has not seen.
-    array.attrs.pop("suspected_missing", None)
-    _check_size(array)
-    values = request.mask(decode(array.variable, repr(array.name)).values)
-    field = build(array.copy(deep=False, data=values), lat, lon, time).load()
-    warn_if_invalid(field, array.encoding)
-    for name in covariates:
-        if name not in field.coords:
-            raise ValueError(
-                f"The covariate {name!r} has dims {array[name].dims}, but a covariate has one "
-                "value per site. Pick one time with select=, or leave it out."
-            )
-    return field
+    return Picked(array, lat, lon, time, replace(request, covariates=tuple(covariates)))
 
 
 def _check_size(array: xr.DataArray) -> None:

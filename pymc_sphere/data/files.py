@@ -1,25 +1,26 @@
 """`read`: tell the format from the content, and hand over to its reader."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_sphere.data.archives import signature, unpacked
+from pymc_sphere.data.archives import unpacked
 from pymc_sphere.data.convention import build
-from pymc_sphere.data.dataset import read_groups
+from pymc_sphere.data.dataset import pick
+from pymc_sphere.data.lazy import Replicates
 from pymc_sphere.data.objects import as_xarray
 from pymc_sphere.data.request import Request
-from pymc_sphere.data.stores import is_zarr, read_netcdf, read_zarr
+from pymc_sphere.data.stores import holds_arrays, is_zarr, open_groups, signature
 from pymc_sphere.data.table import read_frame, read_table
-from pymc_sphere.sphere.sites import as_floats
 
-_NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+# A field with more values than this is worth leaving on disk.
+_LARGE = 2**24
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "a spreadsheet. Save the sheet as CSV",
     b"GRIB": "a GRIB file. Convert it to NetCDF, or open it with xarray and pass that",
@@ -92,36 +93,43 @@ def read(
     >>> january.shape
     (73, 144)
     """
-    if select is not None and not isinstance(select, Mapping):
-        raise TypeError(f"select must map names to labels, as in {{'lev': 850}}, not {select!r}.")
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
-    if covariates is None:
-        covariates = ()
-    request = Request(
+    request = Request.checked(
         var=var,
-        select=select or {},
-        covariates=(covariates,) if isinstance(covariates, str) else tuple(covariates),
+        select=select,
+        covariates=covariates,
         lat=lat,
         lon=lon,
         time=time,
-        missing=np.ravel(as_floats([] if missing is None else missing, "missing")),
+        missing=missing,
         decimal=decimal,
         date_format=date_format,
         encoding=encoding,
     )
     if not isinstance(path, str | os.PathLike):
         return _read_object(as_xarray(path), request)
-    with unpacked(_existing_file(path)) as file:
-        return _read_file(file, request)
+    with unpacked(existing_file(path)) as file:
+        if not holds_arrays(file):
+            return _read_text(file, request)
+        with open_groups(file, request) as groups:
+            return pick(groups, request).read()
 
 
-def _read_file(file: Path, request: Request) -> xr.DataArray:
-    if file.is_dir():
-        return read_zarr(file, request)
+@contextmanager
+def open_replicates(path: str | os.PathLike[str], **options: Any) -> Iterator[Replicates]:
+    """Open what `read` would read. A large array stays in its file, to be read in blocks."""
+    request = Request.checked(**options)
+    with unpacked(existing_file(path)) as file:
+        if not holds_arrays(file):
+            yield Replicates(_read_text(file, request))
+            return
+        with open_groups(file, request) as groups:
+            picked = pick(groups, request)
+            large = picked.array.size > _LARGE
+            yield Replicates.picked(picked) if large else Replicates(picked.read())
+
+
+def _read_text(file: Path, request: Request) -> xr.DataArray:
     start = signature(file)
-    if start.startswith(_NETCDF):
-        return read_netcdf(file, request)
     for magic, advice in _OTHER_FORMATS.items():
         if start.startswith(magic):
             raise ValueError(f"{file.name} is not NetCDF or a text table, but {advice}.")
@@ -144,10 +152,11 @@ def _read_object(obj: object, request: Request) -> xr.DataArray:
             f"{type(obj).__name__}. For plain arrays, use ps.field."
         )
     request.refuse_table_options("A labelled array")
-    return read_groups(groups, request)
+    return pick(groups, request).read()
 
 
-def _existing_file(path: str | os.PathLike[str]) -> Path:
+def existing_file(path: str | os.PathLike[str]) -> Path:
+    """Return the absolute path of a file or a Zarr store."""
     file = Path(os.path.expanduser(path))
     if file.is_dir() and not is_zarr(file):
         raise ValueError(

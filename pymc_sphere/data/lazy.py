@@ -13,6 +13,7 @@ import xarray as xr
 
 from pymc_sphere.data.convention import as_field, build, find_coordinates
 from pymc_sphere.data.coordinates import is_time
+from pymc_sphere.data.dataset import Picked
 from pymc_sphere.data.layers import layer_of
 from pymc_sphere.data.messages import warn
 from pymc_sphere.data.variables import pick_variable
@@ -39,12 +40,18 @@ class Replicates:
             return obj
         array = pick_variable(obj) if isinstance(obj, xr.Dataset) else obj
         if isinstance(array, xr.DataArray) and not array.variable._in_memory and array.size:
-            lat, lon = (array[name].dims for name in find_coordinates(array))
-            times = [dim for dim in array.dims if array.sizes[dim] > 1 and is_time(array, dim)]
-            # Along a ship's track, the times are the sites.
-            if len(times) == 1 and {*lat, *lon} != {*times}:
-                return _Unread(array, times[0], as_field)
+            time = _replicate_dim(array, *find_coordinates(array))
+            if time is not None:
+                return _Unread(array, time, as_field)
         return Replicates(as_field(array))
+
+    @staticmethod
+    def picked(picked: Picked) -> "Replicates":
+        """Take a part of a file, and leave it unread if it has replicates."""
+        time = _replicate_dim(picked.array, picked.lat, picked.lon, picked.time)
+        if time is None:
+            return Replicates(picked.read())
+        return _Unread(picked.array, time, picked.read)
 
     def __len__(self) -> int:
         return self.frame.sizes.get("time", 1)
@@ -117,6 +124,18 @@ class _Unread(Replicates):
                 self._warned.add(kind)
                 warn(item.category(f"{item.message}{where}"))
         return field
+
+
+def _replicate_dim(
+    array: xr.DataArray, lat: Hashable, lon: Hashable, named: Hashable | None = None
+) -> Hashable | None:
+    """Name the one dim that holds several replicates, if there is one."""
+    times = [dim for dim in array.dims if is_time(array, dim)] if named is None else [named]
+    times = [dim for dim in times if array.sizes.get(dim, 1) > 1]
+    # Along a ship's track, the times are the sites.
+    return (
+        times[0] if len(times) == 1 and {*array[lat].dims, *array[lon].dims} != {*times} else None
+    )
 
 
 def _at_one_site(array: xr.DataArray, time: Hashable) -> xr.DataArray:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ import pandas as pd
 from pymc_sphere.data.coordinates import RESERVED, is_dates
 from pymc_sphere.data.messages import listing
 from pymc_sphere.data.missing import equals_any
-from pymc_sphere.sphere.sites import Array
+from pymc_sphere.sphere.sites import Array, as_floats
 
 _ISO_DATE = re.compile(r"\d{4}-\d\d?(?:-\d\d?.*)?")
 
@@ -30,6 +30,26 @@ class Request:
     decimal: str | None = None
     date_format: str | None = None
     encoding: str | None = None
+
+    @classmethod
+    def checked(
+        cls, *, select: Any = None, covariates: Any = (), missing: Any = None, **others: Any
+    ) -> Self:
+        """Take the options as a user gives them."""
+        if select is not None and not isinstance(select, Mapping):
+            raise TypeError(
+                f"select must map names to labels, as in {{'lev': 850}}, not {select!r}."
+            )
+        if (decimal := others.get("decimal")) not in (None, ".", ","):
+            raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
+        if covariates is None:
+            covariates = ()
+        return cls(
+            select=select or {},
+            covariates=(covariates,) if isinstance(covariates, str) else tuple(covariates),
+            missing=np.ravel(as_floats([] if missing is None else missing, "missing")),
+            **others,
+        )
 
     def refuse_table_options(self, source: str) -> None:
         """Refuse the options that could have no effect on arrays."""

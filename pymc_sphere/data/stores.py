@@ -1,17 +1,21 @@
 """Open NetCDF files and Zarr stores."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from pymc_sphere.data.dataset import read_groups
-from pymc_sphere.data.messages import warn
 from pymc_sphere.data.request import Request
 
+#: A file's datasets, by their paths.
+Groups = Mapping[str, xr.Dataset]
+#: The key in a variable's encoding that says its zeros may stand for missing data.
+ZERO_FILL = "zero_fill"
+
+_NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 _ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
 
 
@@ -20,19 +24,36 @@ def is_zarr(path: Path) -> bool:
     return any((path / name).is_file() for name in _ZARR_MARKS)
 
 
-def read_netcdf(path: Path, request: Request) -> xr.DataArray:
-    """Read a file of NetCDF 3 or 4, and close it."""
+def holds_arrays(path: Path) -> bool:
+    """Tell NetCDF and Zarr from tables and archives."""
+    return path.is_dir() or signature(path).startswith(_NETCDF)
+
+
+def signature(path: Path) -> bytes:
+    """Return a file's first bytes, and none for a folder."""
+    if path.is_dir():
+        return b""
+    with path.open("rb") as stream:
+        return stream.read(8)
+
+
+def open_groups(path: Path, request: Request) -> AbstractContextManager[Groups]:
+    """Open NetCDF 3 or 4, or Zarr, with nothing read or decoded."""
     request.refuse_table_options(path.name)
+    return _zarr(path) if path.is_dir() else _netcdf(path)
+
+
+@contextmanager
+def _netcdf(path: Path) -> Iterator[Groups]:
     with _blaming(path, "NetCDF"), _opened(path, engine="netcdf4") as groups:
         _check_length(path, groups["/"])
-        return read_groups(groups, request)
+        yield groups
 
 
-def read_zarr(path: Path, request: Request) -> xr.DataArray:
-    """Read a Zarr store."""
+@contextmanager
+def _zarr(path: Path) -> Iterator[Groups]:
     import zarr
 
-    request.refuse_table_options(path.name)
     with _blaming(path, "Zarr"), ExitStack() as stack:
         try:
             if isinstance(root := zarr.open(path, mode="r"), zarr.Array):
@@ -51,30 +72,23 @@ def read_zarr(path: Path, request: Request) -> xr.DataArray:
                 f"The arrays in {path.name} do not name their dimensions consistently ({error}). "
                 "Write the store with xarray, or pass the arrays to ps.field."
             ) from error
-        zeros = _unmask_zeros(groups) if root.metadata.zarr_format == 2 else set()
-        field = read_groups(groups, request)
-    if field.name in zeros and (count := np.count_nonzero(field.values == 0)):
-        warn(
-            f"{field.name!r} has {count} zeros, and 0 is also the store's fill value. They are "
-            "read as data. If they mark missing data, pass missing=0."
-        )
-    return field
+        if root.metadata.zarr_format == 2:
+            _unmask_zeros(groups)
+        yield groups
 
 
-def _unmask_zeros(groups: Mapping[str, xr.Dataset]) -> set[Any]:
+def _unmask_zeros(groups: Groups) -> None:
     """Undo Zarr 2's default fill value of 0, which would mask the equator and every dry day."""
-    names = set()
     for group in groups.values():
-        for name, variable in group.variables.items():
+        for variable in group.variables.values():
             packed = {"scale_factor", "add_offset"} & set(variable.attrs)
             if variable.attrs.get("_FillValue") == 0 and not packed:
                 del variable.attrs["_FillValue"]
-                names.add(name)
-    return names
+                variable.encoding[ZERO_FILL] = True
 
 
 @contextmanager
-def _opened(path: Path, **options: Any) -> Iterator[dict[str, xr.Dataset]]:
+def _opened(path: Path, **options: Any) -> Iterator[Groups]:
     # open_groups does not pass decode_cf=False on to every decoder.
     decoders = "mask_and_scale decode_times decode_timedelta concat_characters decode_coords"
     options |= dict.fromkeys(decoders.split(), False)

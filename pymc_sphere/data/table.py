@@ -22,7 +22,7 @@ from pymc_sphere.sphere.sites import Array
 _IDENTIFIER = re.compile(r"|unnamed_\d+|(?:.*_)?id|index|row|site|station|name")
 
 
-class _Table:
+class Table:
     """A table's columns, by name."""
 
     def __init__(self, headings: list[Heading], text: pd.DataFrame) -> None:
@@ -49,10 +49,16 @@ class _Table:
         return str(find(self.headings, axis)) if wanted is None else self.resolve(wanted, axis)
 
 
+def open_table(path: Path, request: Request) -> tuple[Table, str]:
+    """Return a file's columns as text, and its delimiter."""
+    headings, text, delimiter = read_cells(path, request.encoding, lambda h: _axes(h, request))
+    return Table(headings, text), delimiter
+
+
 def read_table(path: Path, request: Request) -> xr.DataArray:
     """Read a file with one row for each site, or for each site and time."""
-    headings, text, delimiter = read_cells(path, request.encoding, lambda h: _axes(h, request))
-    return _extract(_Table(headings, text), request, delimiter)
+    table, delimiter = open_table(path, request)
+    return _extract(table, request, delimiter)
 
 
 def read_frame(frame: pd.DataFrame | pd.Series, request: Request) -> xr.DataArray:
@@ -75,7 +81,7 @@ def read_frame(frame: pd.DataFrame | pd.Series, request: Request) -> xr.DataArra
     headings = [Heading.of(str(name).strip()) for name, _ in columns]
     plain = pd.concat([_plain(column.set_axis(rows)) for _, column in columns], axis=1)
     keys = [heading.name for heading in headings[: len(levels)]]
-    return _extract(_Table(headings, plain), request, ",", keys)
+    return _extract(Table(headings, plain), request, ",", keys)
 
 
 def _plain(column: pd.Series) -> pd.Series:
@@ -90,7 +96,7 @@ def _plain(column: pd.Series) -> pd.Series:
 
 
 def _extract(
-    table: _Table, request: Request, delimiter: str, keys: Sequence[str] = ()
+    table: Table, request: Request, delimiter: str, keys: Sequence[str] = ()
 ) -> xr.DataArray:
     """Return the values with coordinates lat and lon, and perhaps a dimension time."""
     date_format = request.date_format
@@ -114,7 +120,7 @@ def _extract(
     axes: dict[str, Axis] = {lat: "lat", lon: "lon"}
     for name, wanted in select.items():
         if name in axes:
-            labels = _degrees(table, name, axes[name], decimal, request)
+            labels = column_degrees(table, name, axes[name], decimal, request)
         elif name == aliases.get("time"):
             labels = _times(table, clock, decimal, date_format)
         else:
@@ -123,7 +129,7 @@ def _extract(
 
     rows = pd.DataFrame(index=table.text.index)
     for name, axis in axes.items():
-        rows[axis] = _degrees(table, name, axis, decimal, request)
+        rows[axis] = column_degrees(table, name, axis, decimal, request)
         _warn_if_split(table, name, axis, rows[axis].to_numpy())
     if clock:
         times = _times(table, clock, decimal, date_format)
@@ -146,7 +152,8 @@ def _extract(
     return array
 
 
-def _degrees(table: _Table, name: str, axis: Axis, decimal: str, request: Request) -> Array:
+def column_degrees(table: Table, name: str, axis: Axis, decimal: str, request: Request) -> Array:
+    """Parse a column of latitudes or longitudes."""
     """Parse a coordinate. A cell's own compass letter overrides the heading's."""
     written = request.mask_coordinate(cells.numbers(table[name], decimal, axis), axis)
     lettered = np.zeros(len(written), dtype=bool)
@@ -156,7 +163,7 @@ def _degrees(table: _Table, name: str, axis: Axis, decimal: str, request: Reques
     return written
 
 
-def _warn_if_split(table: _Table, name: str, axis: Axis, degrees: Array) -> None:
+def _warn_if_split(table: Table, name: str, axis: Axis, degrees: Array) -> None:
     """Warn if the next column holds a coordinate's minutes or its hemisphere."""
     names = list(table.text.columns)
     after = names.index(name) + 1
@@ -184,7 +191,7 @@ def _axes(heading: Heading, request: Request) -> set[str]:
     }
 
 
-def _time_columns(table: _Table, request: Request) -> list[str]:
+def _time_columns(table: Table, request: Request) -> list[str]:
     """Name the column of times, or the columns that together make one."""
     if request.time is not None:
         return [table.resolve(request.time, "time")]
@@ -203,7 +210,7 @@ def _time_columns(table: _Table, request: Request) -> list[str]:
     return list(names.values())
 
 
-def _times(table: _Table, clock: list[str], decimal: str, date_format: str | None) -> np.ndarray:
+def _times(table: Table, clock: list[str], decimal: str, date_format: str | None) -> np.ndarray:
     column = table[clock[0]]
     if len(clock) > 1:
         parts = [cells.as_text(table[name]) for name in clock]
@@ -218,7 +225,7 @@ def _times(table: _Table, clock: list[str], decimal: str, date_format: str | Non
     return cells.labels(column, decimal, date_format)
 
 
-def _value_column(table: _Table, var: str | None, taken: list[str]) -> str:
+def _value_column(table: Table, var: str | None, taken: list[str]) -> str:
     if var is not None:
         name = table.resolve(var, "var")
         if name in taken[:2]:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import fft
 
+from pymc_sphere._batches import batches
 from pymc_sphere.inference import linalg
 from pymc_sphere.inference.axial_form import AxialForm
 from pymc_sphere.inference.circulant import CirculantFactor
@@ -80,10 +81,9 @@ class AxialKriger:
 
     def _parts(self, width: int) -> Iterator[tuple[slice, Index, Index]]:
         """Yield runs of orbits, with their sites and each site's orbit within the run."""
-        size = max(1, _WORKING_SIZE // (self._grid.n_lon * width))
-        for start in range(0, len(self._lat), size):
-            sites = np.flatnonzero((self._orbit >= start) & (self._orbit < start + size))
-            yield slice(start, start + size), sites, self._orbit[sites] - start
+        for run in batches(len(self._lat), self._grid.n_lon * width, _WORKING_SIZE):
+            sites = np.flatnonzero((self._orbit >= run.start) & (self._orbit < run.stop))
+            yield run, sites, self._orbit[sites] - run.start
 
     def _whitened_cross(
         self, parameters: Parameters, factor: CirculantFactor, part: slice

@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pymc_sphere._batches import batches
 from pymc_sphere.inference.axial_form import AxialForm
 from pymc_sphere.inference.regression import Parameters
 from pymc_sphere.simulate import formulas
@@ -42,9 +43,9 @@ class AxialSeries:
         amplitudes, process = self._amplitudes(parameters), self._process(parameters)
         tilt = parameters["u"] * np.radians(self._lat)
         fields = np.zeros((self._size, count))
-        step = max(1, _WORKING_SIZE // (2 * max(self._size, count * len(self._lat))))
-        for start in range(0, len(amplitudes), step):
-            orders = np.arange(start, min(start + step, len(amplitudes)))
+        each = 2 * max(self._size, count * len(self._lat))
+        for run in batches(len(amplitudes), each, _WORKING_SIZE):
+            orders = np.arange(run.start, run.stop)
             east = amplitudes[orders] * np.exp(1j * np.outer(self._lon, orders))
             north = np.exp(1j * np.outer(tilt, orders))
             coefficients = process(2 * len(orders) * count, rng).reshape(len(tilt), -1, count)

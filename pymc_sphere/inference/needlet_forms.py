@@ -195,7 +195,7 @@ class CovarianceForm(Form):
     def _diagonal(self, projected: Any, factor: Any, tau: Array, rows: Array) -> Array:
         # With B = H⁻¹F'G, which gives â, Σ⁻¹ = (I - GFB) / τ² + B'C⁻¹B.
         estimator = linalg.solve(projected.factor, rows)
-        unexplained = 1 - np.vecdot(rows, estimator, axis=0)
+        unexplained = 1 - np.einsum("ij,ij->j", rows, estimator)
         return unexplained / tau**2 + np.square(linalg.whiten(factor, estimator)).sum(axis=0)
 
 

@@ -106,7 +106,7 @@ class Neighbourhoods:
         self._search = NeighbourSearch(places, neighbors)
 
     def of(self, new: Sites) -> tuple[Array, Array, Blocks]:
-        """Return the sites that are used, which of the blocks' points each is at, and the blocks."""
+        """Return the sites that are used, each one's point in the blocks, and the blocks."""
         places, blocks = self._search(new.vectors)
         used = np.flatnonzero(np.isin(self._place, places))
         return used, np.searchsorted(places, self._place[used]), blocks

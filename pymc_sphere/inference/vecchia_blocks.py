@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
+from pymc_sphere._batches import batches
 from pymc_sphere._compiled import compiled
 from pymc_sphere.sphere.sites import Array
 
@@ -110,11 +111,6 @@ def _choose(near: Index, coarse: Index, count: int) -> Index:
     return _first_distinct(np.ascontiguousarray(np.hstack([first, coarse, near])), count)
 
 
-def _batches(count: int, each: int) -> list[slice]:
-    step = max(1, _BATCH // each)
-    return [slice(start, start + step) for start in range(0, count, step)]
-
-
 def ordered_blocks(points: Array, neighbors: int) -> Blocks:
     """Put every point in one block, after all the neighbours that the block is given."""
     # Rounding gives a grid the same ties in any convention of longitude.
@@ -126,7 +122,7 @@ def ordered_blocks(points: Array, neighbors: int) -> Blocks:
         order, edges = _scattered(*_cells(rounded[new], size))
         coarse, edges, done = KDTree(rounded[done]), len(done) + edges, np.append(done, new[order])
         tree = KDTree(rounded[done])
-        for batch in _batches(len(edges) - 1, size * neighbors):
+        for batch in batches(len(edges) - 1, size * neighbors, _BATCH):
             low, high = edges[:-1][batch, None], edges[1:][batch, None]
             own = low + np.arange(size)
             at = tree.data[np.minimum(own, high - 1)]
@@ -151,7 +147,7 @@ class NeighbourSearch:
     def __call__(self, new: Array) -> tuple[Index, Blocks]:
         """Return the data that are used, and blocks over those followed by the new points."""
         found = []
-        for batch in _batches(len(new), self._count):
+        for batch in batches(len(new), self._count, _BATCH):
             near, coarse = (_nearest(tree, new[batch], self._count) for tree in self._trees)
             found.append(_choose(near, self._coarse[coarse], self._count))
         used, near = np.unique(np.vstack(found), return_inverse=True)

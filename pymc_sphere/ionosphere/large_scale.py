@@ -10,6 +10,7 @@ from scipy.sparse.linalg import svds
 from pymc_sphere import _checks
 from pymc_sphere.data.convention import as_field, sites_of
 from pymc_sphere.data.coordinates import same_degrees
+from pymc_sphere.data.layers import layer_of
 from pymc_sphere.ionosphere.values import by_time, observed_sites
 from pymc_sphere.sphere.harmonics import harmonic_matrix
 from pymc_sphere.sphere.sites import Array
@@ -63,7 +64,7 @@ def remove_eofs(field: xr.DataArray, *, modes: int = 4) -> xr.Dataset:
     explained = np.sum(amplitudes**2, axis=0) / np.linalg.norm(centred) ** 2
     residual -= amplitudes @ patterns
 
-    layer = field.isel(time=0, drop=True)
+    layer = layer_of(field)
     units = {key: field.attrs[key] for key in ("units",) if key in field.attrs}
     variables = {
         "residual": field.copy(data=residual.reshape(field.shape)),

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from pymc_sphere.data.convention import find_coordinates
 from pymc_sphere.data.coordinates import same_degrees
+from pymc_sphere.data.layers import layer_of, per_site
 from pymc_sphere.data.messages import warn
 from pymc_sphere.sphere.sites import Array, Sites, as_floats
 
@@ -58,12 +59,12 @@ class Observations:
                 f"{list(field.coords)}. Attach them with ps.field(..., covariates=...), "
                 "ps.read(..., covariates=...) or field.assign_coords(...)."
             )
-        layer = field.isel(time=0) if "time" in field.dims else field
+        layer = layer_of(field)
 
         def flat(name: str) -> Array:
             if "time" in field[name].dims:
                 raise ValueError(f"The covariate {name!r} varies in time. Give one value a site.")
-            return as_floats(layer[name].broadcast_like(layer).transpose(*layer.dims), name).ravel()
+            return as_floats(per_site(field[name], layer), name)
 
         sites = Sites.from_degrees(lat=flat("lat"), lon=flat("lon"))
         points = Points(sites, {name: flat(name) for name in covariates})

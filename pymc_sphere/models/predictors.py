@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
+from pymc_sphere._batches import batches
 from pymc_sphere._progress import track
 from pymc_sphere.inference.kriging import Kriger, joined
 from pymc_sphere.inference.regression import Parameters
@@ -21,8 +22,7 @@ _WORKING_SIZE = 2**23
 
 def chunks(count: int, floats_each: int, size: int | None = None) -> list[slice]:
     """Split `count` items into runs that fit the working size, or runs of a given size."""
-    size = size or max(1, _WORKING_SIZE // floats_each)
-    return [slice(start, start + size) for start in range(0, count, size)]
+    return batches(count, 1, size) if size else batches(count, floats_each, _WORKING_SIZE)
 
 
 def one_set(sets: Parameters, index: int) -> Parameters:

@@ -1,6 +1,7 @@
 """Running `pm.sample` for `fit`."""
 
 import inspect
+import multiprocessing
 from typing import Any
 
 import numpy as np
@@ -64,9 +65,11 @@ def sample(
         "Use fewer replicates, levels or draws.",
     )
     options = {"model": model, "progressbar": progressbar, "quiet": not progressbar} | options
+    # A daemon, such as a Dask worker, may not start processes.
+    cores = 1 if multiprocessing.current_process().daemon else options["cores"]
     # Cores that no chain takes are shared out as BLAS threads.
-    threads = max(1, min(options["cores"], available_cores()) // options["chains"])
-    options["cores"] = min(options["cores"], options["chains"])
+    threads = max(1, min(cores, available_cores()) // options["chains"])
+    options["cores"] = min(cores, options["chains"])
     if step_class is not None:
         if nuts := sorted(_NUTS_OPTIONS & set(options)):
             raise ValueError(f'{nuts} are options of NUTS. Pass sampler="nuts" too.')

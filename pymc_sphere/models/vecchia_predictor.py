@@ -47,10 +47,8 @@ class VecchiaPredictor(KrigingPredictor):
         runs = np.split(draws, counts.cumsum()[:-1])
         for k in track(range(len(counts)), "Predicting", show):
             parameters = one_set(self.sets, k)
-            factor, (mean, _, response) = (
-                field.factor(parameters),
-                self._krige(prepared, parameters),
-            )
+            factor = field.factor(parameters)
+            mean, _, response = self._krige(prepared, parameters)
             profile = np.exp(data.profile_basis[used] @ parameters["eta"])[:, None]
             for part in chunks(counts[k], len(data.values) * len(field.place)):
                 values = runs[k][part]

@@ -11,6 +11,7 @@ from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
+from pymc_sphere.sphere.longitudes import meridians
 from pymc_sphere.sphere.sites import Array, Sites
 
 # These are in degrees from the centre. Beyond the first, a globe shows a region better, and
@@ -153,8 +154,7 @@ class Lambert:
 
 def suitable_projection(sites: Sites) -> str:
     """Name the projection that shows all the sites with the least empty space."""
-    east = np.sort(sites.lon % 360)
-    if np.diff(east, append=east[0] + 360).max() <= 90:
+    if meridians(sites.lon)[1].max() <= 90:
         if sites.lat.min() >= 0 and sites.lat.max() >= 45:
             return "north"
         if sites.lat.max() <= 0 and sites.lat.min() <= -45:

@@ -14,6 +14,7 @@ from pymc_sphere.data.convention import as_field, sites_of
 from pymc_sphere.data.samples import land_mask
 from pymc_sphere.plots.axes import panel
 from pymc_sphere.plots.azimuthal import Lambert, suitable_projection
+from pymc_sphere.sphere.longitudes import meridians
 from pymc_sphere.sphere.sites import Array, Sites
 
 _PROJECTIONS = ("mollweide", "north", "south", "regional", "auto")
@@ -200,10 +201,10 @@ def _edges(centres: Array) -> Array:
 
 def _cells(field: xr.DataArray) -> tuple[Array, Array, Array]:
     """Return the ascending edges of a grid's rows and columns, in degrees, and its values."""
-    # Start the columns after their widest gap, so that a region stays in one piece.
-    east = np.sort(_wrap(field.lon))
-    start = east[np.argmax(np.diff(east, prepend=east[-1] - 360))]
-    east = start + (_wrap(field.lon) - start) % 360
+    # Counted from the map's edge, so that a global grid starts there.
+    east = (field.lon.to_numpy() + 180) % 360
+    west = meridians(east)[0][0]
+    east = west + (east - west) % 360 - 180
     field = field.isel(lon=np.argsort(east)).sortby("lat")
     return np.clip(_edges(field.lat.to_numpy()), -90, 90), _edges(np.sort(east)), field.to_numpy()
 

@@ -13,6 +13,7 @@ from pymc_sphere.models.mle import MLEFit
 from pymc_sphere.plots.azimuthal import suitable_projection
 from pymc_sphere.plots.maps import plot_map
 from pymc_sphere.reporting.blocks import Picture, Section, Table, cell
+from pymc_sphere.sphere.longitudes import meridians
 
 # Predictions are mapped at about this many points.
 _MAP_POINTS = 5000
@@ -111,14 +112,13 @@ def _map_points(fit: Fit | MLEFit, projection: str) -> dict[str, Any]:
     if points.covariates:
         points = points[:: -(-len(points) // _MAP_POINTS)]
         return {"lat": points.sites.lat, "lon": points.sites.lon, "covariates": points.covariates}
-    lat, east = points.sites.lat, np.sort(points.sites.lon % 360)
+    lat, (east, gaps) = points.sites.lat, meridians(points.sites.lon)
     south, north = (
         -90 if projection == "south" else lat.min(),
         90 if projection == "north" else lat.max(),
     )
-    # The sites' longitudes start after their widest gap. A narrow gap is no edge.
-    gaps = np.diff(east, prepend=east[-1] - 360)
-    west, width = east[gaps.argmax()], 360 - gaps.max() * (gaps.max() > 45)
+    # A narrow gap is no edge.
+    west, width = east[0], 360 - gaps[0] * (gaps[0] > 45)
     if width == 360:
         south, north = -90 if south < -70 else south, 90 if north > 70 else north
     rows, columns = ((np.arange(count) + 0.5) / count for count in (50, _MAP_POINTS // 50))

@@ -6,6 +6,7 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from pymc_sphere.data.coordinates import same_labels
+from pymc_sphere.data.layers import layer_of, per_site
 from pymc_sphere.data.messages import listing, warn
 from pymc_sphere.diagnostics.comparison import CrossValidation
 from pymc_sphere.diagnostics.loo import left_out_draws, unreliable
@@ -76,11 +77,8 @@ def held_out_scores(
         )
     if absent := [name for name in fit.model._covariate_names if name not in field.coords]:
         raise ValueError(f"held_out lacks the covariates {absent}. Attach them as coordinates.")
-    layer = field.isel(time=0, missing_dims="ignore")
-    columns = {
-        name: layer[name].broadcast_like(layer).to_numpy().ravel()
-        for name in ("lat", "lon", *fit.model._covariate_names)
-    }
+    layer, names = layer_of(field), ("lat", "lon", *fit.model._covariate_names)
+    columns = {name: per_site(layer[name], layer) for name in names}
     values = field.to_numpy().reshape(-1, layer.size)
     if (times := fit._data.times) is not None:
         if (

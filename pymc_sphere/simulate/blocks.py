@@ -6,13 +6,14 @@ both fit in one real square: the real part on and below the diagonal, and the im
 transposed above it. Factoring in place then halves the memory, to 3 GB on a 0.25° grid.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from pymc_sphere._batches import batches
 from pymc_sphere.simulate.arguments import Covariance, evaluate
 from pymc_sphere.sphere.rings import ring_lags
 from pymc_sphere.sphere.sites import Array
@@ -27,13 +28,7 @@ _ENTRY_ROUNDING = 2 * np.finfo(float).eps
 _EIGENVALUE_ROUNDING = 100 * np.finfo(float).eps
 _ASYMMETRY = 1e-10
 # Numbers handled at a time: enough to hide Python's overhead, and few enough for the cache.
-_BATCH = 2**15
-
-
-def batches(count: int, each: int, budget: int = _BATCH) -> Iterator[slice]:
-    """Split `count` items of `each` numbers into runs of about `budget` numbers."""
-    step = max(1, budget // each)
-    return (slice(start, start + step) for start in range(0, count, step))
+CACHED = 2**15
 
 
 def ring_spectrum(cov: Covariance, n_lon: int, scale: float) -> Spectrum:
@@ -67,7 +62,7 @@ def tabulate(spectrum: Spectrum, lat: Array, orders: int) -> Array:
     """Return the packed blocks of the first `orders` orders, with shape (order, lat, lat)."""
     packed = np.empty((orders, lat.size, lat.size))
     rows, columns = np.tril_indices(lat.size)
-    for run in batches(rows.size, 2 * orders):
+    for run in batches(rows.size, 2 * orders, CACHED):
         i, j = rows[run], columns[run]
         values = spectrum(lat[i, None], lat[j, None])[:, :orders].T
         # The real part goes last, to keep the diagonal.
@@ -86,7 +81,7 @@ def unpack(packed: Array) -> Complex:
 def factor(packed: Array, scale: float) -> Array:
     """Overwrite each packed block C with a lower triangular L such that L L* = C."""
     count, size = packed.shape[:2]
-    for run in batches(count, size**2):
+    for run in batches(count, size**2, CACHED):
         lower = _factor_batch(packed[run], run.start, scale)
         packed[run] = lower.real + np.tril(lower.imag, -1).mT
     return packed

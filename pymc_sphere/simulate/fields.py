@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 from scipy import fft
 
+from pymc_sphere._batches import batches
 from pymc_sphere._checks import fits_in_memory, integer
 from pymc_sphere.data.coordinates import DEGREES, LONG_NAMES, Axis
 from pymc_sphere.simulate import blocks
@@ -88,7 +89,7 @@ class AxialSimulator:
         n_lat, n_lon = self._lat.size, self._lon.size
         _check_room(size, n_lat, n_lon, self._terms)
         values = np.empty((size, n_lat, n_lon))
-        for run in blocks.batches(size, n_lat * max(n_lon, self._terms), _DRAW_BATCH):
+        for run in batches(size, n_lat * max(n_lon, self._terms), _DRAW_BATCH):
             values[run] = self._colour(rng.standard_normal((len(values[run]), n_lat, self._terms)))
         coords = {"lat": _coordinate(self._lat, "lat"), "lon": _coordinate(self._lon, "lon")}
         return xr.DataArray(values, dims=("time", "lat", "lon"), coords=coords)
@@ -98,14 +99,14 @@ class AxialSimulator:
         # The transform of real noise is real at order 0 and at the Nyquist order, and has unit
         # variance at every order, so neither needs a case of its own.
         w = np.ascontiguousarray(fft.rfft(white, norm="ortho").T)
-        for run in blocks.batches(len(w), self._lat.size**2):
+        for run in batches(len(w), self._lat.size**2, blocks.CACHED):
             w[run] = blocks.unpack(self._factors[run]) @ w[run]
         if self._columns is not None:
             return fft.irfft(w.T, self._terms, norm="forward")[..., self._columns]
         # Equation 5.7.
         w[1:] *= 2
         values = np.empty((*white.shape[:2], self._lon.size))
-        for run in blocks.batches(self._lon.size, len(w), _DRAW_BATCH // 4):
+        for run in batches(self._lon.size, len(w), _DRAW_BATCH // 4):
             waves = np.exp(1j * np.outer(np.radians(self._lon[run]), np.arange(len(w))))
             values[..., run] = np.tensordot(waves, w, 1).real.T
         return values

@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from pymc_sphere._batches import batches
 from pymc_sphere._checks import fits_in_memory, integer
 from pymc_sphere.data.convention import as_field
 from pymc_sphere.data.samples import land_mask
 from pymc_sphere.simulate.arguments import axis, within
-from pymc_sphere.simulate.blocks import batches
 from pymc_sphere.simulate.spectra import legendre_matern_spectrum
 from pymc_sphere.sphere.harmonics import degrees_and_orders, grid_synthesis, legendre_table
 from pymc_sphere.sphere.sites import Array, as_floats

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, linalg
 
+from pymc_sphere._batches import batches
 from pymc_sphere.sphere.areas import band_areas, cell_areas
 from pymc_sphere.sphere.gram import HarmonicGram
 from pymc_sphere.sphere.harmonics import (
@@ -94,10 +95,9 @@ class RingProjection(Projection):
         """Take values (field, site) to coefficients (harmonic, field), for `lmax` <= l_reg."""
         rings = values.reshape(len(values), len(self._lat), -1)
         amplitudes = np.empty((lmax + 1, len(self._lat), len(values)), dtype=complex)
-        step = max(1, _BLOCK // values.shape[1])
-        for first in range(0, len(values), step):
-            block = rings[first : first + step].take(self._eastward, axis=-1)
-            amplitudes[..., first : first + step] = fft.rfft(block)[..., : lmax + 1].T
+        for run in batches(len(values), values.shape[1], _BLOCK):
+            block = rings[run].take(self._eastward, axis=-1)
+            amplitudes[..., run] = fft.rfft(block)[..., : lmax + 1].T
         coefficients = np.empty(((lmax + 1) ** 2, len(values)))
         for m in range(lmax + 1):
             series = (self._solvers[m][: lmax + 1 - m] @ amplitudes[m].view(float)).view(complex)

@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pymc_sphere as ps
-from pymc_sphere.cli import unread
+from pymc_sphere.data import files, lazy
 from tests.helpers import needlet_field, outside_data, short_chains
 
 TINY = "--levels 0 1 --draws 20 --tune 10 --cores 1"
@@ -115,8 +115,8 @@ def test_simulate_an_axial_covariance(run):
 @pytest.mark.parametrize("large", [False, True])
 def test_isotropy_on_the_sphere(large, run, monkeypatch):
     if large:
-        monkeypatch.setattr(unread, "_LARGE", 1000)
-        monkeypatch.setattr(ps, "read", lambda *a, **k: pytest.fail("It read the whole field."))
+        monkeypatch.setattr(files, "_LARGE", 1000)
+        monkeypatch.setattr(lazy.Replicates, "blocks", lambda _: pytest.fail("It was read whole."))
     winds = ps.data.winds()[:60, ::3, ::3]
     winds.to_netcdf("winds.nc")
     line = "isotropy winds.nc --lmax 4 --n-resamples 19 --seed 1 --select time=1983..1986"

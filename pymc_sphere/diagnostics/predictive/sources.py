@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
+from pymc_sphere._batches import batches
 from pymc_sphere.data.convention import as_field, sites_of
 from pymc_sphere.data.layers import layer_of, per_site
 from pymc_sphere.data.objects import carries_sites
@@ -108,7 +109,7 @@ def _from_covariance(cov: Covariance, name: str, sites: Sites) -> Source:
         simulator = AxialSimulator(cov, lat=grid.lat, n_lon=grid.n_lon)
 
         def draw(count: int, rng: np.random.Generator) -> Array:
-            runs = blocks.batches(count, grid.size, 2**22)
+            runs = batches(count, grid.size, 2**22)
             parts = (simulator.draw(len(range(count)[run]), rng=rng).to_numpy() for run in runs)
             return np.vstack([part[:, grid.row, grid.column] for part in parts])
 
@@ -125,7 +126,7 @@ def _from_covariance(cov: Covariance, name: str, sites: Sites) -> Source:
 
 def _dense_root(cov: Covariance, sites: Sites) -> Array:
     matrix = np.empty((len(sites),) * 2)
-    for rows in blocks.batches(len(sites), len(sites)):
+    for rows in batches(len(sites), len(sites), blocks.CACHED):
         dlon = 180 - (180 - (sites.lon[rows, None] - sites.lon)) % 360
         matrix[rows] = evaluate(cov, sites.lat[rows, None], sites.lat, dlon)
     scale = np.abs(matrix.diagonal()).max()

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
+from pymc_sphere._batches import batches
 from pymc_sphere.sphere.harmonics import gauss_legendre_grid, harmonic_matrix
 from pymc_sphere.sphere.sites import Array, Sites
 
@@ -26,9 +27,8 @@ class ImpliedCorrelations:
 
     def _features(self, sites: Sites) -> Iterator[tuple[Array, Array, Array]]:
         """Yield, by blocks of sites, both fields' unit features and the ratio of their sds."""
-        step = max(1, _BLOCK // (self._lmax + 1) ** 2)
-        for first in range(0, len(sites), step):
-            harmonics = harmonic_matrix(sites[first : first + step], self._lmax)[:, self._columns]
+        for run in batches(len(sites), (self._lmax + 1) ** 2, _BLOCK):
+            harmonics = harmonic_matrix(sites[run], self._lmax)[:, self._columns]
             both = harmonics @ self._root, harmonics * self._sd
             sd, isotropic_sd = (np.linalg.norm(features, axis=1) for features in both)
             # A site that never varies is correlated with nothing.

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pymc_sphere as ps
-from pymc_sphere.data import lazy
+from pymc_sphere.data import files, lazy
 
 pytest.importorskip("dask.array")
 QUICK = {"lmax": 2, "method": "tracy-widom", "rng": 1}
@@ -94,6 +94,22 @@ def test_awkward_layouts(field, layout):
 def test_any_chunks_and_any_order(field, dims, chunks, model):
     shuffled = field[np.random.default_rng(1).permutation(36)]
     assert_same(shuffled.transpose(*dims).chunk(chunks), field, model=model)
+
+
+def test_a_large_file_takes_the_options_of_read(field, tmp_path, monkeypatch):
+    monkeypatch.setattr(files, "_LARGE", 1000)
+    unnamed = field.drop_vars("time").rename(time="member", lat="a", lon="b")
+    unnamed.where(unnamed.a < 90, -7.0).to_netcdf(path := tmp_path / "t.nc")
+    options = {"lat": "a", "lon": "b", "time": "member", "missing": -7}
+    with files.open_replicates(path, **options, select={"member": slice(2, 30)}) as replicates:
+        blocks = [values for _, values in replicates.blocks()]
+    assert len(blocks) > 1
+    assert_array_equal(np.vstack(blocks), field[2:31].where(field.lat < 90).values.reshape(29, -1))
+
+
+def test_labels_along_a_bare_time_dim(field):
+    array = as_in_wrf(field).assign_coords(XTIME=("Time", field.time.values))
+    assert_same(array.chunk(Time=11), array)
 
 
 @pytest.mark.filterwarnings("ignore:Consolidated metadata")

@@ -1,6 +1,5 @@
 """Sites from a file. Unlike a field, it needs no values, and a table's rows stay as they are."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,23 +7,21 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_sphere.cli.unread import groups_of, holds_arrays
 from pymc_sphere.data import cells, files, table
 from pymc_sphere.data.archives import unpacked
 from pymc_sphere.data.convention import build
 from pymc_sphere.data.coordinates import Axis, find, is_time_name
-from pymc_sphere.data.missing import decode
+from pymc_sphere.data.missing import decode, unpack
 from pymc_sphere.data.request import Request, resolve
-from pymc_sphere.data.text import read_cells
+from pymc_sphere.data.stores import holds_arrays, open_groups
 
 _AXES: tuple[Axis, Axis] = "lat", "lon"
 
 
 def read_sites(path: str, covariates: tuple[str, ...], given: dict[str, Any]) -> xr.DataArray:
     """Return a blank field at a file's sites, with the covariates as coordinates."""
-    missing = np.array(given.get("missing", []), dtype=float)
-    request = replace(Request(**given), missing=missing, covariates=covariates)
-    with unpacked(files._existing_file(path)) as file:
+    request = Request.checked(**given | {"covariates": covariates})
+    with unpacked(files.existing_file(path)) as file:
         columns = (_from_arrays if holds_arrays(file) else _from_table)(file, request)
     sizes = {**columns["lat"].sizes, **columns["lon"].sizes}
     for name in covariates:
@@ -38,16 +35,16 @@ def read_sites(path: str, covariates: tuple[str, ...], given: dict[str, Any]) ->
 
 
 def _from_table(file: Path, request: Request) -> dict[str, xr.Variable]:
-    headings, text, delimiter = read_cells(
-        file, request.encoding, lambda h: table._axes(h, request)
-    )
-    rows = table._Table(headings, text)
+    rows, delimiter = table.open_table(file, request)
     axes = {axis: rows.coordinate(getattr(request, axis), axis) for axis in _AXES}
     extra = {name: rows[rows.resolve(name, "The model")] for name in request.covariates}
     angles = [rows[name] for name in axes.values()]
     decimal = request.decimal or cells.find_decimal(list(extra.values()), angles, delimiter)
     frame = pd.DataFrame(
-        {axis: table._degrees(rows, name, axis, decimal, request) for axis, name in axes.items()}
+        {
+            axis: table.column_degrees(rows, name, axis, decimal, request)
+            for axis, name in axes.items()
+        }
         | {name: request.mask(cells.numbers(column, decimal)) for name, column in extra.items()}
     )
     # A table of data lists each site once for each time.
@@ -60,9 +57,8 @@ def _from_table(file: Path, request: Request) -> dict[str, xr.Variable]:
 
 
 def _from_arrays(file: Path, request: Request) -> dict[str, xr.Variable]:
-    request.refuse_table_options(file.name)
-    with groups_of(file) as groups:
-        variables = groups["/"].variables
+    with open_groups(file, request) as groups:
+        variables = unpack(groups["/"]).variables
         names = {name: resolve(name, variables, "The model") for name in request.covariates}
         for axis in _AXES:
             own = getattr(request, axis)
