@@ -131,10 +131,12 @@ def test_results_keep_their_order_and_each_warning_arrives_once(executor):
 @pytest.mark.parametrize("error", [ZeroDivisionError, KeyboardInterrupt])
 def test_an_error_or_an_interrupt_cancels_the_rest(executor, error, tmp_path):
     def work(k):
+        # One worker must not race ahead while another is still starting on the first two tasks.
+        if k > 1:
+            time.sleep(0.03 if all((tmp_path / name).exists() for name in "01") else 1)
+        (tmp_path / str(k)).touch()
         if k == 1 and error is ZeroDivisionError:
             raise error("in the worker")
-        time.sleep(0.03 * (k > 1))
-        (tmp_path / str(k)).touch()
 
     results = map_tasks(work, range(100), executor)
     next(results)

@@ -230,7 +230,7 @@ class PrecisionForm(Form):
         # An error of order one could make a wild proposal look like the best yet.
         if not np.finfo(float).eps * self._total[0, 0] < noise:
             raise np.linalg.LinAlgError("The residual is lost in rounding error.")
-        return Solved(log_determinant, moments, (projected, factors))
+        return Solved(float(log_determinant), moments, (projected, factors))
 
     def _dual(self, solved: Solved, tau: Array, shift: Array, prior: Array, noise: Array) -> Array:
         projected, factors = solved.factors

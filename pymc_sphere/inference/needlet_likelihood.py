@@ -116,7 +116,7 @@ class NeedletLikelihood:
             parameters = gaussian_counterpart(parameters)
         parts = [part.solve(parameters, self._rows(weights, part)) for part in self.groups]
         log_determinant = sum(part.log_determinant for part in parts)
-        return Solved(log_determinant, sum(part.moments for part in parts), parts)
+        return Solved(log_determinant, np.sum([part.moments for part in parts], axis=0), parts)
 
     def draw(
         self,

@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 from pymc_sphere.inference import vecchia_kernels as kernels
 from pymc_sphere.inference.matern_likelihood import JITTER
 from pymc_sphere.inference.regression import Group, Parameters, Regression, Solved
-from pymc_sphere.inference.vecchia_blocks import Blocks, NeighbourSearch, ordered_blocks
+from pymc_sphere.inference.vecchia_blocks import Blocks, Index, NeighbourSearch, ordered_blocks
 from pymc_sphere.sphere.sites import Array, Sites
 
 
@@ -105,7 +105,7 @@ class Neighbourhoods:
         places, self._place = sites.distinct()
         self._search = NeighbourSearch(places, neighbors)
 
-    def of(self, new: Sites) -> tuple[Array, Array, Blocks]:
+    def of(self, new: Sites) -> tuple[Index, Index, Blocks]:
         """Return the sites that are used, each one's point in the blocks, and the blocks."""
         places, blocks = self._search(new.vectors)
         used = np.flatnonzero(np.isin(self._place, places))

@@ -58,9 +58,13 @@ class _NeedletModel(SphereModel):
         if self.alpha is not None:
             self._set(alpha=_checks.number(self.alpha, "alpha", -np.inf, inferable=True))
         if str(self.levels) != "auto":
-            self._set(levels=_checks.level_range(self.levels))
-            if self.levels[1] > MAX_LEVEL + 1:
-                _check_size(self.levels, 0, 1, 1)
+            self._set(levels=(levels := _checks.level_range(self.levels)))
+            if levels[1] > MAX_LEVEL + 1:
+                try:
+                    _check_size(levels, 0, 1, 1)
+                except MemoryError as error:
+                    # Like any other level that cannot be had, this is a bad option.
+                    raise ValueError(f"The nodes end at level {MAX_LEVEL}. {error}") from None
             # Making the basis checks the nodes. Holding arrays frees the model from their files.
             nodes = self._basis.nodes
             self._set(nodes=self.nodes and {level: nodes[level] for level in self.nodes})

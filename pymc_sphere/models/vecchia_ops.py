@@ -33,7 +33,7 @@ class _BlockOp(DifferentiableOp):
     def perform(self, node: Apply, inputs: list, outputs: list) -> None:
         """Compute the results."""
         # One layout means one compilation of each kernel.
-        results = self._compute(*(np.require(x, requirements="CW") for x in inputs))
+        results = self._compute(*(np.require(x, requirements=["C", "W"]) for x in inputs))
         for output, result in zip(outputs, results, strict=True):
             output[0] = np.asarray(result)
 

@@ -43,8 +43,8 @@ class VecchiaPredictor(KrigingPredictor):
         read = [group.present[kriger.used] for group, kriger in pairs]
         used = np.unique(np.concatenate(read))
         field = VecchiaField(joined(points.sites, data.sites[used]), self._neighbors)
-        draws = np.empty((counts.sum(), len(data.values), new))
-        runs = np.split(draws, counts.cumsum()[:-1])
+        draws = np.empty((int(counts.sum()), len(data.values), new))
+        runs = np.split(draws, counts.cumsum()[:-1].tolist())
         for k in track(range(len(counts)), "Predicting", show):
             parameters = one_set(self.sets, k)
             factor = field.factor(parameters)

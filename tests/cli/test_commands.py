@@ -114,13 +114,13 @@ def test_simulate_an_axial_covariance(run):
 
 @pytest.mark.parametrize("large", [False, True])
 def test_isotropy_on_the_sphere(large, run, monkeypatch):
-    if large:
-        monkeypatch.setattr(files, "_LARGE", 1000)
-        monkeypatch.setattr(lazy.Replicates, "blocks", lambda _: pytest.fail("It was read whole."))
     winds = ps.data.winds()[:60, ::3, ::3]
     winds.to_netcdf("winds.nc")
     line = "isotropy winds.nc --lmax 4 --n-resamples 19 --seed 1 --select time=1983..1986"
     expected = ps.isotropy.sphere_test(winds[12:], lmax=4, n_resamples=19, rng=1)
+    if large:
+        monkeypatch.setattr(files, "_LARGE", 1000)
+        monkeypatch.setattr(lazy.Replicates, "blocks", lambda _: pytest.fail("It was read whole."))
     result = run(f"{line} --json").json
     assert (result["pvalue"], result["rejected"]) == (expected.pvalue, True)
     assert_allclose(

@@ -61,7 +61,7 @@ def test_a_fine_grid_is_summarised_alike_in_any_chunks(shuffled):
 
 @pytest.mark.parametrize("model", [ps.Needlet, ps.GaussianNeedlet])
 def test_level_nine_is_refused_with_its_size(model):
-    with pytest.raises(MemoryError, match=r"Level 9, with 1,048,576 harmonics.*GB.*ps\.Matern"):
+    with pytest.raises(ValueError, match=r"Level 9, with 1,048,576 harmonics.*GB.*ps\.Matern"):
         model(levels=(2, 9))
 
 

@@ -71,7 +71,7 @@ def test_logp_is_the_steps_target_and_has_the_right_gradient():
     model = ps.Matern(neighbors=6, profile=SPLINE, priors={"beta": pm.Laplace.dist(0, 3)})
     pm_model = model.build(awkward_field(60))
     marginal = Marginal(Hyperparameters(pm_model), Structure.of(pm_model).likelihood)
-    hyper, logp = marginal.hyperparameters, pm_model.compile_logp()
+    hyper, logp = marginal.hyperparameters, pm_model.compile_logp(mode="FAST_COMPILE")
     for vector in hyper.initial + np.random.default_rng(0).normal(0, 0.5, (3, len(hyper.initial))):
         assert marginal.log_posterior(vector) == pytest.approx(logp(hyper.unravel(vector)))
     assert_gradient(pm_model)

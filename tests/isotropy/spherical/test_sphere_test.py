@@ -214,7 +214,7 @@ def test_the_correlation_maps_equal_dense_ones(field):
     dense = [c / np.outer(s, s) for c, s in zip(covariances, sd, strict=True)]
     maps = result.correlations(lat=sites.lat[200], lon=sites.lon[200])
     np.testing.assert_allclose(
-        maps.to_array().values.reshape(2, -1), np.array(dense)[:, 200], atol=1e-10
+        maps.to_dataarray().values.reshape(2, -1), np.array(dense)[:, 200], atol=1e-10
     )
 
     area = np.cos(np.radians(sites.lat))
