@@ -45,8 +45,9 @@ def _cross_validate(options: Options, console: Console) -> Result:
     settings = options.given("split", "folds", "mle", "draws", "tune", "chains")
     settings |= {"rng": options.get("seed"), "progressbar": console.progress}
     cores = _checks.integer(options.get("cores", available_cores()), "cores", 1)
+    quicker = "" if settings.get("mle") else "add --mle, or "
     console.note(
-        f"Fitting {', '.join(models)} to each split. To finish sooner, add --mle, or give fewer "
+        f"Fitting {', '.join(models)} to each split. To finish sooner, {quicker}give fewer "
         f"--models or --folds. {inputs.time_advice(field)}".strip()
     )
     with _workers(cores) as executor, inputs.advising(field):

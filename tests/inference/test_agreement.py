@@ -46,7 +46,6 @@ def quantities(posterior):
             ps.NeedletStep,
             1500,
             id="zero mean",
-            marks=pytest.mark.slow,
         ),
         pytest.param(
             # NUTS itself mixes too slowly to judge by where ν is large, so the prior stops at 6.
@@ -61,6 +60,7 @@ def quantities(posterior):
             ps.NeedletStep,
             1500,
             id="mean, replicates and inferred nu",
+            marks=pytest.mark.slow,
         ),
         pytest.param(
             ps.Needlet(
