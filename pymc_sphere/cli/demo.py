@@ -24,7 +24,8 @@ def _models() -> dict[str, tuple[Any, dict[str, Any]]]:
     return {
         "Needlet": (ps.Needlet(levels=(2, 3), profile=profile), {}),
         "GaussianNeedlet": (ps.GaussianNeedlet(levels=(2, 3), profile=profile), _SHORTER),
-        "Matern": (ps.Matern(profile=profile), _SHORTER),
+        # Inferring the smoothness too would need far longer chains, since it trades off with τ.
+        "Matern": (ps.Matern(kappa=1.5, profile=profile), _SHORTER),
     }
 
 

@@ -14,6 +14,7 @@ from arviz_stats.base import array_stats
 from pymc_sphere import _checks
 from pymc_sphere._progress import track
 from pymc_sphere.data.messages import warn
+from pymc_sphere.inference.compat import compare_unrounded
 from pymc_sphere.models.fit import Fit
 from pymc_sphere.models.left_out import log_density
 from pymc_sphere.models.observations import Observations
@@ -114,7 +115,7 @@ def compare(fits: Mapping[str, Fit], *, draws: int = 1000) -> pd.DataFrame:
     # A model may leave out sites, such as a pole's copies or those that lack its covariate.
     shared = reduce(np.intersect1d, map(_cells, fits.values()))
     results = {name: _loo(fit, draws, shared) for name, fit in fits.items()}
-    table = pd.DataFrame(arviz_stats.compare(results))
+    table = compare_unrounded(results)
     high = {name: int((r.pareto_k > r.good_k).sum()) for name, r in results.items()}
     for name, count in high.items():
         if count:

@@ -132,7 +132,9 @@ def test_compare_ranks_as_arviz_does(conjugate):
     ours = ps.compare(fits)
     theirs = arviz_stats.compare({name: fit.idata for name, fit in fits.items()})
     assert ours.index.tolist() == theirs.index.tolist() == ["true", "coarse"]
-    np.testing.assert_allclose(ours["elpd"], theirs["elpd"], rtol=0.01)
+    unrounded = [arviz_stats.loo(fits[name].idata).elpd for name in ours.index]
+    np.testing.assert_allclose(ours["elpd"], unrounded, rtol=0.003)
+    assert abs(ours["elpd_diff"].iloc[1]) == pytest.approx(-ours["elpd"].diff().iloc[1])
     assert ours["high_k"].tolist() == [0, 0]
 
 
