@@ -44,7 +44,7 @@ def quantities(posterior):
             ps.Needlet(levels=(0, 1), nu=3, profile=SPLINE, mean_degree=None),
             None,
             ps.NeedletStep,
-            1500,
+            (1500, 6000),  # NUTS needs this many for a small enough Monte Carlo error.
             id="zero mean",
         ),
         pytest.param(
@@ -58,7 +58,7 @@ def quantities(posterior):
             ),
             2,
             ps.NeedletStep,
-            1500,
+            (1500, 2000),
             id="mean, replicates and inferred nu",
             marks=pytest.mark.slow,
         ),
@@ -70,7 +70,7 @@ def quantities(posterior):
             ),
             None,
             ps.NeedletStep,
-            1500,
+            (1500, 2000),
             id="decay, and priors at odds with the data",
             marks=pytest.mark.slow,
         ),
@@ -78,7 +78,7 @@ def quantities(posterior):
             ps.GaussianNeedlet(levels=(0, 1), profile=SPLINE),
             2,
             ps.NeedletStep,
-            1500,
+            (1500, 2000),
             id="Gaussian",
             marks=pytest.mark.slow,
         ),
@@ -86,7 +86,7 @@ def quantities(posterior):
             ps.Matern(profile=SPLINE),
             None,
             ps.MarginalStep,
-            1500,
+            (1500, 2000),
             id="Matern",
             marks=pytest.mark.slow,
         ),
@@ -98,7 +98,7 @@ def quantities(posterior):
             ),
             2,
             ps.GibbsStep,
-            8000,
+            (8000, 2000),
             id="Algorithm 1",
             marks=pytest.mark.slow,
         ),
@@ -110,7 +110,7 @@ def test_step_agrees_with_nuts(model, replicates, step, draws):
     if model.mean_degree is None:
         field = field - 2.5
     pm_model = model.build(with_a_gap(field) if replicates else field)
-    ours = dict(quantities(sample(pm_model, draws, step=step(model=pm_model))))
-    theirs = dict(quantities(sample(pm_model, 2000, nuts_sampler="nutpie", target_accept=0.9)))
+    ours = dict(quantities(sample(pm_model, draws[0], step=step(model=pm_model))))
+    theirs = dict(quantities(sample(pm_model, draws[1], nuts_sampler="nutpie", target_accept=0.9)))
     for name, values in ours.items():
         assert_same_distribution(values, theirs[name], name)
