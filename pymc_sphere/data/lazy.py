@@ -133,9 +133,8 @@ def _replicate_dim(
     times = [dim for dim in array.dims if is_time(array, dim)] if named is None else [named]
     times = [dim for dim in times if array.sizes.get(dim, 1) > 1]
     # Along a ship's track, the times are the sites.
-    return (
-        times[0] if len(times) == 1 and {*array[lat].dims, *array[lon].dims} != {*times} else None
-    )
+    spatial = {*array[lat].dims, *array[lon].dims}
+    return times[0] if len(times) == 1 and spatial != {*times} else None
 
 
 def _at_one_site(array: xr.DataArray, time: Hashable) -> xr.DataArray:

@@ -130,7 +130,7 @@ def cross_validate(
     # The models share each split's seed, so that adding one changes nothing for the others.
     tasks = {}
     for k, seed in enumerate(rng.integers(2**63, size=len(plan)).tolist()):
-        # One core, since a Dask worker may not start processes of its own.
+        # One core, since the executor shares out the cores.
         sampling = {"draws": draws, "tune": tune, "chains": chains, "cores": 1, "random_seed": seed}
         for key, model in resolved.items():
             how = None if mle and hasattr(model, "fit_mle") else sampling

@@ -45,4 +45,4 @@ class AxialPredictor(KrigingPredictor):
         return np.concatenate(draws)
 
     def _batches(self, count: int, floats_each: int) -> list[int]:
-        return [len(range(count)[part]) for part in chunks(count, floats_each)]
+        return [part.stop - part.start for part in chunks(count, floats_each)]

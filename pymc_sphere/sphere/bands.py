@@ -11,6 +11,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_sphere._batches import batches
 from pymc_sphere.sphere.gram import lagrange_basis
 from pymc_sphere.sphere.harmonics import fourier_table, gauss_rule
 from pymc_sphere.sphere.sites import Array, Sites
@@ -43,7 +44,7 @@ def ring_spectra(
     column), to order lmax.
     """
     rings, of_ones, of_columns = [], [], []
-    step = max(1, _BLOCK // ((2 * lmax + 1) * (columns.shape[1] + 2)))
+    each = (2 * lmax + 1) * (columns.shape[1] + 2)
     for members in _bands(sites.lat, knots):
         distinct = np.unique(sites.lat[members])
         middle, half = (distinct[0] + distinct[-1]) / 2, (distinct[-1] - distinct[0]) / 2
@@ -52,7 +53,8 @@ def ring_spectra(
         rings.append(distinct if own else middle + half * gauss_rule(count)[0])
         of_ones.append(np.zeros((len(rings[-1]), 4 * lmax + 1)))
         of_columns.append(np.zeros((len(rings[-1]), 2 * lmax + 1, columns.shape[1])))
-        for part in np.split(members, range(step, len(members), step)):
+        for run in batches(len(members), each, _BLOCK):
+            part = members[run]
             lat, fourier = sites.lat[part], fourier_table(sites.lon[part], 2 * lmax)
             shares = (
                 (distinct[:, None] == lat) * 1.0

@@ -110,7 +110,7 @@ def _from_covariance(cov: Covariance, name: str, sites: Sites) -> Source:
 
         def draw(count: int, rng: np.random.Generator) -> Array:
             runs = batches(count, grid.size, 2**22)
-            parts = (simulator.draw(len(range(count)[run]), rng=rng).to_numpy() for run in runs)
+            parts = (simulator.draw(run.stop - run.start, rng=rng).to_numpy() for run in runs)
             return np.vstack([part[:, grid.row, grid.column] for part in parts])
 
         return draw
