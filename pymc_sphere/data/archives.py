@@ -12,8 +12,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+from pymc_sphere.data.gridded.stores import is_zarr, signature
 from pymc_sphere.data.messages import listing
-from pymc_sphere.data.stores import is_zarr, signature
 
 _OPENERS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,

@@ -24,14 +24,14 @@ from pymc_sphere.data.coordinates import (
     to_degrees,
     warn_if_radians,
 )
-from pymc_sphere.data.longform import check_one_level, gather_times
+from pymc_sphere.data.gridded.variables import pick_variable
 from pymc_sphere.data.messages import listing, warn
 from pymc_sphere.data.missing import decode, flag_sentinels
 from pymc_sphere.data.objects import as_xarray
 from pymc_sphere.data.request import Request
 from pymc_sphere.data.seam import drop_seam
-from pymc_sphere.data.table import read_frame
-from pymc_sphere.data.variables import pick_variable
+from pymc_sphere.data.tables.longform import check_one_level, gather_times
+from pymc_sphere.data.tables.table import read_frame
 from pymc_sphere.sphere.sites import Sites, check_ranges
 
 

@@ -12,12 +12,12 @@ import xarray as xr
 
 from pymc_sphere.data.archives import unpacked
 from pymc_sphere.data.convention import build
-from pymc_sphere.data.dataset import pick
+from pymc_sphere.data.gridded.dataset import pick
+from pymc_sphere.data.gridded.stores import holds_arrays, is_zarr, open_groups, signature
 from pymc_sphere.data.lazy import Replicates
 from pymc_sphere.data.objects import as_xarray
 from pymc_sphere.data.request import Request
-from pymc_sphere.data.stores import holds_arrays, is_zarr, open_groups, signature
-from pymc_sphere.data.table import read_frame, read_table
+from pymc_sphere.data.tables.table import read_frame, read_table
 
 # A field with more values than this is worth leaving on disk.
 _LARGE = 2**24

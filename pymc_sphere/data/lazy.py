@@ -13,10 +13,10 @@ import xarray as xr
 
 from pymc_sphere.data.convention import as_field, build, find_coordinates
 from pymc_sphere.data.coordinates import is_time
-from pymc_sphere.data.dataset import Picked
+from pymc_sphere.data.gridded.dataset import Picked
+from pymc_sphere.data.gridded.variables import pick_variable
 from pymc_sphere.data.layers import layer_of
 from pymc_sphere.data.messages import warn
-from pymc_sphere.data.variables import pick_variable
 from pymc_sphere.sphere.sites import Array
 
 # The values in a block. A block that keeps a stored chunk whole may be larger, by the factor.

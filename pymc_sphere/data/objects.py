@@ -6,7 +6,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_sphere.data.coordinates import DEGREES, Axis, likeness
-from pymc_sphere.data.text import Heading
+from pymc_sphere.data.tables.text import Heading
 
 _AXES: tuple[Axis, ...] = ("lat", "lon")
 

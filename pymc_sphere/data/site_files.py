@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_sphere.data import cells, files, table
+from pymc_sphere.data import files
 from pymc_sphere.data.archives import unpacked
 from pymc_sphere.data.convention import build
 from pymc_sphere.data.coordinates import Axis, find, is_time_name
+from pymc_sphere.data.gridded.stores import holds_arrays, open_groups
 from pymc_sphere.data.missing import decode, unpack
 from pymc_sphere.data.request import Request, resolve
-from pymc_sphere.data.stores import holds_arrays, open_groups
+from pymc_sphere.data.tables import cells, table
 
 _AXES: tuple[Axis, Axis] = "lat", "lon"
 

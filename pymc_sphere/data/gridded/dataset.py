@@ -11,12 +11,12 @@ import xarray as xr
 from pymc_sphere import _checks
 from pymc_sphere.data.convention import build
 from pymc_sphere.data.coordinates import Axis, find_coordinate, is_time, time_labels
-from pymc_sphere.data.groups import flatten
+from pymc_sphere.data.gridded.groups import flatten
+from pymc_sphere.data.gridded.stores import ZERO_FILL, Groups
+from pymc_sphere.data.gridded.variables import locate, pick_variable
 from pymc_sphere.data.messages import warn
 from pymc_sphere.data.missing import decode, unpack, warn_if_invalid
 from pymc_sphere.data.request import Request, check_covariate, is_single, positions, resolve
-from pymc_sphere.data.stores import ZERO_FILL, Groups
-from pymc_sphere.data.variables import locate, pick_variable
 
 
 class Picked(NamedTuple):

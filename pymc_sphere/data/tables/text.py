@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from pymc_sphere.data.cells import is_missing
 from pymc_sphere.data.messages import warn
+from pymc_sphere.data.tables.cells import is_missing
 
 _BOMS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

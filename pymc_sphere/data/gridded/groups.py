@@ -6,8 +6,8 @@ from pathlib import PurePosixPath
 
 import xarray as xr
 
+from pymc_sphere.data.gridded.variables import axes, candidates, only_one
 from pymc_sphere.data.request import Request, resolve
-from pymc_sphere.data.variables import axes, candidates, only_one
 
 Groups = dict[PurePosixPath, xr.Dataset]
 

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_sphere.data import cells
 from pymc_sphere.data.coordinates import Axis, find, is_time_name, likeness, slug, to_degrees
-from pymc_sphere.data.longform import check_not_pooled, to_array
 from pymc_sphere.data.messages import listing, warn
 from pymc_sphere.data.request import Request, check_covariate, is_single, positions, resolve
-from pymc_sphere.data.text import Heading, read_cells
+from pymc_sphere.data.tables import cells
+from pymc_sphere.data.tables.longform import check_not_pooled, to_array
+from pymc_sphere.data.tables.text import Heading, read_cells
 from pymc_sphere.sphere.sites import Array
 
 # Headings of columns that number the rows. They are the values only if var= says so.

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_sphere.data.cells import ISO_DAY
 from pymc_sphere.data.coordinates import RESERVED, clock_along, is_dates, is_vertical
 from pymc_sphere.data.messages import listing, warn
+from pymc_sphere.data.tables.cells import ISO_DAY
 from pymc_sphere.sphere.sites import Array
 
 # Past both limits, gaps would take memory out of all proportion to the rows.

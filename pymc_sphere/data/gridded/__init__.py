@@ -1,0 +1,1 @@
+"""NetCDF files, Zarr stores and the datasets in them."""
