@@ -23,8 +23,8 @@ _FOREIGN = {
     "lat": "latitud(?:ine)?|(?:geo)?breite|breitengrad|breedtegraad",
     "lon": "longitud(?:ine)?|(?:geo)?l(?:ä|ae)nge|l(?:ä|ae)ngengrad|lengtegraad",
 }
-# What models and catalogues put around the stem: XLAT, geolat, decimalLatitude, lat_rho, latCell.
-_PREFIX = r"(?:.*_|[xtcg]|geo|decimal)?"
+# What models and catalogues put around the stem: XLAT, GDLAT, decimalLatitude, lat_rho, latCell.
+_PREFIX = r"(?:.*_|[xtcg]|g[dc]|geo(?:d|detic|g|graphic|centric)?|decimal)?"
 _SUFFIX = r"(?:_?(?:deg|degs|degrees?|dd|rad|radians?|rho|cell|wgs84|\d+))?"
 _DIRECTION = r"(?:_(?:[nsew]|north|south|east|west))?"
 _TIME_NAMES = {"time", "times", "valid_time", "time_counter", "date", "datetime", "date_time"}
