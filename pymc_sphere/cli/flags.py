@@ -50,11 +50,11 @@ def _reading(parser: _Parser, title: str, *, field: bool = True) -> None:
     add("--lon", metavar="NAME", help="the longitudes, if they are not found")
     add(
         "--missing",
-        metavar="NUMBER",
-        type=float,
+        metavar="CODE",
+        type=values.number_or_word,
         nargs="+",
         action="extend",
-        help="marks of missing data",
+        help="marks of missing data, such as -999 or MM",
     )
     add("--decimal", metavar="MARK", choices=(".", ","), help="a table's decimal mark")
     add("--encoding", metavar="NAME", help="a table's encoding")

@@ -39,7 +39,7 @@ def read(
     lat: str | None = None,
     lon: str | None = None,
     time: str | None = None,
-    missing: float | Sequence[float] | None = None,
+    missing: float | str | Sequence[float | str] | None = None,
     decimal: str | None = None,
     date_format: str | None = None,
     encoding: str | None = None,
@@ -63,8 +63,9 @@ def read(
     lat, lon, time : str, optional
         The variable or column that holds each, where its name and attributes do not tell. `time`
         may name any dimension or column whose entries are replicates.
-    missing : float or sequence of float, optional
-        Numbers that mark missing data, such as -999, besides those that the file declares.
+    missing : float, str, or a sequence of them, optional
+        Marks of missing data, such as -999 or a table's ``"MM"``, besides those that the file
+        declares.
     decimal : {".", ","}, optional
         A table's decimal mark, where its numbers leave that open.
     date_format : str, optional

@@ -37,7 +37,7 @@ def equals_any(values: Array, targets: Sequence[float] | Array) -> np.ndarray:
     """Mark the values that equal a target, also after a trip through single precision."""
     found = np.zeros(values.shape, dtype=bool)
     for target in targets:
-        found |= (values == target) | (np.abs(values - target) <= 1e-7 * abs(target))
+        found |= (values == target) | (np.abs(values - target) < 1e-7 * abs(target))
     return found
 
 

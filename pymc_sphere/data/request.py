@@ -27,6 +27,7 @@ class Request:
     lon: str | None = None
     time: str | None = None
     missing: Array = field(default_factory=lambda: np.empty(0))
+    missing_text: tuple[str, ...] = ()
     decimal: str | None = None
     date_format: str | None = None
     encoding: str | None = None
@@ -44,10 +45,12 @@ class Request:
             raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
         if covariates is None:
             covariates = ()
+        numbers, texts = _split_codes(missing)
         return cls(
             select=select or {},
             covariates=(covariates,) if isinstance(covariates, str) else tuple(covariates),
-            missing=np.ravel(as_floats([] if missing is None else missing, "missing")),
+            missing=numbers,
+            missing_text=texts,
             **others,
         )
 
@@ -59,8 +62,11 @@ class Request:
                     f"{source} is no table. Leave out {option}={value!r}, which is for tables."
                 )
 
-    def mask(self, values: Array) -> Array:
-        """Replace the numbers declared missing with NaN."""
+    def mask(self, values: np.ndarray) -> np.ndarray:
+        """Replace what is declared missing: numbers with NaN, and labels with no text."""
+        if values.dtype.kind in "OU":
+            codes = [*self.missing_text, *(f"{number:.15g}" for number in self.missing)]
+            return np.where(np.isin(values, codes), "", values)
         if not self.missing.size:
             return values
         return np.where(equals_any(values, self.missing), np.nan, values)
@@ -76,6 +82,17 @@ class Request:
                 f"position, pass missing={marker:g}."
             )
         return values
+
+
+def _split_codes(missing: Any) -> tuple[Array, tuple[str, ...]]:
+    """Part the marks of missing data into numbers, even if given as text, and other text."""
+    numbers, texts = [], []
+    for code in np.ravel(np.array([] if missing is None else missing, dtype=object)):
+        if isinstance(code, str) and not np.isfinite(pd.to_numeric(code, errors="coerce")):
+            texts.append(code.strip())
+        else:
+            numbers.append(code)
+    return as_floats(np.array(numbers, dtype=object), "missing"), tuple(texts)
 
 
 def check_covariate(name: str, taken: Iterable[Any]) -> None:
