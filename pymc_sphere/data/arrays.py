@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from pymc_sphere.data.convention import build
 from pymc_sphere.data.coordinates import LONG_NAMES, RESERVED, is_time, likeness, slug
+from pymc_sphere.data.covariates import as_covariate
 from pymc_sphere.data.missing import decode
 from pymc_sphere.sphere.sites import Array, as_floats
 
@@ -38,7 +39,8 @@ def field(
     time : array_like, optional
         Labels for the first axis of `values`, which holds replicates.
     covariates : mapping of str to array_like, optional
-        One number per site or grid cell for each name. They become coordinates of the field.
+        One number or label per site or grid cell for each name. They become coordinates of the
+        field. Booleans become 0 and 1, and text or a pandas categorical stays as labels.
     name, units : str, optional
         What the values are, and their units.
 
@@ -82,7 +84,7 @@ def field(
     for key, covariate in ({} if covariates is None else covariates).items():
         if key in RESERVED:
             raise ValueError(f"A covariate cannot be called {key!r}. Give it another name.")
-        column = _numbers(covariate, f"The covariate {key!r}", lat, lon)
+        column = _covariate(covariate, f"The covariate {key!r}", lat, lon)
         if column.shape != shape:
             raise ValueError(
                 f"The covariate {key!r} has shape {column.shape}. "
@@ -133,6 +135,24 @@ def _numbers(values: Any, name: str, lat: Any, lon: Any) -> Array:
         values = values.to_numpy(dtype=object, na_value=np.nan)
     # A netCDF4 variable gives its mask only when it is read.
     return as_floats(np.asanyarray(values) if hasattr(values, "__array__") else values, name)
+
+
+def _covariate(values: Any, name: str, lat: Any, lon: Any) -> np.ndarray:
+    """Convert to floats or to labels."""
+    values = in_axis_order(values, lat, lon, ("lat", "lon"))
+    if isinstance(values, xr.DataArray):
+        variable = values.variable
+    elif isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
+        variable = xr.Variable("site", pd.Categorical(values))
+    else:
+        # Among text, NumPy would write a list's NaN as "nan".
+        array = np.asanyarray(values, dtype=None if hasattr(values, "__array__") else object)
+        if np.ma.is_masked(array):
+            array = np.where(np.ma.getmaskarray(array), np.nan, array.astype(object))
+        variable = xr.DataArray(array).variable
+    if (covariate := as_covariate(variable, name)) is None:
+        raise ValueError(f"{name} must hold real numbers or text. Convert it.")
+    return covariate.values
 
 
 def _units(coordinate: Any) -> dict[str, str]:

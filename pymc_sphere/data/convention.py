@@ -2,7 +2,7 @@
 
 A field is a float64 DataArray with dims (site,) or (lat, lon), after an optional time. Its `lat`
 and `lon` are finite degrees, and NaN marks a missing value. Any other coordinate that spans the
-spatial dims, but for the `site` labels, is a float64 covariate.
+spatial dims, but for the `site` labels, is a covariate: float64, or text for categories.
 """
 
 from collections.abc import Hashable
@@ -24,6 +24,7 @@ from pymc_sphere.data.coordinates import (
     to_degrees,
     warn_if_radians,
 )
+from pymc_sphere.data.covariates import as_covariate
 from pymc_sphere.data.gridded.variables import pick_variable
 from pymc_sphere.data.messages import listing, warn
 from pymc_sphere.data.missing import decode, flag_sentinels
@@ -103,7 +104,7 @@ def build(
         warn_if_radians(field.lat.values, field.lon.values)
     flag_sentinels(field.variable, label)
     for name, coordinate in field.coords.items():
-        if name not in RESERVED and coordinate.ndim:
+        if name not in RESERVED and coordinate.ndim and coordinate.dtype.kind == "f":
             flag_sentinels(coordinate.variable, f"The covariate {name!r}")
     return field
 
@@ -190,10 +191,10 @@ def _arrange(
                 coords["site"] = ("site", variable.values, variable.attrs)
         elif variable.ndim == 0 and (name not in RESERVED or (name == "time" and time is None)):
             coords[name] = variable
-        elif name in RESERVED:
+        elif name in RESERVED or not set(variable.dims) <= set(sizes):
             continue
-        elif set(variable.dims) <= set(sizes) and variable.dtype.kind in "biuf":
-            coords[name] = spread(decode(variable, str(name)))
+        elif (covariate := as_covariate(variable, str(name))) is not None:
+            coords[name] = spread(covariate)
 
     data = decode(array.variable, label)
     if time is None:

@@ -144,7 +144,7 @@ def _sites(rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
 
 def _per_site(name: str, column: Array, site: np.ndarray, row_numbers: pd.Index) -> Array:
     per_site = pd.Series(column).groupby(site).first().to_numpy()
-    changed = (column != per_site[site]) & ~np.isnan(column)
+    changed = (column != per_site[site]) & pd.notna(column)
     if changed.any():
         raise ValueError(
             f"The covariate {name!r} changes over time, as in row {row_numbers[changed.argmax()]}, "

@@ -1,0 +1,62 @@
+"""Covariates that are not plain numbers."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_array_equal
+
+import pymc_sphere as ps
+from pymc_sphere.data.convention import as_field
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+SITES = {"lat": [10, 20, 30], "lon": [5, 15, 40]}
+
+
+def attached(covariate):
+    return as_field(ps.field([1, 2, 3], **SITES, covariates={"c": covariate})).c.values
+
+
+@pytest.mark.parametrize(
+    "soil",
+    [
+        ["clay", "", "lœss"],
+        ["clay", np.nan, "lœss"],
+        ["clay", None, "lœss"],
+        np.array([b"clay  ", b"", "lœss".encode()]),
+        np.ma.masked_equal(["clay", "?", "lœss"], "?"),
+        pd.Series(["clay", None, "lœss"], dtype="string"),
+        pd.Categorical(["clay", None, "lœss"]),
+        xr.DataArray(pd.Series(["clay", None, "lœss"], dtype="category")),
+    ],
+)
+def test_text_stays_as_labels(soil):
+    assert attached(soil).tolist() == ["clay", "", "lœss"]
+
+
+def test_numbered_categories_are_labels():
+    assert attached(pd.Series(pd.Categorical([7, None, 12]))).tolist() == ["7", "", "12"]
+
+
+@pytest.mark.parametrize("flags", [[True, None, False], pd.array([True, None, False], "boolean")])
+def test_booleans_are_numbers(flags):
+    assert attached(flags).dtype == float
+    assert_array_equal(attached(flags), [1, np.nan, 0])
+
+
+def test_dates_are_no_covariate():
+    with pytest.raises(ValueError, match="'c' must hold real numbers or text"):
+        attached(pd.date_range("2000", periods=3))
+
+
+def test_labels_span_a_grid():
+    array = xr.DataArray(np.eye(3), SITES).assign_coords(zone=("lat", ["a", "b", "c"]))
+    assert as_field(array.T).zone.values.tolist() == [["a"] * 3, ["b"] * 3, ["c"] * 3]
+
+
+def test_labels_follow_stations_that_report_twice():
+    columns = {k: v * 2 for k, v in SITES.items()} | {"time": [0, 0, 0, 1, 1, 1]}
+    coords = {k: ("row", v) for k, v in (columns | {"soil": list("abcabc")}).items()}
+    field = as_field(xr.DataArray(np.arange(6), coords, "row"))
+    assert (field.shape, field.soil.values.tolist()) == ((2, 3), ["a", "b", "c"])
