@@ -1,10 +1,12 @@
 """Files that the command writes: checked before the work, and laid out as CF NetCDF or CSV."""
 
+import csv
 import os
 import re
 from collections.abc import Hashable
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -14,6 +16,9 @@ from pymc_sphere._files import check_writable, replacing
 from pymc_sphere.data.coordinates import DEGREES, LONG_NAMES, is_dates
 
 _NETCDF, _CSV = (".nc", ".nc4", ".cdf"), ".csv"
+# Spreadsheets run what starts so, but for a plain number. Text that already has an apostrophe
+# before such a start gets another, so that different labels stay different.
+_FORMULA = re.compile(r"(?![+-](?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?\Z)['\s]*[-=+@\t\r＝＋－＠]")
 
 
 def check_output(out: str, *inputs: str | None) -> Path:
@@ -59,10 +64,23 @@ def _write_csv(dataset: xr.Dataset, path: Path) -> None:
             for p in dataset["quantile"].to_numpy()
         }
         dataset = dataset.drop_dims("quantile").assign(columns)
+    quoting: Any = csv.QUOTE_MINIMAL
+    if "time" in dataset.coords and dataset["time"].dtype.kind not in "biufM":
+        labels = [_as_text(label) for label in dataset["time"].to_index().astype(str)]
+        dataset = dataset.assign_coords(time=labels)
+        # A spreadsheet may start a cell after any of these, unless they are in quotes.
+        if re.search("[;\t\r]", "".join(labels)):
+            quoting = csv.QUOTE_NONNUMERIC
     order = [dim for dim in ("time", "site", "lat", "lon") if dim in dataset.dims]
     table = dataset.to_dataframe(order).reset_index()
     keys = [name for name in ("time", "lat", "lon") if name in table]
-    table[[*keys, *dataset.data_vars]].to_csv(path, index=False)
+    table = table[[*keys, *dataset.data_vars]].rename(columns=_as_text)
+    table.to_csv(path, index=False, quoting=quoting)
+
+
+def _as_text(label: Hashable) -> str:
+    """Put an apostrophe, a spreadsheet's mark of text, before what it would take for a formula."""
+    return f"'{label}" if _FORMULA.match(str(label)) else str(label)
 
 
 def _as_cf(dataset: xr.Dataset, title: str) -> xr.Dataset:

@@ -1,0 +1,57 @@
+"""Users' text stays text in the tables that the command writes."""
+
+import csv
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+from pymc_sphere.cli import outputs
+from tests.helpers import needlet_field
+
+
+def cells(path, delimiter=","):
+    with open(path, newline="", encoding="utf-8") as file:
+        return list(csv.reader(file, delimiter=delimiter))
+
+
+@pytest.fixture
+def written(tmp_path):
+    def written(labels, name="v", delimiter=","):
+        coords = {"time": labels, "lat": ("site", [-10.5]), "lon": ("site", [-20.5])}
+        dataset = xr.Dataset({name: (("time", "site"), np.full((len(labels), 1), -3.5))}, coords)
+        outputs.write(dataset, tmp_path / "out.csv", "A title")
+        return cells(tmp_path / "out.csv", delimiter)
+
+    return written
+
+
+def test_predict_writes_no_formula(run, saved):
+    saved(needlet_field(20, 0, replicates=2).assign_coords(time=["=1+1", "control"]))
+    assert run("predict fit.nc --out p.csv").status == 0
+    assert {row[0] for row in cells("p.csv")[1:]} == {"'=1+1", "control"}
+
+
+@pytest.mark.parametrize(
+    "text", ["=A1", "+2K", "-1+2", "@SUM(A1)", "\tx", "\rx", " =1", "＝1", "'=1"]
+)
+def test_formulas_in_labels_and_headings_become_text(text, written):
+    header, row = written([text], name=text)
+    assert header == ["time", "lat", "lon", f"'{text}"]
+    assert row == [f"'{text}", "-10.5", "-20.5", "-3.5"]
+
+
+@pytest.mark.parametrize("labels", [[-3.5, 2.0], ["-3.5", "+2", "-1e-3", "a=b", "'s", "é"]])
+def test_numbers_and_plain_text_are_unchanged(labels, written):
+    assert [row[0] for row in written(labels)[1:]] == list(map(str, labels))
+
+
+def test_a_negative_lead_time_is_text(written):
+    assert written(pd.to_timedelta([-6], "h"))[1][0] == "'-1 days +18:00:00"
+
+
+@pytest.mark.parametrize("delimiter", [";", "\t"])
+def test_another_separator_starts_no_formula(delimiter, written):
+    rows = written([f"a{delimiter}=1+1"], delimiter=delimiter)
+    assert [len(row) for row in rows] == [1, 1]
