@@ -1,9 +1,8 @@
 """Split a text file into a header and rows of cells."""
 
 import codecs
-import csv
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,6 +11,7 @@ import pandas as pd
 
 from pymc_sphere.data.messages import warn
 from pymc_sphere.data.tables.cells import is_missing
+from pymc_sphere.data.tables.quoting import Layout, split
 
 _BOMS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -21,7 +21,6 @@ _BOMS = (
 )
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _PREAMBLE_LINES = 1000
-_WORD = re.compile(r'"([^"]*)"|([^ \t]+)')
 # Between spaces, units in brackets belong to the heading before them.
 _HEADING = re.compile(r'"([^"]*)"|([^ \t(\[]+(?: ?[(\[][^)\]]*[)\]])?)')
 _COMMENT = re.compile(r"\s*(?:#(?!N/[ABDV]|N[AV]\b)|%|//|```)")
@@ -64,7 +63,8 @@ def read_cells(
     header = [heading.text for heading in headings]
     named = max(index for index, text in enumerate(header) if text) + 1
     numbers, cells, commented, short = [], [], [], []
-    for number, row in _rows(lines, start + 1, delimiter):
+    layout = Layout(delimiter, named, [i for i, heading in enumerate(headings) if locate(heading)])
+    for number, row in layout.rows(lines, start + 1, _COMMENT):
         if all(map(is_missing, row)) or row == header:
             continue
         if _COMMENT.match(row[0]):
@@ -133,39 +133,12 @@ def _decode(path: Path, encoding: str | None) -> str:
     return text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a")
 
 
-def _rows(lines: list[str], start: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    """Yield the rows from lines[start] on, each with the number of the line where it begins."""
-    if delimiter == " ":
-        for index in range(start, len(lines)):
-            yield index + 1, [(a or b).strip() for a, b in _WORD.findall(lines[index])]
-        return
-    ran_out = False
-
-    def feed() -> Iterator[str]:
-        nonlocal ran_out
-        for line in lines[start:]:
-            # A stray quote in a comment must not swallow the rows after it.
-            yield line.replace('"', "") if _COMMENT.match(line) else line + "\n"
-        ran_out = True
-
-    reader = csv.reader(feed(), delimiter=delimiter, skipinitialspace=True)
-    number = start + 1
-    try:
-        for row in reader:
-            if ran_out:
-                raise csv.Error("the file ends inside it")
-            yield number, list(map(str.strip, row))
-            number = start + reader.line_num + 1
-    except csv.Error as error:
-        raise ValueError(f"Row {number} opens a quote and never closes it. Close it.") from error
-
-
 def _headings(line: str, delimiter: str) -> list[Heading]:
     line = re.sub(r"^ *(?:#+|%+ )? *", "", line)
     if delimiter == " ":
         cells = [a or b for a, b in _HEADING.findall(line)]
     else:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+        cells = split(line, delimiter)
     return [Heading.of(cell.strip()) for cell in cells]
 
 
@@ -204,7 +177,7 @@ def _has_row_names(lines: list[str], delimiter: str) -> bool:
     if delimiter == "," or len(lines) < 2 or not all(line.startswith('"') for line in lines):
         return False
     header, first = (_headings(line, delimiter) for line in lines)
-    return len(first) == len(header) + 1 and first[-1].text != ""
+    return len(first) == len(header) + 1 and first[-1].text != "" and lines[1].count('"') % 2 == 0
 
 
 def _is_units_row(

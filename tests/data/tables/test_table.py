@@ -1,13 +1,10 @@
-import tempfile
-from pathlib import Path
-
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-import pymc_sphere as ps
+from tests.data.tables.reading import read
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -15,13 +12,6 @@ CLEAN = "lat,lon,t\n-12.5,-30,1250.5\n40,100.25,-2\n"
 LONG = "date,lat,lon,t,h\n{1},10,20,3,7\n{0},30,50,2,8\n{0},10,20,1,7\n{1},30,50,4,8\n"
 WEST = "lat (°N),lon (°W),t\n-12.5,30,1250.5\n40,-100.25,-2"
 LEVELS = "lat,lon,lev,t\n10,20,850,1\n30,50,850,2\n10,20,500,3\n30,50,500,4\n"
-
-
-def read(content, **options):
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "table.txt")
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return ps.read(path, **options)
 
 
 @pytest.mark.parametrize(
@@ -208,7 +198,7 @@ def test_levels_are_selected_or_declared_replicates():
         (CLEAN + "5,6,1_0", {}, "'1_0' is not a number"),
         (CLEAN + "5,6,1,5", {}, "Row 4.*4 cells"),
         (CLEAN + '5,6,"1,5"', {}, "Row 4.*decimal="),
-        (CLEAN + '5,6,"1\n7,8,9', {}, "Row 4 opens a quote"),
+        (CLEAN + '5,6,"1\n7,8,9', {}, "Row 4, column 't': '\"1' is not a number"),
         (CLEAN + "5,6,inf", {}, "infinite"),
         ("lat lon h t\n1 2 3 4\n5 6 7", {"var": "h"}, "Row 3.*3 cells"),
         ("lat;lon;t\n10;20;1,250", {}, "Row 2.*decimal="),
