@@ -9,12 +9,11 @@ from pymc_sphere._checks import fits_in_memory, integer, number
 from pymc_sphere.data.convention import sites_of
 from pymc_sphere.data.lazy import Replicates
 from pymc_sphere.data.messages import warn
+from pymc_sphere.isotropy.spherical.labels import labelled
 from pymc_sphere.isotropy.spherical.reading import transform
 from pymc_sphere.sphere.areas import band_coverage, share_near, site_coverage
-from pymc_sphere.sphere.harmonics import degrees_and_orders
 from pymc_sphere.sphere.least_squares import Projection, RingProjection, ScatteredProjection
 from pymc_sphere.sphere.rings import ring_order
-from pymc_sphere.sphere.sites import Array
 
 _COVERAGE = 0.95
 _NEAR = 10.0
@@ -98,15 +97,6 @@ def choose_lmax(projection: Projection, lmax: int | None) -> tuple[int, bool]:
     return lmax, lmax <= safe
 
 
-def labelled(values: Array, dims: tuple[str, ...], lmax: int) -> xr.DataArray:
-    """Label an array whose last axis runs over the harmonics, by degree and order."""
-    degree, order = degrees_and_orders(lmax)
-    coords = {"degree": ("harmonic", degree.copy()), "order": ("harmonic", order.copy())}
-    array = xr.DataArray(values, dims=(*dims, "harmonic"), coords=coords)
-    # A MultiIndex could not be written to NetCDF.
-    return array.set_xindex("degree").set_xindex("order")
-
-
 def degree_limits(field: xr.DataArray, *, nu: float = 0.5) -> DegreeLimits:
     """Find the degrees that a field's sites resolve, by the rules of Sahoo et al. (2019).
 
@@ -168,8 +158,8 @@ def harmonic_coefficients(field: xr.DataArray, *, lmax: int | None = None) -> xr
     --------
     >>> import pymc_sphere as ps
     >>> series = ps.isotropy.harmonic_coefficients(ps.data.winds(), lmax=4)
-    >>> series.shape, series.sel(degree=2).shape
-    ((132, 25), (132, 5))
+    >>> series.shape, series.sel(degree=2).shape, series.sel(degree=2, order=-1).shape
+    ((132, 25), (132, 5), (132,))
     """
     replicates, lmax = Replicates.of(field), None if lmax is None else integer(lmax, "lmax", 1)
     field, projection = replicates.frame, projection_for(replicates.frame, lmax)

@@ -9,7 +9,7 @@ import xarray as xr
 from pymc_sphere._checks import choice, integer
 from pymc_sphere._executors import check_executor
 from pymc_sphere._threads import one_thread
-from pymc_sphere.isotropy.spherical.coefficients import labelled
+from pymc_sphere.isotropy.spherical.labels import labelled
 from pymc_sphere.isotropy.spherical.procedure import MODELS, Anomalies, Procedure, removed
 from pymc_sphere.isotropy.spherical.result import SphereResult
 from pymc_sphere.isotropy.spherical.rotation_null import Rotations

@@ -48,6 +48,19 @@ def test_a_known_field_is_recovered_on_any_grid(name):
     np.testing.assert_allclose(found, expected, atol=1e-9)
 
 
+def test_harmonics_are_selected_by_degree_and_order_at_once(tmp_path):
+    field = noise_on(np.arange(-87.5, 90, 5), np.arange(0, 360, 5)).assign_coords(time=[7, 8])
+    found = ps.isotropy.harmonic_coefficients(field, lmax=2)
+    xr.testing.assert_identical(found.sel(degree=1, order=1), found[:, 3])
+    assert found.sel({"degree": 0, "order": 0, "time": 8}) == found[1, 0]
+    np.testing.assert_array_equal(found.sel(degree=slice(1, 2), order=0), found[:, [2, 6]])
+    with pytest.raises(KeyError, match="No harmonic"):
+        found.sel(degree=1, order=2)
+    # Neither of these works with one index over both coordinates.
+    assert (found.groupby("degree") - found.groupby("degree").mean()).shape == found.shape
+    found.to_netcdf(tmp_path / "coefficients.nc")
+
+
 @settings(derandomize=True, deadline=None, max_examples=15)
 @given(rows=st.integers(5, 14), columns=st.integers(5, 20), start=st.floats(-180, 180))
 def test_the_fft_equals_dense_least_squares_with_the_same_l_reg(rows, columns, start):
