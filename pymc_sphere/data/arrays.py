@@ -8,8 +8,16 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from pymc_sphere.data.convention import build
-from pymc_sphere.data.coordinates import LONG_NAMES, RESERVED, is_time, likeness, slug
+from pymc_sphere.data.assembly import build
+from pymc_sphere.data.coordinates import (
+    LONG_NAMES,
+    RESERVED,
+    Axis,
+    check_unmapped,
+    is_time,
+    likeness,
+    slug,
+)
 from pymc_sphere.data.covariates import as_covariate
 from pymc_sphere.data.missing import decode
 from pymc_sphere.sphere.sites import Array, as_floats
@@ -70,8 +78,8 @@ def field(
     lat_dims, lon_dims = (("lat",), ("lon",)) if "lat" in space else (dims, dims)
 
     coords: dict[str, Any] = {
-        "lat": (lat_dims, lats.copy(), _units(lat)),
-        "lon": (lon_dims, lons.copy(), _units(lon)),
+        "lat": (lat_dims, lats.copy(), _described(lat, "lat")),
+        "lon": (lon_dims, lons.copy(), _described(lon, "lon")),
     }
     if time is not None:
         labels = np.atleast_1d(np.asarray(time))
@@ -155,8 +163,10 @@ def _covariate(values: Any, name: str, lat: Any, lon: Any) -> np.ndarray:
     return covariate.values
 
 
-def _units(coordinate: Any) -> dict[str, str]:
+def _described(coordinate: Any, axis: Axis) -> dict[str, str]:
     attrs = getattr(coordinate, "attrs", {})
+    if isinstance(coordinate, xr.DataArray):
+        check_unmapped(coordinate.name or axis, attrs, axis)
     return {"units": attrs["units"]} if "units" in attrs else {}
 
 

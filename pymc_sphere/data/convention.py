@@ -1,4 +1,4 @@
-"""The field convention, and the one function that brings labelled arrays into it.
+"""The field convention, and the entry to it for objects in memory.
 
 A field is a float64 DataArray with dims (site,) or (lat, lon), after an optional time. Its `lat`
 and `lon` are finite degrees, and NaN marks a missing value. Any other coordinate that spans the
@@ -6,34 +6,20 @@ spatial dims, but for the `site` labels, is a covariate: float64, or text for ca
 """
 
 from collections.abc import Hashable
-from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_sphere.data.assembly import build
 from pymc_sphere.data.coordinates import (
-    DEGREES,
-    LONG_NAMES,
-    RESERVED,
-    Axis,
-    clock_along,
     find_coordinate,
-    is_time,
-    time_labels,
-    to_degrees,
-    warn_if_radians,
 )
-from pymc_sphere.data.covariates import as_covariate
+from pymc_sphere.data.gridded.projections import georeference
 from pymc_sphere.data.gridded.variables import pick_variable
-from pymc_sphere.data.messages import listing, warn
-from pymc_sphere.data.missing import decode, flag_sentinels
 from pymc_sphere.data.objects import as_xarray
 from pymc_sphere.data.request import Request
-from pymc_sphere.data.seam import drop_seam
-from pymc_sphere.data.tables.longform import check_one_level, gather_times
 from pymc_sphere.data.tables.table import read_frame
-from pymc_sphere.sphere.sites import Sites, check_ranges
+from pymc_sphere.sphere.sites import Sites
 
 
 def as_field(obj: object) -> xr.DataArray:
@@ -46,14 +32,14 @@ def as_field(obj: object) -> xr.DataArray:
     if isinstance(obj, pd.Series | pd.DataFrame):
         obj = read_frame(obj, Request())
     elif isinstance(obj, xr.Dataset):
-        obj = pick_variable(obj)
+        return build(*georeference(pick_variable(obj), obj))
     if not isinstance(obj, xr.DataArray):
         raise TypeError(
             f"Expected a field (an xarray or pandas object with lat and lon), but got "
             f"{type(obj).__name__}. Make one with ps.field(values, lat=lat, lon=lon), or read a "
             "file with ps.read(path)."
         )
-    return build(obj, *find_coordinates(obj))
+    return build(*georeference(obj))
 
 
 def sites_of(field: xr.DataArray | xr.Dataset) -> Sites:
@@ -65,155 +51,3 @@ def sites_of(field: xr.DataArray | xr.Dataset) -> Sites:
 def find_coordinates(array: xr.DataArray) -> tuple[Hashable, Hashable]:
     """Name an array's latitude and longitude."""
     return find_coordinate(array, "lat"), find_coordinate(array, "lon")
-
-
-def build(
-    array: xr.DataArray, lat_name: Hashable, lon_name: Hashable, time: Hashable | None = None
-) -> xr.DataArray:
-    """Make a field of an array whose coordinates, and perhaps time dimension, are named."""
-    label = "The field" if array.name is None else repr(array.name)
-    if array.size == 0:
-        raise ValueError(f"{label} is empty: its sizes are {dict(array.sizes)}. Give it data.")
-    if lat_name == lon_name:
-        raise ValueError(f"{lat_name!r} cannot be both lat and lon. Name two coordinates.")
-    lat, lon = _degrees(array, lat_name, "lat"), _degrees(array, lon_name, "lon")
-    check_ranges(lat.values, lon.values)
-    has_units = any("units" in array[name].attrs for name in (lat_name, lon_name))
-
-    lat, lon = _drop_constant_dims(array, lat, lon)
-    spatial = list(dict.fromkeys(lat.dims + lon.dims))
-    time = _time_dim(array, spatial, time)
-    array = array.squeeze([dim for dim in array.dims if dim not in (*spatial, time)])
-    stacked = [dim for dim in array.dims if isinstance(array.indexes.get(dim), pd.MultiIndex)]
-    if len(spatial) == 1:
-        check_one_level(array, lat, lon)
-    array = array.reset_index(stacked).drop_vars([lat_name, lon_name])
-    field = _arrange(array, lat, lon, time, label)
-    if time is None and len(spatial) == 1 and (clock := clock_along(array, spatial[0])):
-        field = gather_times(field, array[clock].variable)
-    field = _drop_unlocated(field)
-
-    if infinite := np.count_nonzero(np.isinf(field.values)):
-        raise ValueError(
-            f"{label} holds {infinite} infinite values. Replace them with NaN to leave them out."
-        )
-    if np.isnan(field.values).all():
-        raise ValueError(f"{label} is empty: all {field.size} values are missing. Give it data.")
-    field = drop_seam(field)
-    if not has_units:
-        warn_if_radians(field.lat.values, field.lon.values)
-    flag_sentinels(field.variable, label)
-    for name, coordinate in field.coords.items():
-        if name not in RESERVED and coordinate.ndim and coordinate.dtype.kind == "f":
-            flag_sentinels(coordinate.variable, f"The covariate {name!r}")
-    return field
-
-
-def _degrees(array: xr.DataArray, name: Hashable, axis: Axis) -> xr.Variable:
-    raw = decode(array[name].variable, str(name))
-    values = to_degrees(raw.values, name, str(raw.attrs.get("units", "")), axis)
-    if axis == "lat":
-        # Rounding can carry a pole just past 90 degrees.
-        values = np.where(np.abs(values) < 90.0001, np.clip(values, -90, 90), values)
-    attrs = {"standard_name": LONG_NAMES[axis], "units": DEGREES[axis]}
-    return xr.Variable(raw.dims, values, attrs)
-
-
-def _drop_constant_dims(
-    array: xr.DataArray, lat: xr.Variable, lon: xr.Variable
-) -> tuple[xr.Variable, xr.Variable]:
-    """Undo broadcasting: coordinates repeated at each time, or a meshgrid."""
-
-    def reduce(variable: xr.Variable, dim: Hashable) -> xr.Variable:
-        if dim not in variable.dims:
-            return variable
-        first = variable.isel({dim: 0})
-        return first if variable.broadcast_equals(first) else variable
-
-    dims = set(lat.dims + lon.dims)
-    for dim in [dim for dim in dims if len(dims) > 1 and is_time(array, dim)]:
-        lat, lon = reduce(lat, dim), reduce(lon, dim)
-        if dim in lat.dims + lon.dims:
-            raise ValueError(
-                f"The sites move along {dim!r}, but replicates must share their sites. Pick one "
-                "time with select= in ps.read or with .sel, or flatten the arrays for ps.field."
-            )
-    if lat.ndim == 2 and set(lat.dims) == set(lon.dims):
-        for down, across in (lat.dims, lat.dims[::-1]):
-            rows, columns = reduce(lat, across), reduce(lon, down)
-            if rows.ndim == columns.ndim == 1:
-                return rows, columns
-    return lat, lon
-
-
-def _time_dim(
-    array: xr.DataArray, spatial: list[Hashable], time: Hashable | None
-) -> Hashable | None:
-    """Find the dimension of the replicates, and refuse any other that is longer than one."""
-    others = [dim for dim in array.dims if dim not in spatial]
-    if time not in others:
-        times = [dim for dim in others if is_time(array, dim)]
-        time = max(times, key=lambda dim: (array.sizes[dim] > 1, dim == "time"), default=None)
-    for dim in others:
-        if dim != time and array.sizes[dim] > 1:
-            labels = array[dim].to_index().tolist()
-            raise ValueError(
-                f"The dimension {dim!r} is neither space nor the time of the replicates. Pick one "
-                f"of {listing(labels)} with select={{{dim!r}: ...}} in ps.read, or with .sel. If "
-                f"it does hold replicates, pass time={dim!r} to ps.read, or rename it 'time'."
-            )
-    return time
-
-
-def _arrange(
-    array: xr.DataArray, lat: xr.Variable, lon: xr.Variable, time: Hashable | None, label: str
-) -> xr.DataArray:
-    """Order and rename the dims, flattening whatever is not a latitude-longitude grid."""
-    is_grid = lat.ndim == lon.ndim == 1 and lat.dims != lon.dims
-    source = [dim for dim in array.dims if dim != time]
-    sizes = {dim: array.sizes[dim] for dim in (lat.dims + lon.dims if is_grid else source)}
-    dims = ("lat", "lon") if is_grid else ("site",)
-    shape = tuple(sizes.values()) if is_grid else (-1,)
-
-    def spread(variable: xr.Variable) -> xr.Variable:
-        values = variable.set_dims(sizes).transpose(*sizes).values
-        return xr.Variable(dims, values.reshape(shape), variable.attrs)
-
-    coords: dict[Hashable, Any] = {"lat": spread(lat), "lon": spread(lon)}
-    if is_grid:
-        coords = {"lat": ("lat", lat.values, lat.attrs), "lon": ("lon", lon.values, lon.attrs)}
-    clock = time_labels(array, time)
-    for name, variable in array.coords.variables.items():
-        if name == clock:
-            coords["time"] = ("time", variable.values, variable.attrs)
-        elif name in sizes:
-            if len(sizes) == 1:
-                coords["site"] = ("site", variable.values, variable.attrs)
-        elif variable.ndim == 0 and (name not in RESERVED or (name == "time" and time is None)):
-            coords[name] = variable
-        elif name in RESERVED or not set(variable.dims) <= set(sizes):
-            continue
-        elif (covariate := as_covariate(variable, str(name))) is not None:
-            coords[name] = spread(covariate)
-
-    data = decode(array.variable, label)
-    if time is None:
-        values = data.transpose(*sizes).values.reshape(shape)
-    else:
-        values = data.transpose(time, *sizes).values.reshape(array.sizes[time], *shape)
-    data.attrs.pop("coordinates", None)
-    all_dims = dims if time is None else ("time", *dims)
-    return xr.DataArray(values, dims=all_dims, coords=coords, name=array.name, attrs=data.attrs)
-
-
-def _drop_unlocated(field: xr.DataArray) -> xr.DataArray:
-    has_lat, has_lon = np.isfinite(field.lat.values), np.isfinite(field.lon.values)
-    if has_lat.all() and has_lon.all():
-        return field
-    keep = {"site": has_lat & has_lon} if "site" in field.dims else {"lat": has_lat, "lon": has_lon}
-    located = field.isel(keep)
-    if located.size == 0:
-        raise ValueError("The field is empty: no site has both a lat and a lon. Check them.")
-    total, kept = (f.size // f.sizes.get("time", 1) for f in (field, located))
-    warn(f"Dropped {total - kept} of {total} sites, which have no lat or no lon.")
-    return located

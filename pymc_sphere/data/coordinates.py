@@ -13,19 +13,20 @@ from pymc_sphere.data.messages import listing, warn
 
 Axis = Literal["lat", "lon"]
 
+AXES: tuple[Axis, Axis] = "lat", "lon"
 RESERVED = ("lat", "lon", "time", "site")
 LONG_NAMES = {"lat": "latitude", "lon": "longitude"}
 DEGREES = {"lat": "degrees_north", "lon": "degrees_east"}
 
 _STEMS = {"lat": "(?:lat|lats|latitudes?)", "lon": "(?:lon|lons|long|lng|longitudes?)"}
-# Weak evidence, since some of these also mean width and length.
+# NEMO's names, and other languages'. Weak evidence: some also mean width and length.
 _FOREIGN = {
-    "lat": "latitud(?:ine)?|(?:geo)?breite|breitengrad|breedtegraad",
-    "lon": "longitud(?:ine)?|(?:geo)?l(?:ä|ae)nge|l(?:ä|ae)ngengrad|lengtegraad",
+    "lat": "gphit|latitud(?:ine)?|(?:geo)?breite|breitengrad|breedtegraad",
+    "lon": "glamt|longitud(?:ine)?|(?:geo)?l(?:ä|ae)nge|l(?:ä|ae)ngengrad|lengtegraad",
 }
 # What models and catalogues put around the stem: XLAT, GDLAT, decimalLatitude, lat_rho, latCell.
-_PREFIX = r"(?:.*_|[xtcg]|g[dc]|geo(?:d|detic|g|graphic|centric)?|decimal)?"
-_SUFFIX = r"(?:_?(?:deg|degs|degrees?|dd|rad|radians?|rho|cell|wgs84|\d+))?"
+_PREFIX = r"(?:.*_|[xtcg]|g[dc]|geo(?:d|detic|g|graphic|centric)?|grid|decimal)?"
+_SUFFIX = r"(?:_?(?:deg|degs|degrees?|dd|rad|radians?|rho|cell|wgs84|\d+|[123]d))?"
 _DIRECTION = r"(?:_(?:[nsew]|north|south|east|west))?"
 _TIME_NAMES = {"time", "times", "valid_time", "time_counter", "date", "datetime", "date_time"}
 _TIME_NAMES |= {"timestamp", "year", "month", "day"}
@@ -46,14 +47,57 @@ def _direction(text: object) -> str:
     return match[1] if match else ""
 
 
+def _is_rotated(name: Hashable, attrs: Mapping[Any, Any], axis: Axis) -> bool:
+    """Tell whether a variable is this angle about a rotated pole, whatever it is called."""
+    if (standard_name := slug(attrs.get("standard_name", ""))).endswith(LONG_NAMES[axis]):
+        return standard_name == f"grid_{LONG_NAMES[axis]}"
+    words = f"{slug(name)}_{slug(attrs.get('long_name', ''))}"
+    if re.search(r"(?<![a-z])(?<!non_)rot(?:ated)?(?:_|lat|lon)", words):
+        return bool(re.search(rf"(?:\b|_|rot){_STEMS[axis]}(?:\b|_)", words))
+    named = re.fullmatch(f"s?r{axis}|grid_{LONG_NAMES[axis]}", slug(name))
+    return bool(named) and not _direction(attrs.get("units", ""))
+
+
+def is_mapped(name: Hashable, attrs: Mapping[Any, Any], axis: Axis) -> bool:
+    """Tell whether a variable is a rotated angle, or a map's y (for "lat") or x."""
+    letter = {"lat": "y", "lon": "x"}[axis]
+    projected = slug(attrs.get("standard_name", "")).startswith(f"projection_{letter}_")
+    return projected or _is_rotated(name, attrs, axis)
+
+
+def check_unmapped(name: Hashable, attrs: Mapping[Any, Any], axis: Axis) -> None:
+    """Refuse a rotated or projected axis as a true angle. A name alone earns only a warning."""
+    if problem := _mapped_problem("", attrs, axis):
+        raise ValueError(f"{name!r} {problem}")
+    if _mapped_problem(name, attrs, axis):
+        warn(
+            f"{name!r} is named like an angle about a rotated pole, but no pole is declared, so it "
+            f"is read as a true {LONG_NAMES[axis]}. If it is, give it the units {DEGREES[axis]}."
+        )
+
+
+def _mapped_problem(name: Hashable, attrs: Mapping[Any, Any], axis: Axis) -> str | None:
+    if _is_rotated(name, attrs, axis):
+        kind, what = "an angle about a rotated pole", "grid_north_pole_latitude and _longitude"
+    elif is_mapped(name, attrs, axis) and not slug(attrs.get("units", "")).startswith("deg"):
+        kind, what = "a projected coordinate", "the projection"
+    else:
+        return None
+    return (
+        f"is {kind}, and no grid_mapping says where that lies. Pass ps.read a file or a Dataset "
+        f"with true latitudes and longitudes, or with a CF grid mapping that gives {what}."
+    )
+
+
 def likeness(name: Hashable, attrs: Mapping[Any, Any], axis: Axis) -> int:
     """Score the evidence that a variable is this coordinate. Zero means none."""
     units = slug(attrs.get("units", ""))
     standard_name = slug(attrs.get("standard_name", ""))
-    if standard_name in ("grid_latitude", "grid_longitude"):
-        return 0  # Angles about a rotated pole, whatever they are called.
+    if any(_is_rotated(name, attrs, either) for either in AXES):
+        return 0
     by_units = units.startswith("deg") and _direction(units) == {"lat": "n", "lon": "e"}[axis]
-    if standard_name == LONG_NAMES[axis] or by_units:
+    by_type = slug(attrs.get("_CoordinateAxisType", "")) == axis  # Unidata's, from THREDDS.
+    if standard_name == LONG_NAMES[axis] or by_units or by_type:
         score = 4
     else:
         score = int(slug(attrs.get("long_name", "")) == LONG_NAMES[axis])
@@ -63,26 +107,53 @@ def likeness(name: Hashable, attrs: Mapping[Any, Any], axis: Axis) -> int:
     return score + bool(re.fullmatch(f"{affixed}|{_FOREIGN[axis]}", slug(name)))
 
 
-def find(variables: Mapping[Any, Any], axis: Axis, preferred: Iterable[str] = ()) -> Hashable:
-    """Name the variable that holds a coordinate. The `preferred` names win over all others."""
+def find(
+    variables: Mapping[Any, Any],
+    axis: Axis,
+    preferred: Iterable[str] = (),
+    others: Iterable[Hashable] = (),
+) -> Hashable:
+    """Name the variable that holds a coordinate. The `preferred` names win over all the rest.
+
+    The user could name one of the `others` instead, so an error lists them too.
+    """
     scores = {name: likeness(name, v.attrs, axis) for name, v in variables.items()}
     names = [name for name in scores if scores[name]]
     names = [name for name in names if name in preferred] or names
+    if len(names) > 1:
+        names = [name for name in names if not _is_counter(variables[name])] or names
     best = [name for name in names if scores[name] == max(scores[n] for n in names)]
     if len(best) == 1:
         return best[0]
     problem = f"Several variables look like {LONG_NAMES[axis]}: {listing(best)}"
     if not best:
-        problem = f"Found no {LONG_NAMES[axis]} among {listing(variables)}"
+        for name, variable in variables.items():
+            if mapped := _mapped_problem(name, variable.attrs, axis):
+                raise ValueError(f"{name!r} {mapped}")
+        everything = dict.fromkeys([*variables, *others])
+        problem = f"Found no {LONG_NAMES[axis]} among {listing(everything)}"
     raise ValueError(
         f"{problem}. Name it with {axis}= in ps.read, or give the array a coordinate {axis!r}."
     )
 
 
-def find_coordinate(array: xr.DataArray, axis: Axis) -> Hashable:
+def _is_counter(variable: Any) -> bool:
+    """Tell whether a variable only numbers its rows, from 0 or from 1."""
+    if getattr(variable, "ndim", 0) != 1 or variable.attrs.get("units"):
+        return False
+    return any(np.array_equal(variable, np.arange(variable.size) + start) for start in (0, 1))
+
+
+def find_coordinate(
+    array: xr.DataArray,
+    axis: Axis,
+    among: Iterable[Hashable] | None = None,
+    others: Iterable[Hashable] = (),
+) -> Hashable:
     """Name one coordinate. Where there are several, as on a staggered grid, CF says which."""
     declared = array.encoding.get("coordinates") or array.attrs.get("coordinates") or ""
-    return find(array.coords, axis, preferred=str(declared).split())
+    coords = {name: array[name] for name in (array.coords if among is None else among)}
+    return find(coords, axis, str(declared).split(), others)
 
 
 def is_dates(labels: np.ndarray) -> bool:
@@ -128,14 +199,14 @@ def clock_along(array: xr.DataArray, dim: Hashable) -> Hashable | None:
 
 def time_labels(array: xr.DataArray, dim: Hashable | None) -> Hashable | None:
     """Name the coordinate that labels the replicates, such as WRF's XTIME along its bare Time."""
-    if dim is None or dim in array.coords:
+    if dim is None or (dim in array.coords and not (is_time_name(dim) and _is_counter(array[dim]))):
         return dim
-    return clock_along(array, dim) or dim
+    return clock_along(array.drop_vars([dim], errors="ignore"), dim) or dim
 
 
 def to_degrees(values: np.ndarray, name: Hashable, units: str, axis: Axis) -> np.ndarray:
     """Convert a coordinate to degrees north or east, going by its units or else its name."""
-    words = slug(units or name).split("_")
+    words = slug(units.strip() or name).split("_")
     if {"m", "km", "meter", "meters", "metre", "metres"} & set(words) and units:
         raise ValueError(
             f"{name!r} is in {units}, but {LONG_NAMES[axis]} must be an angle. "
@@ -157,6 +228,12 @@ def to_degrees(values: np.ndarray, name: Hashable, units: str, axis: Axis) -> np
             )
         values = -values
     return values
+
+
+def states_angle(attrs: Mapping[Any, Any]) -> bool:
+    """Tell whether units say degrees or radians. Empty units, "1" and "unknown" do not."""
+    units = attrs.get("units", "")
+    return bool(re.search("deg|rad", slug(units)) or _direction(units))
 
 
 def warn_if_radians(lat: np.ndarray, lon: np.ndarray) -> None:

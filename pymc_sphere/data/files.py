@@ -11,8 +11,8 @@ import pandas as pd
 import xarray as xr
 
 from pymc_sphere.data.archives import unpacked
-from pymc_sphere.data.convention import build
-from pymc_sphere.data.gridded.dataset import pick
+from pymc_sphere.data.assembly import build
+from pymc_sphere.data.gridded.dataset import Picked, pick
 from pymc_sphere.data.gridded.stores import holds_arrays, is_zarr, open_groups, signature
 from pymc_sphere.data.lazy import Replicates
 from pymc_sphere.data.objects import as_xarray
@@ -57,7 +57,7 @@ def read(
     select : mapping, optional
         Labels to keep, by dimension or column, as in ``{"lev": 850, "time": "1988-01"}``. Each is
         one label, a list, or a slice that includes both ends. One label that matches one position
-        removes the dimension.
+        removes the dimension. Longitudes may be in any convention, and their ranges run eastward.
     covariates : str or sequence of str
         Variables or columns to attach as coordinates. They must not change over time.
     lat, lon, time : str, optional
@@ -108,25 +108,31 @@ def read(
     )
     if not isinstance(path, str | os.PathLike):
         return _read_object(as_xarray(path), request)
-    with unpacked(existing_file(path)) as file:
-        if not holds_arrays(file):
-            return _read_text(file, request)
-        with open_groups(file, request) as groups:
-            return pick(groups, request).read()
+    with _opened(path, request) as found:
+        return found.read() if isinstance(found, Picked) else found
 
 
 @contextmanager
 def open_replicates(path: str | os.PathLike[str], **options: Any) -> Iterator[Replicates]:
     """Open what `read` would read. A large array stays in its file, to be read in blocks."""
-    request = Request.checked(**options)
+    with _opened(path, Request.checked(**options)) as found:
+        if not isinstance(found, Picked):
+            yield Replicates(found)
+        elif found.array.size > _LARGE:
+            yield Replicates.picked(found)
+        else:
+            yield Replicates(found.read())
+
+
+@contextmanager
+def _opened(path: str | os.PathLike[str], request: Request) -> Iterator[xr.DataArray | Picked]:
+    """Yield a table's field, or the part of a file of arrays that is still to be read."""
     with unpacked(existing_file(path)) as file:
         if not holds_arrays(file):
-            yield Replicates(_read_text(file, request))
+            yield _read_text(file, request)
             return
         with open_groups(file, request) as groups:
-            picked = pick(groups, request)
-            large = picked.array.size > _LARGE
-            yield Replicates.picked(picked) if large else Replicates(picked.read())
+            yield pick(groups, request)
 
 
 def _read_text(file: Path, request: Request) -> xr.DataArray:

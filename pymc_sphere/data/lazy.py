@@ -11,9 +11,11 @@ from collections.abc import Callable, Hashable, Iterator
 import numpy as np
 import xarray as xr
 
-from pymc_sphere.data.convention import as_field, build, find_coordinates
+from pymc_sphere.data.assembly import build
+from pymc_sphere.data.convention import as_field
 from pymc_sphere.data.coordinates import is_time
 from pymc_sphere.data.gridded.dataset import Picked
+from pymc_sphere.data.gridded.projections import georeference
 from pymc_sphere.data.gridded.variables import pick_variable
 from pymc_sphere.data.layers import layer_of
 from pymc_sphere.data.messages import warn
@@ -40,10 +42,11 @@ class Replicates:
             return obj
         array = pick_variable(obj) if isinstance(obj, xr.Dataset) else obj
         if isinstance(array, xr.DataArray) and not array.variable._in_memory and array.size:
-            time = _replicate_dim(array, *find_coordinates(array))
-            if time is not None:
-                return _Unread(array, time, as_field)
-        return Replicates(as_field(array))
+            array, lat, lon = georeference(array, obj if isinstance(obj, xr.Dataset) else None)
+            if (time := _replicate_dim(array, lat, lon)) is None:
+                return Replicates(build(array, lat, lon))
+            return _Unread(array, time, lambda part: build(part, lat, lon))
+        return Replicates(as_field(obj))
 
     @staticmethod
     def picked(picked: Picked) -> "Replicates":
@@ -98,6 +101,7 @@ class _Unread(Replicates):
         """Convert some times' coordinates, under values that no check can object to."""
         part = self._array.isel({self._time: times})
         part = part.copy(deep=False, data=np.full(part.shape, np.pi))
+        part.encoding = {k: v for k, v in part.encoding.items() if k != "dtype"}
         part.attrs = {k: v for k, v in part.attrs.items() if k in ("units", "coordinates")}
         return self._field(part, "")
 
@@ -141,6 +145,7 @@ def _at_one_site(array: xr.DataArray, time: Hashable) -> xr.DataArray:
     """Make a field of zeros with all the times, labelled as the input layer would label them."""
     series = array.isel({dim: 0 for dim in array.dims if dim != time}, drop=True)
     series = series.copy(deep=False, data=np.zeros(series.size)).drop_attrs(deep=False)
+    series.encoding = {}
     series = series.expand_dims("site").assign_coords(lat=("site", [0]), lon=("site", [0]))
     return build(series, "lat", "lon", time)
 

@@ -1,17 +1,14 @@
 """Turn the many spellings of a missing value into NaN."""
 
-import warnings
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
 
 from pymc_sphere.data.messages import warn
+from pymc_sphere.data.packing import PACKING, RANGES, extremes, mask_declared, unpack
 from pymc_sphere.sphere.sites import Array, as_floats
 
-_PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 # Fill values that files often leave undeclared. Everything from _HUGE up is one too.
 _FILLS = (1e20, -1e20, 9.999e20)
 _HUGE = 9.9e29
@@ -43,73 +40,23 @@ def equals_any(values: Array, targets: Sequence[float] | Array) -> np.ndarray:
 
 def decode(variable: xr.Variable, name: str) -> xr.Variable:
     """Convert to float64, unpacked, with NaN for declared and unmistakable fill values."""
-    if any(key in variable.attrs for key in _PACKING):
+    is_axis = isinstance(variable, xr.IndexVariable) or variable.dims == (name,)
+    if any(key in variable.attrs for key in PACKING):
         raw = variable.to_base_variable().drop_encoding()
         variable = unpack(xr.Dataset({"raw": raw})).variables["raw"]
     values = variable.values
     if values.dtype != np.float64:
         values = as_floats(values, name)
-    if values.size and np.any(np.abs(_extremes(values)) > 1e19):
+    attrs = dict(variable.attrs)
+    if is_axis:
+        # An axis has no gaps. Its range is often left over from another longitude convention.
+        attrs = {key: value for key, value in attrs.items() if key not in RANGES}
+    values = mask_declared(values, attrs, variable.encoding, name)
+    if values.size and np.any(np.abs(extremes(values)) > 1e19):
         size = np.abs(values)
         fills = equals_any(values, _FILLS) | ((size > _HUGE) & np.isfinite(size))
         values = np.where(fills, np.nan, values)
-    return xr.Variable(variable.dims, values, dict(variable.attrs))
-
-
-def _extremes(values: Array) -> Array:
-    return np.array([np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)])
-
-
-def unpack(dataset: xr.Dataset) -> xr.Dataset:
-    """Apply the CF attributes for masking and packing, and leave time as it is."""
-    dataset = dataset.copy()
-    for variable in dataset.variables.values():
-        if variable.dtype.kind in "iuf" and "missing_value" in variable.attrs:
-            _retype_missing_value(variable)
-    with warnings.catch_warnings():
-        # Two different fill values are no cause for concern: both are masked.
-        warnings.simplefilter("ignore", xr.SerializationWarning)
-        return xr.decode_cf(dataset, decode_times=False, decode_timedelta=False)
-
-
-def _retype_missing_value(variable: xr.Variable) -> None:
-    """Make a `missing_value` match the data, if it is text or has another precision."""
-    declared = np.ravel(variable.attrs.pop("missing_value"))
-    # Text such as "N/A" matches no number.
-    with suppress(ValueError), np.errstate(over="ignore"):
-        if variable.dtype.kind == "f":
-            # By way of text, a single-precision -999.9 gives the double -999.9.
-            spellings = [declared.astype(float), declared.astype(str).astype(float)]
-            declared = np.unique(np.concatenate(spellings).astype(variable.dtype))
-        elif declared.dtype.kind not in "iuf":
-            declared = declared.astype(float)
-        variable.attrs["missing_value"] = declared[0] if len(declared) == 1 else declared
-
-
-def warn_if_invalid(field: xr.DataArray, encoding: Mapping[Any, Any]) -> None:
-    """Warn of values outside the valid range. Too many files get it wrong for it to be applied."""
-    attrs = field.attrs
-    limits = attrs.get("valid_range", [attrs.get("valid_min", -np.inf), attrs.get("valid_max")])
-    limits = np.ravel([np.inf if limit is None else limit for limit in np.ravel(limits)])
-    if limits.dtype.kind not in "iuf" or len(limits) != 2 or np.isinf(limits).all():
-        return
-    scale, offset = encoding.get("scale_factor", 1), encoding.get("add_offset", 0)
-    # CF states the range in packed units, but many files state it unpacked. Allow both.
-    ends = np.append(limits, limits * np.float64(scale) + offset)
-    keys = [key for key in ("valid_range", "valid_min", "valid_max") if key in attrs]
-    if all(np.asarray(attrs[key]).dtype.kind in "iu" for key in keys):
-        ends = ends[2:]
-    slack = 1e-6 * np.abs(ends[np.isfinite(ends)]).max()
-    outside = field.values[
-        (field.values < ends.min() - slack) | (field.values > ends.max() + slack)
-    ]
-    if outside.size and "suspected_missing" not in attrs:
-        codes = [float(f"{code:.9g}") for code in np.unique(outside)[:11]]
-        remedy = f"pass missing={codes} to ps.read" if len(codes) <= 10 else "replace them with NaN"
-        warn(
-            f"{field.name!r} has {outside.size} values outside its declared valid range, from "
-            f"{outside.min():g} to {outside.max():g}. If they mark missing data, {remedy}."
-        )
+    return xr.Variable(variable.dims, values, attrs)
 
 
 def flag_sentinels(variable: xr.Variable, name: str) -> None:
@@ -118,7 +65,7 @@ def flag_sentinels(variable: xr.Variable, name: str) -> None:
         return
     values = variable.values.ravel()
     sentinels = np.array([*_SENTINELS, *np.negative(_SENTINELS)])
-    if not equals_any(_extremes(values), sentinels).any():
+    if not equals_any(extremes(values), sentinels).any():
         return
     counts = {s: np.count_nonzero(equals_any(values, [s])) for s in sentinels}
     rest = values[np.isfinite(values) & ~equals_any(values, [s for s in counts if counts[s]])]

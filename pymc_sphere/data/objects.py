@@ -5,10 +5,8 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from pymc_sphere.data.coordinates import DEGREES, Axis, likeness
+from pymc_sphere.data.coordinates import AXES, DEGREES, Axis, likeness
 from pymc_sphere.data.tables.text import Heading
-
-_AXES: tuple[Axis, ...] = ("lat", "lon")
 
 
 def carries_sites(obj: object) -> bool:
@@ -17,7 +15,7 @@ def carries_sites(obj: object) -> bool:
         names = [*obj.index.names]
         if isinstance(obj, pd.DataFrame):
             names += [*obj.columns.names, *obj.columns]
-        return all(_has_axis(names, axis) for axis in _AXES)
+        return all(_has_axis(names, axis) for axis in AXES)
     return isinstance(obj, xr.Dataset) or _is_from_pyshtools(obj)
 
 
@@ -25,7 +23,7 @@ def as_xarray(obj: Any) -> Any:
     """Convert what is laid out as an array. A table of rows, or anything else, comes back."""
     if _is_from_pyshtools(obj):
         return _from_pyshtools(obj)
-    if isinstance(obj, pd.DataFrame) and any(_has_axis(obj.columns.names, a) for a in _AXES):
+    if isinstance(obj, pd.DataFrame) and any(_has_axis(obj.columns.names, a) for a in AXES):
         index = obj.index
         if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
             index = index.rename("time")
@@ -53,7 +51,7 @@ def _from_pyshtools(grid: Any) -> xr.DataArray:
         )
     coords = {
         axis: (axis, values, {"units": DEGREES[axis]})
-        for axis, values in zip(_AXES, (grid.lats(), grid.lons()), strict=True)
+        for axis, values in zip(AXES, (grid.lats(), grid.lons()), strict=True)
     }
     attrs = {"units": grid.units} if grid.units else {}
-    return xr.DataArray(grid.data, coords, _AXES, getattr(grid, "name", None), attrs)
+    return xr.DataArray(grid.data, coords, AXES, getattr(grid, "name", None), attrs)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any, Self
 
 import numpy as np
@@ -75,7 +76,9 @@ class Request:
         """Mask only impossible coordinates, so that missing=0 spares the equator."""
         impossible = np.abs(values) > (90 if axis == "lat" else 360)
         values = np.where(impossible, self.mask(values), values)
-        if (marked := equals_any(np.abs(values), [999, 999.9, 9999, 99999])).any():
+        marked = equals_any(np.abs(values), [999, 999.9, 9999, 99999])
+        # A few of them are dropped later, like any impossible position.
+        if marked.sum() > values.size / 4:
             marker = values[marked].flat[0]
             raise ValueError(
                 f"{axis} holds {marker:g}, which cannot be degrees. If that marks an unknown "
@@ -120,15 +123,18 @@ def is_single(wanted: Any) -> bool:
     return not isinstance(wanted, slice) and np.ndim(wanted) == 0
 
 
-def positions(labels: np.ndarray, wanted: Any, name: object) -> np.ndarray:
-    """Return the positions that a label, a list or a slice picks, in the file's order."""
+def positions(labels: np.ndarray, wanted: Any, name: object, *, wraps: bool = False) -> np.ndarray:
+    """Return the positions that a label, a list or a slice picks, in the file's order.
+
+    If the labels are degrees that wrap, they match whole turns away too.
+    """
     codes, unique = pd.factorize(labels, use_na_sentinel=False)
     keep = np.zeros(len(unique), dtype=bool)
-    for item in [wanted] if isinstance(wanted, slice) or is_single(wanted) else wanted:
+    for item in _items(wanted):
         if isinstance(item, slice) and item.step is not None:
             raise ValueError(f"select cannot take a step, as in {item}. Give a list of labels.")
         try:
-            found = _matches(unique, item)
+            found = matches(unique, item, wraps=wraps)
         except (TypeError, ValueError):
             found = np.zeros_like(keep)
         if not found.any():
@@ -139,15 +145,33 @@ def positions(labels: np.ndarray, wanted: Any, name: object) -> np.ndarray:
     return np.flatnonzero(keep[codes])
 
 
-def _matches(labels: np.ndarray, wanted: Any) -> np.ndarray:
-    if not isinstance(wanted, slice):
-        return _compare(labels, wanted) == 0
-    start, stop = (
-        np.full(len(labels), side) if end is None else _compare(labels, end)
-        for end, side in ((wanted.start, 1), (wanted.stop, -1))
-    )
-    # Between the ends in either order, since latitudes and pressures often descend.
-    return start * stop <= 0
+def matches(labels: np.ndarray, wanted: Any, *, wraps: bool = False) -> np.ndarray:
+    """Mark the labels that a label, a list or a slice names."""
+    found, items = np.zeros(len(labels), dtype=bool), _items(wanted)
+    for item in chain.from_iterable(map(_turns, items)) if wraps else items:
+        ends = (item.start, item.stop) if isinstance(item, slice) else ()
+        sides = [
+            np.full(len(labels), side) if end is None else _compare(labels, end)
+            for end, side in zip(ends, (1, -1), strict=False)
+        ]
+        # Between the ends in either order, since latitudes and pressures often descend.
+        found |= sides[0] * sides[1] <= 0 if sides else _compare(labels, item) == 0
+    return found
+
+
+def _items(wanted: Any) -> Iterable[Any]:
+    return [wanted] if isinstance(wanted, slice) or is_single(wanted) else wanted
+
+
+def _turns(item: Any) -> list[Any]:
+    """List a longitude, or a range with both ends, in every convention."""
+    ends = (item.start, item.stop) if isinstance(item, slice) else (item, item)
+    if None in ends:
+        return [item]
+    return [
+        slice(*(round(float(end) + 360 * k, 11) if k else end for end in ends))
+        for k in range(-2, 3)
+    ]
 
 
 def _compare(labels: np.ndarray, wanted: Any) -> Array:
@@ -165,7 +189,7 @@ def _compare(labels: np.ndarray, wanted: Any) -> Array:
     key: Any = str(wanted).strip()
     if is_dates(labels) or all(_ISO_DATE.fullmatch(text) for text in texts):
         # Comparing year, month, day ... as far as `wanted` goes serves every calendar.
-        if not re.fullmatch(r"\d{1,4}(?:-[\d\-T :.]+)?", key):
+        if not re.fullmatch(r"\d{1,4}(?:-[\d\-T_ :.]+)?", key):
             raise ValueError(f"{key} is no ISO date")
         key = _date_parts(key)
         keys = [_date_parts(text)[: len(key)] for text in texts]

@@ -12,7 +12,8 @@ from pymc_sphere.data.archives import unpacked
 from pymc_sphere.data.convention import build
 from pymc_sphere.data.coordinates import Axis, find, is_time_name
 from pymc_sphere.data.gridded.stores import holds_arrays, open_groups
-from pymc_sphere.data.missing import decode, unpack
+from pymc_sphere.data.missing import decode
+from pymc_sphere.data.packing import unpack
 from pymc_sphere.data.request import Request, resolve
 from pymc_sphere.data.tables import cells, table
 

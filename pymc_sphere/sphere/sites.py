@@ -13,13 +13,13 @@ Array = NDArray[np.float64]
 # Latitudes stored in single precision, or converted from radians, overshoot the pole a little.
 _POLE_TOLERANCE = 1e-4
 # No longitude convention goes further; larger numbers are metres or fill values.
-_LONGITUDE_LIMIT = 720.0
+LONGITUDE_LIMIT = 720.0
 
 
 def as_floats(values: ArrayLike, name: str) -> Array:
     """Convert to a float array with NaN for masked entries, or say that `name` is not numeric."""
     try:
-        array = np.ma.asarray(values)
+        array: np.ma.MaskedArray = np.ma.asarray(values)
         if array.dtype.kind in "biufO":
             return np.ma.filled(array.astype(float), np.nan)
     except (TypeError, ValueError) as error:
@@ -34,7 +34,7 @@ def check_ranges(lat: Array, lon: Array) -> None:
             f"lat must lie between -90 and 90 degrees, but it spans {np.nanmin(lat):g} to "
             f"{np.nanmax(lat):g}. Are lat and lon swapped, or is it colatitude (use 90 - lat)?"
         )
-    if np.any(np.abs(lon) > _LONGITUDE_LIMIT):
+    if np.any(np.abs(lon) > LONGITUDE_LIMIT):
         raise ValueError(
             f"lon must be in degrees east, but it spans {np.nanmin(lon):g} to {np.nanmax(lon):g}. "
             "Convert projected coordinates to degrees, and remove fill values."

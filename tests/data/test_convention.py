@@ -99,6 +99,55 @@ def test_seam_counts_once_and_must_agree():
         as_field(array)
 
 
+@pytest.mark.parametrize("stacked", [False, True])
+def test_a_seam_that_differs_slightly_only_warns(stacked):
+    array = grid(lon=[-180, -60, 60, 180])
+    array[:, -1] += 0.001
+    with pytest.warns(UserWarning, match="by up to 0.001.*first is kept"):
+        field = as_field(array.stack(point=["lat", "lon"]) if stacked else array)
+    assert_array_equal(field.values.ravel(), array[:, :-1].values.ravel())
+
+
+@pytest.mark.parametrize(("ends", "kept"), [((0, 240), [0, 1, 2]), ((120, 360), [1, 2, 3])])
+def test_select_settles_a_seam_that_differs_much(ends, kept):
+    array = grid(lon=[0, 120, 240, 360])
+    array[:, -1] += 5
+    with pytest.raises(ValueError, match=r"select=.*0 to 240"):
+        ps.read(array)
+    assert_array_equal(ps.read(array, select={"lon": slice(*ends)}), array[:, kept])
+
+
+def test_a_seam_fills_its_twins_gaps():
+    array = grid(lon=[0, 120, 240, 360])
+    array[1, 0] = np.nan
+    assert_allclose(as_field(array), grid(lon=[0, 120, 240]), atol=1e-12)
+    assert np.isnan(array[1, 0])
+
+
+@pytest.mark.parametrize(("axis", "typo"), [("lon", -790.2), ("lat", 95), ("lat", -999)])
+def test_an_impossible_position_among_good_ones_is_dropped(axis, typo):
+    columns = {"z": np.arange(6.0), "lat": np.arange(30.0, 36), "lon": np.arange(6.0)}
+    columns[axis][4] = typo
+    for obj in pd.DataFrame(columns), xr.Dataset({k: ("n", v) for k, v in columns.items()}):
+        with pytest.warns(UserWarning, match=f"Dropped 1 of 6 sites.*{axis} = {typo}"):
+            assert_array_equal(ps.read(obj), [0, 1, 2, 3, 5])
+
+
+def test_many_impossible_positions_are_an_error():
+    north, east = np.linspace(5, 35, 100), np.linspace(60, 95, 100)
+    with pytest.raises(ValueError, match="swapped"):
+        ps.field(north, lat=east, lon=north)
+    with pytest.raises(ValueError, match="projected"):
+        ps.field(north, lat=north, lon=1000 * east)
+
+
+@pytest.mark.parametrize("units", ["", " ", "1", "unknown"])
+def test_units_that_say_nothing_do_not_hide_radians(units):
+    angles = {k: (k, np.radians(grid()[k].values), {"units": units}) for k in ("lat", "lon")}
+    with pytest.warns(UserWarning, match="look like radians"):
+        ps.read(grid().assign_coords(angles))
+
+
 def test_repeated_sites_stay():
     assert ps.field([1, 2, 3], lat=[10, 10, 10], lon=[-60, 300, -60]).size == 3
 

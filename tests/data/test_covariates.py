@@ -60,3 +60,37 @@ def test_labels_follow_stations_that_report_twice():
     coords = {k: ("row", v) for k, v in (columns | {"soil": list("abcabc")}).items()}
     field = as_field(xr.DataArray(np.arange(6), coords, "row"))
     assert (field.shape, field.soil.values.tolist()) == ((2, 3), ["a", "b", "c"])
+
+
+def through_file(tmp_path, variable, **options):
+    columns = {k: ("n", v) for k, v in (SITES | {"rain": [1.0, 2, 3]}).items()}
+    xr.Dataset(columns | {"COVER": variable}).to_netcdf(tmp_path / "sites.nc", engine="netcdf4")
+    return ps.read(tmp_path / "sites.nc", covariates="cover", **options)
+
+
+FLAGS = {"flag_values": np.int8([1, 2, 5]), "flag_meanings": "sand mud rock", "_FillValue": -1}
+ENUM = np.dtype("u1", metadata={"enum": {"sand": 1, "mud": 2, "rock": 5}, "enum_name": "bed"})
+
+
+@pytest.mark.parametrize(
+    ("variable", "expected"),
+    [
+        (("n", [True, False, True]), [1.0, 0.0, 1.0]),
+        (("n", ["sand", "", "mud"]), ["sand", "", "mud"]),
+        (("n", np.array([b"sand", b"??", b"mud "])), ["sand", "", "mud"]),
+        (("n", np.int8([5, -1, 1]), FLAGS), ["rock", "", "sand"]),
+        (("n", np.uint8([5, 2, 1]), {}, {"dtype": ENUM}), ["rock", "mud", "sand"]),
+        (("n", [0, 1, 0], {"flag_values": [0, 1], "flag_meanings": "sea land"}), [0.0, 1.0, 0.0]),
+    ],
+)
+def test_booleans_and_categories_from_netcdf(tmp_path, variable, expected):
+    field = through_file(tmp_path, variable, missing="??")
+    assert as_field(field).cover.values.tolist() == expected
+
+
+@pytest.mark.parametrize("as_coordinate", [False, True])
+def test_a_covariate_takes_the_name_that_was_asked_for(as_coordinate):
+    dataset = xr.Dataset({"z": (("lat", "lon"), np.eye(3)), "HEIGHT": ("lat", [4, 5, 6])}, SITES)
+    field = ps.read(dataset.set_coords(["HEIGHT"] * as_coordinate), covariates="height")
+    assert set(field.coords) == {"lat", "lon", "height"}
+    assert_array_equal(field.height[:, 0], [4, 5, 6])

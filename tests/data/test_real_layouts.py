@@ -152,7 +152,7 @@ def test_angles_about_a_rotated_pole_are_no_latitudes(write):
         "lon": ("lon", LON, {"standard_name": "grid_longitude", "units": "degrees"}),
         "tas": ("lat lon", VALUES[0], {}),
     }
-    with pytest.raises(ValueError, match="Found no latitude"):
+    with pytest.raises(ValueError, match="rotated pole, and no grid_mapping"):
         ps.read(write(**rotated))
     path = write(**rotated, a=("lat lon", LAT_2D, NORTH), b=("lat lon", LON_2D, EAST))
     assert_array_equal(ps.read(path).lat, LAT_2D.ravel())
@@ -237,14 +237,49 @@ def test_a_missing_value_of_another_type_than_the_data(write, kind, declared):
     assert_array_equal(ps.read(write(**STATIONS, rain=rain), var="rain"), [1, np.nan, 3])
 
 
-@pytest.mark.parametrize("limits", [np.int16([0, 100]), np.float32([200, 210])])
-def test_values_outside_the_valid_range_are_warned_about(write, limits):
+@pytest.mark.parametrize("limits", [np.float32([200, 210]), np.float32([199.95, 210.05])])
+def test_a_valid_range_in_unpacked_units_only_warns(write, limits):
     attrs = {"scale_factor": np.float32(0.1), "add_offset": np.float32(200), "valid_range": limits}
     ps.read(write(**STATIONS, t=("station", np.int16([0, 50, 100]), attrs)), var="t")
     path = write(**STATIONS, t=("station", np.int16([0, 50, 250]), attrs))
     with pytest.warns(UserWarning, match=r"1 values outside .* missing=\[225.0\]"):
         ps.read(path, var="t")
     assert_array_equal(ps.read(path, var="t", missing=[225.0]), [200, 205, np.nan])
+
+
+@pytest.mark.parametrize("name", ["Times", "stamp"])
+@pytest.mark.parametrize("form", ["%Y-%m-%d_%H:%M:%S", "%Y-%m-%dT%H:%MZ", "%Y%m%d%H", "%Y/%m/%d"])
+def test_dates_stored_as_text(write, name, form):
+    stamps = np.array([day.strftime(form) for day in DAYS.astype("M8[s]").tolist()], "S20")
+    path = write(
+        lat=("lat", LAT, {}),
+        lon=("lon", LON, {}),
+        T2=("Time lat lon", VALUES, {}),
+        **{name: ("Time length", stamps.view("S1").reshape(2, 20), {})},
+    )
+    assert_array_equal(ps.read(path).time, DAYS)
+    assert_array_equal(ps.read(path, select={"time": "2020-01-02T00"}), VALUES[1])
+
+
+@pytest.mark.parametrize("names", [("lat2d", "lon2d"), ("LAT_2D", "LON_2D"), ("gphit", "glamt")])
+@pytest.mark.parametrize("numbered", [False, True])
+def test_2d_coordinates_without_units_on_dims_called_lat_and_lon(write, names, numbered):
+    variables = {"ps": VALUES[0], names[0]: LAT_2D, names[1]: LON_2D}
+    counters = {"lat": ("lat", [1, 2, 3], {}), "lon": ("lon", [1, 2, 3, 4], {})} if numbered else {}
+    field = ps.read(write(**{k: ("lat lon", v, {}) for k, v in variables.items()}, **counters))
+    assert_array_equal([field.lat, field.lon], [LAT_2D.ravel(), LON_2D.ravel()])
+
+
+def test_variables_that_might_be_the_coordinates_are_listed(write):
+    path = write(ps=("j i", VALUES[0], {}), phi=("j i", LAT_2D, {}), lam=("j i", LON_2D, {}))
+    with pytest.raises(ValueError, match=r"no latitude among .*'phi', 'lam'.*lat="):
+        ps.read(path, var="ps")
+
+
+def test_unidatas_axis_types(write):
+    north, east = ({"_CoordinateAxisType": kind} for kind in ("Lat", "Lon"))
+    field = ps.read(write(a=("a", LON, east), b=("b", LAT, north), t=("a b", VALUES[0].T, {})))
+    assert_array_equal(field, VALUES[0])
 
 
 @pytest.mark.parametrize("form", ["CLASSIC", "64BIT_OFFSET", "64BIT_DATA"])

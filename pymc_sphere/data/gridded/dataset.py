@@ -9,13 +9,17 @@ import numpy as np
 import xarray as xr
 
 from pymc_sphere import _checks
-from pymc_sphere.data.convention import build
-from pymc_sphere.data.coordinates import Axis, find_coordinate, is_time, time_labels
+from pymc_sphere.data.assembly import build
+from pymc_sphere.data.coordinates import AXES, Axis, is_time, time_labels, to_degrees
+from pymc_sphere.data.covariates import as_covariate
 from pymc_sphere.data.gridded.groups import flatten
+from pymc_sphere.data.gridded.projections import georeference
 from pymc_sphere.data.gridded.stores import ZERO_FILL, Groups
 from pymc_sphere.data.gridded.variables import locate, pick_variable
 from pymc_sphere.data.messages import warn
-from pymc_sphere.data.missing import decode, unpack, warn_if_invalid
+from pymc_sphere.data.missing import decode
+from pymc_sphere.data.packing import unpack, warn_if_invalid
+from pymc_sphere.data.region import REGION, select_degrees
 from pymc_sphere.data.request import Request, check_covariate, is_single, positions, resolve
 
 
@@ -35,17 +39,19 @@ class Picked(NamedTuple):
         for axis, name in (("lat", lat), ("lon", lon)):
             variable = decode(array[name].variable, str(name))
             masked = request.mask_coordinate(variable.values, axis)
-            if not np.array_equal(masked, variable.values, equal_nan=True):
-                array = array.assign_coords({name: variable.copy(data=masked)})
+            array = _assign(array, name, variable.copy(data=masked))
         for name in request.covariates:
-            variable = decode(array[name].variable, name)
-            array = array.assign_coords({name: variable.copy(data=request.mask(variable.values))})
-        # A saved field may record an earlier warning, which this reader has not seen.
-        array.attrs.pop("suspected_missing", None)
+            if (covariate := as_covariate(array[name].variable, repr(name))) is None:
+                raise ValueError(f"The covariate {name!r} holds no numbers or text. Leave it out.")
+            array = _assign(array, name, covariate.copy(data=request.mask(covariate.values)))
         _check_size(array)
-        values = request.mask(decode(array.variable, repr(array.name)).values)
-        field = build(array.copy(deep=False, data=values), lat, lon, time).load()
-        warn_if_invalid(field, array.encoding)
+        data = decode(array.variable, repr(array.name))
+        # A saved field may record an earlier warning, which this reader has not seen.
+        data.attrs.pop("suspected_missing", None)
+        decoded = array.copy(deep=False, data=request.mask(data.values))
+        decoded.attrs, decoded.encoding = data.attrs, {REGION: array.encoding[REGION]}
+        field = build(decoded, lat, lon, time).load()
+        warn_if_invalid(field, data.attrs)
         if array.encoding.get(ZERO_FILL) and (count := np.count_nonzero(field.values == 0)):
             warn(
                 f"{field.name!r} has {count} zeros, and 0 is also the store's fill value. They are "
@@ -99,7 +105,7 @@ def _extract(dataset: xr.Dataset, request: Request) -> Picked:
                 f"{option}={name!r} is no coordinate of {array.name!r}, whose dims are "
                 f"{array.dims}. Name one that is."
             )
-    lat, lon = (name or find_coordinate(array, axis) for axis, name in given.items())
+    array, lat, lon = georeference(array, dataset, *given.values())
 
     if time is not None and time not in array.dims:
         if array[time].ndim != 1:
@@ -108,11 +114,24 @@ def _extract(dataset: xr.Dataset, request: Request) -> Picked:
             array = array.swap_dims({array[time].dims[0]: time})
         else:
             array, time = array.assign_coords(time=array[time].variable), None
-    for name in covariates:
-        check_covariate(name, [array.name, lat, lon, time])
-        array = array.assign_coords({name: _covariate(dataset[name].variable, name, array)})
-    array = _select(array, request.select, {"lat": lat, "lon": lon, "time": time})
-    return Picked(array, lat, lon, time, replace(request, covariates=tuple(covariates)))
+    asked = tuple(str(name).strip() for name in request.covariates)
+    for name, stored in zip(asked, covariates, strict=True):
+        for spelling in name, stored:
+            check_covariate(spelling, [array.name, lat, lon, time])
+        if stored not in array.xindexes:
+            array = array.drop_vars([stored], errors="ignore")
+        array = _assign(array, name, _covariate(dataset[stored].variable, name, array))
+    array = _select(array, request.select, {"lat": lat, "lon": lon}, time)
+    return Picked(array, lat, lon, time, replace(request, covariates=asked))
+
+
+def _assign(array: xr.DataArray, name: Hashable, variable: xr.Variable) -> xr.DataArray:
+    """Set a coordinate. A level of a stacked dim cannot be set, unless the stacking is undone."""
+    if name in array.xindexes and array.xindexes.is_multi(name):
+        if variable.equals(array[name].variable):
+            return array
+        array = array.reset_index(array[name].dims[0])
+    return array.assign_coords({name: variable})
 
 
 def _check_size(array: xr.DataArray) -> None:
@@ -137,23 +156,50 @@ def _covariate(variable: xr.Variable, name: str, array: xr.DataArray) -> xr.Vari
             variable = first
     # A depth that is asked for as a covariate is no longer a level to choose.
     attrs = {key: value for key, value in variable.attrs.items() if key not in ("axis", "positive")}
-    return xr.Variable(variable.dims, variable.data, attrs)
+    return xr.Variable(variable.dims, variable.data, attrs, variable.encoding)
 
 
 def _select(
-    array: xr.DataArray, select: Mapping[str, Any], aliases: dict[str, Hashable | None]
+    array: xr.DataArray, select: Mapping[str, Any], axes: dict[Axis, Hashable], time: Hashable
 ) -> xr.DataArray:
     """Pick by label. The keys lat, lon and time work whatever the file calls them."""
-    if aliases["time"] is None:
+    if time is None or "time" in array.dims:
         times = [dim for dim in array.dims if is_time(array, dim)]
-        aliases = aliases | {"time": time_labels(array, times[0] if len(times) == 1 else None)}
+        time = "time" if "time" in times else times[0] if len(times) == 1 else None
+    region = {}
     for key, wanted in select.items():
-        names = [*array.dims, *(n for n, c in array.coords.items() if c.ndim <= 1)]
-        alias = aliases.get(key) if key not in names else None
-        name = alias if alias in names else resolve(key, dict.fromkeys(names), "select")
+        names = [*array.dims, *(n for n, c in array.coords.items() if c.ndim <= 1), *axes.values()]
+        aliases: dict[Any, Hashable] = {**axes}
+        if "time" in array.dims or "time" not in names:
+            aliases["time"] = time_labels(array, time if time in array.dims else None)
+        name = aliases.get(key) or resolve(key, dict.fromkeys(names), "select")
         coordinate = array[name]
+        if axis := next((axis for axis in AXES if axes[axis] == name), None):
+            array, region[axis] = _reaching(array, name, axis, wanted)
+            continue
         found = positions(np.atleast_1d(coordinate.values), wanted, name)
         if coordinate.ndim:
             single = is_single(wanted) and len(found) == 1
             array = array.isel({coordinate.dims[0]: found[0] if single else found})
+    array = array.copy(deep=False)
+    array.encoding[REGION] = region
     return array
+
+
+def _reaching(
+    array: xr.DataArray, name: Hashable, axis: Axis, wanted: Any
+) -> tuple[xr.DataArray, Any]:
+    """Keep the rows and columns that reach into a range. `build` trims a curved grid further."""
+    coordinate = decode(array[name].variable, str(name))
+    degrees = to_degrees(coordinate.values, name, str(coordinate.attrs.get("units", "")), axis)
+    found, wanted = select_degrees(degrees, wanted, axis, name)
+    if name in array.dims and axis == "lon" and is_single(wanted):
+        # One column, though the grid may hold its meridian twice.
+        found = found[[np.abs(degrees[found] - float(wanted)).argmin()]]
+    single = is_single(wanted) and len(found) == 1
+    along = np.unravel_index(found, degrees.shape) if degrees.ndim else ()
+    kept = {
+        dim: index[0] if single else np.unique(index)
+        for dim, index in zip(coordinate.dims, along, strict=True)
+    }
+    return _assign(array, name, coordinate).isel(kept), wanted

@@ -33,8 +33,9 @@ def flatten(datasets: Mapping[str, xr.Dataset], request: Request) -> tuple[xr.Da
                 f"{option}={name!r} has the sizes {dict(variable.sizes)}, which are not those of "
                 f"{str(var)!r}. Name a variable on the same sites."
             )
-        dataset = dataset.assign({path.name: variable})
-        return path.name
+        own = PurePosixPath(name).name if option == "covariates" else path.name
+        dataset = dataset.assign({own: variable})
+        return own
 
     given = {"lat": request.lat, "lon": request.lon, "time": request.time}
     lat, lon, time = (name and bring(name, option) for option, name in given.items())

@@ -1,16 +1,29 @@
 """Find a dataset's variable of values, and give it the coordinates that its layout implies."""
 
+import re
 from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from pymc_sphere.data.coordinates import DEGREES, is_clock, is_vertical, likeness
+from pymc_sphere.data.coordinates import (
+    AXES,
+    DEGREES,
+    is_clock,
+    is_mapped,
+    is_vertical,
+    likeness,
+    slug,
+)
+from pymc_sphere.data.covariates import as_text
 from pymc_sphere.data.messages import listing
 
 # CF attributes by which a variable names others that only describe it.
 _REFERENCES = ("bounds", "climatology", "edges", "cell_measures", "ancillary_variables")
+# ISO, WRF's 2020-01-31_06:00:00, or the digits alone.
+_STAMP = re.compile(r"(\d{4})[-/]?(\d\d)[-/]?(\d\d)[T_ ]?(.*)")
 
 
 def pick_variable(
@@ -41,9 +54,12 @@ def only_one(names: list[Any]) -> Any:
 
 
 def axes(dataset: xr.Dataset) -> list[Hashable]:
-    """Name the variables that look like latitude or longitude."""
-    variables = dataset.variables.items()
-    return [n for n, v in variables if likeness(n, v.attrs, "lat") or likeness(n, v.attrs, "lon")]
+    """Name the variables that look like latitude or longitude, or like a grid mapping's axes."""
+    return [
+        name
+        for name, v in dataset.variables.items()
+        if any(likeness(name, v.attrs, a) or is_mapped(name, v.attrs, a) for a in AXES)
+    ]
 
 
 def candidates(dataset: xr.Dataset, ignore: tuple[Any, ...] = ()) -> list[Hashable]:
@@ -70,13 +86,15 @@ def candidates(dataset: xr.Dataset, ignore: tuple[Any, ...] = ()) -> list[Hashab
 
 
 def locate(dataset: xr.Dataset) -> xr.Dataset:
-    """Give each value its own coordinates, where CF stores them in a shorter way."""
+    """Give each value its own coordinates, where they are stored as text or in a shorter way."""
     for name, variable in dict(dataset.variables).items():
         attrs = variable.attrs
         if attrs.get("grid_mapping_name") == "healpix" and not axes(dataset):
             dataset = _locate_healpix(dataset, name)
         elif variable.ndim != 1:
             continue
+        elif variable.dtype.kind in "OSUT" and re.search("time|date", slug([name, *variable.dims])):
+            dataset = _parse_dates(dataset, name)
         # Ragged arrays: the number of each station's rows, or the station of each row.
         elif attrs.get("sample_dimension") in dataset.dims:
             station = np.repeat(np.arange(variable.size), variable.values.astype(int))
@@ -85,6 +103,23 @@ def locate(dataset: xr.Dataset) -> xr.Dataset:
             stations, station = attrs["instance_dimension"], variable.values.astype(int)
             dataset = _spread(dataset, name, stations, variable.dims[0], station)
     return dataset
+
+
+def _parse_dates(dataset: xr.Dataset, name: Hashable) -> xr.Dataset:
+    """Make dates of a variable of text, if that is what it holds."""
+    variable = dataset.variables[name]
+    codes, labels = pd.factorize(variable.values)
+    if pd.api.types.infer_dtype(labels) not in ("string", "bytes"):
+        return dataset
+    texts = [as_text(label) for label in labels]
+    if not any(texts) or not all(_STAMP.fullmatch(text) for text in texts if text):
+        return dataset
+    stamps = [_STAMP.sub(r"\1-\2-\3T\4", text).removesuffix("T") for text in (*texts, "")]
+    try:
+        dates = pd.to_datetime(stamps, format="ISO8601", utc=True).tz_localize(None).to_numpy()
+    except ValueError:
+        return dataset
+    return dataset.assign_coords({name: (variable.dims, dates[codes])})
 
 
 def _spread(

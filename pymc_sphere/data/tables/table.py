@@ -12,6 +12,7 @@ import xarray as xr
 
 from pymc_sphere.data.coordinates import Axis, find, is_time_name, likeness, slug, to_degrees
 from pymc_sphere.data.messages import listing, warn
+from pymc_sphere.data.region import REGION, select_degrees
 from pymc_sphere.data.request import Request, check_covariate, is_single, positions, resolve
 from pymc_sphere.data.tables import cells
 from pymc_sphere.data.tables.longform import check_not_pooled, to_array
@@ -118,10 +119,14 @@ def _extract(
     )
 
     axes: dict[str, Axis] = {lat: "lat", lon: "lon"}
+    region = {}
     for name, wanted in select.items():
         if name in axes:
             labels = column_degrees(table, name, axes[name], decimal, request)
-        elif name == aliases.get("time"):
+            found, region[axes[name]] = select_degrees(labels, wanted, axes[name], name)
+            table.text = table.text.iloc[found]
+            continue
+        if name == aliases.get("time"):
             labels = _times(table, clock, decimal, date_format)
         else:
             labels = cells.labels(table[name], decimal, None)
@@ -149,6 +154,7 @@ def _extract(
     for name, axis in axes.items():
         if table.headings[name].units or re.search("deg|rad", slug(name)):
             array[axis].attrs["units"] = "degrees"
+    array.encoding[REGION] = region
     return array
 
 
