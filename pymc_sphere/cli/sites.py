@@ -42,7 +42,8 @@ def chosen(options: Options, fit: Any) -> dict[str, Any]:
         options.refuse(["bounds"], "without --grid")
     if "sites" in options:
         options.refuse(["grid"], "with --sites")
-        return _keywords(read_sites(options["sites"], needed, options.given(*READING)), needed)
+        kinds = {name: _labels(fit.field[name]) for name in needed}
+        return _keywords(read_sites(options["sites"], kinds, options.given(*READING)), needed)
     options.refuse(READING, "without --sites")
     if "grid" not in options:
         return _keywords(layer_of(fit.field), needed)
@@ -55,11 +56,18 @@ def chosen(options: Options, fit: Any) -> dict[str, Any]:
     return {"lat": lat, "lon": lon, "grid": True}
 
 
+def _labels(covariate: xr.DataArray) -> set[str] | None:
+    return set(covariate.to_numpy().ravel()) if covariate.dtype.kind in "OU" else None
+
+
 def _keywords(layer: xr.DataArray, needed: tuple[str, ...]) -> dict[str, Any]:
-    if needed and not (known := np.all([layer[name].notnull() for name in needed], axis=0)).all():
+    columns = {name: layer[name] for name in needed}
+    columns |= {name: c.astype(str) for name, c in columns.items() if c.dtype == object}
+    given = [c != "" if c.dtype.kind == "U" else c.notnull() for c in columns.values()]
+    if needed and not (known := np.all([per_site(g, layer) for g in given], axis=0)).all():
         warn(f"Left out {np.sum(~known)} of {known.size} sites, which lack a covariate.")
-        names = "lat", "lon", *needed
-        flat = {name: per_site(layer[name], layer)[known.ravel()] for name in names}
-        return {"lat": flat.pop("lat"), "lon": flat.pop("lon"), "covariates": flat}
-    covariates = {name: layer[name].to_numpy() for name in needed}
+        lat, lon = (per_site(layer[axis], layer)[known] for axis in ("lat", "lon"))
+        covariates = {name: per_site(column, layer)[known] for name, column in columns.items()}
+        return {"lat": lat, "lon": lon, "covariates": covariates}
+    covariates = {name: column.to_numpy() for name, column in columns.items()}
     return {"lat": layer["lat"], "lon": layer["lon"], "covariates": covariates}

@@ -139,6 +139,8 @@ def _parse(column: pd.Series, decimal: str, axis: Axis | None) -> Array:
                 remedy = f"The decimal mark is taken to be {decimal!r}: use one, or pass decimal=."
             elif re.fullmatch(r"\([\d.,]+\)|[\d.,]+-", text):
                 remedy = "If it is negative, write it with a minus sign in front."
+            elif not any(map(str.isdigit, text)):
+                remedy = f"Correct it, or pass missing={cell!r} if it marks a gap."
             kind = {"lat": "a latitude", "lon": "a longitude", None: "a number"}[axis]
             row = column.index[np.argmax(codes == index)]
             raise ValueError(

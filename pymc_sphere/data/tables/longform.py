@@ -16,7 +16,7 @@ from pymc_sphere.sphere.sites import Array
 _SMALL_ARRAY, _GAPS_PER_ROW = 10**6, 100
 
 
-def check_not_pooled(rows: pd.DataFrame, unused: pd.DataFrame) -> None:
+def check_not_pooled(rows: pd.DataFrame, unused: pd.DataFrame, clock: list[str]) -> None:
     """Refuse rows that repeat their sites once for each level of a column that is left unused."""
     if unused.empty:
         return
@@ -31,9 +31,10 @@ def check_not_pooled(rows: pd.DataFrame, unused: pd.DataFrame) -> None:
             continue
         # Levels split the rows of most sites. A label of the site, such as its country, does not.
         if rows.assign(level=column).duplicated().sum() <= 0.75 * rows.duplicated().sum():
+            time = ",".join([*clock, str(name)])
             raise ValueError(
                 f"The sites repeat for each {name!r}. Pick one of {listing(levels)} with "
-                f"select={{{name!r}: ...}}, or pass time={name!r} if they are replicates."
+                f"select={{{name!r}: ...}}, or pass time={time!r} if they are replicates."
             )
 
 
@@ -60,7 +61,7 @@ def check_one_level(array: xr.DataArray, lat: xr.Variable, lon: xr.Variable) -> 
 
 
 def to_array(
-    rows: pd.DataFrame, values: Array, covariates: dict[str, Array], *, force_time: bool
+    rows: pd.DataFrame, values: Array, covariates: dict[str, np.ndarray], *, force_time: bool
 ) -> xr.DataArray:
     """Arrange values by the columns lat, lon and perhaps time. Sites that fill a grid make one."""
     if "time" in rows and not force_time and _is_survey(rows):
@@ -101,7 +102,7 @@ def gather_times(field: xr.DataArray, times: xr.Variable) -> xr.DataArray:
     fixed = {
         name: c.values
         for name, c in others.items()
-        if pd.Series(c.values).groupby(sites).nunique().max() <= 1
+        if _with_gaps(c.values).groupby(sites).nunique().max() <= 1
     }
     array = to_array(rows, field.values, fixed, force_time=True)
     for name in "lat", "lon", *fixed:
@@ -128,7 +129,7 @@ def _time_steps(rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     ordered = (
         column.dtype.kind in "iufmM"
         or is_dates(np.asarray(labels))
-        or all(re.fullmatch(ISO_DAY, str(label)) for label in labels)
+        or all(re.fullmatch(rf"{ISO_DAY}|\d+(?: [\d:-]+)+", str(label)) for label in labels)
     )
     step, times = pd.factorize(column, sort=bool(ordered))
     return step, times.to_numpy()
@@ -142,9 +143,17 @@ def _sites(rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     return site, np.unique(site, return_index=True)[1]
 
 
-def _per_site(name: str, column: Array, site: np.ndarray, row_numbers: pd.Index) -> Array:
-    per_site = pd.Series(column).groupby(site).first().to_numpy()
-    changed = (column != per_site[site]) & pd.notna(column)
+def _with_gaps(covariate: np.ndarray) -> pd.Series:
+    """Mark a missing label as pandas does."""
+    column = pd.Series(covariate)
+    return column.mask(column == "") if covariate.dtype.kind in "OU" else column
+
+
+def _per_site(name: str, column: np.ndarray, site: np.ndarray, row_numbers: pd.Index) -> np.ndarray:
+    given = _with_gaps(column)
+    first = given.groupby(site).first()
+    per_site = (first.fillna("") if column.dtype.kind in "OU" else first).to_numpy()
+    changed = (column != per_site[site]) & given.notna().to_numpy()
     if changed.any():
         raise ValueError(
             f"The covariate {name!r} changes over time, as in row {row_numbers[changed.argmax()]}, "

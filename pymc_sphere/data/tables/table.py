@@ -2,9 +2,9 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
-from itertools import takewhile
+from collections.abc import Collection
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,23 +14,29 @@ from pymc_sphere.data.coordinates import Axis, find, is_time_name, likeness, slu
 from pymc_sphere.data.messages import listing, warn
 from pymc_sphere.data.region import REGION, select_degrees
 from pymc_sphere.data.request import Request, check_covariate, is_single, positions, resolve
-from pymc_sphere.data.tables import cells
+from pymc_sphere.data.tables import cells, kinds, time_columns
 from pymc_sphere.data.tables.longform import check_not_pooled, to_array
 from pymc_sphere.data.tables.text import Heading, read_cells
+from pymc_sphere.data.tables.time_names import Columns, is_sure
+from pymc_sphere.data.tables.times import Part, read_times
 from pymc_sphere.sphere.sites import Array
 
 # Headings of columns that number the rows. They are the values only if var= says so.
 _IDENTIFIER = re.compile(r"|unnamed_\d+|(?:.*_)?id|index|row|site|station|name")
+# In a selection, the time as a whole, whichever columns hold it.
+_TIME = None
 
 
 class Table:
     """A table's columns, by name."""
 
-    def __init__(self, headings: list[Heading], text: pd.DataFrame) -> None:
+    def __init__(self, headings: list[Heading], text: pd.DataFrame, request: Request) -> None:
         counts = Counter(heading.name for heading in headings)
         names = [h.name if counts[h.name] == 1 else h.text for h in headings]
         self.repeated = {name for name, count in Counter(names).items() if count > 1}
         self.headings = dict(zip(names, headings, strict=True))
+        if request.missing_text:
+            text = text.mask(text.isin(request.missing_text), "")
         self.text = text.set_axis(names, axis=1)
 
     def __getitem__(self, name: str) -> pd.Series:
@@ -38,11 +44,15 @@ class Table:
             raise ValueError(f"Several columns are headed {name!r}. Give each its own heading.")
         return self.text[name]
 
+    def columns(self, *, without: Collection[str] = ()) -> Columns:
+        """List the columns in order, those that share a heading included."""
+        return [(self.headings[n], column) for n, column in self.text.items() if n not in without]
+
     def resolve(self, wanted: str, option: str) -> str:
         """Find a column by its heading, with or without the units."""
-        for name, heading in self.headings.items():
-            if heading.text == wanted:
-                return name
+        in_full = {heading.text: name for name, heading in self.headings.items()}
+        if str(wanted).casefold() in map(str.casefold, in_full):
+            return in_full[resolve(wanted, in_full, option)]
         return resolve(wanted, self.headings, option)
 
     def coordinate(self, wanted: str | None, axis: Axis) -> str:
@@ -53,7 +63,7 @@ class Table:
 def open_table(path: Path, request: Request) -> tuple[Table, str]:
     """Return a file's columns as text, and its delimiter."""
     headings, text, delimiter = read_cells(path, request.encoding, lambda h: _axes(h, request))
-    return Table(headings, text), delimiter
+    return Table(headings, text, request), delimiter
 
 
 def read_table(path: Path, request: Request) -> xr.DataArray:
@@ -81,8 +91,10 @@ def read_frame(frame: pd.DataFrame | pd.Series, request: Request) -> xr.DataArra
     columns = [*levels.items(), *frame.items()]
     headings = [Heading.of(str(name).strip()) for name, _ in columns]
     plain = pd.concat([_plain(column.set_axis(rows)) for _, column in columns], axis=1)
-    keys = [heading.name for heading in headings[: len(levels)]]
-    return _extract(Table(headings, plain), request, ",", keys)
+    table = Table(headings, plain, request)
+    names = list(table.text.columns)
+    categorical = [n for n, (_, c) in zip(names, columns, strict=True) if c.dtype == "category"]
+    return _extract(table, request, ",", names[: len(levels)], categorical)
 
 
 def _plain(column: pd.Series) -> pd.Series:
@@ -90,67 +102,64 @@ def _plain(column: pd.Series) -> pd.Series:
     if column.dtype.kind == "M":
         return pd.to_datetime(column, utc=True).dt.tz_localize(None)
     if column.dtype.kind not in "biufm":
-        return cells.as_text(column)
+        return cells.as_text(column).mask(column.isna(), "")
     if isinstance(column.dtype, np.dtype):
         return column
     return cells.as_text(column) if column.dtype.kind == "m" else column.astype(float)
 
 
 def _extract(
-    table: Table, request: Request, delimiter: str, keys: Sequence[str] = ()
+    table: Table,
+    request: Request,
+    delimiter: str,
+    keys: Collection[str] = (),
+    categorical: Collection[str] = (),
 ) -> xr.DataArray:
     """Return the values with coordinates lat and lon, and perhaps a dimension time."""
-    date_format = request.date_format
     lat, lon = table.coordinate(request.lat, "lat"), table.coordinate(request.lon, "lon")
     if lat == lon:
         raise ValueError(f"{lat!r} cannot be both lat and lon. Name two columns.")
-    covariates = [table.resolve(name, "covariates") for name in request.covariates]
-    clock = _time_columns(table, request)
-    if date_format is not None and not clock:
-        raise ValueError("date_format is given, but no column is time. Name one with time=.")
-    aliases = {"lat": lat, "lon": lon} | ({"time": " ".join(clock)} if clock else {})
-    select = {aliases.get(k) or table.resolve(k, "select"): v for k, v in request.select.items()}
-    var = _value_column(table, request.var, taken=[lat, lon, *clock, *covariates, *select, *keys])
-    for name in covariates:
+    # A covariate goes by the user's spelling, which the model will be given too.
+    covariates = {str(n).strip(): table.resolve(n, "covariates") for n in request.covariates}
+    var, parts, select = _assign(table, request, lat, lon, list(covariates.values()), keys)
+    clock = [str(part.column.name) for part in parts]
+    for name in *covariates, *covariates.values():
         check_covariate(name, [var, lat, lon, *clock])
-    numeric = [var, *covariates]
+    labelled = [n for n in covariates.values() if n in categorical or kinds.holds_labels(table[n])]
+    numeric = [name for name in (var, *covariates.values()) if name not in labelled]
     decimal = request.decimal or cells.find_decimal(
         [table[n] for n in numeric], [table[lat], table[lon]], delimiter
     )
 
     axes: dict[str, Axis] = {lat: "lat", lon: "lon"}
-    region = {}
-    for name, wanted in select.items():
-        if name in axes:
-            labels = column_degrees(table, name, axes[name], decimal, request)
-            found, region[axes[name]] = select_degrees(labels, wanted, axes[name], name)
-            table.text = table.text.iloc[found]
-            continue
-        if name == aliases.get("time"):
-            labels = _times(table, clock, decimal, date_format)
-        else:
-            labels = cells.labels(table[name], decimal, None)
-        table.text = table.text.iloc[positions(labels, wanted, name)]
-
+    region = _select(table, select, axes, parts, decimal, request)
     rows = pd.DataFrame(index=table.text.index)
     for name, axis in axes.items():
         rows[axis] = column_degrees(table, name, axis, decimal, request)
         _warn_if_split(table, name, axis, rows[axis].to_numpy())
-    if clock:
-        times = _times(table, clock, decimal, date_format)
-        picked = any(is_single(select[n]) for n in (*clock, aliases["time"]) if n in select)
+    if parts:
+        times = read_times(parts, rows.index, decimal, request)
+        picked = any(is_single(select[n]) for n in (*clock, _TIME) if n in select)
         if not (picked and len(pd.unique(times)) == 1):
             rows["time"] = times
-    unused = [name for name in table.headings if name not in (lat, lon, *clock, *numeric)]
-    check_not_pooled(rows, table.text[[name for name in unused if name not in table.repeated]])
+    used = [lat, lon, *numeric, *labelled]
+    unused = [name for name in table.headings if name not in (*used, *clock, *table.repeated)]
+    check_not_pooled(rows, table.text[unused], clock)
+    time_columns.warn_if_left_out(table.columns(without=used), rows, parts)
 
-    columns = {name: request.mask(cells.numbers(table[name], decimal)) for name in numeric}
-    array = to_array(rows, columns.pop(var), columns, force_time=request.time is not None)
+    def parsed(name: str) -> np.ndarray:
+        if name in numeric:
+            return request.mask(kinds.quantities(table[name], decimal))
+        known = table[name].unique() if name in categorical else None
+        return request.mask(kinds.categories(table[name], known))
+
+    extra = {name: parsed(column) for name, column in covariates.items()}
+    array = to_array(rows, parsed(var), extra, force_time=request.time is not None)
     array = array.rename(var).assign_attrs(table.headings[var].attrs)
-    for name in covariates:
-        array[name].attrs.update(table.headings[name].attrs)
+    for name, column in covariates.items():
+        array[name].attrs.update(table.headings[column].attrs)
     if "time" in array.dims and array.time.dtype.kind in "iuf":
-        array.time.attrs.update(table.headings[clock[0]].attrs)
+        array.time.attrs.update(parts[0].heading.attrs)
     for name, axis in axes.items():
         if table.headings[name].units or re.search("deg|rad", slug(name)):
             array[axis].attrs["units"] = "degrees"
@@ -158,8 +167,79 @@ def _extract(
     return array
 
 
+def _assign(
+    table: Table, request: Request, lat: str, lon: str, covariates: list[str], keys: Collection[str]
+) -> tuple[str, list[Part], dict[str | None, Any]]:
+    """Return the column of values, the parts of the time, and the selection by column."""
+    aliases = {"lat": lat, "lon": lon, "time": _TIME}
+    select = {
+        aliases[key] if key in aliases else table.resolve(key, "select"): wanted
+        for key, wanted in request.select.items()
+    }
+    taken = [lat, lon, *covariates, *select, *keys]
+    var = None if request.var is None else table.resolve(request.var, "var")
+    if var in (lat, lon):
+        raise ValueError(f"var={request.var!r} is a coordinate. Name the column of values.")
+    if var is None and request.time is None:
+        # A day of the year, say, is the value if nothing else could be.
+        others = _value_columns(table, [*taken, *filter(is_time_name, table.headings)])
+        var = others[0] if len(others) == 1 else None
+
+    if request.time is not None:
+        named = [(table.headings[name], table[name]) for name in _named_time(table, request.time)]
+        parts = time_columns.named_parts(named, request.date_format)
+    else:
+        columns = table.columns(without=[lat, lon, *covariates, *([] if var is None else [var])])
+        parts = time_columns.find_parts(columns, table.text[[lat, lon]], request.date_format)
+        # One season, once picked, adds nothing to its year.
+        single = [name for name, wanted in select.items() if is_single(wanted)]
+        parts = [p for p in parts if p.role != "label" or p.column.name not in single] or parts
+    if not parts and (request.date_format is not None or _TIME in select):
+        asked = "select asks for a time" if _TIME in select else "date_format is given"
+        raise ValueError(f"{asked}, but no column is time. Name one with time=.")
+    if var is None:
+        var = _only_value_column(table, [*taken, *(part.column.name for part in parts)])
+    return var, parts, select
+
+
+def _named_time(table: Table, time: str) -> list[str]:
+    """Find the column that the user names as the time, or several with commas between them."""
+    try:
+        return [table.resolve(time, "time")]
+    except ValueError:
+        names = str(time).split(",") if np.ndim(time) == 0 else time
+        return [table.resolve(name.strip(), "time") for name in names]
+
+
+def _select(
+    table: Table,
+    select: dict[str | None, Any],
+    axes: dict[str, Axis],
+    parts: list[Part],
+    decimal: str,
+    request: Request,
+) -> dict[Axis, Any]:
+    """Keep the rows that the user asks for, and return what was asked of lat and lon."""
+    region = {}
+    by_column = {part.column.name: part for part in parts}
+    # The whole time comes last, since rows that are left out may have no valid one.
+    for name, wanted in sorted(select.items(), key=lambda item: item[0] is _TIME):
+        if name in axes:
+            degrees = column_degrees(table, name, axes[name], decimal, request)
+            found, region[axes[name]] = select_degrees(degrees, wanted, axes[name], name)
+            table.text = table.text.iloc[found]
+            continue
+        if name is _TIME or list(by_column) == [name]:
+            labels = read_times(parts, table.text.index, decimal, request)
+        else:
+            dated = name in by_column and by_column[name].role == "date"
+            form = request.date_format if dated and "%H" not in str(request.date_format) else None
+            labels = cells.labels(table[name], decimal, form)
+        table.text = table.text.iloc[positions(labels, wanted, name or "time")]
+    return region
+
+
 def column_degrees(table: Table, name: str, axis: Axis, decimal: str, request: Request) -> Array:
-    """Parse a column of latitudes or longitudes."""
     """Parse a coordinate. A cell's own compass letter overrides the heading's."""
     written = request.mask_coordinate(cells.numbers(table[name], decimal, axis), axis)
     lettered = np.zeros(len(written), dtype=bool)
@@ -197,48 +277,17 @@ def _axes(heading: Heading, request: Request) -> set[str]:
     }
 
 
-def _time_columns(table: Table, request: Request) -> list[str]:
-    """Name the column of times, or the columns that together make one."""
-    if request.time is not None:
-        return [table.resolve(request.time, "time")]
-    claimed = {str(name).casefold() for name in (request.var, *request.covariates)}
-    names = {slug(n): n for n in table.headings if is_time_name(n) and n.casefold() not in claimed}
-    for parts in (["year", "month", "day"], ["year", "month"], ["date", "time"]):
-        if set(names) == set(parts):
-            if "day" in parts:
-                names |= {slug(n): n for n in table.headings if n.casefold() not in claimed}
-                parts += takewhile(names.__contains__, ["hour", "minute"])
-            return [names[part] for part in parts]
-    if len(names) > 1:
-        raise ValueError(
-            f"Several columns look like time: {listing(names.values())}. Name one with time=."
-        )
-    return list(names.values())
-
-
-def _times(table: Table, clock: list[str], decimal: str, date_format: str | None) -> np.ndarray:
-    column = table[clock[0]]
-    if len(clock) > 1:
-        parts = [cells.as_text(table[name]) for name in clock]
-        if slug(clock[0]) == "date":
-            column = parts[0].str.removesuffix(" 00:00:00") + " " + parts[1]
-        else:
-            column = parts[0].str.zfill(4)
-            for separator, part in zip("--T:", parts[1:], strict=False):
-                column = column + separator + part.str.zfill(2)
-        gaps = np.any([part.map(cells.is_missing) for part in parts], axis=0)
-        column = column.mask(gaps, "").rename(" and ".join(clock))
-    return cells.labels(column, decimal, date_format)
-
-
-def _value_column(table: Table, var: str | None, taken: list[str]) -> str:
-    if var is not None:
-        name = table.resolve(var, "var")
-        if name in taken[:2]:
-            raise ValueError(f"var={var!r} is a coordinate. Name the column of values.")
-        return name
+def _value_columns(table: Table, taken: list[Any]) -> list[str]:
     others = [n for n in table.headings if n not in taken and not _IDENTIFIER.fullmatch(slug(n))]
-    names = [name for name in others if cells.has_numbers(table[name])] or others
+    return [
+        name for name in others if name in table.repeated or cells.has_numbers(table[name])
+    ] or others
+
+
+def _only_value_column(table: Table, taken: list[Any]) -> str:
+    names = _value_columns(table, taken)
+    # Files often give the time in more ways than one.
+    names = [name for name in names if not is_sure(table.headings[name])] or names
     if not names:
         raise ValueError(
             f"Found no column of values among {listing(table.headings)}. Add one, or name it "
