@@ -11,15 +11,16 @@ import xarray as xr
 from pymc_sphere.data import files
 from pymc_sphere.data.archives import unpacked
 from pymc_sphere.data.convention import build
-from pymc_sphere.data.coordinates import Axis, find
+from pymc_sphere.data.coordinates import AXES, find
 from pymc_sphere.data.covariates import as_covariate, as_text
+from pymc_sphere.data.gridded.projections import georeference
 from pymc_sphere.data.gridded.stores import holds_arrays, open_groups
+from pymc_sphere.data.gridded.variables import locate
 from pymc_sphere.data.missing import decode
 from pymc_sphere.data.packing import unpack
 from pymc_sphere.data.request import Request, resolve
 from pymc_sphere.data.tables import cells, kinds, table, time_columns
 
-_AXES: tuple[Axis, Axis] = "lat", "lon"
 #: For each covariate, the labels of its categories, or None if it holds numbers.
 Kinds = Mapping[str, Collection[str] | None]
 
@@ -42,55 +43,59 @@ def read_sites(path: str, covariates: Kinds, given: dict[str, Any]) -> xr.DataAr
 
 def _from_table(file: Path, request: Request, covariates: Kinds) -> dict[str, xr.Variable]:
     rows, delimiter = table.open_table(file, request)
-    axes = {axis: rows.coordinate(getattr(request, axis), axis) for axis in _AXES}
+    axes = {axis: rows.coordinate(getattr(request, axis), axis) for axis in AXES}
     extra = {name: rows[rows.resolve(name, "The model")] for name in request.covariates}
     angles = [rows[name] for name in axes.values()]
     numeric = [column for name, column in extra.items() if covariates[name] is None]
     decimal = request.decimal or cells.find_decimal(numeric, angles, delimiter)
-    frame = pd.DataFrame(
-        {
-            axis: table.column_degrees(rows, name, axis, decimal, request)
-            for axis, name in axes.items()
-        }
-    )
-    for name, column in extra.items():
-        known = covariates[name]
-        read = (
-            kinds.quantities(column, decimal) if known is None else kinds.categories(column, known)
-        )
-        frame[name] = request.mask(read)
+    columns: dict[str, np.ndarray] = {
+        axis: table.column_degrees(rows, name, axis, decimal, request)
+        for axis, name in axes.items()
+    }
+    for name, known in covariates.items():
+        if known is None:
+            columns[name] = request.mask(kinds.quantities(extra[name], decimal))
+        else:
+            columns[name] = request.mask(kinds.categories(extra[name], known))
     # A table of data lists each site once for each time.
     if time_columns.has_time(rows.columns()):
-        frame = frame.drop_duplicates()
+        first = ~pd.DataFrame(columns).duplicated().to_numpy()
+        columns = {name: column[first] for name, column in columns.items()}
     return {
-        str(name): xr.Variable(
-            "site", column.to_numpy(), {"units": "degrees"} if name in _AXES else {}
-        )
-        for name, column in frame.items()
+        name: xr.Variable("site", column, {"units": "degrees"} if name in AXES else {})
+        for name, column in columns.items()
     }
 
 
 def _from_arrays(file: Path, request: Request, covariates: Kinds) -> dict[str, xr.Variable]:
     with open_groups(file, request) as groups:
-        variables = unpack(groups["/"]).variables
-        names = {name: resolve(name, variables, "The model") for name in request.covariates}
-        for axis in _AXES:
-            own = getattr(request, axis)
-            names[axis] = find(variables, axis) if own is None else resolve(own, variables, axis)
+        dataset = unpack(groups["/"])
         columns: dict[str, xr.Variable] = {}
-        for key, name in names.items():
-            variable = variables[name].to_base_variable()
-            if key in _AXES:
-                variable = decode(variable, str(name))
-                columns[key] = variable.copy(data=request.mask_coordinate(variable.values, key))
-            else:
-                variable = _covariate(variable, key, labelled=covariates[key] is not None)
-                columns[key] = variable.copy(data=request.mask(variable.values))
+        for axis, variable in zip(AXES, _angles(dataset, request), strict=True):
+            degrees = decode(variable.to_base_variable(), axis)
+            columns[axis] = degrees.copy(data=request.mask_coordinate(degrees.values, axis))
+        for name, known in covariates.items():
+            stored = dataset.variables[resolve(name, dataset.variables, "The model")]
+            covariate = _covariate(stored.to_base_variable(), name, labelled=known is not None)
+            columns[name] = covariate.copy(data=request.mask(covariate.values))
     sited = {*columns["lat"].dims, *columns["lon"].dims}
     return {
         key: v.squeeze([dim for dim, size in v.sizes.items() if size == 1 and dim not in sited])
         for key, v in columns.items()
     }
+
+
+def _angles(dataset: xr.Dataset, request: Request) -> list[xr.Variable]:
+    """Find the latitudes and longitudes, or work them out from a variable's grid mapping."""
+    variables = dataset.variables
+    given = {"lat": request.lat, "lon": request.lon}
+    own = [None if name is None else resolve(name, variables, axis) for axis, name in given.items()]
+    for name, variable in variables.items():
+        if "grid_mapping" in variable.attrs | variable.encoding:
+            located = locate(dataset).set_coords([*filter(None, own)])
+            array, *names = georeference(located[name], located, *own)
+            return [array[name].variable for name in names]
+    return [variables[name or find(variables, axis)] for axis, name in zip(AXES, own, strict=True)]
 
 
 def _covariate(variable: xr.Variable, name: str, *, labelled: bool) -> xr.Variable:

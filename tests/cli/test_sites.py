@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import xarray as xr
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 import pymc_sphere as ps
 from pymc_sphere.cli import sites
@@ -64,3 +64,18 @@ def test_a_split_time_lists_each_site_once(tmp_path):
     rows = [f"{lat},5,2020,1,{day},1" for day in (1, 2) for lat in (10, 20)]
     (tmp_path / "data.csv").write_text("\n".join(["lat,lon,YY,MM,DD,bed", *rows]))
     assert_array_equal(chosen([1, 2, 3], tmp_path / "data.csv")["lat"], [10, 20])
+
+
+def test_sites_about_a_rotated_pole(tmp_path):
+    pole = {"grid_north_pole_latitude": 35.0, "grid_north_pole_longitude": -170.0}
+    grid = xr.Dataset(
+        {
+            "bed": (("rlat", "rlon"), [[1.0, 2], [3, 4]], {"grid_mapping": "crs"}),
+            "crs": ((), 0, pole | {"grid_mapping_name": "rotated_latitude_longitude"}),
+        },
+        {"rlat": [0.0, 5], "rlon": [0.0, 5]},
+    )
+    grid.to_netcdf(tmp_path / "grid.nc")
+    where = chosen([1, 2, 3], tmp_path / "grid.nc")
+    assert_allclose([where["lat"][::2], where["lon"][::2]], [[55, 60], [10, 10]])
+    assert_array_equal(where["covariates"]["bed"], [1, 2, 3, 4])
