@@ -72,7 +72,7 @@ def check_unmapped(name: Hashable, attrs: Mapping[Any, Any], axis: Axis) -> None
     if _mapped_problem(name, attrs, axis):
         warn(
             f"{name!r} is named like an angle about a rotated pole, but no pole is declared, so it "
-            f"is read as a true {LONG_NAMES[axis]}. If it is, give it the units {DEGREES[axis]}."
+            f"is read as a true {LONG_NAMES[axis]}. If it is one, rename it {axis!r}."
         )
 
 

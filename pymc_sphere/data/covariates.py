@@ -36,7 +36,8 @@ def as_covariate(variable: xr.Variable, name: str) -> xr.Variable | None:
 
 def _meanings(variable: xr.Variable) -> dict[float, str]:
     """Return the categories that integers stand for, by a NetCDF enum or by CF's flag_meanings."""
-    stored, attrs = np.dtype(variable.encoding.get("dtype", variable.dtype)), variable.attrs
+    stored, attrs = variable.encoding.get("dtype"), variable.attrs
+    stored = stored if isinstance(stored, np.dtype) else variable.dtype
     if enum := (stored.metadata or {}).get("enum"):
         return {float(code): label for label, code in enum.items()}
     if stored.kind not in "iu" or "flag_masks" in attrs:

@@ -12,6 +12,7 @@ import xarray as xr
 
 from pymc_sphere.data.archives import unpacked
 from pymc_sphere.data.assembly import build
+from pymc_sphere.data.coordinates import AXES, check_unmapped
 from pymc_sphere.data.gridded.dataset import Picked, pick
 from pymc_sphere.data.gridded.stores import holds_arrays, is_zarr, open_groups, signature
 from pymc_sphere.data.lazy import Replicates
@@ -140,12 +141,18 @@ def _read_text(file: Path, request: Request) -> xr.DataArray:
     for magic, advice in _OTHER_FORMATS.items():
         if start.startswith(magic):
             raise ValueError(f"{file.name} is not NetCDF or a text table, but {advice}.")
-    return build(read_table(file, request), "lat", "lon")
+    return _table_field(read_table(file, request), request)
+
+
+def _table_field(array: xr.DataArray, request: Request) -> xr.DataArray:
+    for axis, column in zip(AXES, (request.lat, request.lon), strict=True):
+        check_unmapped(column, {}, axis)
+    return build(array, "lat", "lon")
 
 
 def _read_object(obj: object, request: Request) -> xr.DataArray:
     if isinstance(obj, pd.Series | pd.DataFrame):
-        return build(read_frame(obj, request), "lat", "lon")
+        return _table_field(read_frame(obj, request), request)
     if isinstance(obj, xr.DataArray):
         name = "value" if obj.name is None else str(obj.name)
         obj, request = obj.to_dataset(name=name), replace(request, var=request.var or name)

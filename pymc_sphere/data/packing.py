@@ -24,7 +24,10 @@ _DEFAULT_FILLS |= dict.fromkeys(["f4", "f8"], 15.0 * 2**119)
 
 def unpack(dataset: xr.Dataset) -> xr.Dataset:
     """Apply the CF attributes for masking and packing, lazily, and leave time as it is."""
-    dataset, computed = dataset.copy(), []
+    # xarray cannot decode pandas' own types, such as categories.
+    apart = {k: v for k, v in dataset.variables.items() if not isinstance(v.dtype, np.dtype)}
+    coords = list(dataset.coords)
+    dataset, computed = dataset.drop_vars(list(apart)).copy(), []
     for name, variable in dataset.variables.items():
         attrs, dtype = variable.attrs, variable.dtype
         if "dtype" not in variable.encoding and not any(key in attrs for key in PACKING):
@@ -45,7 +48,7 @@ def unpack(dataset: xr.Dataset) -> xr.Dataset:
     for name in computed:
         # Arithmetic drops the encoding but keeps the attributes, whose range is then stale.
         dataset.variables[name].encoding.pop("dtype", None)
-    return dataset
+    return dataset.assign(apart).set_coords(coords) if apart else dataset
 
 
 class _Storage:

@@ -88,9 +88,30 @@ def test_booleans_and_categories_from_netcdf(tmp_path, variable, expected):
     assert as_field(field).cover.values.tolist() == expected
 
 
+def test_false_is_not_the_missing_code_zero(tmp_path):
+    assert_array_equal(
+        through_file(tmp_path, ("n", [True, False, True]), missing=0).cover, [1, 0, 1]
+    )
+
+
 @pytest.mark.parametrize("as_coordinate", [False, True])
 def test_a_covariate_takes_the_name_that_was_asked_for(as_coordinate):
     dataset = xr.Dataset({"z": (("lat", "lon"), np.eye(3)), "HEIGHT": ("lat", [4, 5, 6])}, SITES)
     field = ps.read(dataset.set_coords(["HEIGHT"] * as_coordinate), covariates="height")
     assert set(field.coords) == {"lat", "lon", "height"}
     assert_array_equal(field.height[:, 0], [4, 5, 6])
+
+
+@pytest.mark.parametrize("as_coordinate", [False, True])
+@pytest.mark.parametrize(
+    ("column", "expected"),
+    [
+        (pd.Categorical([7, 12, None]), ["7", "12", ""]),
+        (pd.array(["a", "b", None], "string"), ["a", "b", ""]),
+        (pd.array([True, False, True], "boolean"), [1.0, 0.0, 1.0]),
+    ],
+)
+def test_the_types_of_pandas_in_a_dataset(column, expected, as_coordinate):
+    dataset = pd.DataFrame(SITES | {"z": [1.0, 2, 3], "c": column}).to_xarray()
+    field = ps.read(dataset.set_coords(["c"] * as_coordinate), covariates="c")
+    assert field.c.values.tolist() == expected

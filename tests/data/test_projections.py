@@ -83,6 +83,28 @@ def test_any_pole(place):
     assert_allclose(Sites(lat, lon).vectors, unrotated(*place), atol=1e-6)
 
 
+@pytest.mark.parametrize(
+    "mapping",
+    [
+        pole("40", "-162.0"),
+        {"grid_north_pole_latitude": np.array([40.0]), "grid_north_pole_longitude": np.int16(198)},
+        {
+            "grid_mapping_name": "rotated_latlon_grib",
+            "grid_south_pole_latitude": -40.0,
+            "grid_south_pole_longitude": 18.0,
+            "grid_south_pole_angle": 0.0,
+        },
+        {"proj4": "+proj=ob_tran +o_proj=longlat +lon_0=18 +o_lat_p=40 +R=6367470"},
+    ],
+)
+def test_other_ways_to_state_the_pole(mapping):
+    assert_allclose(vectors(ps.read(rotated(mapping))), unrotated(), atol=1e-9)
+
+
+def test_one_row_of_a_rotated_grid():
+    assert_allclose(vectors(ps.read(rotated().isel(rlat=1))), unrotated()[4:8], atol=1e-9)
+
+
 def test_every_way_in_converts(tmp_path):
     rotated().to_netcdf(tmp_path / "europe.nc")
     with xr.open_dataset(tmp_path / "europe.nc", decode_coords="all") as opened:
@@ -116,9 +138,9 @@ def test_a_rotated_grid_without_its_pole_is_refused():
 
 
 def test_a_name_alone_does_not_overrule_the_user():
-    with pytest.warns(UserWarning, match="named like an angle about a rotated pole"):
-        field = ps.read(rotated().v.drop_attrs(), lat="rlat", lon="rlon")
-    assert_array_equal(field.lat, DOWN)
+    for obj in rotated().v.drop_attrs(), rotated().v.to_dataframe():
+        with pytest.warns(UserWarning, match="named like an angle about a rotated pole"):
+            assert_array_equal(ps.read(obj, lat="rlat", lon="rlon").lat, DOWN)
     array = rotated(names="yx", labelled=False).v
     assert_array_equal(ps.read(array, lat="y", lon="x").lat, DOWN)
 

@@ -261,6 +261,20 @@ def test_dates_stored_as_text(write, name, form):
     assert_array_equal(ps.read(path, select={"time": "2020-01-02T00"}), VALUES[1])
 
 
+@pytest.mark.parametrize(
+    "stamps", [["2001-02-30_00:00:00", "2001-03-01_00:00:00"], ["2001-02", "2001-03"]]
+)
+def test_text_that_is_no_ordinary_date_still_labels_the_times(write, stamps):
+    path = write(
+        lat=("lat", LAT, {}),
+        lon=("lon", LON, {}),
+        T2=("Time lat lon", VALUES, {}),
+        Times=("Time", stamps, {}),
+    )
+    assert_array_equal(ps.read(path).time, stamps)
+    assert_array_equal(ps.read(path, select={"time": "2001-03"}), VALUES[1])
+
+
 @pytest.mark.parametrize("names", [("lat2d", "lon2d"), ("LAT_2D", "LON_2D"), ("gphit", "glamt")])
 @pytest.mark.parametrize("numbered", [False, True])
 def test_2d_coordinates_without_units_on_dims_called_lat_and_lon(write, names, numbered):

@@ -43,7 +43,9 @@ class Picked(NamedTuple):
         for name in request.covariates:
             if (covariate := as_covariate(array[name].variable, repr(name))) is None:
                 raise ValueError(f"The covariate {name!r} holds no numbers or text. Leave it out.")
-            array = _assign(array, name, covariate.copy(data=request.mask(covariate.values)))
+            if array[name].dtype.kind != "b":  # missing=0 does not mean False.
+                covariate = covariate.copy(data=request.mask(covariate.values))
+            array = _assign(array, name, covariate)
         _check_size(array)
         data = decode(array.variable, repr(array.name))
         # A saved field may record an earlier warning, which this reader has not seen.

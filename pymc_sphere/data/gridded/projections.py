@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from pymc_sphere.data.coordinates import (
 from pymc_sphere.data.messages import warn
 from pymc_sphere.data.missing import decode
 
+_ROTATED = "rotated_latitude_longitude"
 _CF_KEYS = ("crs_wkt", "spatial_ref", "grid_mapping_name")
 # Where producers put a PROJ string, a code or WKT, outside CF.
 _TEXT_KEY = re.compile(r"proj4?_?(?:text|string|str|params)|proj4|epsg(?:_code)?|crs|pyproj_srs")
@@ -75,9 +77,10 @@ def _mapping(array: xr.DataArray, dataset: xr.Dataset | None) -> tuple[Hashable,
     """Return the name and the parameters of an array's grid mapping, as far as they are known."""
 
     def parameters(attrs: Mapping[Any, Any]) -> dict[str, Any]:
-        # pyproj takes Python's numbers, not NumPy's.
+        if "grid_north_pole_latitude" in attrs:
+            attrs = {"grid_mapping_name": _ROTATED, **attrs}
         if any(key in attrs for key in _CF_KEYS):
-            return {key: np.squeeze(value).tolist() for key, value in attrs.items()}
+            return {key: _plain(value) for key, value in attrs.items()}
         texts = [str(value) for key, value in attrs.items() if _TEXT_KEY.fullmatch(slug(key))]
         return {"crs_wkt": texts[0]} if texts else {}
 
@@ -91,6 +94,13 @@ def _mapping(array: xr.DataArray, dataset: xr.Dataset | None) -> tuple[Hashable,
         return names[0], found[names[0]]
     loose = parameters(array.attrs) or parameters({} if dataset is None else dataset.attrs)
     return names[0] if len(names) == 1 else None, loose
+
+
+def _plain(value: Any) -> Any:
+    """Return an attribute as pyproj takes it: in Python's types, and numbers not as text."""
+    with suppress(ValueError):
+        value = float(value) if isinstance(value, str) else value
+    return np.squeeze(value).tolist()
 
 
 def _own_axis(array: xr.DataArray, axis: Axis, named: Hashable, rotated: bool) -> Hashable:
@@ -108,7 +118,9 @@ def _own_axis(array: xr.DataArray, axis: Axis, named: Hashable, rotated: bool) -
         alike = bool(re.fullmatch(spelled, slug(name))) or slug(attrs.get("axis")) == letter
         return alike or (name == named and name in array.dims)
 
-    names = [k for k, c in array.coords.items() if c.ndim and named in (None, k) and evidence(k)]
+    names = [k for k in array.coords if named in (None, k) and evidence(k)]
+    # A scalar is an axis of which one row is left, if it is marked as one.
+    names = [k for k in names if array[k].ndim or is_mapped(k, array[k].attrs, axis)]
     return max(names, key=lambda k: (evidence(k), k in array.dims), default=None)
 
 
@@ -179,6 +191,13 @@ def _converted(
 
 def _for_pyproj(mapping: dict[str, Any], x: xr.Variable) -> dict[str, Any]:
     """Restate the parameters where pyproj reads them otherwise than CF does."""
+    if "grid_south_pole_latitude" in mapping and not mapping.get("grid_south_pole_angle"):
+        # GRIB's way to state the pole, which THREDDS passes on.
+        return mapping | {
+            "grid_mapping_name": _ROTATED,
+            "grid_north_pole_latitude": -mapping["grid_south_pole_latitude"],
+            "grid_north_pole_longitude": mapping["grid_south_pole_longitude"] - 180,
+        }
     metres = _factor(x, _METRES) or 1
     offsets = [key for key in ("false_easting", "false_northing") if key in mapping]
     mapping = mapping | {key: float(mapping[key]) * metres for key in offsets}

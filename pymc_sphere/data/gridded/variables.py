@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Hashable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from pymc_sphere.data.coordinates import (
     DEGREES,
     is_clock,
     is_mapped,
+    is_time_name,
     is_vertical,
     likeness,
     slug,
@@ -94,7 +96,7 @@ def locate(dataset: xr.Dataset) -> xr.Dataset:
         elif variable.ndim != 1:
             continue
         elif variable.dtype.kind in "OSUT" and re.search("time|date", slug([name, *variable.dims])):
-            dataset = _parse_dates(dataset, name)
+            dataset = _read_times(dataset, name)
         # Ragged arrays: the number of each station's rows, or the station of each row.
         elif attrs.get("sample_dimension") in dataset.dims:
             station = np.repeat(np.arange(variable.size), variable.values.astype(int))
@@ -105,21 +107,24 @@ def locate(dataset: xr.Dataset) -> xr.Dataset:
     return dataset
 
 
-def _parse_dates(dataset: xr.Dataset, name: Hashable) -> xr.Dataset:
-    """Make dates of a variable of text, if that is what it holds."""
+def _read_times(dataset: xr.Dataset, name: Hashable) -> xr.Dataset:
+    """Make dates of a variable of text. Failing that, it may still label a bare axis of time."""
     variable = dataset.variables[name]
     codes, labels = pd.factorize(variable.values)
     if pd.api.types.infer_dtype(labels) not in ("string", "bytes"):
         return dataset
-    texts = [as_text(label) for label in labels]
-    if not any(texts) or not all(_STAMP.fullmatch(text) for text in texts if text):
-        return dataset
-    stamps = [_STAMP.sub(r"\1-\2-\3T\4", text).removesuffix("T") for text in (*texts, "")]
-    try:
-        dates = pd.to_datetime(stamps, format="ISO8601", utc=True).tz_localize(None).to_numpy()
-    except ValueError:
-        return dataset
-    return dataset.assign_coords({name: (variable.dims, dates[codes])})
+    # The code of a missing entry, -1, picks the last.
+    texts = [*map(as_text, labels), ""]
+    if any(texts) and all(_STAMP.fullmatch(text) for text in texts if text):
+        stamps = [_STAMP.sub(r"\1-\2-\3T\4", text).removesuffix("T") for text in texts]
+        with suppress(ValueError):
+            dates = pd.to_datetime(stamps, format="ISO8601", utc=True).tz_localize(None)
+            return dataset.assign_coords({name: (variable.dims, dates.to_numpy()[codes])})
+    (dim,) = variable.dims
+    clocks = [k for k, v in dataset.variables.items() if v.dims == (dim,) and is_clock(k, v)]
+    if is_time_name(name) and is_time_name(dim) and dim not in dataset.variables and not clocks:
+        return dataset.assign_coords({dim: np.array(texts)[codes]})
+    return dataset
 
 
 def _spread(
