@@ -19,7 +19,8 @@ from pymc_sphere.data.gridded.variables import locate
 from pymc_sphere.data.missing import decode
 from pymc_sphere.data.packing import unpack
 from pymc_sphere.data.request import Request, resolve
-from pymc_sphere.data.tables import cells, kinds, table, time_columns
+from pymc_sphere.data.tables import cells, kinds, time_columns
+from pymc_sphere.data.tables.columns import column_degrees, open_table
 
 #: For each covariate, the labels of its categories, or None if it holds numbers.
 Kinds = Mapping[str, Collection[str] | None]
@@ -42,15 +43,14 @@ def read_sites(path: str, covariates: Kinds, given: dict[str, Any]) -> xr.DataAr
 
 
 def _from_table(file: Path, request: Request, covariates: Kinds) -> dict[str, xr.Variable]:
-    rows, delimiter = table.open_table(file, request)
+    rows = open_table(file, request)
     axes = {axis: rows.coordinate(getattr(request, axis), axis) for axis in AXES}
     extra = {name: rows[rows.resolve(name, "The model")] for name in request.covariates}
     angles = [rows[name] for name in axes.values()]
     numeric = [column for name, column in extra.items() if covariates[name] is None]
-    decimal = request.decimal or cells.find_decimal(numeric, angles, delimiter)
+    decimal = request.decimal or cells.find_decimal(numeric, angles, rows.delimiter)
     columns: dict[str, np.ndarray] = {
-        axis: table.column_degrees(rows, name, axis, decimal, request)
-        for axis, name in axes.items()
+        axis: column_degrees(rows, name, axis, decimal, request) for axis, name in axes.items()
     }
     for name, known in covariates.items():
         if known is None:

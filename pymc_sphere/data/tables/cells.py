@@ -198,12 +198,7 @@ def labels(column: pd.Series, decimal: str, date_format: str | None) -> np.ndarr
         return dates
     with suppress(ValueError):
         values = numbers(column, decimal)
-        low, high = _SERIAL_DAYS
-        if "date" in str(column.name).casefold() and np.all((low < values) & (values < high)):
-            warn(
-                f"Column {column.name!r} holds numbers such as {column.iloc[0]}, which stay "
-                "numbers. If they are a spreadsheet's dates, pass date_format='excel'."
-            )
+        warn_if_serial(column)
         return values.astype(np.int64) if np.all(values % 1 == 0) else values
     first = column[~blank].iloc[0]
     tried = {form: _dates(cells, form) for form in _date_formats(first)}
@@ -226,6 +221,18 @@ def labels(column: pd.Series, decimal: str, date_format: str | None) -> np.ndarr
             f"have the day or the month first. Pass {options}."
         )
     return dates
+
+
+def warn_if_serial(column: pd.Series) -> None:
+    """Warn if a column of dates holds what may be a spreadsheet's day numbers."""
+    if "date" not in str(column.name).casefold():
+        return
+    days = pd.to_numeric(as_text(column.drop_duplicates()).str.replace(",", "."), errors="coerce")
+    if days.between(*_SERIAL_DAYS).all():
+        warn(
+            f"Column {column.name!r} holds numbers such as {column.iloc[0]}, which are not read as "
+            "dates. If they are a spreadsheet's, pass date_format='excel'."
+        )
 
 
 def _date_formats(example: str) -> Iterable[str]:

@@ -1,12 +1,14 @@
 """Tell whether a column holds quantities or the labels of categories, and read it as that."""
 
 import re
+import unicodedata
 from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
 
 from pymc_sphere.data.messages import warn
+from pymc_sphere.data.request import Request
 from pymc_sphere.data.tables import cells
 from pymc_sphere.sphere.sites import Array
 
@@ -18,11 +20,11 @@ _FIGURE = re.compile(r"[<>~≈≤≥($€£]? ?[-+−–]?[.,]?\d(?:[\d.,'’\s]
 _ANSWERS = ("none", "nil")
 
 
-def holds_labels(column: pd.Series) -> bool:
+def holds_labels(column: pd.Series, request: Request) -> bool:
     """Tell categories from numbers, even from numbers with mistakes or units among them."""
     if not cells.is_text(column):
         return False
-    unique = column.unique()
+    unique = request.mask(column.unique())
     distinct = [cell for cell in unique if not cells.is_missing(cell)]
     # What follows each number is nothing, its unit, or the rest of a code such as 3b.
     tails = [cell[found.end() :] for cell in distinct if (found := _FIGURE.match(cell))]
@@ -48,6 +50,7 @@ def categories(column: pd.Series, known: Collection[str] | None = None) -> np.nd
     distinct = column.unique()
     gaps = {cell for cell in distinct if cells.is_missing(cell)}
     if known is None:
+        _warn_if_alike([cell for cell in distinct if cell not in gaps], column.name)
         known = [cell for cell in gaps if cell.casefold() in _ANSWERS]
         if "NA" in gaps and all(re.fullmatch("[A-Z]{2}", cell) for cell in set(distinct) - gaps):
             known.append("NA")
@@ -56,3 +59,15 @@ def categories(column: pd.Series, known: Collection[str] | None = None) -> np.nd
                 "a gap, pass missing='NA'."
             )
     return column.mask(column.isin(gaps.difference(known)), "").to_numpy(dtype=object)
+
+
+def _warn_if_alike(labels: list[str], name: object) -> None:
+    seen: dict[str, str] = {}
+    for label in labels:
+        key = " ".join(unicodedata.normalize("NFKC", label).casefold().rstrip(".").split())
+        if (first := seen.setdefault(key, label)) != label:
+            warn(
+                f"In column {name!r}, {first!r} and {label!r} are read as two categories. If they "
+                "are one, spell it one way."
+            )
+            return

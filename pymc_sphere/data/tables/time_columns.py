@@ -7,7 +7,8 @@ import pandas as pd
 from pymc_sphere.data.coordinates import is_time_name
 from pymc_sphere.data.messages import listing, warn
 from pymc_sphere.data.tables import time_names
-from pymc_sphere.data.tables.time_names import Columns, has_clock, is_sure, qualifiers
+from pymc_sphere.data.tables.columns import Columns
+from pymc_sphere.data.tables.time_names import has_clock, is_sure, qualifiers
 from pymc_sphere.data.tables.times import Part
 
 

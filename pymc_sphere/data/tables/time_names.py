@@ -9,10 +9,9 @@ import pandas as pd
 
 from pymc_sphere.data.coordinates import slug
 from pymc_sphere.data.tables import cells
+from pymc_sphere.data.tables.columns import Columns
 from pymc_sphere.data.tables.text import Heading
 from pymc_sphere.data.tables.times import Part, measure
-
-Columns = Sequence[tuple[Heading, pd.Series]]
 
 # Names without their spaces, from the coarsest part to the finest.
 _NAMES = {

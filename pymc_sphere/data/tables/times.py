@@ -109,6 +109,8 @@ def read_times(parts: Sequence[Part], rows: pd.Index, decimal: str, request: Req
         if form and (date := by_role.get("date")):
             iso = pd.Series(_dates(date, decimal, form, compact=True), rows).astype(str)
             parts = [part._replace(column=iso) if part is date else part for part in parts]
+        for part in parts:
+            cells.warn_if_serial(part.column)
         joined = _join(parts)
         return joined.mask(joined == "").to_numpy(dtype=object)
     numbers = {role: _checked(part, request) for role, part in by_role.items() if role != "date"}

@@ -36,6 +36,16 @@ def test_text_gives_labels(labels):
     assert found.tolist() == [*labels, "", "", "", ""]
 
 
+def test_a_numeric_code_does_not_make_labels_numbers():
+    assert covariate(["peat", "-999"], missing=-999).tolist() == ["peat", ""]
+
+
+@pytest.mark.parametrize("twin", ["Peat", "peat.", "ｐｅａｔ"])
+def test_two_spellings_of_a_label_are_not_silent(twin):
+    with pytest.warns(UserWarning, match=f"'peat' and '{twin}'"):
+        covariate(["peat", "clay", twin])
+
+
 def test_na_among_codes_of_two_letters():
     with pytest.warns(UserWarning, match="missing='NA'"):
         assert covariate(["EU", "NA", "AS"]).tolist() == ["EU", "NA", "AS"]

@@ -220,6 +220,14 @@ def test_a_format_describes_the_date_or_the_whole_time(date_format):
     assert_times(read(text, date_format=date_format), HOURS[7:])
 
 
+def test_a_spreadsheet_s_day_numbers_with_hours():
+    text = stations("date,hour", ["43832,6", "43832,18"])
+    with pytest.warns(UserWarning, match="date_format='excel'"):
+        read(text)
+    times = pd.to_datetime(["2020-01-02T06", "2020-01-02T18"])
+    assert_times(read(text, date_format="excel"), times)
+
+
 def test_a_guessed_century_is_not_silent():
     with pytest.warns(UserWarning, match="1950 to 2049"):
         assert_times(read(stations("year,mo,dy", DAYS.strftime("%y,%m,%d"))), DAYS)
