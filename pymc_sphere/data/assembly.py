@@ -15,6 +15,7 @@ from pymc_sphere.data.coordinates import (
     check_unmapped,
     clock_along,
     is_time,
+    slug,
     states_angle,
     time_labels,
     to_degrees,
@@ -95,7 +96,8 @@ def _drop_constant_dims(
         return first if variable.broadcast_equals(first) else variable
 
     dims = set(lat.dims + lon.dims)
-    for dim in [dim for dim in dims if len(dims) > 1 and is_time(array, dim)]:
+    timed = [dim for dim in dims if is_time(array, dim) or slug(dim) == "hour"]
+    for dim in timed if len(dims) > 1 else ():
         lat, lon = reduce(lat, dim), reduce(lon, dim)
         if dim in lat.dims + lon.dims:
             raise ValueError(

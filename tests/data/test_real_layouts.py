@@ -285,9 +285,18 @@ def test_2d_coordinates_without_units_on_dims_called_lat_and_lon(write, names, n
 
 
 def test_variables_that_might_be_the_coordinates_are_listed(write):
-    path = write(ps=("j i", VALUES[0], {}), phi=("j i", LAT_2D, {}), lam=("j i", LON_2D, {}))
-    with pytest.raises(ValueError, match=r"no latitude among .*'phi', 'lam'.*lat="):
+    cells = {"ps": VALUES[0], "phi": LAT_2D, "lam": LON_2D}
+    path = write(**{k: ("j i", v, {}) for k, v in cells.items()}, lat=("station", LAT, {}))
+    with pytest.raises(ValueError, match=r"no latitude among \['phi', 'lam'\].*lat="):
         ps.read(path, var="ps")
+
+
+def test_hourly_reports_are_not_pooled_into_one_field(write):
+    reports = {"lat": LAT_2D, "lon": LON_2D, "T": VALUES[0]}
+    path = write(**{k: ("report hour", v, {}) for k, v in reports.items()})
+    with pytest.raises(ValueError, match=r"move along 'hour'.*select="):
+        ps.read(path)
+    assert_array_equal(ps.read(path, select={"hour": 2}), VALUES[0, :, 2])
 
 
 def test_unidatas_axis_types(write):

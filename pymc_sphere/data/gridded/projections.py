@@ -64,7 +64,8 @@ def georeference(
                 f"{array.name!r} lies on the grid mapping {name!r}, but its parameters are not "
                 "there. Pass ps.read the file or the whole Dataset, with that variable in it."
             )
-    others = () if dataset is None else dataset.data_vars
+    variables = {} if dataset is None else dataset.data_vars
+    others = [k for k, v in variables.items() if k != array.name and {*v.dims} <= {*array.dims}]
     lat, lon = (named[axis] or find_coordinate(array, axis, others=others) for axis in AXES)
     return array, lat, lon
 
