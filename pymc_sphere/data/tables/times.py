@@ -120,7 +120,12 @@ def read_times(parts: Sequence[Part], rows: pd.Index, decimal: str, request: Req
             days = days.astype("M8[M]") + _duration((numbers["day"] - 1) * 86400)
     else:
         days = _calendar(by_role, numbers)
-    return _with_clock(days, numbers) if roles & set(_SECONDS) else days
+    times = _with_clock(days, numbers) if roles & set(_SECONDS) else days
+    # Take the unit that this pandas gives to dates in one column, if they fit in it.
+    with suppress(pd.errors.OutOfBoundsDatetime):
+        if times.dtype.kind == "M":
+            times = pd.DatetimeIndex(times).as_unit(pd.to_datetime(["2000"]).unit).to_numpy()
+    return times
 
 
 def _join(parts: Sequence[Part]) -> pd.Series:
