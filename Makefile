@@ -3,8 +3,9 @@ PYTHON ?= python3
 VENV ?= .venv-$(shell "$(PYTHON)" -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 VENV := $(VENV)
 BIN := $(VENV)/bin
+LOWEST ?= .venv-lowest
 
-.PHONY: demo test test-slow lint bench
+.PHONY: demo test test-slow test-lowest lint bench
 
 demo: $(VENV)/core.installed
 	$(BIN)/pymc-sphere demo
@@ -14,6 +15,10 @@ test: $(VENV)/dev.installed
 
 test-slow: $(VENV)/dev.installed
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m slow
+
+# The tests, with every lower bound in pyproject.toml installed exactly. ARGS=... goes to pytest.
+test-lowest: $(LOWEST)/lowest.installed
+	$(LOWEST)/bin/python -m pytest $(ARGS)
 
 lint: $(VENV)/dev.installed
 	$(BIN)/ruff check .
@@ -36,4 +41,12 @@ $(VENV)/core.installed: pyproject.toml | $(BIN)/python
 
 $(VENV)/dev.installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	touch $@
+
+$(LOWEST)/lowest.installed: pyproject.toml
+	@"$(PYTHON)" -c 'import sys; sys.exit(sys.version_info[:2] != (3, 11))' || \
+		{ echo "The lowest versions need Python 3.11. Name it: make PYTHON=python3.11"; exit 1; }
+	"$(PYTHON)" -m venv $(LOWEST)
+	grep -oE '"[^" ]+>=[^",;]+' pyproject.toml | sed -E 's/"//; s/(\[.*\])?>=/==/' > $(LOWEST)/pins.txt
+	$(LOWEST)/bin/python -m pip install --quiet --constraint $(LOWEST)/pins.txt --editable '.[dev]'
 	touch $@
