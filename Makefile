@@ -24,6 +24,7 @@ lint: $(VENV)/dev.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 # Rewrites the figures in docs/performance.md. DATA=folder holds other people's data, and
 # ONLY=word picks the benchmarks whose command has that word.

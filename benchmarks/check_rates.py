@@ -18,6 +18,8 @@ import numpy as np
 import pandas as pd
 
 import pymc_sphere as ps
+from pymc_sphere.fits.mle import Maximum
+from pymc_sphere.fits.parts import bind
 
 FRAME = ps.sphere.NeedletFrame((2, 3))
 # The scales of Fan's section 4.1.
@@ -73,13 +75,13 @@ def axial_scattered(rng):
 def mle(model, first):
     """Refit as `MLEFit.bootstrap` does. Declaring the model costs ten times the search."""
     template = model.fit_mle(first, progressbar=False)
+    parts, search, start = template.state.parts, template.state.search, template.state.start
 
     def refit(field, rng):
         fit = copy.copy(template)
-        fit.field, fit._data = field, fit.model._observations(field)
-        likelihood = fit.model._likelihood(fit.model._regression(fit._data, fit._mean))
-        vector, fit.converged = fit._search(likelihood, fit._vector)
-        fit.estimates = fit._label([fit._at(likelihood, vector)[0]]).isel(sample=0)
+        fit.field, data = field, bind(model, field)[1]
+        found = search(search.likelihood_of(data.values), start)
+        fit.state, fit.converged = Maximum(parts, data, found), bool(found["maximum/converged"])
         return fit
 
     return refit

@@ -22,9 +22,10 @@ import xarray as xr
 from scipy.optimize import minimize
 
 import pymc_sphere as ps
-from pymc_sphere.inference.matern_likelihood import JITTER
+from pymc_sphere.fits.parts import bind
 from pymc_sphere.inference.optimize import laplace_covariance
-from pymc_sphere.inference.regression import log_likelihood
+from pymc_sphere.solvers.dense import JITTER
+from pymc_sphere.solvers.regression import log_likelihood
 
 EDGE, SITES, CONDUCTANCE = 45, 4000, 5
 SPLITS, TRAINING, TESTED = 20, 1000, 1000
@@ -112,9 +113,11 @@ def maximize_from_subset(model: Any, field: xr.DataArray) -> dict[str, Any]:
         return {"eta": x[:3], **dict(zip(names, np.exp(x[3:]), strict=True))}
 
     def density(part: xr.DataArray) -> Callable[[Any], float]:
-        data = model._resolved((seen := model._observations(part)).points)._regression(seen)
-        solve = model._likelihood(data).solve
-        return lambda x: log_likelihood(data, solve(parameters(x)), np.zeros(0))
+        parts, seen = bind(model, part)
+        likelihood = parts.likelihood(seen)
+        return lambda x: log_likelihood(
+            likelihood.data, likelihood.solve(parameters(x)), np.zeros(0)
+        )
 
     names = ["sigma", "length_scale", "kappa", "tau"]
     subset = field[np.random.default_rng(4).choice(field.size, 800, replace=False)]

@@ -16,11 +16,9 @@ from machine import describe, isolated, table
 
 import pymc_sphere as ps
 from pymc_sphere._threads import one_thread
-from pymc_sphere.inference import linalg, vecchia, vecchia_kernels
-from pymc_sphere.inference.kriging import MaternKriger
-from pymc_sphere.inference.matern_likelihood import SiteCovariance
-from pymc_sphere.inference.regression import Regression
-from pymc_sphere.inference.vecchia_blocks import ordered_blocks
+from pymc_sphere.data.observations import Points
+from pymc_sphere.models.model import assemble
+from pymc_sphere.solvers import linalg
 from pymc_sphere.sphere.sites import Sites
 
 TRUTH = {"beta[intercept]": 10.0, "sigma": 1.0, "length_scale": 0.05, "kappa": 1.2, "tau": 0.1}
@@ -37,7 +35,7 @@ def simulate(count):
     """Draw with twice the neighbours that the fits use, so that their approximation is tested."""
     rng = np.random.default_rng(1)
     sites = scatter(count, rng)
-    values = vecchia.VecchiaField(sites, 96)(TRUTH, 1, rng)[0]
+    values = solver(sites, 96).simulate(TRUTH, 1, rng)[0]
     values += TRUTH["beta[intercept]"] + TRUTH["tau"] * rng.standard_normal(count)
     return ps.field(values, lat=sites.lat, lon=sites.lon)
 
@@ -85,24 +83,18 @@ def cases(kappas, taus):
             yield {"sigma": 1.0, "length_scale": scale, "kappa": kappa, "tau": tau}
 
 
-def no_profile(parameters):
-    return parameters | {"eta": np.zeros(0)}
+def solver(sites, neighbors):
+    points = Points(sites, {})
+    return assemble(ps.Matern(neighbors=neighbors), points).covariance(points)
 
 
-def group_at(sites):
-    nothing = np.zeros((len(sites), 0))
-    return Regression(sites, np.zeros((1, len(sites))), nothing, nothing).groups[0]
+def whitener(covariance):
+    every = np.arange(len(covariance.points))
+    return lambda parameters, columns: covariance.factor(parameters, every).whiten(columns)
 
 
-def approximate(blocks):
-    def whiten(parameters, columns):
-        sigma, size = parameters["sigma"], len(columns)
-        excess = np.full(size, vecchia.excess_variance(sigma, parameters["tau"]))
-        cubics, columns = vecchia_kernels.cubics(parameters), np.ascontiguousarray(columns / sigma)
-        whitened, log_determinant = vecchia_kernels.whiten(blocks, cubics, excess, columns)
-        return whitened, log_determinant + 2 * size * np.log(sigma)
-
-    return whiten
+def kriger_at(covariance, new):
+    return covariance.kriger(np.arange(len(covariance.points)), Points(new, {}), covariance.kernels)
 
 
 def scores(whiten, parameters, fields):
@@ -128,7 +120,7 @@ def shift(own, exact):
 
 def extra_error(kriger, reference, parameters, size):
     """Compare the kriging variances, each of which is its predictor's true mean squared error."""
-    own, best = (k(no_profile(parameters), np.zeros((size, 1)))[1] for k in (kriger, reference))
+    own, best = (k(parameters, np.zeros((size, 1))[k.used])[1] for k in (kriger, reference))
     return f"{max(own.mean() / best.mean() - 1, 0):.1%}"
 
 
@@ -136,15 +128,12 @@ def errors(largest):
     """Against the exact likelihood, at a size where that is affordable."""
     size, rng = min(3000, largest), np.random.default_rng(1)
     sites, new = scatter(size, rng), scatter(300, rng)
-    covariance, group = SiteCovariance(sites), group_at(sites)
-    whiteners = [approximate(ordered_blocks(sites.vectors, count)) for count in COUNTS]
-    krigers = (
-        vecchia.LocalKriger(group, vecchia.Neighbourhoods(sites, 48), new),
-        MaternKriger(group, new),
-    )
+    covariance = solver(sites, None)
+    whiteners = [whitener(solver(sites, count)) for count in COUNTS]
+    krigers = kriger_at(solver(sites, 48), new), kriger_at(covariance, new)
 
     def factor(parameters):
-        return linalg.cholesky(covariance(parameters, np.ones(size), parameters["tau"]))
+        return linalg.cholesky(covariance.matrix(parameters, parameters["tau"] ** 2))
 
     def exact(parameters, columns):
         root = factor(parameters)
@@ -170,9 +159,8 @@ def dense(largest):
     """Against 288 neighbours, at a size where the exact likelihood is out of reach."""
     rng = np.random.default_rng(1)
     sites, new = scatter(largest, rng), scatter(300, rng)
-    counts, group, zeros = (48, 96, 288), group_at(sites), np.zeros((largest, 1))
-    whiteners = [approximate(ordered_blocks(sites.vectors, count)) for count in counts]
-    krigers = [vecchia.LocalKriger(group, vecchia.Neighbourhoods(sites, k), new) for k in counts]
+    solvers, zeros = [solver(sites, count) for count in (48, 96, 288)], np.zeros((largest, 1))
+    whiteners, krigers = list(map(whitener, solvers)), [kriger_at(each, new) for each in solvers]
 
     def row(parameters):
         *heights, best = (whiten(parameters, zeros)[1] / 2 for whiten in whiteners)

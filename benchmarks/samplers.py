@@ -12,6 +12,7 @@ from arviz_stats.base import array_stats
 
 import pymc_sphere as ps
 from pymc_sphere._threads import one_thread
+from pymc_sphere.sphere.basis import NeedletBasis
 from pymc_sphere.sphere.sites import Sites
 
 CHAINS, FIELD_SITES = 4, 200
@@ -86,7 +87,7 @@ def declare(model, field, parametrisation):
     """Declare the same posterior for NUTS. The needlet matrix is factored, as in `build`."""
     if parametrisation == "non-centred scale mixture":
         return model.build(field)
-    basis, lat, lon = model._basis, field.lat.to_numpy(), field.lon.to_numpy()
+    basis, lat, lon = NeedletBasis(model.levels, None), field.lat.to_numpy(), field.lon.to_numpy()
     profile = model.profile.basis(lat=lat)
     with pm.Model() as declared:
         eta = pm.Normal("eta", 0, 2, shape=profile.shape[1])

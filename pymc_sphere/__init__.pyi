@@ -1,6 +1,8 @@
 from . import data as data
+from . import diagnostics as diagnostics
 from . import ionosphere as ionosphere
 from . import isotropy as isotropy
+from . import models as models
 from . import plots as plots
 from . import simulate as simulate
 from . import sphere as sphere
@@ -11,21 +13,24 @@ from .diagnostics.cross_validation import cross_validate as cross_validate
 from .diagnostics.loo import compare as compare
 from .diagnostics.mixing import diagnose as diagnose
 from .diagnostics.scores import score as score
-from .inference.gibbs_step import GibbsStep as GibbsStep
+from .fits.convergence import ConvergenceWarning as ConvergenceWarning
+from .fits.fit import Fit as Fit
+from .fits.mle import MLEFit as MLEFit
 from .inference.marginal_step import MarginalStep as MarginalStep
-from .inference.needlet_step import NeedletStep as NeedletStep
-from .models.axial import Axial as Axial
-from .models.convergence import ConvergenceWarning as ConvergenceWarning
-from .models.fit import Fit as Fit
-from .models.fit import load as load
-from .models.matern import Matern as Matern
-from .models.mle import MLEFit as MLEFit
-from .models.needlet import GaussianNeedlet as GaussianNeedlet
-from .models.needlet import Needlet as Needlet
+from .models.axial.term import Axial as Axial
+from .models.catalogue import load as load
+from .models.matern.term import Matern as Matern
+from .models.model import Model as Model
+from .models.needlet.gibbs import GibbsStep as GibbsStep
+from .models.needlet.step import NeedletStep as NeedletStep
+from .models.needlet.term import GaussianNeedlet as GaussianNeedlet
+from .models.needlet.term import Needlet as Needlet
 from .models.profiles import ConstantProfile as ConstantProfile
 from .models.profiles import CovariateProfile as CovariateProfile
 from .models.profiles import LatitudeSpline as LatitudeSpline
 from .models.profiles import NaturalSpline as NaturalSpline
+from .models.term import BasisTerm as BasisTerm
+from .models.term import KernelTerm as KernelTerm
 from .reporting.page import report as report
 
 __version__: str

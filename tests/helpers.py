@@ -1,6 +1,7 @@
 """Data, and brute-force references that share no code with what they check."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,10 @@ from scipy.spatial.distance import cdist
 from scipy.special import eval_legendre, gamma, kv
 
 import pymc_sphere as ps
+from pymc_sphere.data.observations import Observations, Points
+from pymc_sphere.fits.parts import bind
+from pymc_sphere.models.model import assemble
+from pymc_sphere.sphere.sites import Sites
 
 SERIAL = {"cores": 1, "progressbar": False}
 SHORT = {"draws": 50, "tune": 40, "chains": 2, "random_seed": 1, **SERIAL}
@@ -70,20 +75,35 @@ def needlet_field(count, rng, *, levels=(0, 1), replicates=None, noise=0.3, **re
     return ps.field(values, **sites, covariates={"height": height}, name="wind", units="m/s")
 
 
+def with_bases(term, sites, values, mean_basis, profile_basis=None):
+    """Return a term's parts and data, with any columns as the bases of its mean and its profile."""
+    columns = {f"x{k}": column for k, column in enumerate(mean_basis.T)}
+    term = replace(term, mean_degree=None, covariates=list(columns))
+    if profile_basis is not None:
+        own = {f"b{k}": column for k, column in enumerate(profile_basis.T)}
+        profile = ps.CovariateProfile(list(own), center=[0] * len(own), scale=[1] * len(own))
+        term, columns = replace(term, profile=profile), columns | own
+    points = Points(Sites(**sites), columns)
+    data = Observations(points, values, np.arange(len(points)), np.arange(len(values)))
+    return assemble(term, points, quiet=True), data
+
+
+def likelihood_of(*arguments):
+    parts, data = with_bases(*arguments)
+    return parts.likelihood(data)
+
+
 def made_up_fit(model, field, draws, **given):
     """A Fit of two chains without any sampling: independent draws, unless they are given."""
-    data, rng = model._observations(field, quiet=True), np.random.default_rng(1)
-    resolved = model._resolved(data.points)
-    latents = resolved._latent_layout(data)
-    layout = (
-        resolved._parameter_layout() | latents | dict.fromkeys(resolved._mixing, latents.get("c"))
-    )
+    (parts, data), rng = bind(model, field, quiet=True), np.random.default_rng(1)
+    layout = parts.layout | parts.latents(data)
     variables = {}
     for name, dims in layout.items():
         coords = {"chain": [0, 1], "draw": np.arange(draws)} | {k: list(v) for k, v in dims.items()}
         values = rng.uniform(0.3, 0.8, [len(labels) for labels in coords.values()])
         variables[name] = xr.DataArray(given.get(name, values), coords)
-    return ps.Fit(model, field, xr.DataTree.from_dict({"posterior": xr.Dataset(variables)}))
+    posterior = xr.Dataset(variables, {"chain": [0, 1], "draw": np.arange(draws)})
+    return ps.Fit(model, field, xr.DataTree.from_dict({"posterior": posterior}))
 
 
 def assert_same_distribution(first, second, label):

@@ -67,7 +67,7 @@ def test_the_api_page_lists_each_public_name_once():
 
 
 def test_the_api_page_lists_the_methods_of_models_and_fits():
-    classes = ps.Needlet, ps.GaussianNeedlet, ps.Matern, ps.Axial, ps.Fit, ps.MLEFit
+    classes = ps.Needlet, ps.GaussianNeedlet, ps.Matern, ps.Axial, ps.BasisTerm, ps.Fit, ps.MLEFit
     methods = {name for cls in classes for name, _ in inspect.getmembers(cls, inspect.isfunction)}
     listed = re.findall(r"^\| `(\w+)` \|", API, re.M)
     assert set(listed) == {name for name in methods if not name.startswith("_")}

@@ -166,3 +166,9 @@ def test_11_ionosphere(lesson):
     assert (lesson.percentiles.loc[0.5] > lesson.smooth).all()
     gaussian, heavy = lesson.percentiles.loc[0.99] - lesson.percentiles.loc[0.5]
     assert heavy > gaussian
+
+
+def test_12_your_own_term(lesson):
+    assert lesson.comparison.best == "sum"
+    assert lesson.spread["mean + needlet + cauchy"] < lesson.spread["cauchy"]
+    assert "The term cauchy: a Gaussian field whose correlation" in lesson.page

@@ -1,3 +1,4 @@
+import ast
 import re
 import subprocess
 import sys
@@ -5,7 +6,8 @@ from pathlib import Path
 
 import pymc_sphere as ps
 
-LAYERS = "sphere data simulate isotropy inference models diagnostics ionosphere plots reporting cli"
+# Those of NamedTuple, argparse and xarray.
+LIBRARIES = {"_replace", "_asdict", "_fields", "_actions", "_in_memory"}
 
 
 def test_only_the_models_import_pymc():
@@ -20,12 +22,27 @@ def test_only_the_models_import_pymc():
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 
 
-def test_imports_run_one_way():
-    layers = LAYERS.split()
-    for path in Path(ps.__file__).parent.glob("[a-z]*/**/*.py"):
-        own = path.relative_to(Path(ps.__file__).parent).parts[0]
-        for used in re.findall(r"from pymc_sphere\.([a-z]+)", path.read_text(encoding="utf-8")):
-            assert layers.index(used) <= layers.index(own), path
+def private_uses(source):
+    """Yield the underscore names that a file imports, or uses without defining them."""
+    nodes = list(ast.walk(ast.parse(source)))
+    own = {node.name for node in nodes if isinstance(node, ast.FunctionDef | ast.ClassDef)}
+    stored = [node for node in nodes if isinstance(getattr(node, "ctx", None), ast.Store)]
+    own |= {getattr(node, "attr", getattr(node, "id", "")) for node in stored}
+    for node in nodes:
+        # The package's own helper modules, such as _checks, are not names within a file.
+        if isinstance(node, ast.ImportFrom) and node.module != "pymc_sphere":
+            yield from (x.name for x in node.names if re.match("_[a-zA-Z]", x.name))
+        name = getattr(node, "attr", None) or (isinstance(node, ast.keyword) and node.arg) or ""
+        if re.match("_[a-zA-Z]", name) and name not in own | LIBRARIES:
+            yield name
+
+
+def test_no_file_uses_anothers_private_names():
+    files = sorted(Path(ps.__file__).parent.rglob("*.py"))
+    found = {path: set(private_uses(path.read_text(encoding="utf-8"))) for path in files}
+    assert {path: names for path, names in found.items() if names} == {}
+    example = "from a import _b\nx._c, x._d, f(_e=1)\ndef _d(): pass"
+    assert set(private_uses(example)) == {"_b", "_c", "_e"}
 
 
 def test_every_public_name_has_an_example():

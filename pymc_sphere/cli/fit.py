@@ -32,9 +32,9 @@ def run(options: Options, console: Console) -> Result:
     table = fit.summary()
     data = {
         "out": saved,
-        "model": fit.model._describe(),
-        "sites": len(fit._data.points),
-        "replicates": len(fit._data.values),
+        "model": fit.state.parts.describe(),
+        "sites": len(fit.state.data.points),
+        "replicates": len(fit.state.data.values),
         "chains": fit.idata["posterior"].sizes["chain"],
         "draws": fit.idata["posterior"].sizes["draw"],
         "interrupted": fit.interrupted,
@@ -80,9 +80,11 @@ def _sample(model: Any, field: xr.DataArray, options: Options, console: Console)
     if not settings["progressbar"]:
         chains = options.get("chains", inspect.signature(model.fit).parameters["chains"].default)
         settings["callback"] = _Lines(chains, console)
-    if model._mixing and (advice := inputs.time_advice(field)):
+    if "needlet" in options.get("model", "needlet").split("+") and (
+        advice := inputs.time_advice(field)
+    ):
         console.note(f"Each time costs this model about as much as a fit of its own. {advice}")
-    console.note(f"Fitting {type(model).__name__}, starting with a search for the posterior mode.")
+    console.note(f"Fitting {inputs.title(model)}, starting with a search for the posterior mode.")
     with inputs.advising(field):
         return model.fit(field, random_seed=options.get("seed"), **settings)
 

@@ -19,6 +19,14 @@ SPHERICAL_TESTS = ("rotation", "tracy-widom")
 PLANAR_TESTS = ("guan-grid", "guan-uniform", "maity", "lu-zimmerman")
 _DATA = "a NetCDF file, a Zarr store or a text table"
 _FIT = "a file that `pymc-sphere fit` wrote"
+_TERMS = f"one of {', '.join(MODELS)}, or a sum such as needlet+matern"
+
+
+def _sum(text: str) -> str:
+    terms = [term.strip() for term in text.split("+")]
+    if not set(terms) <= set(MODELS):
+        raise argparse.ArgumentTypeError(f"invalid choice: {text!r}; give {_TERMS}")
+    return "+".join(terms)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -131,7 +139,7 @@ def _fit(parser: _Parser) -> None:
     parser.add_argument("--out", required=True, metavar="FILE", help="the NetCDF file to write")
     _reading(parser, "reading FILE")
     add = parser.add_argument_group("the model").add_argument
-    add("--model", choices=MODELS, help="(default: needlet)")
+    add("--model", type=_sum, metavar="MODEL", help=f"{_TERMS} (default: needlet)")
     _model(add)
     _sampling(parser, 1000, 500, 4)
 
@@ -145,6 +153,12 @@ def _predict(parser: _Parser) -> None:
         type=float,
         metavar="P",
         help="their probabilities (default: 0.05 0.5 0.95)",
+    )
+    parser.add_argument(
+        "--terms",
+        nargs="+",
+        metavar="NAME",
+        help="only these terms of a sum, such as needlet or mean",
     )
 
 
@@ -160,9 +174,9 @@ def _compare(parser: _Parser) -> None:
     add(
         "--models",
         nargs="+",
-        choices=MODELS,
+        type=_sum,
         metavar="MODEL",
-        help=f"from {', '.join(MODELS)} (default: the first three)",
+        help=f"each {_TERMS} (default: the first three)",
     )
     _model(add)
     add("--split", choices=("random", "block", "strip"), help="what is held out (default: random)")

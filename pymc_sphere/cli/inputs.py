@@ -4,6 +4,8 @@ import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import fields
+from functools import reduce
+from operator import add
 from typing import Any
 
 import pandas as pd
@@ -36,18 +38,25 @@ def load(path: str, console: Console) -> Any:
 
 
 def models(names: list[str], options: Options) -> dict[str, Any]:
-    """Make the models, each with those of the given options that it has."""
-    kinds = {name: getattr(ps, MODELS[name]) for name in names}
-    takes = {name: {option.name for option in fields(kind)} for name, kind in kinds.items()}
+    """Make the models, each term with those of the given options that it has."""
+    kinds = {term: getattr(ps, MODELS[term]) for name in names for term in name.split("+")}
+    takes = {term: {option.name for option in fields(kind)} for term, kind in kinds.items()}
     unused = [key for key in MODEL_OPTIONS if not any(key in own for own in takes.values())]
     options.refuse(unused, f"with the model {' or '.join(names)}")
     settings = options.given(*MODEL_OPTIONS)
     if "knots" in options:
         settings["profile"] = ps.LatitudeSpline(knots=options["knots"])
-    return {
-        name: kind(**{key: value for key, value in settings.items() if key in takes[name]})
-        for name, kind in kinds.items()
+    terms = {
+        term: kind(**{key: value for key, value in settings.items() if key in takes[term]})
+        for term, kind in kinds.items()
     }
+    return {name: reduce(add, (terms[term] for term in name.split("+"))) for name in names}
+
+
+def title(model: Any) -> str:
+    """Name a model by the classes of its terms."""
+    terms = model.terms if isinstance(model, ps.Model) else [model]
+    return " + ".join(type(term).__name__ for term in terms)
 
 
 def describe(field: xr.DataArray) -> str:

@@ -23,7 +23,7 @@ def run(options: Options, console: Console) -> Result:
         fit = inputs.load(options["fit"], console)
         where = sites.chosen(options, fit)
         drawn = fit.simulate(**where, **settings, progressbar=console.progress)
-        origin = f"a fit of {type(fit.model).__name__}"
+        origin = f"a fit of {inputs.title(fit.model)}"
     name = outputs.cf_name(drawn.name)
     drawn.attrs["long_name"] = f"simulated {drawn.attrs.get('long_name') or drawn.name or 'field'}"
     outputs.write(drawn.to_dataset(name=name), out, f"Fields simulated from {origin}")

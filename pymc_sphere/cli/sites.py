@@ -37,7 +37,7 @@ def grid_axes(options: Options) -> tuple[Array, Array]:
 
 def chosen(options: Options, fit: Any) -> dict[str, Any]:
     """Return the keywords that tell a fit's methods where to work."""
-    needed = fit.model._covariate_names
+    needed = fit.state.parts.covariates
     if "grid" not in options:
         options.refuse(["bounds"], "without --grid")
     if "sites" in options:

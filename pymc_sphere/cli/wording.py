@@ -20,7 +20,7 @@ _PHRASES = {
     r"\b(guan|lu)_(grid|uniform|zimmerman)\b": r"\1-\2",
     r": see ps\.isotropy\.degree_limits\(.*?\)": "",
     r"\s*To see where, call \.worst_sites.*": "",
-    r"ps\.Matern\(neighbors=(\d+)\)": r"--neighbors \1",
+    r"which \+ ps\.Matern\(\) can": "which --model needlet+matern can",
     r", or predict_summary for a map": "",
     r"ps\.LatitudeSpline": "--knots",
     r"Open it with ps\.load, or name a file of data": "Name a file of data",
@@ -36,7 +36,7 @@ _PHRASES = {
     r"(asks for \S+='[-\d.]+:[-\d.]+'.*)": r"\1 Write a range as FIRST..LAST.",
     r"in the unit of x and y,? or in km with lat= and lon=": "in km",
     r"fewer cores": "fewer --cores",
-    r"Simulate them in batches": "Lower --size",
+    r"Simulate in batches, or at": "Lower --size, or use",
 }
 _VALUE = r"""'[^']*'|"[^"]*"|\([^()]*\)|\[[^][]*\]|[-+]?\w+(?:[.+-]\w+)*"""
 # Not inside a quoted name or a path, which are the user's own text.

@@ -1,11 +1,10 @@
 """A covariate holds float64 numbers, or the labels of categories with "" for a missing one."""
 
-import re
-
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_sphere.data.messages import listing, warn
 from pymc_sphere.data.missing import decode
 
 _NUMBERS = ("boolean", "integer", "floating", "mixed-integer-float", "decimal", "empty")
@@ -15,9 +14,11 @@ _LABELS = ("string", "bytes", "mixed-integer")
 def as_covariate(variable: xr.Variable, name: str) -> xr.Variable | None:
     """Convert to numbers or to labels. Anything else, such as dates, gives None."""
     if variable.dtype.kind in "biuf" and isinstance(variable.dtype, np.dtype):
-        numbers, meanings = decode(variable, name), _meanings(variable)
-        # Two categories give the same model as their numbers do.
-        return _named(numbers, meanings) if len(meanings) > 2 else numbers
+        numbers = decode(variable, name)
+        if enum := (getattr(variable.encoding.get("dtype"), "metadata", None) or {}).get("enum"):
+            flags = {"flag_values": list(enum.values()), "flag_meanings": " ".join(enum)}
+            numbers.attrs = flags | numbers.attrs
+        return numbers
     if variable.dtype.kind not in "biufOSUT":
         return None
     named = isinstance(variable.dtype, pd.CategoricalDtype)
@@ -34,24 +35,15 @@ def as_covariate(variable: xr.Variable, name: str) -> xr.Variable | None:
     return result if table.dtype == object else decode(result, name)
 
 
-def _meanings(variable: xr.Variable) -> dict[float, str]:
-    """Return the categories that integers stand for, by a NetCDF enum or by CF's flag_meanings."""
-    stored, attrs = variable.encoding.get("dtype"), variable.attrs
-    stored = stored if isinstance(stored, np.dtype) else variable.dtype
-    if enum := (stored.metadata or {}).get("enum"):
-        return {float(code): label for label, code in enum.items()}
-    if stored.kind not in "iu" or "flag_masks" in attrs:
-        return {}
-    codes = re.findall(r"-?[\d.]+", " ".join(map(str, np.ravel(attrs.get("flag_values", [])))))
-    labels = " ".join(np.ravel(attrs.get("flag_meanings", ""))).split()
-    return dict(zip(map(float, codes), labels, strict=True)) if len(codes) == len(labels) else {}
-
-
-def _named(numbers: xr.Variable, meanings: dict[float, str]) -> xr.Variable:
-    codes, distinct = pd.factorize(numbers.values.ravel())
-    table = np.array([*(meanings.get(code, as_text(code)) for code in distinct), ""], dtype=object)
-    attrs = {key: value for key, value in numbers.attrs.items() if not key.startswith("flag_")}
-    return xr.Variable(numbers.dims, table[codes].reshape(numbers.shape), attrs)
+def warn_if_codes(covariate: xr.DataArray) -> None:
+    """Warn of numbers that stand for categories. Two give the same model either way."""
+    meanings, name = str(covariate.attrs.get("flag_meanings", "")).split(), covariate.name
+    if covariate.dtype.kind == "f" and len(meanings) > 2:
+        warn(
+            f"The covariate {name!r} holds codes for {listing(meanings)}, and is fitted as a "
+            f"number. To fit categories, make it text: with codes = field[{name!r}], set "
+            f"field[{name!r}] = codes.fillna(0).astype(int).astype(str).where(codes.notnull())."
+        )
 
 
 def as_text(label: object) -> str:

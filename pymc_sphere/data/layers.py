@@ -12,3 +12,11 @@ def layer_of(field: xr.DataArray) -> xr.DataArray:
 def per_site(array: xr.DataArray, layer: xr.DataArray) -> np.ndarray:
     """Spread a coordinate or a mask over a layer's sites, in the order of its flattened values."""
     return array.broadcast_like(layer).transpose(*layer.dims).to_numpy().ravel()
+
+
+def with_covariates(field: xr.DataArray, names: tuple[str, ...]) -> xr.DataArray:
+    """Give a field the named coordinates, where it has them in another case and in only one."""
+    for name in (name for name in names if name not in field.coords):
+        alike = [own for own in field.coords if str(own).casefold() == name.casefold()]
+        field = field.assign_coords({name: field[alike[0]]}) if len(alike) == 1 else field
+    return field

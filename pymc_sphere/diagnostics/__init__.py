@@ -1,1 +1,5 @@
-"""Scores of predictions."""
+"""Judging fits: convergence, scores, comparisons and predictive checks."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -9,15 +9,15 @@ import xarray as xr
 from pymc_sphere import _checks
 from pymc_sphere._progress import track
 from pymc_sphere._threads import one_thread
-from pymc_sphere.diagnostics.predictive import catalogue
+from pymc_sphere.diagnostics.predictive import catalogue, level
 from pymc_sphere.diagnostics.predictive.design import Design
 from pymc_sphere.diagnostics.predictive.discrepancy import Batch, Discrepancy
 from pymc_sphere.diagnostics.predictive.expansion import Expansion
 from pymc_sphere.diagnostics.predictive.judgement import Measured, judge
 from pymc_sphere.diagnostics.predictive.result import CheckResult
 from pymc_sphere.diagnostics.predictive.sources import Source, as_source
-from pymc_sphere.models.fit import Fit
-from pymc_sphere.models.mle import MLEFit
+from pymc_sphere.fits.fit import Fit
+from pymc_sphere.fits.mle import MLEFit
 from pymc_sphere.simulate.arguments import within
 from pymc_sphere.sphere.sites import Array
 
@@ -44,7 +44,8 @@ def check(
     gaps. The checks are of tail weight, overall and by needlet level; variance and roughness by
     latitude; the power spectrum; the variogram, and its east-west part against its north-south;
     the axial cross-variogram and its asymmetry; and isotropy. One that the data cannot support is
-    listed as skipped, with the reason.
+    listed as skipped, with the reason. The mean is checked too, unless it was free to follow the
+    data.
 
     Parameters
     ----------
@@ -96,13 +97,15 @@ def check(
             "fit must be what model.fit(field), model.fit_mle(field) or ps.load(path) returns; "
             f"got {type(fit).__name__}."
         )
-    data, alpha = fit._data, within(alpha, "alpha", 0, 1, "()")
+    data, alpha = fit.state.data, within(alpha, "alpha", 0, 1, "()")
     size, functions = _size(size, alpha, data.values.size), catalogue.named(discrepancies)
     streams = np.random.default_rng(rng).spawn(2)
     with one_thread():
         draw = as_source(fit if source is None else source, "source", fit)
         rival = None if alternative is None else as_source(alternative, "alternative", fit)
-        study = _Study(fit, functions, size, progressbar)
+        study = _Study(
+            fit, functions, size, progressbar, source is None and fit.state.parts.free_mean
+        )
         observed = study.measure(data.values[None])
         # The alternative goes first, since a fault in it is the likelier.
         others = {} if rival is None else study.run(rival, streams[1], "Drawing the alternative")[0]
@@ -121,7 +124,7 @@ def check(
         alpha=alpha,
         size=size,
         idata=_for_arviz(fit, kept),
-        _converged=source is not None or fit.converged,
+        converged=source is not None or fit.converged,
     )
 
 
@@ -137,15 +140,26 @@ class _Study:
     """Every discrepancy, prepared for a fit's data."""
 
     def __init__(
-        self, fit: Fit | MLEFit, functions: dict[str, catalogue.Function], size: int, show: bool
+        self,
+        fit: Fit | MLEFit,
+        functions: dict[str, catalogue.Function],
+        size: int,
+        show: bool,
+        free_mean: bool,
     ) -> None:
         self._design, self._size, self._show = Design.of(fit), size, show
         self._expansion = Expansion(self._design)
-        fields = catalogue.Fields(fit.field, fit._data)
-        self.prepared = catalogue.built_in(self._design, self._expansion) | {
-            name: catalogue.from_function(name, function, fields, fit._data.values)
-            for name, function in functions.items()
-        }
+        fields = catalogue.Fields(fit.field, fit.state.data)
+        # A mean that is free follows the data, and so could not fail.
+        own = {} if free_mean else {"mean": level.mean(self._design, fit.state.parts.mean.terms)}
+        self.prepared = (
+            catalogue.built_in(self._design, self._expansion)
+            | own
+            | {
+                name: catalogue.from_function(name, function, fields, fit.state.data.values)
+                for name, function in functions.items()
+            }
+        )
 
     def measure(self, values: Array) -> dict[str, Array]:
         """Take data sets (set, replicate, site) to each discrepancy's (set, entry)."""
@@ -176,7 +190,7 @@ class _Study:
 
 def _for_arviz(fit: Fit | MLEFit, draws: Array) -> xr.DataTree:
     """Lay out the data and simulations as `y`, along one dim and without gaps, as ArviZ needs."""
-    data = fit._data
+    data = fit.state.data
     rows, columns = np.nonzero(~np.isnan(data.values))
     sites = data.points.sites[columns]
     along = {"site": data.positions[columns], "lat": sites.lat, "lon": sites.lon}

@@ -16,7 +16,7 @@ from pymc_sphere.diagnostics.splits import Labels, compact_groups
 from pymc_sphere.sphere.sites import Array, Sites
 
 if TYPE_CHECKING:
-    from pymc_sphere.models.base import SphereModel
+    from pymc_sphere.models.model import Declarable
 
 _LOSSES = ("crps", "mae", "mspe")
 _SITES_A_REGION, _FEWEST_REGIONS = 10, 3
@@ -60,7 +60,7 @@ class CrossValidation:
     See `cross_validate`.
     """
 
-    models: Mapping[Hashable, "SphereModel"]
+    models: Mapping[Hashable, "Declarable"]
     pointwise: xr.Dataset
     fits: pd.DataFrame
 
@@ -107,7 +107,7 @@ class CrossValidation:
                 words += f"; it is clearly better than {beaten}" if beaten else ""
             where = f"At {name} range" if name in ("short", "long") else f"At {name} test sites"
             lines.append(f"{where}, {words}.")
-        return "\n".join([*lines, self._doubt]).strip()
+        return "\n".join([*lines, doubt_about(self.fits)]).strip()
 
     def compare(self, score: str = "crps") -> pd.DataFrame:
         """Rank the models at each range, with standard errors for their distance from the best.
@@ -157,23 +157,23 @@ class CrossValidation:
         names = np.unique(self.pointwise["range"].values).tolist()
         return sorted(names, key=lambda name: name != "short")
 
-    @property
-    def _doubt(self) -> str:
-        """Sum up the fits that were not adequate, or return nothing."""
-        poor = self.fits[~self.fits["adequate"]]
-        if poor.empty:
-            return ""
-        names = listing(poor.index.unique("model"))
-        words = f"{len(poor)} of {len(self.fits)} fits, of {names}, have not converged well enough."
-        if poor["ess"].notna().any():
-            r_hat = f" and R-hat {poor['r_hat'].max():.3f}" if poor["r_hat"].notna().any() else ""
-            words += (
-                f" The worst have an effective sample size of {poor['ess'].min():.0f}{r_hat}. "
-                "Raise draws= and tune=."
-            )
-        if poor["ess"].isna().any():
-            words += " The data may not identify every parameter: fix one through priors=."
-        return words
+
+def doubt_about(fits: pd.DataFrame) -> str:
+    """Sum up the fits that were not adequate, or return nothing."""
+    poor = fits[~fits["adequate"]]
+    if poor.empty:
+        return ""
+    names = listing(poor.index.unique("model"))
+    words = f"{len(poor)} of {len(fits)} fits, of {names}, have not converged well enough."
+    if poor["ess"].notna().any():
+        r_hat = f" and R-hat {poor['r_hat'].max():.3f}" if poor["r_hat"].notna().any() else ""
+        words += (
+            f" The worst have an effective sample size of {poor['ess'].min():.0f}{r_hat}. "
+            "Raise draws= and tune=."
+        )
+    if poor["ess"].isna().any():
+        words += " The data may not identify every parameter: fix one through priors=."
+    return words
 
 
 def _joined(names: pd.Index) -> str:

@@ -16,18 +16,19 @@ from pymc_sphere._executors import check_executor, map_tasks
 from pymc_sphere.data.convention import as_field
 from pymc_sphere.data.layers import layer_of
 from pymc_sphere.data.messages import warn
+from pymc_sphere.data.observations import Observations
 from pymc_sphere.diagnostics import held_out, splits
-from pymc_sphere.diagnostics.comparison import CrossValidation, regions
+from pymc_sphere.diagnostics.comparison import CrossValidation, doubt_about, regions
 from pymc_sphere.diagnostics.held_out import Outcome, Task
 from pymc_sphere.diagnostics.splits import Mask, Split
-from pymc_sphere.models.base import SphereModel
-from pymc_sphere.models.convergence import ConvergenceWarning
-from pymc_sphere.models.observations import Observations
-from pymc_sphere.models.sampling import check_options
+from pymc_sphere.fits.convergence import ConvergenceWarning
+from pymc_sphere.fits.parts import bind
+from pymc_sphere.fits.sampling import check_options
+from pymc_sphere.models.model import Declarable, needs
 
 
 def cross_validate(
-    models: Mapping[Any, SphereModel],
+    models: Mapping[Any, Declarable],
     field: xr.DataArray,
     *,
     split: str | Sequence[tuple[Any, Any]] = "random",
@@ -71,8 +72,9 @@ def cross_validate(
     train_size : int, optional
         For "strip", the number of training sites. The default is 70% of those outside it.
     mle : bool, default False
-        Whether the models that have `fit_mle` use it, and are scored in closed form. That is much
-        faster, but ignores the uncertainty in their covariance. The others are sampled regardless.
+        Whether the Gaussian models use `fit_mle`, and are scored in closed form. That is much
+        faster, but ignores the uncertainty in their covariance. Models with t needlets are sampled
+        regardless.
     draws, tune, chains : int
         As for `fit`.
     quantiles, intervals : sequence of float
@@ -118,13 +120,14 @@ def cross_validate(
     intervals = _checks.probabilities(intervals, "intervals")
     check_executor(executor)
     field, rng = as_field(field), np.random.default_rng(rng)
-    covariates = dict.fromkeys(name for model in models.values() for name in model._covariate_names)
+    covariates = dict.fromkeys(name for model in models.values() for name in needs(model))
     data = Observations.of(field, tuple(covariates))
     if isinstance(split, str):
         plan = splits.named_splits(split, data.points.sites, rng, **options)
     else:
         plan = splits.own_splits(split, layer_of(field), data.positions)
-    resolved = _resolve(models, data)
+    parts = _resolve(models, data)
+    resolved = {key: own.model for key, own in parts.items()}
     scored = _scored_values(resolved, data, plan)
 
     # The models share each split's seed, so that adding one changes nothing for the others.
@@ -133,7 +136,7 @@ def cross_validate(
         # One core, since the executor shares out the cores.
         sampling = {"draws": draws, "tune": tune, "chains": chains, "cores": 1, "random_seed": seed}
         for key, model in resolved.items():
-            how = None if mle and hasattr(model, "fit_mle") else sampling
+            how = None if mle and not parts[key].mixing else sampling
             tasks[str(key), k] = Task(
                 model, data, plan[k].train, scored[k], how, quantiles, intervals
             )
@@ -151,7 +154,7 @@ def cross_validate(
     index = pd.MultiIndex.from_product([names, range(len(plan))], names=["model", "split"])
     fits = pd.DataFrame([outcomes[key].health for key in index], index)
     result = CrossValidation(resolved, pointwise, fits)
-    if doubt := result._doubt:
+    if doubt := doubt_about(fits):
         warnings.warn(doubt, ConvergenceWarning, stacklevel=2)
     return result
 
@@ -160,7 +163,7 @@ def _check_models(models: Any) -> None:
     if not (
         isinstance(models, Mapping)
         and models
-        and all(isinstance(model, SphereModel) for model in models.values())
+        and all(isinstance(model, Declarable) for model in models.values())
     ):
         raise TypeError(
             'models must be a dict of models that are not yet fitted, such as {"t": ps.Needlet(), '
@@ -182,27 +185,30 @@ def _blaming(name: Hashable, data: str) -> Iterator[None]:
         raise
 
 
-def _resolve(models: Mapping[Any, SphereModel], data: Observations) -> dict[Hashable, SphereModel]:
+def _resolve(models: Mapping[Any, Declarable], data: Observations) -> dict[Hashable, Any]:
     whole = held_out.training_field(data, np.ones(len(data.points), dtype=bool))
     resolved = {}
     for key, model in models.items():
         with _blaming(key, "the field"):
-            resolved[key] = model._resolved(model._observations(whole, quiet=True).points)
+            resolved[key] = bind(model, whole, quiet=True)[0]
     return resolved
 
 
 def _scored_values(
-    models: Mapping[Hashable, SphereModel], data: Observations, plan: list[Split]
+    models: Mapping[Hashable, Declarable], data: Observations, plan: list[Split]
 ) -> list[Mask]:
     """Mark each split's values to score, and refuse a split that a model cannot take."""
-    masks, lost = [], 0
+    masks, lost, unseen = [], 0, 0
     for k, split in enumerate(plan):
         field, fitted = held_out.training_field(data, split.train), np.ones(len(data.values), bool)
+        held = ~np.isnan(data.values) & np.any(list(split.tests.values()), axis=0)
         for key, model in models.items():
             with _blaming(key, f"the training sites of split {k}"):
-                times = model._observations(field, quiet=True).times
-            fitted &= np.isin(field["time"], np.asarray(times))
-        held = ~np.isnan(data.values) & np.any(list(split.tests.values()), axis=0)
+                parts, used = bind(model, field, quiet=True)
+            fitted &= np.isin(field["time"], np.asarray(used.times))
+            for name, labels in parts.mean.categories.items():
+                known = np.isin(data.points.covariates[name], labels)
+                unseen, held = unseen + int(held[:, ~known].sum()), held & known
         masks.append(held & fitted[:, None])
         lost += int(held[~fitted].sum())
         if not masks[-1].any():
@@ -212,6 +218,8 @@ def _scored_values(
             )
     if lost:
         warn(f"Left out {lost} held-out values, whose replicates have none at the training sites.")
+    if unseen:
+        warn(f"Left out {unseen} held-out values, whose categories no training site has.")
     return masks
 
 

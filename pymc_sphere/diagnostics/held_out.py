@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from pymc_sphere._progress import log
+from pymc_sphere.data.observations import Observations
 from pymc_sphere.diagnostics.scores import normal_errors, sample_errors, site_scores
 from pymc_sphere.diagnostics.splits import Mask
-from pymc_sphere.models.base import SphereModel
-from pymc_sphere.models.convergence import ConvergenceWarning, without_constants
-from pymc_sphere.models.fit import Fit
-from pymc_sphere.models.observations import Observations
-from pymc_sphere.models.prediction import FittedModel
-from pymc_sphere.models.predictors import chunks
-from pymc_sphere.models.sampling import log
+from pymc_sphere.fits.convergence import ConvergenceWarning, without_constants
+from pymc_sphere.fits.fit import Fit
+from pymc_sphere.fits.parts import chunks
+from pymc_sphere.fits.prediction import FittedModel
+from pymc_sphere.models.model import Declarable
 
 # Scores average over many sites, so they need shorter chains than a parameter's interval does.
 LARGEST_R_HAT, SMALLEST_ESS = 1.05, 100
@@ -36,7 +36,7 @@ class Outcome(NamedTuple):
 class Task:
     """A model and a split, with all else that a worker needs."""
 
-    model: SphereModel
+    model: Declarable
     data: Observations
     train: Mask
     #: The values to score, with shape (replicate, site). They are scored site by site.
@@ -62,7 +62,7 @@ def run(task: Task) -> Outcome:
     with _hushed():
         field = training_field(task.data, task.train)
         if task.sampling is None:
-            fit = task.model.fit_mle(field, progressbar=False)  # type: ignore[attr-defined]
+            fit: Any = task.model.fit_mle(field, progressbar=False)
             health = {"ess": np.nan, "r_hat": np.nan, "adequate": bool(fit.converged)}
         else:
             fit = task.model.fit(field, progressbar=False, **task.sampling)
@@ -92,7 +92,7 @@ def _health(fit: Fit) -> dict[str, Any]:
     stats = fit.idata.children.get("sample_stats", xr.DataTree())
     diverged = "diverging" in stats and bool(stats["diverging"].any())
     # A chain that never moved has no ESS, and one chain has no R-hat.
-    enough = ess >= SMALLEST_ESS or not fit.model._parameter_layout()
+    enough = ess >= SMALLEST_ESS or not fit.var_names
     adequate = enough and not r_hat > LARGEST_R_HAT and not diverged
     return {"ess": ess, "r_hat": r_hat, "adequate": bool(adequate)}
 
@@ -102,7 +102,7 @@ def _score(fit: FittedModel, task: Task, sites: np.ndarray) -> xr.Dataset:
     summary = fit.predict_summary(
         lat=points.sites.lat,
         lon=points.sites.lon,
-        covariates={name: points.covariates[name] for name in task.model._covariate_names},
+        covariates={name: points.covariates[name] for name in fit.state.parts.covariates},
         quantiles=[0.5] if normal else _PROBABILITIES,
         progressbar=False,
     )

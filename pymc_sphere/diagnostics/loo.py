@@ -14,11 +14,11 @@ from arviz_stats.base import array_stats
 from pymc_sphere import _checks
 from pymc_sphere._progress import track
 from pymc_sphere.data.messages import warn
+from pymc_sphere.data.observations import Observations
+from pymc_sphere.fits.fit import Fit
+from pymc_sphere.fits.left_out import log_density
+from pymc_sphere.fits.prediction import FittedModel
 from pymc_sphere.inference.compat import compare_unrounded
-from pymc_sphere.models.fit import Fit
-from pymc_sphere.models.left_out import log_density
-from pymc_sphere.models.observations import Observations
-from pymc_sphere.models.prediction import FittedModel
 from pymc_sphere.sphere.sites import Array
 
 # Of a larger field, this many observations are scored.
@@ -36,16 +36,15 @@ def unreliable(name: str, high: int, total: int) -> str:
 
 def _cells(fit: Fit) -> np.ndarray:
     """Index a fit's observations by replicate and by position in the field."""
-    replicate, site = np.nonzero(~np.isnan(fit._data.values))
-    return replicate * fit.field.size + fit._data.positions[site]
+    replicate, site = np.nonzero(~np.isnan(fit.state.data.values))
+    return replicate * fit.field.size + fit.state.data.positions[site]
 
 
 def _loo(fit: Fit, draws: int, cells: np.ndarray) -> Any:
-    chains, each = map(len, fit._sample_coords.values())
-    thinned = {"draw": slice(None, None, max(1, chains * each // draws))}
+    thinned = fit.state.thinning(draws)
     # The posterior only sets the relative efficiency, for which the parameters are enough.
-    parameters = fit._parameters.isel(thinned, missing_dims="ignore")
-    terms = fit._log_likelihood["y"].isel(thinned).to_numpy()
+    parameters = fit.state.parameters.isel(thinned, missing_dims="ignore")
+    terms = fit.state.log_likelihood["y"].isel(thinned).to_numpy()
     terms = terms.reshape(*terms.shape[:2], -1)[..., np.isin(_cells(fit), cells)]
     groups = {
         "posterior": (parameters / parameters.std()).fillna(0),
@@ -101,18 +100,20 @@ def compare(fits: Mapping[str, Fit], *, draws: int = 1000) -> pd.DataFrame:
                 f"{name!r} is a {type(fit).__name__}, but compare needs posterior draws, from "
                 "model.fit. ps.cross_validate takes models, and can use maximum likelihood."
             )
-        if len(fit._sets["tau"]) < _FEWEST_DRAWS:
+        if len(fit.state.sets["tau"]) < _FEWEST_DRAWS:
             raise ValueError(
-                f"{name!r} has {len(fit._sets['tau'])} draws in all. Fit it again with at least "
-                f"{_FEWEST_DRAWS}, and better 1,000."
+                f"{name!r} has {len(fit.state.sets['tau'])} draws in all. Fit it again with at "
+                f"least {_FEWEST_DRAWS}, and better 1,000."
             )
         ours, theirs = (Observations.of(f.field, (), quiet=True) for f in (fit, fits[first]))
-        if not ours.same_as(theirs) or len(fit._data.values) != len(fits[first]._data.values):
+        if not ours.same_as(theirs) or len(fit.state.data.values) != len(
+            fits[first].state.data.values
+        ):
             raise ValueError(
                 f"{name!r} and {first!r} were fitted to different observations, so their densities "
                 "cannot be compared. Fit both to the same field, in the same units and order."
             )
-    # A model may leave out sites, such as a pole's copies or those that lack its covariate.
+    # A model may leave out sites, such as a pole or those that lack its covariate.
     shared = reduce(np.intersect1d, map(_cells, fits.values()))
     results = {name: _loo(fit, draws, shared) for name, fit in fits.items()}
     table = compare_unrounded(results)
@@ -130,8 +131,8 @@ def left_out_draws(
 
     Also return the observations, and the number whose Pareto k is too high.
     """
-    left_out, count = fit._left_out, len(fit._sets["tau"])
-    observed = fit._data.values[left_out.present]
+    left_out, count = fit.state.left_out, len(fit.state.sets["tau"])
+    observed = fit.state.data.values[left_out.present]
     picked = np.sort(rng.permutation(len(observed))[:_MOST_SCORED])
     numbers = np.unique(np.linspace(0, count - 1, draws).astype(int))
     rows = [np.array(left_out(k))[:, picked] for k in track(numbers, "Leaving one out", show)]

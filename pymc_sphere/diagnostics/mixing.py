@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_sphere.models.convergence import LARGEST_R_HAT, SMALLEST_ESS, problems, without_constants
-from pymc_sphere.models.fit import Fit
+from pymc_sphere.fits.convergence import LARGEST_R_HAT, SMALLEST_ESS, problems, without_constants
+from pymc_sphere.fits.fit import Fit
+from pymc_sphere.fits.parts import MEAN
 from pymc_sphere.sphere.sites import Array
 
 # Of a larger block, this many evenly spaced entries are examined.
@@ -67,16 +68,19 @@ def _spread(count: int, most: int = _MOST_ENTRIES) -> np.ndarray:
 def _blocks(fit: Fit) -> dict[str, Array]:
     """Return entries of each sampled latent variable and of the field, as (chain, draw, entry)."""
     posterior, blocks = fit.idata["posterior"], {}
-    shape = *map(len, fit._sample_coords.values()), -1
-    for name in (*(latents := fit.model._latent_layout(fit._data)), *fit.model._mixing):
+    shape = *map(len, fit.state.samples.values()), -1
+    state = fit.state
+    for name in state.latents:
         if name in posterior:
             draws = posterior[name].transpose("chain", "draw", ...).to_numpy().reshape(shape)
             blocks[name] = draws[..., _spread(draws.shape[-1])]
     # A field that was integrated out is drawn exactly, and has no chain of its own.
-    if latents:
-        points, replicates = fit._data.points, len(fit._data.values)
-        sites = _spread(len(points), max(1, _MOST_ENTRIES // replicates))
-        blocks["field"] = fit._predictor.moments(points[sites])[0].reshape(shape)
+    if state.parts.sampled:
+        points, replicates = state.data.points, len(state.data.values)
+        sites = points[_spread(len(points), max(1, _MOST_ENTRIES // replicates))]
+        blocks["field"] = state.predictor.moments(sites, [MEAN, *state.parts.names])[0].reshape(
+            shape
+        )
     return blocks
 
 

@@ -1,1 +1,1 @@
-"""Likelihood kernels, step methods and optimisers. Nothing here is public under this name."""
+"""Step methods and the optimiser, for any model that `build` declared."""

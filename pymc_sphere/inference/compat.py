@@ -26,3 +26,11 @@ class DifferentiableOp(Op):
     def L_op(self, inputs: list, outputs: list, cotangents: list) -> list:
         """Return the gradients."""
         return self.pullback(inputs, outputs, cotangents)
+
+    def pullback(self, inputs: list, outputs: list, cotangents: list) -> list:
+        """Refuse. Left undefined, PyMC 6's default would call `L_op` again, without end."""
+        raise NotImplementedError(
+            "A Vecchia model has first derivatives only, which are all that NUTS and find_MAP "
+            "need. For a Hessian, use the exact model, as in ps.Matern(neighbors=None). For "
+            "standard errors, use fit_mle(field).bootstrap()."
+        )

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_sphere.inference import regression
-from pymc_sphere.inference.regression import NormalMean, Parameters, Solved
 from pymc_sphere.inference.structure import Hyperparameters
+from pymc_sphere.solvers import regression
+from pymc_sphere.solvers.regression import NormalMean, Parameters, Solved
 from pymc_sphere.sphere.sites import Array
 
 
@@ -18,8 +18,6 @@ class Evaluation(NamedTuple):
     parameters: Parameters
     solved: Any = None
     mean: NormalMean | None = None
-    #: What was conditioned on.
-    given: Any = None
 
     def draw_mean(self, rng: np.random.Generator) -> Array:
         """Draw the mean coefficients, unless they are among the hyperparameters."""
@@ -33,7 +31,7 @@ class Marginal:
         self.hyperparameters, self.likelihood = hyperparameters, likelihood
 
     def posterior(self, vector: Array, condition: Any = None) -> Evaluation:
-        """Evaluate the log posterior. `condition` maps parameters to the mixing weights."""
+        """Evaluate the log posterior. `condition` maps parameters to named mixing weights."""
         log_prior, parameters = self.hyperparameters(vector)
         impossible = Evaluation(-np.inf, vector, parameters)
         if not np.isfinite(log_prior):
@@ -42,8 +40,8 @@ class Marginal:
         # Wild proposals overflow or lose definiteness. Their density is zero for all purposes.
         try:
             with np.errstate(all="ignore"):
-                given = () if condition is None else (condition(parameters),)
-                solved = self.likelihood.solve(parameters, *given)
+                parameters |= {} if condition is None else condition(parameters)
+                solved = self.likelihood.solve(parameters)
                 if prior is None:
                     mean, value = None, regression.log_likelihood(data, solved, parameters["mean"])
                 else:
@@ -53,7 +51,7 @@ class Marginal:
             return impossible
         if not np.isfinite(value):
             return impossible
-        return Evaluation(log_prior + value, vector, parameters, solved, mean, *given)
+        return Evaluation(log_prior + value, vector, parameters, solved, mean)
 
     def log_posterior(self, vector: Array) -> float:
         """Evaluate the log posterior of the model, or of its Gaussian counterpart."""

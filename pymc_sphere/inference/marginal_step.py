@@ -9,7 +9,8 @@ from pymc.step_methods.state import dataclass_state
 
 from pymc_sphere.inference.marginal import Evaluation
 from pymc_sphere.inference.slice_sampling import Approximation, reflected_step, slice_step
-from pymc_sphere.inference.step_base import SphereStep, SphereStepState
+from pymc_sphere.inference.step_base import SphereStep, Sweeper, SweeperState, Swept
+from pymc_sphere.inference.structure import Structure, UnsupportedModelError
 from pymc_sphere.sphere.sites import Array
 
 _LEARN_EVERY = 20
@@ -20,7 +21,7 @@ _MEMORY = 50
 
 
 @dataclass_state
-class MarginalStepState(SphereStepState):
+class MarginalSweeperState(SweeperState):
     """A chain's adaptive state."""
 
     approximation: Approximation
@@ -28,8 +29,74 @@ class MarginalStepState(SphereStepState):
     stuck: float
 
 
-class MarginalStep(SphereStep):
-    """Sample a Matérn or an axial model without gradients, with its mean integrated out.
+class MarginalSweeper(Sweeper):
+    """Moves the hyperparameters, and then draws all that was integrated out."""
+
+    _state_class: ClassVar[type] = MarginalSweeperState
+
+    def check(self, structure: Structure) -> None:
+        """Refuse a model that is not Gaussian."""
+        if structure.mixing:
+            raise UnsupportedModelError("For t needlets, the step is ps.NeedletStep().")
+
+    def reset_tuning(self) -> None:
+        """Forget what was learned."""
+        super().reset_tuning()
+        self.approximation = Approximation.laplace(self.mode, self.laplace)
+        self.history: list[Array] = []
+        #: The running share of reflected steps that went nowhere.
+        self.stuck = 0.2
+        self._last: Evaluation | None = None
+
+    def sweep(self, vector: Array, point: PointType) -> Swept:
+        """Update every variable."""
+        state, stats = self.update(vector, None, 0.0)
+        return state.vector, *self.draw_given(state), stats
+
+    def draw_given(self, state: Evaluation) -> tuple[Array, dict[str, Array]]:
+        """Draw the mean's coefficients, and then those of any basis terms."""
+        mean, likelihood = state.draw_mean(self.rng), self.marginal.likelihood
+        if not self.latent_names:
+            return mean, {}
+        return mean, likelihood.draw(state.solved, state.parameters, mean, self.rng)
+
+    def update(
+        self, vector: Array, condition: Any, shift: Array | float
+    ) -> tuple[Evaluation, dict]:
+        """Move the hyperparameters. `shift` foresees how `condition` displaces their mode."""
+        state = self._last
+        # A vector comes back from PyMC's point changed by rounding, if a ridge was straightened.
+        if condition is not None or state is None or np.any(np.abs(state.vector - vector) > 1e-10):
+            state = self.marginal.posterior(vector, condition)
+        if not np.isfinite(state.log_density):
+            raise SamplingError(
+                f"The posterior density is zero at {state.parameters}. Leave out `initvals`, or "
+                "choose values that the priors allow."
+            )
+        # The shift has an unknown constant part until the first lesson.
+        aim = shift if len(self.history) >= _LEARN_EVERY else 0.0
+        aimed = self.approximation._replace(location=self.approximation.location + aim)
+        # Tuning tries both moves, and the draws that are kept favour reflection where it worked.
+        share = 0.5 if self.tune else max(_FEWEST_SLICES, 6 * self.stuck - 0.2)
+        reflect = len(self.history) >= 2 * _LEARN_EVERY and self.rng.random() > share
+        self._last, count = (reflected_step if reflect else slice_step)(
+            lambda at: self.marginal.posterior(at, condition), state, aimed, self.rng
+        )
+        if self.tune:
+            self.stuck += reflect * ((self._last is state) - self.stuck) / _MEMORY
+            self._learn(self._last.vector - shift)
+        return self._last, {"n_evaluations": count}
+
+    def _learn(self, vector: Array) -> None:
+        self.history.append(vector)
+        if len(self.history) % _LEARN_EVERY == 0:
+            # The first draws are still on their way to the posterior.
+            start = min(len(self.history) // 2, 40 + len(self.history) // 10)
+            self.approximation = Approximation.learn(np.array(self.history[start:]), self.laplace)
+
+
+class MarginalStep(SphereStep, sweeper=MarginalSweeper):
+    """Sample a model of Gaussian terms without gradients, with its mean and field integrated out.
 
     The few remaining parameters move together by slice sampling. Chains start dispersed
     around the posterior mode, and adapt during tuning only.
@@ -65,53 +132,3 @@ class MarginalStep(SphereStep):
 
     name = "marginal"
     stats_dtypes_shapes: ClassVar[dict] = {"n_evaluations": (int, [])}
-    _state_class: ClassVar[type] = MarginalStepState
-
-    def reset_tuning(self) -> None:
-        """Forget what was learned. PyMC calls this between chains that share a process."""
-        super().reset_tuning()
-        self.approximation = Approximation.laplace(self._mode, self._laplace)
-        self.history: list[Array] = []
-        #: The running share of reflected steps that went nowhere.
-        self.stuck = 0.2
-        self._last: Evaluation | None = None
-
-    def _sweep(
-        self, vector: Array, point: PointType
-    ) -> tuple[Array, Array, dict[str, Array], dict]:
-        state, stats = self._update(vector, None, 0.0)
-        return state.vector, state.draw_mean(self.rng), {}, stats
-
-    def _update(
-        self, vector: Array, condition: Any, shift: Array | float
-    ) -> tuple[Evaluation, dict]:
-        """Move the hyperparameters. `shift` foresees how `condition` displaces their mode."""
-        state = self._last
-        # A vector comes back from PyMC's point changed by rounding, if a ridge was straightened.
-        if condition is not None or state is None or np.any(np.abs(state.vector - vector) > 1e-10):
-            state = self._marginal.posterior(vector, condition)
-        if not np.isfinite(state.log_density):
-            raise SamplingError(
-                f"The posterior density is zero at {state.parameters}. Leave out `initvals`, or "
-                "choose values that the priors allow."
-            )
-        # The shift has an unknown constant part until the first lesson.
-        aim = shift if len(self.history) >= _LEARN_EVERY else 0.0
-        aimed = self.approximation._replace(location=self.approximation.location + aim)
-        # Tuning tries both moves, and the draws that are kept favour reflection where it worked.
-        share = 0.5 if self.tune else max(_FEWEST_SLICES, 6 * self.stuck - 0.2)
-        reflect = len(self.history) >= 2 * _LEARN_EVERY and self.rng.random() > share
-        self._last, count = (reflected_step if reflect else slice_step)(
-            lambda at: self._marginal.posterior(at, condition), state, aimed, self.rng
-        )
-        if self.tune:
-            self.stuck += reflect * ((self._last is state) - self.stuck) / _MEMORY
-            self._learn(self._last.vector - shift)
-        return self._last, {"n_evaluations": count}
-
-    def _learn(self, vector: Array) -> None:
-        self.history.append(vector)
-        if len(self.history) % _LEARN_EVERY == 0:
-            # The first draws are still on their way to the posterior.
-            start = min(len(self.history) // 2, 40 + len(self.history) // 10)
-            self.approximation = Approximation.learn(np.array(self.history[start:]), self._laplace)

@@ -14,8 +14,8 @@ from scipy.special import ndtri
 
 from pymc_sphere.inference.marginal import Marginal
 from pymc_sphere.inference.optimize import LogDensity, laplace_covariance, maximize
-from pymc_sphere.inference.regression import Parameters
 from pymc_sphere.inference.structure import Hyperparameters
+from pymc_sphere.solvers.regression import Parameters
 from pymc_sphere.sphere.sites import Array
 
 # A search climbs this many of a scan's peaks, and scans again while that finds higher ground.
@@ -123,6 +123,8 @@ class Straightened:
         self._bent, self._ridge = hyperparameters, ridge
         self.normal_mean = hyperparameters.normal_mean
         self.initial = ridge.straighten(hyperparameters.initial)
+        # With the rugged coordinate held, each of the others still moves its own parameter alone.
+        self.moving_only, self.varies = hyperparameters.moving_only, hyperparameters.varies
 
     def __call__(self, straight: Array) -> tuple[float, Parameters]:
         """Return the log prior, Jacobian included, and the parameters."""

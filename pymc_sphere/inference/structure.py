@@ -15,7 +15,7 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from scipy.optimize import brentq
 
-from pymc_sphere.inference.regression import Likelihood, Parameters
+from pymc_sphere.solvers.regression import Likelihood, Parameters
 from pymc_sphere.sphere.sites import Array
 
 # How far from its initial value a coordinate may be placed.
@@ -49,13 +49,20 @@ class Structure:
     parameters: dict[str, pt.TensorVariable]
     #: The free variables that the likelihood integrates out or conditions on.
     latents: dict[str, pt.TensorVariable]
-    make_likelihood: Callable[[], Likelihood]
+    #: Those of them that it conditions on.
+    mixing: list[str]
+    #: `beta` is offset + matrix @ the mean's coefficients.
+    offset: Array
+    matrix: Array
+    #: The data, with shape (replicate, site), and the likelihood of any values with their gaps.
+    values: Array
+    likelihood_of: Callable[[Array], Likelihood]
     rugged: Rugged | None = None
 
     @cached_property
     def likelihood(self) -> Likelihood:
         """The NumPy likelihood, made on first use because NUTS does not need it."""
-        return self.make_likelihood()
+        return self.likelihood_of(self.values)
 
     def attach(self, model: pm.Model) -> None:
         """Keep this on the model. A copy made by `pm.do` or `pm.observe` rightly loses it."""

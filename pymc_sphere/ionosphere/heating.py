@@ -20,7 +20,7 @@ from pymc_sphere.sphere.least_squares import RingProjection
 from pymc_sphere.sphere.sites import Array, Sites
 
 if TYPE_CHECKING:
-    from pymc_sphere.models.prediction import FittedModel
+    from pymc_sphere.fits.prediction import FittedModel
 
 _TOTAL = {"long_name": "integrated Joule heating", "units": "GW"}
 # The quadrature resolves a conductance field to this harmonic degree, at the least.
@@ -134,7 +134,7 @@ def simulate_heating(
     """
     if not hasattr(fit, "simulate"):
         raise TypeError(f"fit must come from a model's fit or fit_mle; got {type(fit).__name__}.")
-    if names := fit.model._covariate_names:
+    if names := fit.state.parts.covariates:
         raise ValueError(
             f"The model depends on the covariates {list(names)}, whose gradients are unknown. Pass "
             "fit.simulate(..., covariates=...) to joule_heating instead, after unstretching it."

@@ -1,1 +1,5 @@
-"""The models, their profiles and their fits. The public names are in `pymc_sphere` itself."""
+"""Models, the terms that they are made of, and variance profiles."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,47 +1,42 @@
-"""The pieces that pass between `SphereModel` and its subclasses while they declare variables."""
+"""A sum of terms in a `pm.Model`: observed, latent, and at new sites."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Iterable
+from functools import partial
+from typing import Any, NamedTuple
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors, toposort
 
+from pymc_sphere.data.observations import Observations, Points
+from pymc_sphere.inference.structure import Structure
+from pymc_sphere.models.covariances.base import Known, part_of
 from pymc_sphere.models.mean import DeclaredMean
-from pymc_sphere.sphere.sites import Sites
-
-Tensor: TypeAlias = pt.TensorVariable
-Tensors = dict[str, Tensor]
-#: For each variable, the labels along each of its dims.
-Layout = dict[str, dict[str, Any]]
+from pymc_sphere.models.priors import Scope, Tensor, Tensors, refuse_foreign_variables
+from pymc_sphere.models.sum import Sum
 
 
-class Surface(NamedTuple):
-    """The mean and the variance profile at some sites."""
+class Field(NamedTuple):
+    """A declared field, as `conditional` needs it.
 
-    sites: Sites
-    mean: pt.TensorVariable
-    profile: pt.TensorVariable
+    It is kept on the tags of its random variables, which PyMC carries into copies of a model.
+    """
 
-
-#: Declares the field at new sites, under a name and dims, given the variables declared before.
-Extend = Callable[[str, Surface, tuple[str, ...]], pt.TensorVariable]
-
-
-class Term(NamedTuple):
-    """A declared field, as `conditional` needs it. It is kept on the `pm.Model`."""
-
-    owner: Any
-    resolved: Any
-    variable: pt.TensorVariable
+    #: The objects whose `conditional` extends it.
+    owners: tuple
+    model: Sum
+    name: str
+    points: Points
+    #: With `beta`, and each basis term's `c`.
     parameters: Tensors
-    mean: DeclaredMean
-    replicate_dims: tuple[str, ...]
-    extend: Extend
-
-
-def declared_terms() -> list[Term]:
-    """Return the list of fields declared in the `pm.Model` in context."""
-    return vars(current_model().root).setdefault("sphere_terms", [])
+    leading: tuple[str, ...]
+    #: The values that the kernel terms are conditioned on, and whether they have noise.
+    known: list[Known]
+    noisy: bool
+    #: The model's variables, and the observed ones' values, when the field was declared.
+    variables: Tensors
+    observed: Tensors
 
 
 def current_model() -> pm.Model:
@@ -51,15 +46,190 @@ def current_model() -> pm.Model:
     return model
 
 
-def find_term(owner: Any, given: pt.TensorVariable | None) -> Term:
-    """Return the term that is `given`, or else the only one that `owner` declared."""
+def _scopes(model: Sum, prefix: str, location: float, scale: float) -> dict[Any, Scope]:
+    """Return each component's scope, and under None that of the model's own parameters."""
+    own, parts = model.model.priors, model.components.values()
+    if any(part.term.priors == "fan" for part in parts) and own != "fan":
+        own = {"tau": "fan"} | (own or {})
+    scopes = {
+        part: Scope(prefix + part.prefix, part.term.priors, location, scale) for part in parts
+    }
+    return {None: Scope(prefix, own, location, scale), **scopes}
+
+
+def _parameters(model: Sum, scopes: dict, points: Points) -> tuple[Tensors, DeclaredMean]:
+    mean, parameters = model.mean.declare(scopes[None], points), Tensors()
+    for part in model.components.values():
+        own = part.scaling.declare(scopes[part]) | part.declare(scopes[part], points.sites)
+        parameters |= {part.prefix + name: tensor for name, tensor in own.items()}
+    return parameters, mean
+
+
+def _coefficients(
+    model: Sum, scopes: dict, parameters: Tensors, leading: tuple[str, ...]
+) -> tuple[Tensors, Tensors]:
+    """Declare each basis term's c. Return those, and the free variables behind them."""
+    coefficients, latents = Tensors(), Tensors()
+    for part in model.bases:
+        coefficients[part.prefix + "c"], own = part.declare_coefficients(
+            scopes[part], parameters, leading
+        )
+        latents |= {part.prefix + name: tensor for name, tensor in own.items()}
+    return coefficients, latents
+
+
+def _explicit(model: Sum, parameters: Tensors, points: Points) -> Tensor:
+    """Return the mean plus the basis terms."""
+    basis = model.mean.basis(points)
+    total = pt.dot(basis, parameters["beta"]) if basis.size else pt.zeros(len(basis))
+    for part in model.bases:
+        field = part.synthesize(parameters[part.prefix + "c"], points.sites, pt)
+        total = total + part.scale(points)(parameters, pt) * field
+    return total
+
+
+def _record(variables: Iterable[Tensor], *details: Any) -> None:
+    pm_model = current_model().root
+    observed = {y.name: pm_model.rvs_to_values[y] for y in pm_model.observed_RVs}
+    field = Field(*details, dict(pm_model.named_vars), observed)  # type: ignore[call-arg]
+    for variable in variables:
+        variable.tag.sphere_field = field
+
+
+def build(model: Sum, data: Observations, owner: Any = None) -> pm.Model:
+    """Declare the model of some data."""
+    points, parts = data.points, model.components.values()
+    for priors in model.model.priors, *(part.term.priors for part in parts):
+        refuse_foreign_variables(priors)
+    if (terms := len(model.mean.terms)) >= len(points):
+        raise ValueError(
+            f"The mean has {terms} terms, and there are only {len(points)} sites. Lower "
+            "mean_degree, or use fewer covariates or categories."
+        )
+    for part in model.bases:
+        part.check_size(data.values)
+    # Without an intercept, the field itself has to reach the data's level.
+    location = 0.0 if model.mean.degree is None else float(np.nanmean(data.values))
+    scale = 3 * float(np.sqrt(np.nanmean((data.values - location) ** 2)))
+    scopes = _scopes(model, "", location, scale)
+    with pm.Model(model=None) as pm_model:
+        scope = scopes[None]
+        scope.dim("site", data.positions)
+        leading = () if data.times is None else (scope.dim("time", data.times),)
+        parameters, mean = _parameters(model, scopes, points)
+        parameters |= model.family.declare(scope)
+        coefficients, latents = _coefficients(model, scopes, parameters, leading)
+        every = parameters | coefficients | {"beta": mean.beta}
+        explicit = _explicit(model, every, points)
+        known = model.covariance(points).observe(scope, parameters, explicit, data, leading)
+        details = model, pm_model.observed_RVs[0].name, points, every, leading, known, True
+        _record(pm_model.basic_RVs, (owner, model.model), *details)
+    rugged = (part.rugged(points.sites, partial(model.regression, data)) for part in parts)
+    Structure(
+        observed=list(pm_model.observed_RVs),
+        parameters=parameters | {"mean": mean.raw},
+        latents=latents,
+        mixing=model.mixing,
+        offset=mean.offset,
+        matrix=mean.matrix,
+        values=data.values,
+        likelihood_of=partial(model.likelihood, data, mean),
+        rugged=next(filter(None, rugged), None),
+    ).attach(pm_model)
+    return pm_model
+
+
+def prior(
+    model: Sum, owner: Any, name: str, points: Points, replicates: int | None, scale: float
+) -> Tensor:
+    """Declare the field, with its mean and without noise."""
+    pm_model, scopes = current_model(), _scopes(model, f"{name}_", 0.0, scale)
+    earlier, scope = set(pm_model.root.free_RVs), scopes[None]
+    leading = () if replicates is None else (scope.dim("time", range(replicates)),)
+    parameters, mean = _parameters(model, scopes, points)
+    parameters |= _coefficients(model, scopes, parameters, leading)[0] | {"beta": mean.beta}
+    values = _explicit(model, parameters, points)
+    if model.kernels:
+        values = values + model.covariance(points).latent(scope, parameters, leading)
+    variable = pm.Deterministic(
+        name, values, dims=(*leading, scope.dim("site", range(len(points))))
+    )
+    known = [Known(np.arange(replicates or 1), np.arange(len(points)), variable)]
+    own = (free for free in pm_model.root.free_RVs if free not in earlier)
+    _record(
+        own, (owner, model.model), model, variable.name, points, parameters, leading, known, False
+    )
+    return variable
+
+
+def find_field(owner: Any, given: Tensor | None) -> Field:
+    """Return the field that is `given`, or else the only one that `owner` declared."""
+    pm_model = current_model()
+    tags = (x.tag for x in ancestors(pm_model.root.named_vars.values()))
+    fields = {
+        id(tag.sphere_field): tag.sphere_field for tag in tags if hasattr(tag, "sphere_field")
+    }
     if given is None:
-        found = [t for t in declared_terms() if owner is t.owner or owner is t.resolved]
+        found = [field for field in fields.values() if any(owner is x for x in field.owners)]
+        # Within a nested model, its own fields come first.
+        found = [field for field in found if field.name.startswith(pm_model.name_for(""))] or found
     else:
-        found = [t for t in declared_terms() if t.variable is given]
+        found = [field for field in fields.values() if field.name == getattr(given, "name", None)]
     if len(found) != 1:
         raise ValueError(
             f"`conditional` found {len(found)} matching fields in this pm.Model, and needs one. "
             "Call `prior` or `build` first, and pass the variable that it made as given=."
         )
     return found[0]
+
+
+def _in_context(field: Field, tensors: list[Tensor]) -> list[Tensor]:
+    """Express tensors by the variables of the model in context, which may be an altered copy."""
+    pm_model = current_model().root
+    now = {old: pm_model.named_vars.get(name) for name, old in field.variables.items()}
+    for name, values in field.observed.items():
+        y = pm_model.named_vars.get(name)
+        now[values] = pm_model.rvs_to_values[y] if y in pm_model.observed_RVs else y
+    used = [x for x in ancestors(tensors, blockers=now) if x in now and now[x] is not x]
+    if lost := [old.name for old in used if now[old] is None]:
+        raise ValueError(
+            f"This copy of the model lacks {lost}, which the field at new sites depends on. Call "
+            "`conditional` before making the copy, or leave out prune_vars."
+        )
+    swaps = {old: old.type.filter_variable(now[old].astype(old.dtype)) for old in used}
+    # PyTensor's graph_replace fails where one replaced variable depends on another.
+    for node in toposort(tensors, blockers=now):
+        if any(x in swaps for x in node.inputs):
+            anew = node.clone_with_new_inputs([swaps.get(x, x) for x in node.inputs])
+            swaps |= zip(node.outputs, anew.outputs, strict=True)
+    return [swaps.get(x, x) for x in tensors]
+
+
+def conditional(field: Field, name: str, points: Points) -> Tensor:
+    """Declare a field at new points, without noise."""
+    model, count, known = (
+        field.model,
+        len(field.parameters),
+        field.known * bool(field.model.kernels),
+    )
+    tensors = _in_context(field, [*field.parameters.values(), *(part.values for part in known)])
+    parameters = dict(zip(field.parameters, tensors[:count], strict=True))
+    dims = (*field.leading, Scope(f"{name}_", None, 0, 1).dim("site", range(len(points))))
+    explicit = _explicit(model, parameters, points)
+    if not known:
+        return pm.Deterministic(name, explicit, dims=dims)
+    old, covariance = _explicit(model, parameters, field.points), model.covariance(field.points)
+    means, spreads = {}, {}
+    for k, ((rows, present, _), values) in enumerate(zip(known, tensors[count:], strict=True)):
+        residuals = (values - part_of(old, rows, present)).reshape((len(rows), len(present)))
+        own = Known(rows, present, residuals)
+        means[k], spreads[k] = covariance.extend(
+            f"{name}_raw_{k}", parameters, own, points, noisy=field.noisy
+        )
+    order = np.argsort(np.concatenate([part.replicates for part in known]))
+    group = np.repeat(list(means), [len(part.replicates) for part in known])[order]
+    pick = slice(None) if field.leading else 0
+    mean = explicit + pt.concatenate(list(means.values()))[order[pick]]
+    if spreads[0] is None:
+        return pm.Deterministic(name, mean, dims=dims)
+    return pm.MvNormal(name, mean, pt.stack(list(spreads.values()))[group[pick]], dims=dims)

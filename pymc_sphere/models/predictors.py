@@ -1,170 +1,214 @@
 """Predictive distributions of the field without noise, as mixtures over sets of parameters."""
 
-from typing import TYPE_CHECKING, Protocol
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_sphere._batches import batches
 from pymc_sphere._progress import track
-from pymc_sphere.inference.kriging import Kriger, joined
-from pymc_sphere.inference.regression import Parameters
-from pymc_sphere.models.observations import Observations, Points
-from pymc_sphere.sphere.harmonics import many_syntheses
-from pymc_sphere.sphere.sites import Array, Sites
+from pymc_sphere.data.observations import Observations, Points
+from pymc_sphere.fits.parts import MEAN, chunks
+from pymc_sphere.models.basis import BasisMatrix
+from pymc_sphere.models.covariances.base import Kriger
+from pymc_sphere.models.sum import Sum
+from pymc_sphere.solvers import linalg
+from pymc_sphere.solvers.low_rank import shares
+from pymc_sphere.solvers.regression import Group, Index, Parameters, less_mean, one_set
+from pymc_sphere.sphere.sites import Array
 
-if TYPE_CHECKING:
-    from pymc_sphere.models.base import SphereModel
-    from pymc_sphere.models.gaussian import GaussianModel
-
-# The number of floats that one working array may hold.
-_WORKING_SIZE = 2**23
-
-
-def chunks(count: int, floats_each: int, size: int | None = None) -> list[slice]:
-    """Split `count` items into runs that fit the working size, or runs of a given size."""
-    return batches(count, 1, size) if size else batches(count, floats_each, _WORKING_SIZE)
-
-
-def one_set(sets: Parameters, index: int) -> Parameters:
-    """Pick one set from parameters that are stacked along their first axis."""
-    return {name: values[index] for name, values in sets.items()}
-
-
-def mean_and_profile(model: "SphereModel", sets: Parameters, points: Points) -> tuple[Array, Array]:
-    """Return the mean and g, each with shape (set, 1, site)."""
-    mean = sets["beta"] @ model._mean.basis(points).T
-    if not model.profile._terms:
-        return mean[:, None], np.broadcast_to(1.0, mean[:, None].shape)
-    return mean[:, None], np.exp(sets["eta"] @ model.profile._basis(points).T)[:, None]
-
-
-class Predictor(Protocol):
-    """An equal mixture of normal distributions, one for each set of parameters."""
-
-    #: The parameters, stacked along their first axis.
-    sets: Parameters
-
-    @property
-    def width(self) -> int:
-        """The number of floats that predicting one site works with, for each replicate."""
-
-    def moments(self, points: Points) -> tuple[Array, Array | float]:
-        """Return each component's mean and variance, with shape (set, replicate, site)."""
-
-    def draw(self, points: Points, counts: Array, rng: np.random.Generator, show: bool) -> Array:
-        """Draw `counts[k]` times from component k, with shape (draw, replicate, site)."""
+# The coefficients' posteriors are kept between lots of sites, if they hold at most so many floats.
+_MOST_KEPT = 2**27
 
 
 class SeriesPredictor:
-    """A field whose coefficients were sampled. Each posterior draw is a component of variance 0."""
+    """Terms whose coefficients were sampled. Each posterior draw is a component of variance 0."""
 
-    def __init__(self, model: "SphereModel", sets: Parameters, series: Array) -> None:
-        """`series` has the shape (harmonic, draw, replicate), from degree 0."""
-        self._model, self.sets, self._shape = model, sets, series.shape[1:]
-        self._series, self.width = series.reshape(len(series), -1), max(series.shape[:2])
+    def __init__(self, model: Sum, data: Observations, sets: Parameters) -> None:
+        self._model, self.sets, self._shape = model, sets, (len(sets["tau"]), len(data.values))
+        self._fields = {
+            name: part.fields(sets[part.prefix + "c"].reshape(-1, part.size))
+            for name, part in zip(model.names, model.bases, strict=True)
+        }
+        self.width = max(model.bases.rank, len(sets["tau"]))
 
-    def moments(self, points: Points) -> tuple[Array, float]:
+    def moments(self, points: Points, terms: list[str]) -> tuple[Array, float]:
         """Return each draw's field, and a variance of zero."""
-        mean, profile = mean_and_profile(self._model, self.sets, points)
-        field = many_syntheses(self._series, points.sites).reshape(*self._shape, -1)
-        field *= profile
-        field += mean
-        return field, 0.0
+        total = None
+        for name in (name for name in self._fields if name in terms):
+            field = self._fields[name](points.sites).reshape(*self._shape, -1)
+            if not (scale := self._model.components[name].scale(points)).constant:
+                field *= scale(self.sets)[:, None]
+            total = field if total is None else np.add(total, field, out=total)
+        total = np.zeros((*self._shape, len(points))) if total is None else total
+        if MEAN in terms:
+            total += (self.sets["beta"] @ self._model.mean.basis(points).T)[:, None]
+        return total, 0.0
 
-    def draw(self, points: Points, counts: Array, rng: np.random.Generator, show: bool) -> Array:
+    def draw(
+        self, points: Points, terms: list[str], counts: Array, rng: np.random.Generator, show: bool
+    ) -> Array:
         """Return each draw's field."""
         draws = np.empty((*self._shape, len(points)))
         for part in track(chunks(len(points), self.width * draws.shape[1]), "Predicting", show):
-            draws[..., part] = self.moments(points[part])[0]
+            draws[..., part] = self.moments(points[part], terms)[0]
         return draws
 
 
-class KrigingPredictor:
-    """A Gaussian field that was integrated out.
+class _Series(NamedTuple):
+    """Some replicates' M c is root (centre + noise - pull u), where u moves the mean's terms."""
 
-    With `mean_factor`, a square root of the covariance of `beta`, this is universal kriging.
+    root: Array
+    centre: Array
+    pull: Array
+
+
+class _Request(NamedTuple):
+    """The chosen terms at new points."""
+
+    mean: Array
+    matrix: BasisMatrix
+    #: For each group, its kriger and the basis terms at the sites that it reads.
+    krigers: list[tuple[Kriger, BasisMatrix] | None]
+
+
+class _Normal(NamedTuple):
+    """Some replicates' field is mean + own noise + shared u, plus the error of kriging."""
+
+    replicates: Index
+    mean: Array
+    own: Array
+    shared: Array
+    kriging_variance: Array | float
+
+
+class KrigingPredictor:
+    """Terms that are Gaussian given each set of parameters and mixing weights.
+
+    Given the basis terms' coefficients, the rest is kriged from what they leave of the data. That
+    is linear in the coefficients, whose own posterior is normal. With `mean_factor`, a square root
+    of the covariance of `beta`, this is universal kriging.
     """
 
     def __init__(
-        self,
-        model: "GaussianModel",
-        data: Observations,
-        sets: Parameters,
-        mean_factor: Array | None = None,
+        self, model: Sum, data: Observations, sets: Parameters, mean_factor: Array | None
     ) -> None:
-        self._model, self.sets, self._data = model, sets, model._regression(data)
-        self._mean_factor = (
-            np.empty((sets["beta"].shape[1], 0)) if mean_factor is None else mean_factor
+        self._model, self.sets, self._points = model, sets, data.points
+        self._data, self._covariance = model.regression(data), model.covariance(data.points)
+        count, terms = sets["beta"].shape
+        self._mean_factor = np.empty((terms, 0)) if mean_factor is None else mean_factor
+        self.width = self._covariance.width + 4 * (count + terms + model.bases.rank)
+        roots = len(data.values) if model.mixing else len(self._data.groups)
+        self._keep = count == 1 or count * roots * model.bases.rank**2 <= _MOST_KEPT
+        self._kept: dict[tuple[int, int], list[_Series]] = {}
+
+    def _columns(self, parameters: Parameters, group: Group, used: Index | slice) -> Array:
+        """Return each replicate's residuals, and then the mean's response to u."""
+        columns, count = group.columns[used], len(group.replicates)
+        residuals = less_mean(columns, parameters["beta"] - self._data.rough)
+        return np.hstack([residuals, columns[:, count:] @ self._mean_factor])
+
+    def _condition(self, parameters: Parameters, group: Group) -> list[_Series]:
+        """Return the coefficients' posterior for each row of weights."""
+        bases, columns = self._model.bases, self._columns(parameters, group, slice(None))
+        rank, width, count = bases.rank, columns.shape[1], len(group.replicates)
+        if not rank:
+            return [_Series(np.empty((0, 0)), np.empty((0, count)), np.empty((0, width - count)))]
+        upper, top = np.zeros((rank, rank)), np.zeros((rank, width))
+        # Under noise alone the sites are independent, and are read a block at a time.
+        for part in [slice(None)] if self._model.kernels else chunks(len(columns), 2 * rank):
+            present = group.present[part]
+            both = BasisMatrix(bases, self._points[present])(parameters, columns[part])
+            whitened = self._covariance.factor(parameters, present).whiten(both)[0]
+            upper, top = linalg.absorb(upper, top, whitened[:, width:], whitened[:, :width])
+        prior, spreads, series = bases.prior(), bases.spreads(parameters, group.replicates), []
+        for row, (share, own) in enumerate(shares(top, count, spreads)):
+            root = np.tril(prior.root(spreads, row))
+            factor, centres = linalg.absorb(np.eye(rank), np.zeros(own.shape), upper @ root, own)
+            series.append(_Series(linalg.whiten(factor.T, root.T).T, *np.hsplit(centres, [share])))
+        return series
+
+    def _request(self, points: Points, terms: list[str]) -> _Request:
+        model, krigers = self._model, list[Any]([None] * len(self._data.groups))
+        chosen = [part for name, part in model.components.items() if name in terms]
+        if any(kernel in chosen for kernel in model.kernels):
+            for k, group in enumerate(self._data.groups):
+                kriger = self._covariance.kriger(group.present, points, chosen)
+                krigers[k] = (
+                    kriger,
+                    BasisMatrix(model.bases, self._points[group.present[kriger.used]]),
+                )
+        mean = model.mean.basis(points) * (MEAN in terms)
+        return _Request(mean, BasisMatrix(model.bases, points, chosen), krigers)
+
+    def _normals(
+        self, request: _Request, key: tuple[int, int], at: Parameters
+    ) -> Iterator[_Normal]:
+        """Yield the predictions of one set, `at`, and one group, which `key` numbers."""
+        group, kriging = self._data.groups[key[1]], request.krigers[key[1]]
+        series = self._kept.get(key) or self._condition(at, group)
+        if self._keep:
+            self._kept[key] = series
+        count, design, shared = (
+            len(group.replicates),
+            request.matrix(at),
+            request.mean @ self._mean_factor,
         )
+        means, variance = np.tile(request.mean @ at["beta"], (count, 1)), np.zeros(1)
+        if kriging is not None:
+            kriger, old = kriging
+            kriged, variance = kriger(at, old(at, self._columns(at, group, kriger.used)))
+            field, of_mean, of_design = np.hsplit(kriged, [count, count + shared.shape[1]])
+            means, shared, design = means + field.T, shared - of_mean, design - of_design
+        for rows, (root, centre, pull) in zip(
+            np.split(np.arange(count), len(series)), series, strict=True
+        ):
+            own = design @ root
+            mean = means[rows] + (own @ centre).T
+            yield _Normal(group.replicates[rows], mean, own, shared - own @ pull, variance)
 
-    @property
-    def width(self) -> int:
-        """The number of floats that predicting one site works with, for each replicate."""
-        return max(4000, len(self._data.sites))
-
-    def _batches(self, count: int, floats_each: int) -> list[int]:
-        """Split one set's draws into batches. The split decides what a seed gives."""
-        return [count]
-
-    def _krigers(self, new: Sites) -> list[Kriger]:
-        return [self._model._kriger(self._data, group, new) for group in self._data.groups]
-
-    def _prepare(self, points: Points) -> tuple[list[Kriger], Array, Array]:
-        krigers = self._krigers(points.sites)
-        return krigers, self._model._mean.basis(points), self._model.profile._basis(points)
-
-    def _krige(
-        self, prepared: tuple, parameters: Parameters, errors: Array | None = None
-    ) -> tuple[Array, Array, Array]:
-        """Krige the data less each of the `errors`, which have shape (draw, replicate, site).
-
-        Return the means (draw, replicate, new site), the variances given beta (replicate, new
-        site), and the means' response to the uncertainty in beta (replicate, new site, term).
-        """
-        krigers, mean_basis, profile_basis = prepared
-        data, new = self._data, len(mean_basis)
-        profile = np.exp(profile_basis @ parameters["eta"])
-        residuals = data.values - data.mean_basis @ parameters["beta"]
-        residuals = residuals[None] if errors is None else residuals - errors
-        means, variances = np.empty((*residuals.shape[:2], new)), np.empty((len(data.values), new))
-        response = np.empty((*variances.shape, self._mean_factor.shape[1]))
-        for group, krige in zip(data.groups, krigers, strict=True):
-            own = residuals[:, group.replicates][..., group.present].reshape(-1, len(group.present))
-            uncertain = data.mean_basis[group.present] @ self._mean_factor
-            kriged, variance = krige(parameters, np.hstack([own.T, uncertain]))
-            field, explained = np.hsplit(profile[:, None] * kriged, [len(own)])
-            means[:, group.replicates] = field.T.reshape(len(residuals), -1, new)
-            variances[group.replicates] = profile**2 * variance
-            response[group.replicates] = mean_basis @ self._mean_factor - explained
-        return means + mean_basis @ parameters["beta"], variances, response
-
-    def moments(self, points: Points) -> tuple[Array, Array]:
+    def moments(self, points: Points, terms: list[str]) -> tuple[Array, Array]:
         """Return the kriging means and variances."""
-        prepared, means, variances = self._prepare(points), [], []
-        for k in range(len(self.sets["tau"])):
-            mean, variance, response = self._krige(prepared, one_set(self.sets, k))
-            means.append(mean[0])
-            variances.append(variance + np.square(response).sum(axis=-1))
-        return np.array(means), np.array(variances)
+        request, shape = (
+            self._request(points, terms),
+            (len(self.sets["tau"]), len(self._data.values)),
+        )
+        means, variances = np.empty((2, *shape, len(points)))
+        for k in range(len(means)):
+            at = one_set(self.sets, k)
+            for j in range(len(self._data.groups)):
+                for rows, mean, own, shared, variance in self._normals(request, (k, j), at):
+                    means[k, rows] = mean
+                    variances[k, rows] = variance + np.vecdot(own, own) + np.vecdot(shared, shared)
+        return means, variances
 
-    def draw(self, points: Points, counts: Array, rng: np.random.Generator, show: bool) -> Array:
-        """Draw jointly by Matheron's rule: a fresh field, plus the kriged misfit to the data."""
-        old, replicates = self._data.sites, len(self._data.values)
-        simulate = self._model._simulator(joined(old, points.sites))
-        prepared, draws = self._prepare(points), []
-        profile_basis = np.vstack([self._data.profile_basis, prepared[2]])
-        size = replicates * len(profile_basis)
-        batches = [
-            (k, n) for k, count in enumerate(counts) for n in self._batches(int(count), size)
-        ]
-        for k, count in track(batches, "Predicting", show):
-            parameters = one_set(self.sets, k)
-            fresh = simulate(parameters, count * replicates, rng).reshape(count, replicates, -1)
-            there, here = np.split(
-                fresh * np.exp(profile_basis @ parameters["eta"]), [len(old)], -1
-            )
-            there += parameters["tau"] * rng.standard_normal(there.shape)
-            mean, _, response = self._krige(prepared, parameters, there)
-            shift = rng.standard_normal((count, response.shape[-1]))
-            draws.append(here + mean + np.tensordot(shift, response, (1, 2)))
-        return np.concatenate(draws)
+    def draw(
+        self, points: Points, terms: list[str], counts: Array, rng: np.random.Generator, show: bool
+    ) -> Array:
+        """Draw jointly."""
+        draws = np.empty((int(counts.sum()), len(self._data.values), len(points)))
+        runs, seeds = (
+            np.split(draws, counts.cumsum()[:-1].tolist()),
+            rng.integers(2**63, size=len(counts)),
+        )
+        # Without kernel terms, lots of sites are tied only by the normals that a seed gives again.
+        parts = [slice(None)] if self._model.kernels else chunks(len(points), self.width)
+        for part in track(parts, "Predicting", show and len(parts) > 1):
+            request = self._request(points[part], terms)
+            for k in track(range(len(counts)), "Predicting", show and len(parts) == 1):
+                self._draw_set(request, k, runs[k][..., part], np.random.default_rng(seeds[k]))
+        return draws
+
+    def _draw_set(self, request: _Request, k: int, into: Array, rng: np.random.Generator) -> None:
+        at, (count, _, sites) = one_set(self.sets, k), into.shape
+        shift = rng.standard_normal((count, 1, self._mean_factor.shape[1]))
+        for j, (group, kriging) in enumerate(zip(self._data.groups, request.krigers, strict=True)):
+            for rows, mean, own, shared, _ in self._normals(request, (k, j), at):
+                noise = rng.standard_normal((count, len(rows), own.shape[1]))
+                for run in chunks(count, len(rows) * sites):
+                    deviation = np.tensordot(noise[run], own, (2, 1))
+                    into[run, rows] = mean + deviation + shift[run] @ shared.T
+            if kriging is not None:
+                errors, rows = kriging[0].errors(at), group.replicates
+                for run in chunks(count, len(rows) * (sites + len(group.present))):
+                    drawn = errors((run.stop - run.start) * len(rows), rng)
+                    into[run, rows] += drawn.reshape(-1, len(rows), sites)

@@ -2,19 +2,21 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn, TypeAlias
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.continuous import PositiveContinuous, UnitContinuous
 from pymc.distributions.shape_utils import change_dist_size
-from pymc.logprob.abstract import MeasurableOp
 from pytensor.graph.traversal import ancestors
 
-from pymc_sphere.models.settings import Settings
+from pymc_sphere.models.distributions import UnsavedPrior, has_random_parameters, is_distribution
 from pymc_sphere.sphere.sites import as_floats
 
 Priors = Mapping[str, Any] | str | None
+Tensor: TypeAlias = pt.TensorVariable
+Tensors = dict[str, Tensor]
 
 
 class Range(NamedTuple):
@@ -39,21 +41,11 @@ NOT_NEGATIVE = Range("finite and not negative", 0, from_low=True)
 SHARE = Range("between 0 and 1", 0, 1)
 
 
-@dataclass(frozen=True)
-class UnsavedPrior(Settings):
-    """Stands for a distribution in a loaded fit. A file cannot hold one without pickle."""
-
-    distribution: str
-
-
-def _is_random(value: Any) -> bool:
-    node = getattr(value, "owner", None)
-    return node is not None and isinstance(node.op, MeasurableOp)
-
-
-def _is_distribution(value: Any) -> bool:
-    """Tell the result of `.dist()` from a variable in a model, which has a name."""
-    return _is_random(value) and value.name is None
+def range_under(prior: Tensor) -> Range:
+    """Return the values that a parameter can take, to judge by its default prior."""
+    if isinstance(prior.owner.op, UnitContinuous):
+        return SHARE
+    return POSITIVE if isinstance(prior.owner.op, PositiveContinuous) else SIGNED
 
 
 def check_priors(priors: Priors, parameters: Mapping[str, Range]) -> Priors:
@@ -74,8 +66,8 @@ def check_priors(priors: Priors, parameters: Mapping[str, Range]) -> Priors:
 
 
 def _check_prior(name: str, prior: Any, valid: Range) -> Any:
-    if _is_distribution(prior):
-        if any(map(_is_distribution, ancestors(prior.owner.inputs))):
+    if is_distribution(prior):
+        if any(map(is_distribution, ancestors(prior.owner.inputs))):
             raise ValueError(
                 f"The prior of {name} has a distribution as a parameter. Declare the hyperprior "
                 "in a pm.Model of your own, and add the field to it with `prior`."
@@ -102,7 +94,7 @@ def _check_prior(name: str, prior: Any, valid: Range) -> Any:
 
 
 def _allows(prior: pt.TensorVariable, value: float) -> bool:
-    if any(map(_is_random, ancestors(prior.owner.inputs))):
+    if has_random_parameters(prior):
         return False  # It depends on a variable in the user's model, and has no fixed density.
     values = pt.full(prior.shape, np.array(value))
     with np.errstate(all="ignore"):
@@ -113,25 +105,12 @@ def refuse_foreign_variables(priors: Priors) -> None:
     """Refuse priors that only make sense inside the user's own `pm.Model`."""
     for name, prior in priors.items() if isinstance(priors, Mapping) else ():
         if isinstance(prior, pt.TensorVariable) and (
-            not _is_distribution(prior) or any(map(_is_random, ancestors(prior.owner.inputs)))
+            not is_distribution(prior) or has_random_parameters(prior)
         ):
             raise ValueError(
                 f"The prior of {name} is an expression, or uses a variable of another model. Give "
                 "a plain distribution such as pm.HalfNormal.dist(1), or use `prior` in that model."
             )
-
-
-def describe_priors(priors: Priors) -> Any:
-    """Return the priors as JSON values, with only the name of each distribution."""
-    if not isinstance(priors, Mapping):
-        return priors
-
-    def describe(prior: Any) -> Any:
-        if isinstance(prior, pt.TensorVariable):
-            prior = UnsavedPrior(pm.printing.str_for_dist(prior))
-        return prior._describe() if isinstance(prior, UnsavedPrior) else prior
-
-    return {name: describe(prior) for name, prior in priors.items()}
 
 
 def fixed_values(priors: Priors) -> dict[str, Any]:
@@ -149,7 +128,7 @@ def _no_draws(*args: Any, **kwargs: Any) -> NoReturn:
 
 @dataclass(frozen=True)
 class Scope:
-    """Declares one model's variables and dims in the `pm.Model` in context."""
+    """Declares variables and dims under one prefix in the `pm.Model` in context."""
 
     prefix: str
     priors: Priors
@@ -159,8 +138,12 @@ class Scope:
 
     def dim(self, name: str, labels: Sequence[Any] | np.ndarray) -> str:
         """Add a dimension, and return its full name."""
-        pm.modelcontext(None).add_coord(self.prefix + name, labels)
-        return self.prefix + name
+        model, name = pm.modelcontext(None), self.prefix + name
+        # Nested models share their dims. One that is taken gets this model's name before it.
+        if name in model.coords and not np.array_equal(model.coords[name], labels):
+            name = model.name_for(name)
+        model.add_coord(name, labels)
+        return name
 
     def shape(self, dims: tuple[str, ...]) -> tuple[int, ...]:
         """Return the lengths of dims. Static shapes let PyTensor simplify much of the graph."""
@@ -176,7 +159,7 @@ class Scope:
         """Declare a parameter with the user's prior under `key`, or else the default."""
         name, shape = self.prefix + (name or key), self.shape(dims)
         prior = self.priors.get(key, default) if isinstance(self.priors, Mapping) else default
-        if self.priors == "fan" and key in ("sigma", "tau"):
+        if (self.priors == "fan" and key in ("sigma", "tau")) or isinstance(prior, str):
             return self._jeffreys(name, dims)
         if self.priors == "fan" and key == "eta":
             prior = pm.Normal.dist(0, 10)
@@ -192,7 +175,7 @@ class Scope:
         if found and not (len(found) == len(shape) == 1 and found[0] in (None, 1, shape[0])):
             wanted = f"a scalar, or of length {shape[0]}" if shape else "a scalar"
             raise ValueError(f"The prior of {key} has shape {found}. It must be {wanted}.")
-        if not _is_distribution(prior):
+        if not is_distribution(prior):
             return pt.broadcast_to(prior, shape)
         resized = change_dist_size(prior, shape[: len(shape) - prior.owner.op.ndim_supp])
         return pm.modelcontext(None).register_rv(resized, name, dims=dims or None)

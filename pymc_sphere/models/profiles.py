@@ -1,23 +1,29 @@
 """Variance profiles: the field's standard deviation is g(s) = exp(b(s)'η) times a constant."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline, CubicSpline
 
 from pymc_sphere import _checks
-from pymc_sphere.inference.regression import LatitudeBasis
-from pymc_sphere.models.observations import Covariates, Points, points_at
-from pymc_sphere.models.settings import Settings
+from pymc_sphere.data.observations import Points
+from pymc_sphere.data.targets import Covariates, points_at
+from pymc_sphere.models.options import expression, settle
+from pymc_sphere.models.priors import SIGNED, Scope, Tensors
 from pymc_sphere.sphere.sites import Array, as_floats
 
 
-class Profile(Settings, ABC):
+class Profile(ABC):
     """A basis b for the logarithm of the standard deviation. It has no intercept: σ is that."""
+
+    def __repr__(self) -> str:
+        return expression(self)
 
     def basis(
         self, *, lat: ArrayLike, lon: ArrayLike | None = None, covariates: Covariates | None = None
@@ -55,21 +61,9 @@ class Profile(Settings, ABC):
         return ()
 
     @property
-    def _terms(self) -> range:
-        """The labels of η. They start at 1, as the paper's do."""
-        origin = points_at(0, 0, dict.fromkeys(self._covariates, 0), self._covariates)
-        return range(1, self._basis(origin).shape[1] + 1)
-
-    @property
     def _knots(self) -> Sequence[float] | None:
         """Where the pieces of a spline in latitude meet. None for any other profile."""
         return None
-
-    @property
-    def _latitude_basis(self) -> LatitudeBasis | None:
-        if self._knots is None:
-            return None
-        return LatitudeBasis(self._knots, lambda lat: self.basis(lat=lat))
 
     def _resolved(self, points: Points) -> Self:
         """Fix whatever depends on the data."""
@@ -79,7 +73,7 @@ class Profile(Settings, ABC):
     def _basis(self, points: Points) -> Array: ...
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class ConstantProfile(Profile):
     """The same variance everywhere, which makes the field isotropic. This is the default.
 
@@ -87,14 +81,14 @@ class ConstantProfile(Profile):
     --------
     >>> import pymc_sphere as ps
     >>> ps.Needlet().profile
-    ConstantProfile()
+    ps.ConstantProfile()
     """
 
     def _basis(self, points: Points) -> Array:
         return np.empty((len(points), 0))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class LatitudeSpline(Profile):
     """Cubic B-splines in latitude, from pole to pole, with g = 1 at the north pole.
 
@@ -116,7 +110,7 @@ class LatitudeSpline(Profile):
     knots: Sequence[float] = (0.0,)
 
     def __post_init__(self) -> None:
-        self._set(knots=_interior_knots(self.knots, -90, 90))
+        settle(self, knots=_interior_knots(self.knots, -90, 90))
 
     @property
     def _knots(self) -> Sequence[float]:
@@ -127,7 +121,7 @@ class LatitudeSpline(Profile):
         return BSpline.design_matrix(90 - points.sites.lat, knots, 3).toarray()[:, 1:]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class NaturalSpline(Profile):
     """A natural cubic spline in latitude, linear beyond its boundary knots.
 
@@ -159,7 +153,7 @@ class NaturalSpline(Profile):
             raise ValueError(
                 f"boundary must be two different latitudes from -90 to 90; got {self.boundary!r}."
             )
-        self._set(boundary=tuple(ends.tolist()), knots=_interior_knots(self.knots, *ends))
+        settle(self, boundary=tuple(ends.tolist()), knots=_interior_knots(self.knots, *ends))
 
     @property
     def _knots(self) -> Sequence[float]:
@@ -173,7 +167,7 @@ class NaturalSpline(Profile):
         return spline(inside) + (colatitude - inside)[:, None] * spline(inside, 1)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class CovariateProfile(Profile):
     """A log standard deviation that is linear in the user's covariates.
 
@@ -199,31 +193,99 @@ class CovariateProfile(Profile):
     scale: Sequence[float] | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        self._set(names=_checks.names(self.names, "names"))
+        settle(self, names=_checks.names(self.names, "names"))
         for option, above in ("center", -np.inf), ("scale", 0):
             if (given := getattr(self, option)) is not None:
                 values = tuple(_checks.number(v, option, above) for v in np.ravel(given))
                 if len(values) != len(self.names):
                     raise ValueError(f"{option} needs one number for each of {self.names}.")
-                self._set(**{option: values})
+                settle(self, **{option: values})
 
     @property
     def _covariates(self) -> tuple[str, ...]:
         return tuple(self.names)
 
     def _resolved(self, points: Points) -> Self:
-        center = self.center or points.matrix(self._covariates).mean(axis=0).tolist()
-        return replace(self, center=center, scale=self.scale or spreads(points, self._covariates))
+        values = points.matrix(self._covariates)
+        center = self.center or values.mean(axis=0).tolist()
+        return replace(self, center=center, scale=self.scale or spreads(values, self._covariates))
 
     def _basis(self, points: Points) -> Array:
         return (points.matrix(self._covariates) - np.array(self.center)) / np.array(self.scale)
 
 
-def spreads(points: Points, names: tuple[str, ...]) -> list[float]:
-    """Return the covariates' standard deviations, none of which may be zero."""
-    if constant := [name for name in names if np.ptp(points.covariates[name]) == 0]:
+class LatitudeBasis(NamedTuple):
+    """A profile's basis, where it is a function of latitude that is smooth between knots."""
+
+    knots: Sequence[float]
+    at: Callable[[Array], Array]
+
+
+class Scale(NamedTuple):
+    """A profile at fixed sites, whose coefficients are the parameter `name`."""
+
+    basis: Array
+    name: str
+
+    @property
+    def constant(self) -> bool:
+        """Whether g is 1 everywhere."""
+        return not self.basis.shape[1]
+
+    def __call__(self, parameters: dict[str, Any], xp: Any = np) -> Any:
+        """Return g along a last axis, of length 1 if g is constant. Sets may be stacked."""
+        if self.constant:
+            return np.ones(1)
+        return xp.exp(xp.dot(parameters[self.name], self.basis.T))
+
+
+class Scaling:
+    """What the rest of the package needs of a profile."""
+
+    def __init__(self, profile: Profile) -> None:
+        self.profile, self.covariates = profile, profile._covariates
+        #: The parameters that take a prior, with the values that they can take.
+        self.ranges = {} if isinstance(profile, ConstantProfile) else {"eta": SIGNED}
+
+    def settled(self, points: Points) -> Profile:
+        """Return the profile with whatever depends on the data fixed."""
+        return self.profile._resolved(points)
+
+    def basis(self, points: Points) -> Array:
+        """Return the basis of log g, with shape (site, term)."""
+        return self.profile._basis(points)
+
+    @property
+    def labels(self) -> range:
+        """The labels of η. They start at 1, as the paper's do."""
+        origin = points_at(0, 0, dict.fromkeys(self.covariates, 0), self.covariates)
+        return range(1, self.basis(origin).shape[1] + 1)
+
+    @property
+    def layout(self) -> dict[str, dict[str, Any]]:
+        """The parameters, with the labels along their dims."""
+        return {"eta": {"profile_term": self.labels}}
+
+    @property
+    def in_latitude(self) -> LatitudeBasis | None:
+        """The basis of a spline in latitude. None for any other profile."""
+        if (knots := self.profile._knots) is None:
+            return None
+        return LatitudeBasis(knots, lambda lat: self.profile.basis(lat=lat))
+
+    def declare(self, scope: Scope) -> Tensors:
+        """Declare η."""
+        if not self.ranges:
+            return {"eta": pt.zeros(0)}
+        dims = (scope.dim("profile_term", self.labels),)
+        return {"eta": scope.parameter("eta", pm.Normal.dist(0, 2), dims)}
+
+
+def spreads(columns: Array, names: Sequence[str]) -> list[float]:
+    """Return the standard deviations of the covariates' columns, none of which may be zero."""
+    if constant := [name for name, x in zip(names, columns.T, strict=True) if np.ptp(x) == 0]:
         raise ValueError(f"The covariates {constant} are the same at every site. Leave them out.")
-    return points.matrix(names).std(axis=0).tolist()
+    return columns.std(axis=0).tolist()
 
 
 def _interior_knots(knots: Sequence[float], south: float, north: float) -> tuple[float, ...]:

@@ -11,3 +11,4 @@ from .spherical import plot_autoregression as plot_autoregression
 from .spherical import plot_correlations as plot_correlations
 from .spherical import plot_null as plot_null
 from .spherical import plot_spectrum as plot_spectrum
+from .terms import plot_terms as plot_terms

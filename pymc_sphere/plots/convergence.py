@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 
 from pymc_sphere.data.messages import listing
 from pymc_sphere.diagnostics.mixing import require_draws
-from pymc_sphere.models.convergence import SMALLEST_ESS, without_constants
-from pymc_sphere.models.fit import Fit
+from pymc_sphere.fits.convergence import SMALLEST_ESS, without_constants
+from pymc_sphere.fits.fit import Fit
 
 _ROWS = 6
 
@@ -56,9 +56,9 @@ def plot_convergence(fit: Fit, *, parameters: Sequence[str] | None = None) -> Fi
             f"parameters must be among those that were sampled, {listing(moving.index)}; "
             f"got {listing(names)}."
         )
-    draws = fit._parameter_draws[..., summary.index.get_indexer(names)]
+    draws = fit.state.parameter_draws[..., summary.index.get_indexer(names)]
     # The names are labels, since a DataTree's variable could not be called "beta[km/h]".
-    coords = fit._sample_coords | {"parameter": names}
+    coords = fit.state.samples | {"parameter": names}
     posterior = xr.Dataset({"draws": (tuple(coords), draws)}, coords)
     options = {"labeller": NoVarLabeller()}
     effective = summary.loc[names, "ess_bulk"].min()

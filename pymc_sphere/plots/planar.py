@@ -91,7 +91,7 @@ def plot_windows(
             "plot_windows draws the result of guan_grid, guan_uniform or maity; got "
             f"{type(result).__name__}."
         )
-    ax, sample = panel(ax, title, size=(7, 5), layout="compressed"), result._sample
+    ax, sample = panel(ax, title, size=(7, 5), layout="compressed"), result.sample
     low, high = np.transpose([result.xlim, result.ylim])
     cell = (high - low) / result.cells
     image = _draw_values(ax, result)
@@ -121,7 +121,7 @@ def plot_windows(
 
 
 def _draw_values(ax: Axes, result: ContrastResult) -> ScalarMappable:
-    sample = result._sample
+    sample = result.sample
     if result.step is None:
         size = np.clip(8000 / len(sample), 0.5, 30)
         return ax.scatter(

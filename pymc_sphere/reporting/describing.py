@@ -1,22 +1,22 @@
 """The sections that describe a fit: its data, its model and its predictions."""
 
 import inspect
+from dataclasses import fields
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_sphere.models.fit import Fit
-from pymc_sphere.models.mle import MLEFit
+from pymc_sphere.fits.fit import Fit
+from pymc_sphere.fits.mle import MLEFit
+from pymc_sphere.models.model import Model, components_of
+from pymc_sphere.models.options import expression
 from pymc_sphere.plots.azimuthal import suitable_projection
 from pymc_sphere.plots.maps import plot_map
+from pymc_sphere.plots.terms import map_panels, map_points, plot_terms
 from pymc_sphere.reporting.blocks import Picture, Section, Table, cell
-from pymc_sphere.sphere.longitudes import meridians
 
-# Predictions are mapped at about this many points.
-_MAP_POINTS = 5000
 _MEANINGS = {
     "alpha": "how fast σ falls from level to level",
     "beta": "a coefficient of the mean",
@@ -41,7 +41,7 @@ def with_units(value: Any, field: xr.DataArray) -> str:
 
 def _first(fit: Fit | MLEFit, array: Any) -> tuple[Any, str]:
     """Pick the first replicate that the fit used, and say which that is."""
-    if (times := fit._data.times) is None:
+    if (times := fit.state.data.times) is None:
         return array, ""
     label = str(pd.Index(times)[0]).removesuffix(" 00:00:00")
     position = int(np.argmax(array["time"].to_numpy() == times[0]))
@@ -50,7 +50,7 @@ def _first(fit: Fit | MLEFit, array: Any) -> tuple[Any, str]:
 
 def data_section(fit: Fit | MLEFit, coastlines: bool) -> Section:
     """Count the data, and map them."""
-    field, values = fit.field, fit._data.values
+    field, values = fit.field, fit.state.data.values
     used = values[~np.isnan(values)]
     times = f" at {len(values):,} times" if len(values) > 1 else ""
     finding = (
@@ -73,18 +73,37 @@ def _to_its_spread(row: pd.Series) -> pd.Series:
     return pd.Series([text.removesuffix(".") for text in texts], row.index)
 
 
+def _options(owner: Any) -> dict[str, str]:
+    """Write out a term's options, or a model's own."""
+    values = {x.name: getattr(owner, x.name) for x in fields(owner) if x.repr and x.name != "name"}
+    texts = {k: v if isinstance(v, str) else expression(v) for k, v in values.items()}
+    texts = {key: "none" if text in ("None", "()") else text for key, text in texts.items()}
+    return texts | ({} if owner.priors else {"priors": "default"})
+
+
 def model_section(fit: Fit | MLEFit) -> Section:
     """Describe the model, and tabulate its parameters."""
-    model, table = fit.model, fit.summary()
-    about = (inspect.getdoc(type(model)) or "").partition("\n")[0]
-    described = model._describe() | {"profile": repr(model.profile)}
-    name = described.pop("class")
-    described["priors"] = described["priors"] or "default"
-    options = {
-        key: "none" if value in (None, ()) else str(value) for key, value in described.items()
-    }
+    table, terms = fit.summary(), components_of(fit.model)
+    kinds = [type(part.term) for part in terms.values()]
+    about = [(inspect.getdoc(kind) or "").partition("\n")[0] for kind in kinds]
+    if len(terms) > 1:
+        about = [
+            f"The term {name}: {text[:1].lower()}{text[1:]}"
+            for name, text in zip(terms, about, strict=True)
+        ]
+    name, that = (
+        " + ".join(kind.__name__ for kind in kinds),
+        "those fields" if len(terms) > 1 else "that field",
+    )
+    options = _options(fit.model)
+    if isinstance(fit.model, Model):
+        for part in terms.values():
+            own = _options(part.term).items()
+            options |= {
+                part.prefix + k: v for k, v in own if k not in ("mean_degree", "covariates")
+            }
     if isinstance(fit, Fit):
-        draws = fit._parameter_draws
+        draws = fit.state.parameter_draws
         interval = np.quantile(draws, [0.05, 0.95], axis=(0, 1))
         table = table[["mean", "sd"]].assign(**{"5%": interval[0], "95%": interval[1]})
         table = table.apply(_to_its_spread, axis=1) if len(table) else table
@@ -92,53 +111,29 @@ def model_section(fit: Fit | MLEFit) -> Section:
     else:
         how, caption = "maximum likelihood", "The parameters' estimates."
         table = table.map("{:.5g}".format)
-    meaning = [_MEANINGS.get(row.partition("[")[0], "") for row in table.index]
+    meanings = {part.prefix + k: v for part in terms.values() for k, v in _MEANINGS.items()}
+    meaning = [(_MEANINGS | meanings).get(row.partition("[")[0], "") for row in table.index]
     blocks: list[str | Table | Picture] = [
-        f"{about} The data are a mean, plus that field, plus independent noise.",
+        f"{' '.join(about)} The data are a mean, plus {that}, plus independent noise.",
+        f"In Python, the model is {fit.model!r}.",
         Table.of(
             pd.DataFrame({"value": options}).rename_axis("option"),
-            f"The options of ps.{name}, with the automatic ones settled.",
+            "The model's options, with the automatic ones settled.",
         ),
         Table.of(table.assign(meaning=meaning).rename_axis("parameter"), caption),
     ]
-    noise = with_units(np.median(fit._sets["tau"]), fit.field)
+    noise = with_units(np.median(fit.state.sets["tau"]), fit.field)
     finding = f"{name}, fitted by {how}. It puts the noise's standard deviation at {noise}."
     return Section("Model", finding, blocks)
 
 
-def _map_points(fit: Fit | MLEFit, projection: str) -> dict[str, Any]:
-    """Choose where to predict: a grid over the data, or their own sites if it needs covariates."""
-    points = fit._data.points
-    if points.covariates:
-        points = points[:: -(-len(points) // _MAP_POINTS)]
-        return {"lat": points.sites.lat, "lon": points.sites.lon, "covariates": points.covariates}
-    lat, (east, gaps) = points.sites.lat, meridians(points.sites.lon)
-    south, north = (
-        -90 if projection == "south" else lat.min(),
-        90 if projection == "north" else lat.max(),
-    )
-    # A narrow gap is no edge.
-    west, width = east[0], 360 - gaps[0] * (gaps[0] > 45)
-    if width == 360:
-        south, north = -90 if south < -70 else south, 90 if north > 70 else north
-    rows, columns = ((np.arange(count) + 0.5) / count for count in (50, _MAP_POINTS // 50))
-    lon = west + max(width, 0.01) * columns
-    return {"lat": south + max(north - south, 0.01) * rows, "lon": lon, "grid": True}
-
-
 def prediction_section(fit: Fit | MLEFit, coastlines: bool, show: bool) -> Section:
     """Map the fitted field and its uncertainty."""
-    projection = suitable_projection(fit._data.points.sites)
-    where = _map_points(fit, projection)
+    projection = suitable_projection(fit.state.data.points.sites)
+    where = map_points(fit, projection)
     summary = fit.predict_summary(**where, noise=False, quantiles=[0.5], progressbar=show)
     maps, when = _first(fit, summary)
-    globe = projection == "mollweide"
-    figure, axes = plt.subplots(
-        ncols=2,
-        figsize=(11, 4 if globe else 5.5),
-        layout="constrained",
-        subplot_kw={"projection": "mollweide" if globe else None},
-    )
+    figure, axes = map_panels(2, projection)
     style: dict[str, Any] = {"projection": projection, "coastlines": coastlines}
     plot_map(maps["mean"], ax=axes[0], title="Predicted mean", **style)
     plot_map(maps["sd"], ax=axes[1], title="Its standard deviation", cmap="YlGnBu", **style)
@@ -148,4 +143,8 @@ def prediction_section(fit: Fit | MLEFit, coastlines: bool, show: bool) -> Secti
         f"{high}."
     )
     caption = f"The field without its noise{when}. A new observation would vary by the noise too."
-    return Section("Predictions", finding, [Picture.of(figure, caption)])
+    pictures: list[str | Table | Picture] = [Picture.of(figure, caption)]
+    if len(fit.state.parts.names) > 1:
+        figure = plot_terms(fit, coastlines=coastlines, progressbar=show)
+        pictures.append(Picture.of(figure, f"The parts that add up to the predicted mean{when}."))
+    return Section("Predictions", finding, pictures)

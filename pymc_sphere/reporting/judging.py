@@ -6,16 +6,17 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from pymc_sphere.data.coordinates import same_labels
-from pymc_sphere.data.layers import layer_of, per_site
+from pymc_sphere.data.layers import layer_of, per_site, with_covariates
 from pymc_sphere.data.messages import listing, warn
+from pymc_sphere.data.observations import is_known
 from pymc_sphere.diagnostics.comparison import CrossValidation
 from pymc_sphere.diagnostics.loo import left_out_draws, unreliable
 from pymc_sphere.diagnostics.mixing import diagnose
 from pymc_sphere.diagnostics.predictive.result import CheckResult
 from pymc_sphere.diagnostics.scores import score
-from pymc_sphere.models.convergence import without_constants
-from pymc_sphere.models.fit import Fit
-from pymc_sphere.models.mle import MLEFit
+from pymc_sphere.fits.convergence import without_constants
+from pymc_sphere.fits.fit import Fit
+from pymc_sphere.fits.mle import MLEFit
 from pymc_sphere.plots.checks import plot_checks
 from pymc_sphere.plots.convergence import plot_convergence
 from pymc_sphere.plots.scores import plot_cross_validation, plot_pit
@@ -37,7 +38,7 @@ def convergence_section(fit: Fit | MLEFit) -> Section:
     table = table.round({"ess_bulk": 0, "ess_tail": 0}).set_axis(
         ["R-hat", "bulk ESS", "tail ESS", "MCSE / sd", "entries", "failing"], axis=1
     )
-    chains, draws = map(len, fit._sample_coords.values())
+    chains, draws = map(len, fit.state.samples.values())
     caption = (
         "R-hat should be at most 1.01, and the effective sample size (ESS) at least 400. MCSE is "
         "the Monte Carlo error of the mean. A row with many entries shows the worst of them, "
@@ -64,7 +65,7 @@ def held_out_scores(
     fit: Fit | MLEFit, field: xr.DataArray, rng: np.random.Generator, show: bool
 ) -> xr.Dataset:
     """Score each value of another field, at the fit's times."""
-    own = fit.field
+    own, field = fit.field, with_covariates(field, fit.state.parts.covariates)
     if field.sizes.get("time") != own.sizes.get("time"):
         raise ValueError(
             f"The fit has {own.sizes.get('time', 1)} replicates, and held_out has "
@@ -75,12 +76,12 @@ def held_out_scores(
         raise ValueError(
             f"The fit and held_out are in different units, {listing(units)}. Convert one."
         )
-    if absent := [name for name in fit.model._covariate_names if name not in field.coords]:
+    if absent := [name for name in fit.state.parts.covariates if name not in field.coords]:
         raise ValueError(f"held_out lacks the covariates {absent}. Attach them as coordinates.")
-    layer, names = layer_of(field), ("lat", "lon", *fit.model._covariate_names)
+    layer, names = layer_of(field), ("lat", "lon", *fit.state.parts.covariates)
     columns = {name: per_site(layer[name], layer) for name in names}
     values = field.to_numpy().reshape(-1, layer.size)
-    if (times := fit._data.times) is not None:
+    if (times := fit.state.data.times) is not None:
         if (
             "time" in field.coords
             and "time" in own.coords
@@ -88,10 +89,10 @@ def held_out_scores(
         ):
             raise ValueError("held_out has other times than the fit. Hold out sites, not times.")
         values = values[pd.Index(own["time"].to_numpy()).isin(times)]
-    usable = np.isfinite(list(columns.values())).all(axis=0) & ~np.isnan(values).all(axis=0)
+    usable = np.all([is_known(x) for x in columns.values()], axis=0) & ~np.isnan(values).all(axis=0)
     columns = {name: column[usable] for name, column in columns.items()}
     sites = Sites.from_degrees(lat=columns.pop("lat"), lon=columns.pop("lon"))
-    if np.median(KDTree(fit._data.points.sites.vectors).query(sites.vectors)[0]) < 1e-6:
+    if np.median(KDTree(fit.state.data.points.sites.vectors).query(sites.vectors)[0]) < 1e-6:
         warn("Most sites of held_out were fitted. Unless its values are new, the scores flatter.")
     draws = fit.predict(lat=sites.lat, lon=sites.lon, covariates=columns, rng=rng, progressbar=show)
     return score(draws, values[:, usable].reshape(draws.shape[2:]), pointwise=True)

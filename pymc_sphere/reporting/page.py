@@ -18,8 +18,8 @@ from pymc_sphere.data.convention import as_field
 from pymc_sphere.diagnostics.checks import check
 from pymc_sphere.diagnostics.comparison import CrossValidation
 from pymc_sphere.diagnostics.predictive.result import CheckResult
-from pymc_sphere.models.fit import Fit
-from pymc_sphere.models.mle import MLEFit
+from pymc_sphere.fits.fit import Fit
+from pymc_sphere.fits.mle import MLEFit
 from pymc_sphere.reporting import describing, judging
 from pymc_sphere.reporting.blocks import Section
 
@@ -97,7 +97,7 @@ def report(
     origin = "ps.cross_validate or ps.compare"
     _require(comparison, CrossValidation | pd.DataFrame | None, "comparison", origin)
     if checks is not None:
-        checked, used = checks.idata["observed_data"]["y"].to_numpy(), fit._data.values
+        checked, used = checks.idata["observed_data"]["y"].to_numpy(), fit.state.data.values
         if not np.array_equal(checked.ravel(), used[~np.isnan(used)]):
             raise ValueError("checks was made from other data than the fit's. Pass ps.check(fit).")
     held_out = None if held_out is None else as_field(held_out)

@@ -10,6 +10,9 @@ from pymc_sphere.sphere.sites import Array, as_floats
 
 
 def _bump_integral(upper: float) -> float:
+    # Nearer its end than this the bump underflows, and quad's nodes round to the end itself.
+    if upper < -1 + 1e-4:
+        return 0.0
     return quad(lambda x: np.exp(-1 / (1 - x * x)), -1, upper, epsabs=0, epsrel=1e-13)[0]
 
 

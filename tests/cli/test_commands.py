@@ -34,6 +34,22 @@ def test_fit(run, stations):
 
 
 @short_chains
+def test_a_sum_is_fitted_and_its_terms_predicted(run, refusal, stations):
+    pd.read_csv("stations.csv").assign(bed=np.resize(["mud", "sand"], len(stations))).to_csv(
+        "beds.csv", index=False
+    )
+    flags = f"--var {stations.name} --covariates bed --kappa 1.5 {TINY} --json"
+    done = run(f"fit beds.csv --model needlet+matern --out f.nc {flags}")
+    assert [term["class"] for term in done.json["model"]["terms"]] == ["Needlet", "Matern"]
+    fit = ps.load("f.nc")
+    assert (fit.model.terms[0].levels, fit.model.terms[1].kappa) == ((0, 1), 1.5)
+    run("predict f.nc --sites beds.csv --terms mean matern --out p.csv")
+    sites = {"lat": fit.field.lat, "lon": fit.field.lon, "covariates": {"bed": fit.field.bed}}
+    expected = fit.predict_summary(**sites, terms=["mean", "matern"])
+    np.testing.assert_allclose(pd.read_csv("p.csv")["mean"], expected["mean"], rtol=1e-5)
+    assert "'needlet', 'matern'" in refusal("predict f.nc --terms axial --out p.csv")
+
+
 def test_too_many_times_are_refused_with_a_flag_that_works(run, refusal):
     ps.data.winds()[:3, ::8, ::12].to_netcdf("winds.nc")
     message = refusal("fit winds.nc --out f.nc --levels 0 0 --draws 1000000000000")

@@ -17,7 +17,8 @@ SITES = {"lat": [10, 20, 30], "lon": [5, 15, 40]}
 def chosen(fitted, path=None):
     """Return the keywords for a fit whose covariate had these values."""
     field = ps.field([1, 2, 3], **SITES, covariates={"bed": fitted})
-    fit = SimpleNamespace(model=ps.Matern(covariates=["bed"]), field=field)
+    parts = SimpleNamespace(covariates=("bed",))
+    fit = SimpleNamespace(state=SimpleNamespace(parts=parts), field=field)
     return sites.chosen(Options("predict", {"sites": path} if path else {}, ()), fit)
 
 

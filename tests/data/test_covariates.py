@@ -8,6 +8,7 @@ from numpy.testing import assert_array_equal
 
 import pymc_sphere as ps
 from pymc_sphere.data.convention import as_field
+from pymc_sphere.data.observations import Observations
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -78,14 +79,29 @@ ENUM = np.dtype("u1", metadata={"enum": {"sand": 1, "mud": 2, "rock": 5}, "enum_
         (("n", [True, False, True]), [1.0, 0.0, 1.0]),
         (("n", ["sand", "", "mud"]), ["sand", "", "mud"]),
         (("n", np.array([b"sand", b"??", b"mud "])), ["sand", "", "mud"]),
-        (("n", np.int8([5, -1, 1]), FLAGS), ["rock", "", "sand"]),
-        (("n", np.uint8([5, 2, 1]), {}, {"dtype": ENUM}), ["rock", "mud", "sand"]),
         (("n", [0, 1, 0], {"flag_values": [0, 1], "flag_meanings": "sea land"}), [0.0, 1.0, 0.0]),
     ],
 )
 def test_booleans_and_categories_from_netcdf(tmp_path, variable, expected):
     field = through_file(tmp_path, variable, missing="??")
     assert as_field(field).cover.values.tolist() == expected
+
+
+@pytest.mark.parametrize("about", [(FLAGS,), ({}, {"dtype": ENUM})])
+def test_codes_for_categories_stay_numbers_and_a_model_says_so(tmp_path, about):
+    columns = {name: ("n", np.arange(12.0) * 7) for name in ("lat", "lon", "rain")}
+    cover = ("n", np.uint8([5, 2, 1] * 4).astype("i1" if about[0] else "u1"), *about)
+    xr.Dataset(columns | {"cover": cover}).to_netcdf(tmp_path / "sites.nc")
+    field = ps.read(tmp_path / "sites.nc", covariates="cover")
+    assert field.cover.values.tolist() == [5, 2, 1] * 4
+    with pytest.warns(UserWarning, match="codes for .*'mud'.* make it text") as caught:
+        Observations.of(field, ("cover",))
+    exec(
+        str(caught[0].message).partition("with ")[2].replace(", set ", "\n")[:-1], {"field": field}
+    )
+    assert set(Observations.of(as_field(field), ("cover",)).points.covariates["cover"]) == set(
+        "125"
+    )
 
 
 def test_false_is_not_the_missing_code_zero(tmp_path):

@@ -42,7 +42,7 @@ def noise(count, replicates=(), **region):
 
 @pytest.fixture(scope="module")
 def saved():
-    return ps.load(Path(__file__).parents[1] / "models" / "fixtures" / "format_1.nc")
+    return ps.load(Path(__file__).parents[1] / "fits" / "fixtures" / "format_1.nc")
 
 
 @pytest.fixture(scope="module")
@@ -149,7 +149,7 @@ def test_a_covariance_is_drawn_at_the_datas_own_sites_about_the_fitted_mean(rout
         field, source = noise(16), np.vectorize(AXIAL.__call__)
     fit = known(field, beta=288)
     draws = sources.as_source(source, "source", fit)(8000, np.random.default_rng(5)) - 288
-    lat, lon = fit._data.points.sites.lat, fit._data.points.sites.lon
+    lat, lon = fit.state.data.points.sites.lat, fit.state.data.points.sites.lon
     truth = AXIAL(lat[:, None], lat, lon[:, None] - lon)
     error = truth.max() * np.sqrt(2 / 8000)
     np.testing.assert_allclose(draws.T @ draws / 8000, truth, atol=4.5 * error)
@@ -285,3 +285,19 @@ def test_with_known_parameters_every_check_has_its_nominal_size():
         result = check(known(ps.field(values, **sites)), size=39, alpha=0.2, rng=rng)
         rejected.append([*(result.summary().pvalue.dropna() <= 0.2), not result.passed])
     np.testing.assert_allclose(np.mean(rejected, axis=0), 0.2, atol=4 * np.sqrt(0.16 / runs))
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [({"priors": {"beta": 50}}, "average is lower"), ({"mean_degree": None}, "average is higher")],
+)
+def test_a_mean_that_was_not_free_is_checked(options, words):
+    sites, rng = scatter(150, 0), np.random.default_rng(0)
+    field = ps.field(rng.normal(1, 1, 150), **sites)
+    fixed = {"sigma": 0.1, "length_scale": 0.1, "tau": 1} | options.get("priors", {})
+    wrong, right = (
+        ps.check(ps.Matern(kappa=1.5, **own).fit_mle(field), size=99, rng=1, progressbar=False)
+        for own in (options | {"priors": fixed}, {"priors": fixed | {"beta": 1}})
+    )
+    assert (wrong.passed, right.passed) == (False, True)
+    assert words in wrong.checks["mean"].verdict

@@ -117,15 +117,6 @@ def test_levels_are_settled_once_and_an_error_cancels_the_rest(begun):
     assert len({task.sampling["random_seed"] for task in begun}) == 2
 
 
-def test_a_split_that_a_model_cannot_take_is_refused_before_any_fit(begun):
-    grid = ps.data.winds()[0, 3::6, ::8]
-    pairs = [(grid.lat > 0, grid.lat <= 0), (grid.lon < 100, grid.lon >= 100)]
-    models = {"matern": ps.Matern(), "axial": ps.Axial()}
-    with pytest.raises(ValueError, match=r"'axial' cannot be fitted .* split 1\. Axial needs"):
-        ps.cross_validate(models, grid, split=pairs)
-    assert not begun
-
-
 @pytest.mark.filterwarnings("ignore:Dropped")
 def test_a_replicate_with_no_training_values_is_left_out():
     field = needlet_field(40, 1, replicates=3)
@@ -155,13 +146,3 @@ def test_a_replicate_with_no_training_values_is_left_out():
 def test_bad_input(options, error, message):
     with pytest.raises(error, match=message):
         ps.cross_validate(**{"models": {"m": ps.Matern()}, "field": FIELD, **options})
-
-
-@pytest.mark.slow
-def test_the_axial_model_takes_a_grid_with_a_split_s_holes():
-    lat = np.linspace(-60, 60, 8)
-    field = ps.simulate.axial(ps.simulate.AxialCovariance(u=1), lat=lat, n_lon=16, size=6, rng=1)
-    field += 0.05 * np.random.default_rng(2).normal(size=field.shape)
-    models = {"axial": ps.Axial(mean_degree=0), "matern": ps.Matern(kappa=1.5)}
-    result = ps.cross_validate(models, field, split="strip", folds=1, **QUICK)
-    assert result.best == "axial"

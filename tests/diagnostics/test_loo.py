@@ -4,6 +4,7 @@ import arviz_stats
 import numpy as np
 import pytest
 import xarray as xr
+from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import pymc_sphere as ps
@@ -19,14 +20,9 @@ def gapped(field):
     return field
 
 
-def on_grid():
-    lat, lon = np.array([50.0, 10, -40]), np.arange(-180, 180, 60.0)
-    return ps.field(np.random.default_rng(1).standard_normal((3, 3, 6)), lat=lat, lon=lon)
-
-
 def needlet_covariance(fit, draw, time, sites):
     needlets = needlets_by_definition(fit.model.levels, **sites)
-    sigma = draw.sigma.values[fit.model._basis.level_index]
+    sigma = draw.sigma.values[fit.state.parts.bases[0].level_index]
     weights = draw.V_raw.values.reshape(-1, len(sigma))[time] if "V_raw" in draw else 1
     return needlets * sigma**2 * weights @ needlets.T
 
@@ -34,11 +30,6 @@ def needlet_covariance(fit, draw, time, sites):
 def matern_covariance(fit, draw, time, sites):
     correlation = matern_by_definition(sites, sites, draw.kappa.item(), draw.length_scale.item())
     return draw.sigma.item() ** 2 * correlation
-
-
-def axial_covariance(fit, draw, time, sites):
-    lat, lon = sites["lat"], sites["lon"]
-    return fit.model.covariance(draw)(lat[:, None], lat, lon[:, None] - lon)
 
 
 CASES = {
@@ -58,20 +49,22 @@ CASES = {
         gapped(needlet_field(12, 1, replicates=3)),
         matern_covariance,
     ),
-    "axial": (ps.Axial(), on_grid(), axial_covariance),
-    "axial, gaps": (ps.Axial(), on_grid().where(abs(on_grid()) < 1.3), axial_covariance),
 }
 
 
 @pytest.mark.filterwarnings("ignore:Dropped")
 @pytest.mark.parametrize("case", CASES)
 def test_each_term_is_the_joint_density_over_that_of_the_others(case):
-    model, field, covariance_of = CASES[case]
+    assert_terms_are_conditionals(*CASES[case])
+
+
+def assert_terms_are_conditionals(model, field, covariance_of):
     fit = made_up_fit(model, field, draws=3)
-    draw, points, expected = fit.idata.posterior.isel(chain=1, draw=2), fit._data.points, []
-    mean = fit.model._mean.basis(points) @ draw.beta.values
-    g = np.exp(fit.model.profile._basis(points) @ (draw.eta.values if "eta" in draw else []))
-    for time, values in enumerate(fit._data.values - mean):
+    draw, points, expected = fit.idata.posterior.isel(chain=1, draw=2), fit.state.data.points, []
+    mean = fit.state.parts.mean.basis(points) @ draw.beta.values
+    basis = fit.model.profile.basis(lat=points.sites.lat, covariates=points.covariates)
+    g = np.exp(basis @ (draw.eta.values if "eta" in draw else []))
+    for time, values in enumerate(fit.state.data.values - mean):
         covariance = covariance_of(fit, draw.to_dataset(), time, vars(points.sites)) * np.outer(
             g, g
         )
@@ -88,15 +81,15 @@ def test_each_term_is_the_joint_density_over_that_of_the_others(case):
     np.testing.assert_allclose(found.values.ravel(), expected, rtol=1e-6)
 
 
-def conjugate_fit(field, levels, tau=0.3):
+def conjugate_fit(field, levels, tau=0.3, draws=200):
     """A fit whose only unknown is the intercept, with a flat prior and exact draws."""
     model = ps.GaussianNeedlet(levels, mean_degree=0, priors={"sigma": 1.4, "tau": tau})
     needlets = 1.4 * needlets_by_definition(levels, field.lat.values, field.lon.values)
     covariance = needlets @ needlets.T + tau**2 * np.eye(len(field))
     weights = np.linalg.solve(covariance, np.ones(len(field)))
-    noise = np.random.default_rng(2).standard_normal((2, 200, 1)) / np.sqrt(weights.sum())
+    noise = np.random.default_rng(2).standard_normal((2, draws, 1)) / np.sqrt(weights.sum())
     return made_up_fit(
-        model, field, 200, beta=weights @ field.values / weights.sum() + noise
+        model, field, draws, beta=weights @ field.values / weights.sum() + noise
     ), covariance
 
 
@@ -125,6 +118,35 @@ def test_the_left_out_draws_follow_exact_leave_one_out(conjugate):
     np.testing.assert_array_equal(observed, fit.field)
     assert high == 0
     assert stats.kstest(((draws - mean) / sd).ravel(), "norm").pvalue > 0.001
+
+
+def test_the_weights_undo_each_observations_pull_on_the_parameters():
+    # With ten sites and little else than a mean, an observation is a tenth of its own prediction.
+    field = needlet_field(10, 3, noise=20)
+    fit, covariance = conjugate_fit(field, (0, 0), tau=20, draws=2000)
+    precision = np.linalg.inv(covariance + 1e9)
+    sd = np.diag(precision) ** -0.5
+    miss = precision @ field.values * sd
+    draws = left_out_draws(fit, 4000, np.random.default_rng(1), False)[0]
+    scores = (draws - field.values) / sd + miss
+    # Unweighted draws lean toward their observations by about 0.1 of the miss.
+    assert (
+        abs(scores.mean(axis=0) @ miss / (miss @ miss)) < 4 / np.sqrt(4000 * (miss @ miss)) < 0.04
+    )
+
+
+def test_arviz_predicts_each_observation_from_the_others(conjugate):
+    fit, mean, sd = conjugate
+    tree = fit.leave_one_out(rng=1, progressbar=False)
+    found = arviz_stats.loo_expectations(tree)
+    found = found[0] if isinstance(found, tuple) else found  # PyMC 6's ArviZ adds Pareto k.
+    weights = special.softmax(-tree.log_likelihood["y"].values.reshape(400, -1), axis=0)
+    error = np.sqrt(np.sum(weights**2, axis=0))
+    assert np.all(abs(found - mean) / sd < 4.5 * error)
+    pit = arviz_stats.loo_pit(tree)["y"].values
+    assert np.all(abs(pit - stats.norm.cdf(fit.field, mean, sd)) < 4.5 * error / 2)
+    assert_allclose(tree.log_likelihood["y"], fit.idata.log_likelihood["y"])
+    assert fit.leave_one_out(draws=100, progressbar=False).posterior.sizes["draw"] == 50
 
 
 def test_compare_ranks_as_arviz_does(conjugate):
@@ -158,9 +180,9 @@ def test_compare_refuses_what_cannot_be_compared(conjugate):
 
 def test_only_the_draws_that_are_read_are_computed(monkeypatch, tmp_path):
     fit, computed = made_up_fit(*CASES["t"][:2], draws=6), []
-    compute = type(fit._left_out).__call__
+    compute = type(fit.state.left_out).__call__
     spy = lambda self, index: computed.append(index) or compute(self, index)  # noqa: E731
-    monkeypatch.setattr(type(fit._left_out), "__call__", spy)
+    monkeypatch.setattr(type(fit.state.left_out), "__call__", spy)
     repr(fit.idata), fit.idata._repr_html_(), fit.save(tmp_path / "fit.nc")
     copy, loaded = pickle.loads(pickle.dumps(fit.idata)), ps.load(tmp_path / "fit.nc")
     assert computed == []
@@ -171,17 +193,3 @@ def test_only_the_draws_that_are_read_are_computed(monkeypatch, tmp_path):
     xr.testing.assert_identical(part, whole.isel(draw=[4, 1], site=slice(2, 5)))
     for tree in copy, loaded.idata:
         np.testing.assert_allclose(tree.log_likelihood["y"], whole)
-
-
-@pytest.mark.filterwarnings("ignore:Pareto k", "ignore:Estimated shape")
-def test_compare_scores_the_observations_that_every_fit_used():
-    field = ps.data.winds()[0, ::18, ::36]
-    fits = {
-        name: made_up_fit(model, field, 50)
-        for name, model in (("a", ps.Axial()), ("m", ps.Matern()))
-    }
-    terms = arviz_stats.loo(fits["m"].idata, pointwise=True).elpd_i
-    # The axial model leaves out the north pole's four copies.
-    assert ps.compare(fits).loc["m", "elpd"] == pytest.approx(float(terms[:-4].sum()), rel=0.05)
-    with pytest.raises(ValueError, match="has 10 draws in all"):
-        ps.compare(fits | {"short": made_up_fit(ps.Matern(), field, 5)})

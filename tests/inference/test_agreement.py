@@ -1,5 +1,7 @@
 """The step methods against NUTS, on one and the same pm.Model."""
 
+import re
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -10,6 +12,8 @@ from tests.helpers import assert_same_distribution, needlet_field
 pytestmark = pytest.mark.filterwarnings("ignore:Dropped")
 
 SPLINE = ps.NaturalSpline(knots=[0])
+# NUTS mixes too slowly to judge by where a term's σ can vanish.
+FIRM = pm.LogNormal.dist(-0.7, 0.5)
 
 
 def with_a_gap(field):
@@ -23,14 +27,14 @@ def sample(model, draws, **options):
 
 
 def quantities(posterior):
-    for name in ("beta", "eta", "sigma", "tau", "nu", "alpha", "kappa", "length_scale"):
-        if name in posterior:
+    for name in posterior.data_vars:
+        if re.fullmatch(r"(\w+_)?(beta|eta|sigma|tau|nu|alpha|kappa|length_scale)", name):
             values = posterior[name].to_numpy()
-            values = values if name in ("beta", "eta", "alpha") else np.log(values)
+            values = values if name.endswith(("eta", "alpha")) else np.log(values)
             for k, column in enumerate(values.reshape(*values.shape[:2], -1).T):
                 yield f"{name}[{k}]", column.T
-    for name, transform in ("c", np.arcsinh), ("V", np.log):
-        if name in posterior:
+    for name in posterior.data_vars:
+        if transform := {"c": np.arcsinh, "V": np.log}.get(name.rpartition("_")[2]):
             values = transform(posterior[name].to_numpy())
             values = values.reshape(*values.shape[:2], -1)
             yield from ((f"{name}[{k}]", values[..., k]) for k in (0, 20, -1))
@@ -101,6 +105,21 @@ def quantities(posterior):
             (8000, 2000),
             id="Algorithm 1",
             marks=pytest.mark.slow,
+        ),
+        *(
+            pytest.param(
+                ps.Model(
+                    ps.Needlet(levels=(0, 1), profile=SPLINE, priors={"sigma": FIRM})
+                    + ps.Matern(kappa=1.5, neighbors=neighbors, priors={"sigma": FIRM}),
+                    priors={"tau": FIRM},
+                ),
+                replicates,
+                ps.NeedletStep,
+                (1500, 2500),
+                id=f"a sum, with {neighbors} neighbours",
+                marks=pytest.mark.slow,
+            )
+            for neighbors, replicates in [(None, None), (5, 2)]
         ),
     ],
 )

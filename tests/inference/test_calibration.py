@@ -6,9 +6,9 @@ import pytest
 from scipy.stats import chisquare
 
 import pymc_sphere as ps
-from pymc_sphere.inference import needlet_forms, needlet_likelihood, needlet_step
-from pymc_sphere.inference.regression import Regression
 from pymc_sphere.inference.structure import Structure
+from pymc_sphere.models.needlet import step as needlet_step
+from pymc_sphere.solvers import low_rank
 from tests.helpers import needlet_field, needlets_by_definition
 
 KEPT, THIN, TUNE, BINS = 19, 5, 40, 5
@@ -22,34 +22,18 @@ PRIORS = {
 }
 
 
-def calibration_p_value(simulations):
-    field = needlet_field(20, 0)
-    profile = ps.NaturalSpline(knots=[])
-    pm_model = ps.Needlet(levels=(0, 1), nu="infer", profile=profile, priors=PRIORS).build(field)
-    names = ["sigma", "tau", "eta", "beta", "nu", "c", "V"]
-    variables = [pm_model[name] for name in names]
+def ranks_p_value(pm_model, step_class, variables, statistics, simulations):
     *truths, data = pm.draw([*variables, pm_model["y"]], simulations, random_seed=1)
     natural = pm_model.compile_fn(
         pm_model.replace_rvs_by_values(variables),
         inputs=pm_model.value_vars,
         on_unused_input="ignore",
     )
-    needlets, basis = (
-        needlets_by_definition((0, 1), field.lat, field.lon),
-        profile.basis(lat=field.lat),
-    )
-
-    def statistics(y, sigma, tau, eta, beta, nu, c, variance):
-        misfit = (y - beta - np.exp(basis @ eta) * (needlets @ c)) / tau
-        scalars = [tau, *eta, *beta, nu, c[0], c[-1], variance[-1], np.log(variance).mean()]
-        return [*sigma, *scalars, misfit @ misfit, np.mean(c**2 / variance)]
-
     # One compiled step serves every data set.
-    step, first = ps.NeedletStep(model=pm_model, rng=2), Structure.of(pm_model).likelihood
+    step = step_class(model=pm_model, rng=2)
     start, ranks = pm_model.initial_point(), []
     for y, *truth in zip(data, *truths, strict=True):
-        regression = Regression(first.data.sites, y[None], first.data.mean_basis, basis)
-        step._target(needlet_likelihood.NeedletLikelihood(first.basis, regression))
+        step.sweeper.target(Structure.of(pm_model).likelihood_of(y[None]))
         point, kept = start, []
         for i in range(-TUNE, KEPT * THIN):
             step.tune = i < 0
@@ -60,6 +44,25 @@ def calibration_p_value(simulations):
     bins = np.array(ranks).T * BINS // (KEPT + 1)
     # The smallest p-value, with Bonferroni's correction.
     return len(bins) * min(chisquare(np.bincount(row, minlength=BINS)).pvalue for row in bins)
+
+
+def calibration_p_value(simulations):
+    field = needlet_field(20, 0)
+    profile = ps.NaturalSpline(knots=[])
+    pm_model = ps.Needlet(levels=(0, 1), nu="infer", profile=profile, priors=PRIORS).build(field)
+    names = ["sigma", "tau", "eta", "beta", "nu", "c", "V"]
+    variables = [pm_model[name] for name in names]
+    needlets, basis = (
+        needlets_by_definition((0, 1), field.lat, field.lon),
+        profile.basis(lat=field.lat),
+    )
+
+    def statistics(y, sigma, tau, eta, beta, nu, c, variance):
+        misfit = (y - beta - np.exp(basis @ eta) * (needlets @ c)) / tau
+        scalars = [tau, *eta, *beta, nu, c[0], c[-1], variance[-1], np.log(variance).mean()]
+        return [*sigma, *scalars, misfit @ misfit, np.mean(c**2 / variance)]
+
+    return ranks_p_value(pm_model, ps.NeedletStep, variables, statistics, simulations)
 
 
 @pytest.mark.parametrize("simulations", [100, pytest.param(1000, marks=pytest.mark.slow)])
@@ -77,10 +80,78 @@ def test_a_broken_conditional_of_the_variances_is_caught(monkeypatch):
 
 
 def test_a_broken_conditional_of_the_coefficients_is_caught(monkeypatch):
-    right = needlet_forms.Form.draw
+    right = low_rank.Form.draw
 
     def forgets_the_noise(self, solved, variance, tau, shift, rng):
         return right(self, solved, variance, 0 * tau, shift, rng)
 
-    monkeypatch.setattr(needlet_forms.Form, "draw", forgets_the_noise)
+    monkeypatch.setattr(low_rank.Form, "draw", forgets_the_noise)
     assert calibration_p_value(30) < 0.01
+
+
+def sum_p_value(simulations, neighbors=None):
+    kernel = {"sigma": pm.LogNormal.dist(-0.3, 0.4), "length_scale": pm.LogNormal.dist(-1, 0.4)}
+    terms = ps.Needlet(levels=(0, 1), priors={"sigma": PRIORS["sigma"]}) + ps.Matern(
+        kappa=1.5, neighbors=neighbors, priors=kernel
+    )
+    model, field = (
+        ps.Model(terms, priors={k: PRIORS[k] for k in ("tau", "beta")}),
+        needlet_field(20, 0),
+    )
+    pm_model, needlets = model.build(field), needlets_by_definition((0, 1), field.lat, field.lon)
+    names = [
+        "needlet_sigma",
+        "matern_sigma",
+        "matern_length_scale",
+        "tau",
+        "beta",
+        "needlet_c",
+        "needlet_V",
+    ]
+
+    def statistics(y, sigma, fine, length, tau, beta, c, variance):
+        misfit = y - beta - needlets @ c
+        scalars = [fine, length, tau, *beta, c[0], c[-1], np.log(variance).mean()]
+        return [*sigma, *scalars, misfit @ misfit / (fine**2 + tau**2), np.mean(c**2 / variance)]
+
+    variables = [pm_model[name] for name in names]
+    return ranks_p_value(pm_model, ps.NeedletStep, variables, statistics, simulations)
+
+
+@pytest.mark.parametrize(
+    ("simulations", "neighbors"),
+    [(20, None), *(pytest.param(500, count, marks=pytest.mark.slow) for count in (None, 4))],
+)
+def test_ranks_of_a_sum_are_uniform(simulations, neighbors):
+    assert sum_p_value(simulations, neighbors) > 0.01
+
+
+@pytest.fixture
+def _always_refreshing(monkeypatch):
+    """Chains this short never learn to refresh, so start them at the most, and count the use."""
+    reset, used = needlet_step.NeedletSweeper.reset_tuning, []
+
+    def at_the_most(self):
+        reset(self)
+        self.refreshes = 3
+        used.append(self)
+
+    monkeypatch.setattr(needlet_step.NeedletSweeper, "reset_tuning", at_the_most)
+    yield
+    assert used
+    assert all(sweeper.refreshes == 3 for sweeper in used)
+
+
+@pytest.mark.usefixtures("_always_refreshing")
+def test_ranks_are_uniform_with_refreshes():
+    assert calibration_p_value(15) > 0.01
+
+
+@pytest.mark.usefixtures("_always_refreshing")
+def test_a_broken_refresh_is_caught(monkeypatch):
+    def inflated(weights, parameters):
+        # Only the first draw of a sweep holds the weights by another route, since ν is inferred.
+        return {name: 3 * values for name, values in weights.items()}
+
+    monkeypatch.setattr(needlet_step, "_held", inflated)
+    assert calibration_p_value(15) < 0.01

@@ -46,11 +46,20 @@ def test_state_can_be_restored_and_is_frozen_after_tuning(step_class):
     assert_array_equal(run(point, 25)["c_raw"], expected["c_raw"])
 
     step.stop_tuning()
-    before = vars(step.sampling_state)
+    before = vars(step.sampling_state.sweeper)
     run(point, 45)
-    for name, value in vars(step.sampling_state).items():
-        if name not in ("rng", "iteration"):
+    for name, value in vars(step.sampling_state.sweeper).items():
+        if name != "iteration":
             np.testing.assert_equal(value, before[name])
+
+
+def test_weights_that_cannot_be_factored_are_taken_back():
+    pm_model = MODEL.build(FIELD)
+    step, start = ps.NeedletStep(model=pm_model, rng=1), pm_model.initial_point()
+    wild = {"V_raw_log__": np.where(np.arange(62) == 20, 700.0, 0)}
+    with pytest.raises(pm.exceptions.SamplingError, match="density is zero"):
+        step.step(start | wild)
+    assert step.step(step.step(start)[0] | wild)[0]["V_raw_log__"].max() < 20
 
 
 def test_a_chosen_start_stands():

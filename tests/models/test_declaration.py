@@ -152,9 +152,10 @@ def test_automatic_levels_follow_the_density_and_say_so(count, region, levels, c
     assert len(pm_model.coords["f_mean_term"]) == 9
 
 
-def test_a_tiny_region_is_sent_to_the_matern():
-    with pytest.warns(UserWarning, match=r"ps.Matern"):
-        ps.Needlet().build(needlet_field(30, 0, lat=(46, 48), lon=(6, 10)))
+@pytest.mark.parametrize("levels", ["auto", (1, 2)])
+def test_a_tiny_region_is_sent_to_the_matern(levels):
+    with pytest.warns(UserWarning, match=r"too small a region.*ps.Matern"):
+        ps.Needlet(levels).build(needlet_field(30, 0, lat=(46, 48), lon=(6, 10)))
 
 
 @pytest.mark.parametrize(

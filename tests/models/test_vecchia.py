@@ -164,7 +164,7 @@ def test_a_fit_is_saved_with_its_neighbours_and_an_older_file_is_exact(tmp_path)
     with netCDF4.Dataset(path, "a") as file:
         options = json.loads(file["pymc_sphere"].model)
         del options["neighbors"]
-        file["pymc_sphere"].model = json.dumps(options)
+        file["pymc_sphere"].model, file.format_version = json.dumps(options), 1
     assert ps.load(path).model.neighbors is None
 
 
@@ -185,8 +185,24 @@ def test_bad_neighbours_are_refused(neighbors):
 
 @pytest.mark.parametrize(
     ("neighbors", "message"),
-    [(None, r"exact Matérn at 1,000,000 sites .* 96,000 GB.*neighbors=48"), (10**6, "fewer neigh")],
+    [
+        (None, r"exact covariance at 1,000,000 sites .* 96,000 GB.*neighbors=48"),
+        (10**6, "fewer neigh"),
+    ],
 )
 def test_what_cannot_fit_in_memory_is_refused(neighbors, message):
     with pm.Model(), pytest.raises(MemoryError, match=message):
         ps.Matern(neighbors=neighbors).prior("f", **scatter(10**6, 0))
+
+
+def test_joint_draws_of_a_smooth_field_are_as_wide_as_its_summary():
+    fixed = {"sigma": 1, "length_scale": 0.25, "tau": 0.001, "beta": 0}
+    fit, new = ps.Matern(kappa=2.5, priors=fixed).fit_mle(needlet_field(2100, 0)), scatter(400, 1)
+    draws = fit.predict(**new, noise=False, rng=1, **QUIET)
+    ratio = draws.std(["chain", "draw"]) / fit.predict_summary(**new, noise=False)["sd"]
+    assert_allclose(ratio, 1, atol=4.5 / np.sqrt(2 * 1000))
+
+
+def test_second_derivatives_are_refused_with_a_remedy():
+    with pytest.raises(NotImplementedError, match=r"first derivatives only.*neighbors=None"):
+        ps.Matern(neighbors=4).build(needlet_field(20, 0)).d2logp()

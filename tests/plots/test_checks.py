@@ -13,7 +13,7 @@ HOSTILE = r"$\nosuch$ <b>"
 
 @pytest.fixture(scope="module")
 def result():
-    fit = ps.load(Path(__file__).parents[1] / "models" / "fixtures" / "format_1.nc")
+    fit = ps.load(Path(__file__).parents[1] / "fits" / "fixtures" / "format_1.nc")
     mine = {
         HOSTILE: lambda field: xr.DataArray(
             field.values[:, 0], {HOSTILE: [HOSTILE, "b"]}, [HOSTILE]

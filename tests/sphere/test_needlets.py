@@ -138,3 +138,7 @@ def test_womersleys_files_are_read():
 def test_bad_options(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_the_window_is_zero_within_rounding_of_its_ends():
+    assert window([0.5 + 2e-16, 2 - 2e-15]).tolist() == [0, 0]

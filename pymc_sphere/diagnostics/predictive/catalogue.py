@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_sphere.data.observations import Observations
 from pymc_sphere.diagnostics.predictive import bands, latitude, spectral, tails, variograms
 from pymc_sphere.diagnostics.predictive.design import Design
 from pymc_sphere.diagnostics.predictive.discrepancy import Batch, Discrepancy, UnsupportedError
 from pymc_sphere.diagnostics.predictive.expansion import Expansion
-from pymc_sphere.models.observations import Observations
 from pymc_sphere.sphere.sites import Array
 
 #: Each built-in check's name and title, in the order of the results.
@@ -28,6 +28,8 @@ TITLES = {
     "asymmetry": "Axial asymmetry",
     "isotropy": "Isotropy",
 }
+#: A check that runs only where it could fail. A user's own check may have its name.
+OPTIONAL = {"mean": "Mean"}
 
 Function = Callable[[xr.DataArray], Any]
 

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from pymc_sphere.sphere.sites import Array, Sites
 
 if TYPE_CHECKING:
-    from pymc_sphere.models.prediction import FittedModel
+    from pymc_sphere.fits.prediction import FittedModel
 
 # The sites' density is judged from this many neighbours, at no more than this many sites.
 _NEIGHBOURS, _PROBES = 8, 4000
@@ -41,14 +41,15 @@ class Design:
     @classmethod
     def of(cls, fit: "FittedModel") -> Self:
         """Take the design from a fit."""
-        data, model, sets = fit._data, fit.model, fit._sets
-        basis, present = model._mean.basis(data.points), ~np.isnan(data.values)
-        eta, beta = sets["eta"].mean(axis=0), sets["beta"].mean(axis=0)
-        profile = np.exp(2 * model.profile._basis(data.points) @ eta)
-        total = np.nanmean((data.values - basis @ beta) ** 2)
-        noise = min(np.median(sets["tau"]) ** 2 / total, 1) if total else 1
-        spread = np.sqrt(noise + (1 - noise) * profile / profile.mean())
-        return cls(data.points.sites, present, basis, spread, model._mean.degree or 0)
+        data, parts, sets = fit.state.data, fit.state.parts, fit.state.sets
+        basis, present = parts.mean.basis(data.points), ~np.isnan(data.values)
+        typical = {name: values.mean(axis=0) for name, values in sets.items()}
+        profile = parts.variance(typical, data.points)
+        total = np.nanmean((data.values - basis @ typical["beta"]) ** 2)
+        sd = parts.family.sd(typical | {"tau": np.median(sets["tau"])}, data.points)
+        noise = min(np.mean(sd**2) / total, 1) if total else 1
+        spread = np.sqrt(noise * sd**2 / np.mean(sd**2) + (1 - noise) * profile / profile.mean())
+        return cls(data.points.sites, present, basis, spread, parts.mean.degree or 0)
 
     @cached_property
     def places(self) -> tuple[KDTree, np.ndarray]:
@@ -95,12 +96,15 @@ class Design:
         norms = np.maximum(np.linalg.norm(columns, axis=0), np.finfo(float).tiny)
         return np.linalg.pinv(columns / norms, rcond=1e-10) / norms[:, None] * (precision / root)
 
+    def coefficients(self, values: Array) -> Array:
+        """Fit the mean's terms to each data set in values (set, replicate, site)."""
+        return np.where(self.present, values, 0).sum(axis=1) @ self._mean_fit.T
+
     def residuals(self, values: Array) -> Array:
         """Take each data set's own fit of the mean from values (set, replicate, site).
 
         Gaps become zero. A mean refitted to each set treats real and synthetic data alike, where
         the posterior's mean would lie closer to the real.
         """
-        values = np.where(self.present, values, 0)
-        mean = values.sum(axis=1) @ self._mean_fit.T @ self.mean_basis.T
-        return (values - mean[:, None]) * self.present
+        mean = self.coefficients(values) @ self.mean_basis.T
+        return np.where(self.present, values - mean[:, None], 0)

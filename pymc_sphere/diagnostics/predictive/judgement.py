@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
-from pymc_sphere.diagnostics.predictive.catalogue import TITLES
+from pymc_sphere.diagnostics.predictive.catalogue import OPTIONAL, TITLES
 from pymc_sphere.diagnostics.predictive.discrepancy import Discrepancy
 from pymc_sphere.diagnostics.predictive.envelope import Envelope, adjusted_pvalues
 from pymc_sphere.diagnostics.predictive.result import Check
@@ -58,7 +58,9 @@ def judge(
     checks, usable = {}, {}
     for name, outcome in outcomes.items():
         reason = outcome if isinstance(outcome, str) else outcome.fault()
-        checks[name] = Check(title=TITLES.get(name, name), status="skipped", verdict=reason or "")
+        checks[name] = Check(
+            title=(TITLES | OPTIONAL).get(name, name), status="skipped", verdict=reason or ""
+        )
         if reason is None and isinstance(outcome, Measured):
             usable[name] = outcome
     if not usable:

@@ -73,6 +73,8 @@ class CheckResult:
         The level of the tests.
     size : int
         The number of simulated data sets.
+    converged : bool
+        Whether the fit that was simulated from had converged.
     idata : xarray.DataTree
         The data and some simulations, as `y` in the groups `observed_data` and
         `posterior_predictive`, for ArviZ's predictive plots.
@@ -84,7 +86,7 @@ class CheckResult:
     alpha: float
     size: int
     idata: xr.DataTree
-    _converged: bool
+    converged: bool
 
     @property
     def passed(self) -> bool:
@@ -99,7 +101,7 @@ class CheckResult:
             text = f"The model passes: {run} checks together find no misfit ({evidence})."
         else:
             text = f"The model fails {len(self._names('failed'))} of {run} checks ({evidence})."
-        if not self._converged:
+        if not self.converged:
             text += " The fit has not converged, so this may change once it has."
         return text
 

@@ -12,13 +12,13 @@ from pymc_sphere._batches import batches
 from pymc_sphere.data.convention import as_field, sites_of
 from pymc_sphere.data.layers import layer_of, per_site
 from pymc_sphere.data.objects import carries_sites
-from pymc_sphere.inference.ring_grid import RingGrid
-from pymc_sphere.models.observations import Points
-from pymc_sphere.models.prediction import FittedModel
-from pymc_sphere.models.predictors import mean_and_profile, one_set
+from pymc_sphere.data.observations import Points, is_known
+from pymc_sphere.fits.prediction import FittedModel
 from pymc_sphere.simulate import blocks
 from pymc_sphere.simulate.arguments import Covariance, evaluate, on_sphere
 from pymc_sphere.simulate.fields import AxialSimulator
+from pymc_sphere.solvers.regression import one_set
+from pymc_sphere.solvers.ring_grid import RingGrid
 from pymc_sphere.sphere.rings import ROUNDING
 from pymc_sphere.sphere.sites import Array, Sites, as_floats
 
@@ -48,7 +48,7 @@ def as_source(origin: Any, name: str, fit: FittedModel) -> Source:
             "ps.simulate.AxialSimulator, or a function draw(size, rng) with those argument "
             f"names; got {type(origin).__name__}."
         ) from None
-    return _about_the_mean(_from_covariance(covariance, name, fit._data.points.sites), fit)
+    return _about_the_mean(_from_covariance(covariance, name, fit.state.data.points.sites), fit)
 
 
 def _draws_fields(origin: Any) -> bool:
@@ -62,23 +62,21 @@ def _draws_fields(origin: Any) -> bool:
 
 
 def _from_fit(origin: FittedModel, name: str, fit: FittedModel) -> Source:
-    model, sets, replicates = origin.model, origin._sets, len(fit._data.values)
+    parts, sets, replicates = origin.state.parts, origin.state.sets, len(fit.state.data.values)
     points = Points(
-        fit._data.points.sites, {key: _covariate(fit, key, name) for key in model._covariate_names}
+        fit.state.data.points.sites, {key: _covariate(fit, key, name) for key in parts.covariates}
     )
-    simulate, choices = model._simulator(points.sites), len(sets["tau"])
+    simulate, choices = parts.simulator(points), len(sets["tau"])
 
     def draw(count: int, rng: np.random.Generator) -> Array:
         fields = np.empty((count, len(points)))
         # A data set's replicates share their parameters, as the real ones do.
         run = _SETS_PER_DRAW * replicates if choices > 1 else count
         picks = rng.integers(choices, size=-(-count // run))
-        picked = {key: values[picks] for key, values in sets.items()}
-        means, profiles = mean_and_profile(model, picked, points)
-        for k, tau in enumerate(picked["tau"]):
-            rows = fields[k * run : (k + 1) * run]
-            rows[:] = means[k] + profiles[k] * simulate(one_set(picked, k), len(rows), rng)
-            rows += tau * rng.standard_normal(rows.shape)
+        for k, pick in enumerate(picks):
+            rows, parameters = fields[k * run : (k + 1) * run], one_set(sets, pick)
+            rows[:] = simulate(parameters, len(rows), rng)
+            rows += parts.family.sd(parameters, points) * rng.standard_normal(rows.shape)
         return fields
 
     return draw
@@ -88,7 +86,7 @@ def _covariate(fit: FittedModel, key: str, name: str) -> Array:
     layer = layer_of(fit.field)
     if key in layer.coords:
         flat = per_site(layer[key], layer)
-        if np.isfinite(values := as_floats(flat, key)[fit._data.positions]).all():
+        if is_known(values := flat[fit.state.data.positions]).all():
             return values
     raise ValueError(
         f"The {name}'s model needs the covariate {key!r} at every site of the data. Attach it to "
@@ -97,7 +95,7 @@ def _covariate(fit: FittedModel, key: str, name: str) -> Array:
 
 
 def _about_the_mean(source: Source, fit: FittedModel) -> Source:
-    mean = fit.model._mean.basis(fit._data.points) @ fit._sets["beta"].mean(axis=0)
+    mean = fit.state.parts.mean.basis(fit.state.data.points) @ fit.state.sets["beta"].mean(axis=0)
     return lambda count, rng: mean + source(count, rng)
 
 
@@ -137,7 +135,7 @@ def _dense_root(cov: Covariance, sites: Sites) -> Array:
 
 
 def _from_function(function: Callable[..., Any], name: str, fit: FittedModel) -> Source:
-    data = fit._data
+    data = fit.state.data
     known: dict[bytes, np.ndarray] = {}
     shape = layer_of(fit.field).shape
 

@@ -60,14 +60,14 @@ class ContrastResult:
     n_resamples: int | None = None
     note: str = ""
     # Internal, for the counts and for plot_windows.
-    _sample: Sample
+    sample: Sample
 
     @classmethod
     def of(cls, sample: Sample, hypothesis: Hypothesis, tiling: Tiling, **fields: Any) -> Self:
         """Gather a test's findings with its settings."""
         xlim, ylim = tiling.region.limits
         result = cls(
-            _sample=sample,
+            sample=sample,
             df=hypothesis.basis.shape[1],
             lags=hypothesis.lags,
             contrasts=hypothesis.contrasts,
@@ -89,18 +89,18 @@ class ContrastResult:
     @property
     def n_sites(self) -> int:
         """How many sites were used."""
-        return len(self._sample)
+        return len(self.sample)
 
     @property
     def n_missing(self) -> int:
         """How many sites lacked a value or a coordinate."""
-        return self._sample.n_missing
+        return self.sample.n_missing
 
     def __repr__(self) -> str:
         subsampled = self.n_resamples is None
         shown = format_pvalue(self.pvalue, *([1 / self.n_windows] if subsampled else []))
         dropped = f" ({self.n_dropped_windows:,} dropped)" if self.n_dropped_windows else ""
-        unit = "grid steps" if self.step else self._sample.distance_units
+        unit = "grid steps" if self.step else self.sample.distance_units
         width = max(len(format_lag(lag)) for lag in self.lags)
         estimates = zip(self.lags, self.estimate, strict=True)
         return paragraph(

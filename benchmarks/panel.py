@@ -1,0 +1,58 @@
+"""Score models on real fields, against kriging by `ps.Matern().fit_mle`.
+
+Usage: python benchmarks/panel.py FOLDER [MODEL ...]
+
+FOLDER holds tables with the columns lat, lon, value and split (train or test).
+"""
+
+import argparse
+import logging
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from machine import describe, table
+
+import pymc_sphere as ps
+
+QUIET = {"progressbar": False}
+SAMPLING = {"random_seed": 1, **QUIET}
+MODELS = {
+    "kriging": lambda field: ps.Matern().fit_mle(field, **QUIET),
+    "needlet": lambda field: ps.Needlet().fit(field, **SAMPLING),
+    "needlet+matern": lambda field: (ps.Needlet() + ps.Matern()).fit(field, **SAMPLING),
+}
+
+
+def run(path, model):
+    rows = pd.read_csv(path)
+    train, test = (rows[rows["split"] == name] for name in ("train", "test"))
+    field, start = ps.field(train["value"], lat=train["lat"], lon=train["lon"]), time.perf_counter()
+    fit = MODELS[model](field)
+    seconds = time.perf_counter() - start
+    draws = fit.predict(lat=test["lat"], lon=test["lon"], rng=1, **QUIET)
+    scores = ps.score(draws, test["value"].to_numpy(), intervals=[0.95])
+    return float(scores["crps"]), float(scores["coverage"][0]), seconds, fit.converged
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("models", nargs="*", default=list(MODELS)[1:])
+    options = parser.parse_args()
+    logging.disable(logging.INFO)
+    warnings.simplefilter("ignore", ps.ConvergenceWarning)
+    paths = sorted(options.folder.glob("*.csv"))
+    base = np.array([run(path, "kriging")[0] for path in paths])
+    rows = [["kriging's CRPS", *(f"{crps:.4g}" for crps in base), "", "", "", ""]]
+    for model in options.models:
+        crps, coverage, seconds, converged = np.array([run(path, model) for path in paths]).T
+        ratios = [f"{ratio:.3f}" for ratio in (*(crps / base), np.exp(np.log(crps / base).mean()))]
+        cover = f"{coverage.min():.1%} to {coverage.max():.1%}"
+        times = f"{seconds.min():.0f} to {seconds.max():.0f}"
+        rows.append([model, *ratios, cover, times, f"{converged.sum():.0f} of {len(paths)}"])
+    print(f"{describe()}.\n")
+    ends = ["Geometric mean", "95% coverage", "Seconds", "Converged"]
+    print(table(["Model", *(path.stem for path in paths), *ends], rows))

@@ -1,0 +1,1 @@
+"""Fitted models: sampling, maximum likelihood, prediction, leave-one-out and files."""

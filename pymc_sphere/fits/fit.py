@@ -1,0 +1,176 @@
+"""A model's posterior given a field."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_sphere import _checks
+from pymc_sphere._signals import watching
+from pymc_sphere.data.convention import as_field
+from pymc_sphere.data.layers import with_covariates
+from pymc_sphere.data.messages import warn
+from pymc_sphere.data.observations import Observations
+from pymc_sphere.fits import convergence, interruption
+from pymc_sphere.fits.left_out import predictive_groups
+from pymc_sphere.fits.parts import Parts, bind
+from pymc_sphere.fits.posterior import Posterior
+from pymc_sphere.fits.prediction import FittedModel
+
+
+class Fit(FittedModel):
+    """The posterior of a model given a field. `fit` and `load` return one.
+
+    Parameters
+    ----------
+    model : Model, or a term such as Needlet
+        The model.
+    field : xarray.DataArray
+        The data.
+    idata : xarray.DataTree or arviz.InferenceData
+        What `pm.sample` returned for ``model.build(field)``.
+
+    Attributes
+    ----------
+    model
+        The model, with its automatic options settled.
+    field : xarray.DataArray
+        The data.
+    idata : xarray.DataTree
+        The draws, for ArviZ. Its `log_likelihood` is computed when it is first read, and goes with
+        the predictions of `leave_one_out`.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import pymc_sphere as ps
+    >>> model, field = ps.GaussianNeedlet(levels=(2, 2)), ps.data.winds()[0, 2::4, ::8]
+    >>> with model.build(field):
+    ...     idata = pm.sample(500, step=ps.NeedletStep(), chains=4, random_seed=1, quiet=True)
+    >>> ps.Fit(model, field, idata).converged
+    True
+    """
+
+    state: Posterior
+
+    def __init__(self, model: Any, field: xr.DataArray, idata: Any) -> None:
+        parts, data = bind(model, field := as_field(field), quiet=True)
+        self._hold(parts, data, field, idata)
+
+    def _hold(self, parts: Parts, data: Observations, field: xr.DataArray, idata: Any) -> None:
+        self.model, self.field, self.state = (
+            parts.model,
+            with_covariates(field, parts.covariates).copy(),
+            Posterior(parts, data, idata),
+        )
+
+    def __repr__(self) -> str:
+        chains, draws = map(len, self.state.samples.values())
+        problems = self.state.problems
+        verdict = "NOT CONVERGED. " + " ".join(problems) if problems else "converged"
+        verdict = f"interrupted; {verdict}" if self.interrupted else verdict
+        return (
+            f"Fit of {self.model!r}\nto {len(self.state.data.values)} field(s) at "
+            f"{len(self.state.data.points)} sites; {chains} chains of {draws} draws; {verdict}"
+        )
+
+    @property
+    def idata(self) -> xr.DataTree:
+        """The draws, for ArviZ. They are yours to thin or edit, and predictions follow."""
+        return self.state.idata
+
+    @idata.setter
+    def idata(self, idata: xr.DataTree) -> None:
+        self.state.idata = idata
+
+    @property
+    def var_names(self) -> list[str]:
+        """The parameters, without the many coefficients: pass this as `var_names` to ArviZ."""
+        return list(self.state.parts.layout)
+
+    @property
+    def converged(self) -> bool:
+        """Whether every parameter has R-hat <= 1.01 and bulk ESS >= 400, with no divergences."""
+        return not self.state.problems
+
+    @property
+    def interrupted(self) -> bool:
+        """Whether sampling stopped early, so that the fit has fewer draws than were asked for."""
+        return interruption.NOTE in self.idata["posterior"].attrs
+
+    def summary(self) -> pd.DataFrame:
+        """Tabulate ArviZ's summary of the parameters, leaving out the many coefficients.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each parameter: its mean, sd, credible interval, ESS, R-hat and Monte Carlo
+            errors. Nothing is rounded, since the data may be in any units.
+
+        Examples
+        --------
+        >>> import pymc_sphere as ps
+        >>> model = ps.GaussianNeedlet(levels=(2, 2), mean_degree=0)
+        >>> fit = model.fit(ps.data.winds()[0, 2::4, ::8], random_seed=1, progressbar=False)
+        >>> list(fit.summary().index)
+        ['beta[intercept]', 'sigma[2]', 'tau']
+        """
+        return self.state.summary.copy()
+
+    def leave_one_out(
+        self, *, draws: int = 1000, rng: Any = None, progressbar: bool = True
+    ) -> xr.DataTree:
+        """Draw each observation given all the others, for ArviZ's leave-one-out predictions.
+
+        ArviZ weights predictive draws by the log-likelihood, so both must condition on the same
+        things. Here both leave the field out. `pm.sample_posterior_predictive` draws from other
+        distributions, and beside `fit.idata.log_likelihood` it gives wrong results.
+
+        Parameters
+        ----------
+        draws : int, default 1000
+            About how many posterior draws to use. Each costs as much as a sweep of the sampler.
+        rng : int or numpy.random.Generator, optional
+            Makes the result repeatable.
+        progressbar : bool, default True
+            Whether to show progress.
+
+        Returns
+        -------
+        xarray.DataTree
+            The groups `posterior`, `observed_data`, `log_likelihood` and `posterior_predictive`,
+            for `loo_metrics`, `loo_pit`, `plot_loo_pit` and the like.
+
+        Examples
+        --------
+        >>> import arviz_stats
+        >>> import pymc_sphere as ps
+        >>> model = ps.GaussianNeedlet(levels=(2, 2))
+        >>> fit = model.fit(ps.data.winds()[0, 2::4, ::8], random_seed=1, progressbar=False)
+        >>> tree = fit.leave_one_out(draws=400, rng=1, progressbar=False)
+        >>> arviz_stats.loo_pit(tree)["y"].shape
+        (324,)
+        """
+        state, thinned = self.state, self.state.thinning(_checks.integer(draws, "draws", 1))
+        shape = tuple(map(len, state.samples.values()))
+        numbers = xr.DataArray(np.arange(np.prod(shape)).reshape(shape), state.samples).isel(
+            thinned
+        )
+        rng = np.random.default_rng(rng)
+        groups = predictive_groups(state.left_out, state.data, numbers, rng, progressbar)
+        posterior = state.parameters.isel(thinned, missing_dims="ignore")
+        return xr.DataTree.from_dict({"posterior": posterior} | groups)
+
+
+def posterior_fit(parts: Parts, data: Observations, field: xr.DataArray, idata: Any) -> Fit:
+    """Make the fit of fresh draws, and warn if they have not converged."""
+    fit = Fit.__new__(Fit)
+    with watching(keep=True) as watch:
+        # The caller does not hold the draws yet, so an interrupt here would lose them all.
+        watch.hold()
+        fit._hold(parts, data, field, idata)
+        problems = fit.state.problems
+    if problems:
+        warn(convergence.ConvergenceWarning("The fit has not converged. " + " ".join(problems)))
+    return fit

@@ -1,0 +1,150 @@
+"""Each observation's distribution given all the others, with the field integrated out.
+
+Every model is Gaussian given its parameters and any mixing weights. With Q the data's precision and
+r their residuals, observation i is then normal with variance 1 / Q_ii, and misses its mean by
+(Q r)_i / Q_ii (Bürkner, Gabry and Vehtari 2021). These terms mean the same for every model, and
+they vary far less between draws than terms that condition on the field.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from xarray.core import indexing
+
+from pymc_sphere import _checks
+from pymc_sphere._progress import track
+from pymc_sphere._threads import one_thread
+from pymc_sphere.data.observations import Observations
+from pymc_sphere.fits.parts import Parts
+from pymc_sphere.solvers.regression import Likelihood, Parameters, one_set
+from pymc_sphere.sphere.sites import Array
+
+_ATTRS = {"terms": "each observation given the others", "computed_by": "pymc-sphere"}
+
+
+class LeftOut:
+    """The conditionals under stacked `sets` of parameters, which may include mixing weights."""
+
+    def __init__(self, parts: Parts, data: Observations, sets: Parameters) -> None:
+        self._parts, self._data, self._sets = parts, data, sets
+        self.present = ~np.isnan(data.values)
+
+    def __getstate__(self) -> bytes:
+        # Plain pickle cannot take every prior, and users pickle trees that hold this.
+        return cloudpickle.dumps((self._parts, self._data, self._sets))
+
+    def __setstate__(self, state: bytes) -> None:
+        self.__init__(*cloudpickle.loads(state))  # type: ignore[misc]
+
+    @cached_property
+    def _likelihood(self) -> Likelihood:
+        return self._parts.likelihood(self._data)
+
+    def __call__(self, index: int) -> tuple[Array, Array]:
+        """Return each observation less its conditional mean, and its conditional sd."""
+        parameters, data = one_set(self._sets, index), self._likelihood.data
+        residuals = data.values - data.mean_basis @ parameters["beta"]
+        with one_thread():
+            weighted, diagonal = self._likelihood.precision(parameters, residuals)
+        weighted, diagonal = weighted[self.present], diagonal[self.present]
+        return weighted / diagonal, diagonal**-0.5
+
+
+def log_density(error: Array, sd: Array) -> Array:
+    """Return the normal log density."""
+    return -0.5 * (error / sd) ** 2 - np.log(sd * np.sqrt(2 * np.pi))
+
+
+class _LazyTerms(xr.backends.BackendArray):
+    """Log-likelihood terms that are computed for the draws that are read, and then kept."""
+
+    def __init__(self, left_out: LeftOut, shape: tuple[int, ...]) -> None:
+        self.shape, self.dtype = shape, np.dtype(float)
+        self._left_out, self._known = left_out, dict[int, Array]()
+
+    def __deepcopy__(self, memo: dict) -> "_LazyTerms":
+        return self
+
+    def __getitem__(self, key: Any) -> Any:
+        support = indexing.IndexingSupport.OUTER
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
+
+    def _read(self, key: tuple) -> Array:
+        numbers = np.arange(self.shape[0] * self.shape[1]).reshape(self.shape[:2])
+        wanted = _outer(numbers, key[:2])
+        cells = _outer(np.arange(np.prod(self.shape[2:])).reshape(self.shape[2:]), key[2:])
+        _checks.fits_in_memory(
+            4 * wanted.size * np.prod(self.shape[2:], dtype=float),
+            f"The log-likelihood of {wanted.size:,} draws",
+            "Thin them first, as in fit.idata.isel(draw=slice(None, None, 10)).",
+        )
+        new = sorted(set(wanted.ravel().tolist()) - set(self._known))
+        for number in track(new, "Computing the log-likelihood", len(new) > 1):
+            self._known[number] = log_density(*self._left_out(number))
+        rows = [self._known[number][cells] for number in wanted.ravel().tolist()]
+        return np.reshape(rows, wanted.shape + cells.shape)
+
+
+def _outer(array: NDArray, key: tuple) -> NDArray:
+    for axis in reversed(range(len(key))):
+        array = np.asarray(array[(slice(None),) * axis + (key[axis],)])
+    return array
+
+
+def observation_coords(data: Observations) -> dict[str, Any]:
+    """Label the observations as the needlet models' `y` does: flat, if there are gaps."""
+    if (gaps := np.isnan(data.values)).any():
+        return {"observation": np.flatnonzero(~gaps)}
+    return ({} if data.times is None else {"time": data.times}) | {"site": data.positions}
+
+
+def predictive_groups(
+    left_out: LeftOut,
+    data: Observations,
+    numbers: xr.DataArray,
+    rng: np.random.Generator,
+    show: bool,
+) -> dict[str, xr.Dataset]:
+    """Return the data, with densities and draws that match, for the sets that `numbers` holds."""
+    observed, coords = data.values[left_out.present], observation_coords(data)
+    _checks.fits_in_memory(
+        6.0 * numbers.size * observed.size,
+        f"Leaving out with {numbers.size:,} draws",
+        "Lower draws=.",
+    )
+    rows = [left_out(k) for k in track(numbers.values.ravel().tolist(), "Leaving one out", show)]
+    error, sd = np.array(rows).swapaxes(0, 1)
+
+    def group(values: Array, leading: dict[str, Any]) -> xr.Dataset:
+        labels = leading | coords
+        return xr.Dataset(
+            {"y": (tuple(labels), values.reshape(*map(len, labels.values())))}, labels
+        )
+
+    samples = {dim: numbers[dim].to_numpy() for dim in ("chain", "draw")}
+    return {
+        "observed_data": group(observed, {}),
+        "log_likelihood": group(log_density(error, sd), samples),
+        "posterior_predictive": group(
+            observed - error + sd * rng.standard_normal(sd.shape), samples
+        ),
+    }
+
+
+def log_likelihood_group(
+    left_out: LeftOut, data: Observations, samples: dict[str, NDArray]
+) -> xr.Dataset:
+    """Return ArviZ's group. Nothing is computed yet."""
+    coords = samples | observation_coords(data)
+    terms = _LazyTerms(left_out, tuple(map(len, coords.values())))
+    variable = xr.Variable(tuple(coords), indexing.LazilyIndexedArray(terms))
+    return xr.Dataset({"y": variable}, coords, _ATTRS)
+
+
+def is_derived(group: xr.DataTree) -> bool:
+    """Tell whether `log_likelihood_group` made a group, which can then be made again."""
+    return _ATTRS.items() <= {k: v for k, v in group.attrs.items() if isinstance(v, str)}.items()

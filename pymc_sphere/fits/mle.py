@@ -1,0 +1,261 @@
+"""Maximum-likelihood fits of the Gaussian models, with kriging and the parametric bootstrap."""
+
+import warnings
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from pymc_sphere import _checks
+from pymc_sphere._executors import map_tasks
+from pymc_sphere._progress import working
+from pymc_sphere._threads import one_thread
+from pymc_sphere.data.layers import with_covariates
+from pymc_sphere.data.messages import warn
+from pymc_sphere.data.observations import Observations
+from pymc_sphere.fits.convergence import ConvergenceWarning
+from pymc_sphere.fits.parts import Parts, Predictor, bind
+from pymc_sphere.fits.prediction import FittedModel
+from pymc_sphere.fits.state import State
+from pymc_sphere.inference.marginal import Marginal
+from pymc_sphere.inference.optimize import maximize
+from pymc_sphere.inference.ridge import find_modes
+from pymc_sphere.inference.structure import Hyperparameters, Structure, interpreted
+from pymc_sphere.solvers.regression import Likelihood, Parameters, log_likelihood
+from pymc_sphere.sphere.sites import Array
+
+_DRAWS = 1000
+
+
+class Search:
+    """The search for the maximum, for the data or for other values at their sites."""
+
+    def __init__(self, parts: Parts, data: Observations) -> None:
+        with interpreted():
+            pm_model = parts.build(data)
+            self.hyper, structure = Hyperparameters(pm_model), Structure.of(pm_model)
+        self.likelihood_of, self._layout = structure.likelihood_of, parts.layout
+        self._offset, self._matrix = structure.offset, structure.matrix
+
+    def __call__(self, likelihood: Likelihood, start: Array) -> xr.DataTree:
+        """Climb from a start. Return the groups `estimates` and `maximum` of a saved fit."""
+        marginal = Marginal(self.hyper, likelihood)
+        vector, settled = maximize(marginal.profile_likelihood, start, likelihood.data.count)
+        at = marginal.posterior(vector)
+        raw, covariance = marginal.best_mean(at.parameters, at.solved)
+        best = at.parameters | {"beta": self._offset + self._matrix @ raw}
+        coords = {dim: list(x) for dims in self._layout.values() for dim, x in dims.items()}
+        estimates = xr.Dataset(
+            {k: (tuple(dims), best[k]) for k, dims in self._layout.items()}, coords
+        )
+        eigenvalues, vectors = np.linalg.eigh(covariance)
+        root = self._matrix @ vectors * np.sqrt(np.maximum(eigenvalues, 0))
+        maximum = {
+            "log_likelihood": log_likelihood(likelihood.data, at.solved, raw),
+            "converged": int(settled),
+            "mean_factor": (("mean_row", "mean_column"), root),
+        } | {name: (f"{name}_entry", x.ravel()) for name, x in self.hyper.unravel(vector).items()}
+        return xr.DataTree.from_dict({"estimates": estimates, "maximum": xr.Dataset(maximum)})
+
+
+class Maximum(State):
+    """One set of parameters, and the uncertainty of the mean."""
+
+    def __init__(self, parts: Parts, data: Observations, found: xr.DataTree) -> None:
+        super().__init__(parts, data)
+        self.estimates, self.maximum = (
+            found["estimates"].to_dataset(),
+            found["maximum"].to_dataset(),
+        )
+
+    @cached_property
+    def search(self) -> Search:
+        """The search, which a loaded fit prepares only if it is to bootstrap."""
+        return Search(self.parts, self.data)
+
+    @property
+    def start(self) -> Array:
+        """The maximum, in the search's own coordinates."""
+        hyper = self.search.hyper
+        point = hyper.unravel(hyper.initial)
+        return hyper.ravel({name: self.maximum.get(name, x) for name, x in point.items()})
+
+    def refit(self, rng: np.random.Generator) -> tuple[xr.Dataset, bool]:
+        """Estimate the parameters of one simulated data set, and say whether the search settled."""
+        observed, search = self.data.values, self.search
+        values = self.simulate(self.data.points, len(observed), True, rng, False)
+        likelihood = search.likelihood_of(np.where(np.isnan(observed), np.nan, values))
+        found = search(likelihood, self.start)
+        return found["estimates"].to_dataset(), bool(found["maximum/converged"])
+
+    @property
+    def samples(self) -> dict[str, NDArray]:
+        """One chain."""
+        return {"chain": np.arange(1), "draw": np.arange(_DRAWS)}
+
+    @property
+    def sets(self) -> Parameters:
+        """The estimates, as one set."""
+        return self.parts.complete(
+            {str(k): v.to_numpy()[None] for k, v in self.estimates.items()}, 1
+        )
+
+    @property
+    def predictor(self) -> Predictor:
+        """Universal kriging."""
+        return self.parts.predictor(self.data, self.sets, self.maximum["mean_factor"].to_numpy())
+
+    @property
+    def results(self) -> xr.DataTree:
+        """The estimates, and the state of the search."""
+        return xr.DataTree.from_dict({"estimates": self.estimates, "maximum": self.maximum})
+
+
+class MLEFit(FittedModel):
+    """A model at its maximum-likelihood estimates. `fit_mle` returns one.
+
+    `predict` and `predict_summary` do universal kriging: they count the uncertainty of the mean,
+    and take the other parameters as known. `predict` returns one chain of 1,000 draws.
+
+    Attributes
+    ----------
+    model
+        The model, with its automatic options settled.
+    field : xarray.DataArray
+        The data.
+    estimates : xarray.Dataset
+        The parameters, named as in a posterior.
+    log_likelihood : float
+        The maximum.
+    converged : bool
+        Whether the search settled.
+
+    Examples
+    --------
+    >>> import pymc_sphere as ps
+    >>> mle = ps.Matern(kappa=1.5).fit_mle(ps.data.winds()[0, 40:60:2, :20:2])
+    >>> mle.converged
+    True
+    """
+
+    state: Maximum
+
+    def __init__(self, model: Any, field: xr.DataArray, progressbar: bool) -> None:
+        parts, data = bind(model, field, mle=True)
+        with working("Maximising the likelihood", progressbar), one_thread():
+            search = Search(parts, data)
+            likelihood = search.likelihood_of(data.values)
+            # The posterior mode is a safe start: the likelihood alone is flat where a σ is tiny.
+            found = search(likelihood, find_modes(Marginal(search.hyper, likelihood))[0])
+        self._hold(parts, data, field, found)
+        self.state.search = search
+        if not self.converged:
+            message = (
+                "The search for the maximum has not converged. The data may not identify every "
+                "parameter: fix one through priors=, or sample the posterior with fit."
+            )
+            warn(ConvergenceWarning(message))
+
+    def _hold(
+        self, parts: Parts, data: Observations, field: xr.DataArray, found: xr.DataTree
+    ) -> None:
+        self.model, self.field, self.state = (
+            parts.model,
+            with_covariates(field, parts.covariates).copy(),
+            Maximum(parts, data, found),
+        )
+        self.log_likelihood = float(self.state.maximum["log_likelihood"])
+        self.converged = bool(self.state.maximum["converged"])
+
+    @property
+    def estimates(self) -> xr.Dataset:
+        """The parameters, named as in a posterior."""
+        return self.state.estimates
+
+    @estimates.setter
+    def estimates(self, estimates: xr.Dataset) -> None:
+        self.state.estimates = estimates
+
+    def __repr__(self) -> str:
+        verdict = "" if self.converged else "; NOT CONVERGED"
+        return (
+            f"Maximum-likelihood fit of {self.model!r}\nlog-likelihood {self.log_likelihood:.2f}"
+            f"{verdict}\n{self.summary()}"
+        )
+
+    def summary(self) -> pd.DataFrame:
+        """Tabulate the estimates. `bootstrap` gives their standard errors.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The column `estimate`, with a row for each parameter.
+
+        Examples
+        --------
+        >>> import pymc_sphere as ps
+        >>> mle = ps.Matern(kappa=1.5).fit_mle(ps.data.winds()[0, 40:60:2, :20:2])
+        >>> list(mle.summary().index)
+        ['beta[intercept]', 'sigma', 'length_scale', 'tau']
+        """
+        rows: dict[str, float] = {}
+        for name, values in self.estimates.items():
+            labels = (
+                [f"[{label}]" for label in values[values.dims[0]].values] if values.dims else [""]
+            )
+            rows |= dict(zip([f"{name}{label}" for label in labels], np.ravel(values), strict=True))
+        return pd.DataFrame({"estimate": rows})
+
+    def bootstrap(
+        self, size: int = 200, *, executor: Any = None, rng: Any = None, progressbar: bool = True
+    ) -> xr.Dataset:
+        """Estimate the parameters again from data simulated at the estimates.
+
+        Parameters
+        ----------
+        size : int, default 200
+            The number of simulated data sets. Each has the data's sites, replicates and gaps.
+        executor : concurrent.futures.Executor or dask.distributed.Client, optional
+            Shares the data sets among its workers. The result does not depend on it.
+        rng : int or numpy.random.Generator, optional
+            Makes the result repeatable.
+        progressbar : bool, default True
+            Whether to show progress.
+
+        Returns
+        -------
+        xarray.Dataset
+            The estimates along the dim `sample`. Their standard deviation is the standard error.
+
+        Examples
+        --------
+        >>> import pymc_sphere as ps
+        >>> mle = ps.GaussianNeedlet(levels=(2, 2)).fit_mle(ps.data.winds()[0, 2::4, ::8])
+        >>> errors = mle.bootstrap(20, rng=1).std("sample", ddof=1)
+        >>> errors["sigma"].dims
+        ('level',)
+        """
+        streams = np.random.default_rng(rng).spawn(_checks.integer(size, "size", 1))
+        _ = self.state.search  # Prepared here once, and not by each worker.
+        refits = list(map_tasks(self.state.refit, streams, executor, "Bootstrapping", progressbar))
+        if unsettled := sum(not settled for _, settled in refits):
+            warnings.warn(
+                f"The search has not converged for {unsettled} of {size} samples, so the errors "
+                "may be too small. Fix a poorly identified parameter through priors=.",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+        return xr.concat([estimates for estimates, _ in refits], "sample", data_vars="all")
+
+
+def restore(model: Any, field: xr.DataArray, results: xr.DataTree) -> MLEFit | None:
+    """Make the fit that a file holds, or return None if it holds a posterior."""
+    if "posterior" in results.children or "maximum" not in results.children:
+        return None
+    fit = MLEFit.__new__(MLEFit)
+    parts, data = bind(model, field, quiet=True)
+    fit._hold(parts, data, field, results)
+    return fit

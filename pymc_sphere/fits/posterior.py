@@ -1,0 +1,133 @@
+"""A posterior's draws, read as stacked sets of parameters."""
+
+import zlib
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from pymc_sphere.data.coordinates import same_labels
+from pymc_sphere.data.observations import Observations
+from pymc_sphere.fits import convergence
+from pymc_sphere.fits.left_out import LeftOut, is_derived, log_likelihood_group
+from pymc_sphere.fits.parts import Layout, Parts, Predictor
+from pymc_sphere.fits.state import State
+from pymc_sphere.inference.compat import as_datatree
+from pymc_sphere.solvers.regression import Parameters
+from pymc_sphere.sphere.sites import Array
+
+
+class Posterior(State):
+    """`idata` is the user's to thin or edit, so results are kept only while it stays the same."""
+
+    _prepared: tuple[list, Predictor] | None = None
+    _summarized: tuple[list, pd.DataFrame] | None = None
+
+    def __init__(self, parts: Parts, data: Observations, idata: Any) -> None:
+        super().__init__(parts, data)
+        self.idata, self.latents = as_datatree(idata).copy(), parts.latents(data)
+        # Prediction reads the coefficients if they are the whole field, and else the weights.
+        needed = {k: v for k, v in self.latents.items() if (k in parts.mixing) != parts.sampled}
+        self._read = parts.layout | needed
+        posterior = self.idata.children.get("posterior", xr.DataTree()).to_dataset()
+        _check_posterior(posterior, self._read)
+        own = self.idata.children.get("log_likelihood")
+        if (own is None or is_derived(own)) and set(parts.mixing) <= set(posterior):
+            self.idata["log_likelihood"] = self.log_likelihood
+
+    @property
+    def samples(self) -> dict[str, NDArray]:
+        """The chain and draw labels."""
+        return {dim: self.idata["posterior"].dataset[dim].to_numpy() for dim in ("chain", "draw")}
+
+    def thinning(self, draws: int) -> dict[str, slice]:
+        """Return the selection that leaves about this many draws in all."""
+        chains, each = map(len, self.samples.values())
+        return {"draw": slice(None, None, max(1, chains * each // draws))}
+
+    @property
+    def parameters(self) -> xr.Dataset:
+        """The draws of the parameters, without the latent variables."""
+        parameters = self.idata["posterior"].to_dataset()[list(self.parts.layout)]
+        return parameters.transpose("chain", "draw", ..., missing_dims="ignore")
+
+    @property
+    def parameter_draws(self) -> Array:
+        """The draws of each row of the summary, with shape (chain, draw, row)."""
+        shape = *map(len, self.samples.values()), -1
+        columns = [values.to_numpy().reshape(shape) for values in self.parameters.values()]
+        return np.concatenate([np.empty((*shape[:2], 0)), *columns], axis=-1)
+
+    def _stacked(self, layout: Layout) -> Parameters:
+        posterior, learned = self.idata["posterior"].to_dataset(), {}
+        count = posterior.sizes["chain"] * posterior.sizes["draw"]
+        for name, dims in layout.items():
+            if name not in posterior:
+                raise ValueError(f"The posterior lacks {name}. Sample again, and keep it.")
+            values = posterior[name].transpose("chain", "draw", *dims).to_numpy()
+            learned[name] = values.reshape(count, *values.shape[2:])
+        return self.parts.complete(learned, count)
+
+    @property
+    def sets(self) -> Parameters:
+        """Every draw of the parameters."""
+        return self._stacked(self.parts.layout)
+
+    @property
+    def left_out(self) -> LeftOut:
+        """Each observation given the others, and given the mixing weights."""
+        mixing = {name: self.latents[name] for name in self.parts.mixing}
+        return LeftOut(self.parts, self.data, self._stacked(self.parts.layout | mixing))
+
+    @property
+    def log_likelihood(self) -> xr.Dataset:
+        """ArviZ's group, which is computed when it is read."""
+        return log_likelihood_group(self.left_out, self.data, self.samples)
+
+    def _fingerprint(self, layout: Layout) -> list:
+        posterior = self.idata["posterior"].to_dataset()
+        draws = (posterior[name] for name in layout)
+        return [(x.dims, x.shape, zlib.crc32(np.ascontiguousarray(x).data)) for x in draws]
+
+    @property
+    def predictor(self) -> Predictor:
+        """The predictive distribution. Preparing it can cost more than predicting."""
+        key = [*map(len, self.samples.values()), *self._fingerprint(self._read)]
+        if self._prepared is None or self._prepared[0] != key:
+            self._prepared = key, self.parts.predictor(self.data, self._stacked(self._read))
+        return self._prepared[1]
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """ArviZ's summary of the parameters."""
+        key = self._fingerprint(self.parts.layout)
+        if self._summarized is None or self._summarized[0] != key:
+            self._summarized = key, convergence.summarize(self.parameters)
+        return self._summarized[1]
+
+    @property
+    def problems(self) -> list[str]:
+        """Each sign that the chains have not converged, with its remedy."""
+        return convergence.problems(self.summary, self.idata)
+
+    @property
+    def results(self) -> xr.DataTree:
+        """The draws, without what can be computed again."""
+        derived = [name for name, group in self.idata.children.items() if is_derived(group)]
+        return self.idata.drop_nodes(derived)
+
+
+def _check_posterior(posterior: xr.Dataset, layout: Layout) -> None:
+    """Refuse draws that are not of this model and field, since prediction would misread them."""
+    remedy = "Pass what pm.sample returned for this model and field, cut along chain or draw only."
+    for name, dims in layout.items():
+        if name not in posterior:
+            raise ValueError(f"The posterior lacks {name}. {remedy}")
+        found, wanted = posterior[name].dims, ("chain", "draw", *dims)
+        if set(found) != set(wanted):
+            raise ValueError(f"{name} has the dims {found}, not {wanted}. {remedy}")
+        for dim, labels in dims.items():
+            if not same_labels(posterior[dim], labels):
+                raise ValueError(f"The posterior's {dim} differs from the model's. {remedy}")

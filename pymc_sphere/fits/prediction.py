@@ -1,0 +1,228 @@
+"""Prediction and simulation, which posterior and maximum-likelihood fits share."""
+
+from collections.abc import Sequence
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from pymc_sphere import _checks
+from pymc_sphere._progress import track
+from pymc_sphere._threads import one_thread
+from pymc_sphere.data.targets import Covariates, Targets
+from pymc_sphere.fits import mixtures, storage
+from pymc_sphere.fits.parts import MEAN, chunks
+from pymc_sphere.fits.state import State
+from pymc_sphere.solvers.regression import one_set
+
+
+class FittedModel:
+    """A model with its parameters learned from a field."""
+
+    model: Any
+    field: xr.DataArray
+    #: For the package's own use.
+    state: State
+
+    def _chosen(self, terms: Sequence[str] | None) -> list[str]:
+        known = [MEAN, *self.state.parts.names]
+        chosen = known if terms is None else [terms] if isinstance(terms, str) else list(terms)
+        if not chosen or not all(isinstance(name, str) and name in known for name in chosen):
+            raise ValueError(f"terms must be one or more of {known}; got {terms!r}.")
+        return chosen
+
+    def predict(
+        self,
+        *,
+        lat: ArrayLike,
+        lon: ArrayLike,
+        grid: bool = False,
+        covariates: Covariates | None = None,
+        noise: bool = True,
+        terms: Sequence[str] | None = None,
+        rng: Any = None,
+        progressbar: bool = True,
+    ) -> xr.DataArray:
+        """Draw the fitted field at any sites, jointly.
+
+        Parameters
+        ----------
+        lat, lon : array_like
+            The sites, in degrees.
+        grid : bool, default False
+            Whether `lat` and `lon` are the axes of a grid. A gridded field's own `field.lat` and
+            `field.lon` are recognised as such.
+        covariates : dict, optional
+            The values of the model's covariates at the sites.
+        noise : bool, default True
+            Whether to predict new observations, or the field behind them.
+        terms : sequence of str, optional
+            Predict only the sum of these terms, such as ``["needlet"]``, without any noise. The
+            mean is left out too, unless "mean" is among them.
+        rng : int or numpy.random.Generator, optional
+            Makes the draws repeatable.
+        progressbar : bool, default True
+            Whether to show progress.
+
+        Returns
+        -------
+        xarray.DataArray
+            Dims (chain, draw), then time if there are replicates, then site or (lat, lon).
+
+        Examples
+        --------
+        >>> import pymc_sphere as ps
+        >>> fit = ps.GaussianNeedlet(levels=(2, 2)).fit_mle(ps.data.winds()[0, 2::4, ::8])
+        >>> fit.predict(lat=[0, 10], lon=[0, 0], rng=1).dims
+        ('chain', 'draw', 'site')
+        """
+        state, chosen, rng = self.state, self._chosen(terms), np.random.default_rng(rng)
+        size = int(np.prod([len(labels) for labels in state.samples.values()]))
+        where, results = (
+            (lat, lon, grid, covariates, state.parts.covariates),
+            size * len(state.data.values),
+        )
+        remedy = "Use fewer sites, or predict_summary, which keeps no draws."
+        targets, predictor = Targets.of(*where, results=results, remedy=remedy), state.predictor
+        runs = np.array_split(np.arange(size), len(predictor.sets["tau"]))
+        with one_thread():
+            counts = np.array([len(run) for run in runs])
+            draws = predictor.draw(targets.points, chosen, counts, rng, progressbar)
+        for k, run in enumerate(runs if noise and terms is None else ()):
+            sd = state.parts.family.sd(one_set(predictor.sets, k), targets.points)
+            for index in run:
+                draws[index] += sd * rng.standard_normal(draws.shape[1:])
+        return targets.label(draws, state.samples | state.times, self.field)
+
+    def predict_summary(
+        self,
+        *,
+        lat: ArrayLike,
+        lon: ArrayLike,
+        grid: bool = False,
+        covariates: Covariates | None = None,
+        noise: bool = True,
+        terms: Sequence[str] | None = None,
+        quantiles: Sequence[float] = (0.05, 0.5, 0.95),
+        chunk_size: int | None = None,
+        progressbar: bool = True,
+    ) -> xr.Dataset:
+        """Summarise the prediction at each site, in bounded memory.
+
+        The result is not random, and at one site it does not depend on the others.
+
+        Parameters
+        ----------
+        lat, lon, grid, covariates, noise, terms, progressbar
+            As for `predict`.
+        quantiles : sequence of float, default (0.05, 0.5, 0.95)
+            The probabilities of the quantiles.
+        chunk_size : int, optional
+            How many sites to work on at once. The default needs a few hundred megabytes.
+
+        Returns
+        -------
+        xarray.Dataset
+            The variables `mean`, `sd` and `quantiles`, the last with a leading dim `quantile`.
+
+        Examples
+        --------
+        >>> import pymc_sphere as ps
+        >>> field = ps.data.winds()[0]
+        >>> fit = ps.GaussianNeedlet(levels=(2, 2)).fit_mle(field[2::4, ::8])
+        >>> fit.predict_summary(lat=field.lat, lon=field.lon)["sd"].shape
+        (73, 144)
+        """
+        state, chosen, levels = (
+            self.state,
+            self._chosen(terms),
+            _checks.probabilities(quantiles, "quantiles"),
+        )
+        if chunk_size is not None:
+            _checks.integer(chunk_size, "chunk_size", 1)
+        shape = 2 + len(levels), len(state.data.values)
+        where, remedy = (
+            (lat, lon, grid, covariates, state.parts.covariates),
+            "Predict a part at a time.",
+        )
+        targets = Targets.of(*where, results=shape[0] * shape[1], remedy=remedy)
+        predictor, points, times = state.predictor, targets.points, state.times
+        table, parts = (
+            np.empty((*shape, len(points))),
+            chunks(len(points), predictor.width * shape[1], chunk_size),
+        )
+        with one_thread():
+            for part in track(parts, "Predicting", progressbar):
+                means, variances = predictor.moments(points[part], chosen)
+                sd = state.parts.family.sd(predictor.sets, points[part])[:, None]
+                variances = variances + sd**2 * bool(noise and terms is None)
+                table[..., part] = mixtures.summarize(means, variances, levels)
+        return xr.Dataset(
+            {
+                "mean": targets.label(table[0], times, self.field),
+                "sd": targets.label(table[1], times, self.field),
+                "quantiles": targets.label(table[2:], {"quantile": levels} | times, self.field),
+            }
+        )
+
+    def simulate(
+        self,
+        *,
+        lat: ArrayLike,
+        lon: ArrayLike,
+        size: int = 1,
+        grid: bool = False,
+        covariates: Covariates | None = None,
+        noise: bool = False,
+        rng: Any = None,
+        progressbar: bool = True,
+    ) -> xr.DataArray:
+        """Draw new fields that resemble the data without following them: Fan's Algorithm 2.
+
+        Each takes its parameters, those of the mean too, from a random posterior draw. Its
+        coefficients are fresh.
+
+        Parameters
+        ----------
+        lat, lon, grid, covariates, rng, progressbar
+            As for `predict`.
+        size : int, default 1
+            The number of fields.
+        noise : bool, default False
+            Whether to add observation noise.
+
+        Returns
+        -------
+        xarray.DataArray
+            A replicated field, with dims (time, site) or (time, lat, lon).
+
+        Examples
+        --------
+        >>> import pymc_sphere as ps
+        >>> fit = ps.GaussianNeedlet(levels=(2, 2)).fit_mle(ps.data.winds()[0, 2::4, ::8])
+        >>> fit.simulate(lat=[0, 10], lon=[0, 0], size=5, rng=1).shape
+        (5, 2)
+        """
+        size, rng = _checks.integer(size, "size", 1), np.random.default_rng(rng)
+        where = lat, lon, grid, covariates, self.state.parts.covariates
+        targets = Targets.of(*where, results=size, remedy="Simulate in batches, or at fewer sites.")
+        fields = self.state.simulate(targets.points, size, noise, rng, progressbar)
+        return targets.label(fields, {"time": np.arange(size)}, self.field)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the model, the data and the draws or estimates to one NetCDF file, for `load`.
+
+        The file appears whole or not at all, so a failure leaves any older file as it was.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write.
+
+        Examples
+        --------
+        See `load`.
+        """
+        storage.write(path, self.state.parts, self.field, self.state.results)

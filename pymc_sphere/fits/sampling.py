@@ -1,0 +1,100 @@
+"""Running `pm.sample` for `fit`."""
+
+import inspect
+import multiprocessing
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_sphere import _checks
+from pymc_sphere._threads import available_cores, one_thread
+from pymc_sphere.data.messages import warn
+from pymc_sphere.fits.interruption import sample_keeping_draws
+from pymc_sphere.inference.marginal_step import MarginalStep
+from pymc_sphere.inference.structure import Structure, UnsupportedModelError, interpreted
+
+_NUTS_OPTIONS = {"nuts_sampler", "nuts", "target_accept"}
+
+
+def check_options(
+    draws: int, tune: int, chains: int, cores: int | None, random_seed: Any, others: dict[str, Any]
+) -> dict[str, Any]:
+    """Return the arguments for `pm.sample`."""
+    if clashing := sorted({"step", "model", "var_names", "return_inferencedata"} & set(others)):
+        raise ValueError(
+            f"fit sets {clashing} itself. Choose with sampler=, or call pm.sample on "
+            "model.build(field)."
+        )
+    if unknown := sorted(set(others) - {*inspect.signature(pm.sample).parameters, *_NUTS_OPTIONS}):
+        raise TypeError(
+            f"fit has no options {unknown}. It takes draws, tune, chains, cores, random_seed, "
+            "progressbar, sampler and the options of pm.sample."
+        )
+    cores = available_cores() if cores is None else _checks.integer(cores, "cores", 1)
+    try:
+        np.random.default_rng(random_seed)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"random_seed must be a whole number from 0, or a NumPy Generator; got {random_seed!r}."
+        ) from None
+    return {
+        "draws": _checks.integer(draws, "draws", 1),
+        "tune": _checks.integer(tune, "tune", 0),
+        "chains": _checks.integer(chains, "chains", 1),
+        "cores": cores,
+        "random_seed": random_seed,
+        # PyMC would check thousands of coefficients. The fit checks the parameters itself.
+        "compute_convergence_checks": False,
+    } | others
+
+
+def sample(
+    model: pm.Model, step_class: type | None, progressbar: bool, options: dict[str, Any]
+) -> xr.DataTree:
+    """Sample with a step method of the package, or with NUTS if there is none or it refuses."""
+    lengths = {dim: len(labels) for dim, labels in model.coords.items()}
+    variables = model.free_RVs + model.deterministics
+    dims = [model.named_vars_to_dims.get(variable.name, ()) for variable in variables]
+    floats = sum(np.prod([lengths[dim] for dim in names]) for names in dims)
+    _checks.fits_in_memory(
+        2 * floats * options["chains"] * (options["draws"] + options["tune"]),
+        f"Keeping {floats:,.0f} numbers for every draw",
+        "Use fewer replicates, levels or draws.",
+    )
+    options = {"model": model, "progressbar": progressbar, "quiet": not progressbar} | options
+    # A daemon, such as a Dask worker, may not start processes.
+    cores = 1 if multiprocessing.current_process().daemon else options["cores"]
+    # Cores that no chain takes are shared out as BLAS threads.
+    threads = max(1, min(cores, available_cores()) // options["chains"])
+    options["cores"] = min(cores, options["chains"])
+    if step_class is not None:
+        if nuts := sorted(_NUTS_OPTIONS & set(options)):
+            raise ValueError(f'{nuts} are options of NUTS. Pass sampler="nuts" too.')
+        try:
+            with interpreted(), one_thread():
+                step = step_class(model=model, progressbar=bool(progressbar), threads=threads)
+                return sample_keeping_draws(options | {"step": step})
+        except UnsupportedModelError as error:
+            warn(f"{error.reason} NUTS will be used instead, which is slower.")
+    with one_thread():
+        return sample_keeping_draws(_nuts_starts(model, options) | options)
+
+
+def _nuts_starts(model: pm.Model, options: dict[str, Any]) -> dict[str, Any]:
+    """Spread the chains over a rugged posterior's modes, since NUTS stays in the one it finds."""
+    chosen = "initvals" in options or options.get("nuts_sampler", "pymc") != "pymc"
+    if chosen or Structure.of(model).rugged is None:
+        return {}
+    with interpreted():
+        try:
+            step = MarginalStep(model=model, rng=options["random_seed"])
+        except UnsupportedModelError:
+            return {}
+        initial, points = model.initial_point(), []
+    for _ in range(options["chains"]):
+        step.reset_tuning()
+        points.append(step.step(initial)[0])
+    # PyMC's default would jitter them out of their modes.
+    return {"initvals": points, "init": "adapt_diag"}

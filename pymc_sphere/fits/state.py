@@ -1,0 +1,67 @@
+"""What a fit holds, in the form that prediction and the diagnostics read as `fit.state`."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from pymc_sphere._progress import track
+from pymc_sphere._threads import one_thread
+from pymc_sphere.data.observations import Observations, Points
+from pymc_sphere.fits.left_out import LeftOut
+from pymc_sphere.fits.parts import Parts, Predictor
+from pymc_sphere.solvers.regression import Parameters, one_set
+from pymc_sphere.sphere.sites import Array
+
+
+class State(ABC):
+    """A model's parts, its data, and what was learned from them."""
+
+    def __init__(self, parts: Parts, data: Observations) -> None:
+        self.parts, self.data = parts, data
+
+    @property
+    @abstractmethod
+    def sets(self) -> Parameters:
+        """Every set of parameters, stacked along the first axis."""
+
+    @property
+    @abstractmethod
+    def samples(self) -> dict[str, NDArray]:
+        """The chain and draw labels of predictions."""
+
+    @property
+    @abstractmethod
+    def predictor(self) -> Predictor:
+        """The predictive distribution."""
+
+    @property
+    @abstractmethod
+    def results(self) -> xr.DataTree:
+        """What a file holds, besides the model and the field."""
+
+    @property
+    def left_out(self) -> LeftOut:
+        """Each observation given the others."""
+        return LeftOut(self.parts, self.data, self.sets)
+
+    @property
+    def times(self) -> dict[str, Any]:
+        """The labels of the replicates, if there are any."""
+        return {} if self.data.times is None else {"time": self.data.times}
+
+    def simulate(
+        self, points: Points, size: int, noise: bool, rng: np.random.Generator, show: bool
+    ) -> Array:
+        """Draw new fields, each from a random set of parameters."""
+        simulate, sets = self.parts.simulator(points), self.sets
+        picks, fields = rng.integers(len(sets["tau"]), size=size), np.empty((size, len(points)))
+        with one_thread():
+            for k in track(np.unique(picks), "Simulating", show):
+                fields[picks == k] = simulate(one_set(sets, k), int(np.sum(picks == k)), rng)
+        if noise:
+            sd = self.parts.family.sd(one_set(sets, picks), points)
+            fields += sd * rng.standard_normal(fields.shape)
+        return fields

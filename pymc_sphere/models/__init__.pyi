@@ -1,0 +1,11 @@
+from .axial.term import Axial as Axial
+from .matern.term import Matern as Matern
+from .model import Model as Model
+from .needlet.term import GaussianNeedlet as GaussianNeedlet
+from .needlet.term import Needlet as Needlet
+from .profiles import ConstantProfile as ConstantProfile
+from .profiles import CovariateProfile as CovariateProfile
+from .profiles import LatitudeSpline as LatitudeSpline
+from .profiles import NaturalSpline as NaturalSpline
+from .term import BasisTerm as BasisTerm
+from .term import KernelTerm as KernelTerm

@@ -1,0 +1,59 @@
+"""A sum of terms, as the fits and the diagnostics use it."""
+
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_sphere.data.observations import Observations
+from pymc_sphere.fits.parts import Predictor
+from pymc_sphere.models import declaration, saving
+from pymc_sphere.models.predictors import KrigingPredictor, SeriesPredictor
+from pymc_sphere.models.sum import Sum
+from pymc_sphere.solvers.regression import Parameters, one_set
+from pymc_sphere.sphere.sites import Array
+
+# Each set of parameters costs a Cholesky factor when predicting, so the posterior is thinned.
+_PARAMETER_SETS = 100
+
+
+class Assembly(Sum):
+    """Completes `fits.parts.Parts`."""
+
+    @property
+    def steps(self) -> dict[str, type]:
+        """The step methods that `fit` offers besides NUTS."""
+        offers = [part.steps for part in self.components.values()]
+        # A term's own step method extends the general one.
+        collapsed = max(
+            (steps["collapsed"] for steps in offers), key=lambda step: len(step.__mro__)
+        )
+        return offers[0] if len(offers) == 1 else {"collapsed": collapsed}
+
+    def build(self, data: Observations, owner: Any = None) -> pm.Model:
+        """Declare the model."""
+        return declaration.build(self, data, owner)
+
+    def predictor(
+        self, data: Observations, sets: Parameters, mean_factor: Array | None = None
+    ) -> Predictor:
+        """Prepare to predict."""
+        if self.sampled and mean_factor is None:
+            return SeriesPredictor(self, data, sets)
+        size = len(sets["tau"])
+        runs = np.array_split(np.arange(size), min(size, _PARAMETER_SETS))
+        return KrigingPredictor(self, data, one_set(sets, [run[0] for run in runs]), mean_factor)
+
+    def describe(self, arrays: dict[str, xr.Variable] | None = None) -> dict[str, Any]:
+        """Return the options as JSON values. Large ones go into `arrays`, or are left out."""
+        terms = []
+        for part in self.components.values():
+            shown = {option.name for option in fields(part.term) if option.repr}
+            options = {k: v for k, v in part.saved.items() if k in shown or arrays is not None}
+            terms.append(saving.describe_options(part.term, options, part.prefix, arrays))
+        if self.model is part.term:
+            return terms[0]
+        own = {x.name: getattr(self.model, x.name) for x in fields(self.model) if x.name != "terms"}
+        return saving.describe_options(self.model, own) | {"terms": terms}

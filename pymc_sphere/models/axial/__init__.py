@@ -1,0 +1,1 @@
+"""The axially symmetric term, and its fast solver for grids."""

@@ -1,0 +1,136 @@
+"""The solver for an axially symmetric term alone, which works order by order on a grid."""
+
+from collections.abc import Callable, Collection
+from functools import cached_property, partial
+from typing import Any, cast
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_sphere.data.observations import Points
+from pymc_sphere.models.axial.form import AxialForm
+from pymc_sphere.models.axial.kriging import AxialKriger
+from pymc_sphere.models.axial.likelihood import AxialLikelihood
+from pymc_sphere.models.axial.ring_normal import RingNormal
+from pymc_sphere.models.axial.series import AxialSeries
+from pymc_sphere.models.covariances.base import Draw, Kriger
+from pymc_sphere.models.covariances.dense import DenseCovariance
+from pymc_sphere.models.kernel import KernelComponent
+from pymc_sphere.models.priors import Scope, Tensor, Tensors
+from pymc_sphere.models.profiles import Scale
+from pymc_sphere.solvers import linalg
+from pymc_sphere.solvers.dense import JITTER
+from pymc_sphere.solvers.regression import Index, Likelihood, Parameters, Regression
+from pymc_sphere.solvers.ring_grid import RingGrid
+from pymc_sphere.sphere.sites import Array
+
+# Up to this many new sites, and pairs of an old and a new one, their covariance is written out.
+_FEW_SITES, _FEW_PAIRS = 1000, 2**25
+
+
+class RingCovariance(DenseCovariance):
+    """Data lie on a grid. A latent field may lie anywhere, and off a grid it is dense."""
+
+    # The kriger bounds its own work.
+    width = 0
+
+    @property
+    def form(self) -> AxialForm:
+        """The covariance's formulas."""
+        return cast(Any, self.kernels[0]).form
+
+    @cached_property
+    def grid(self) -> RingGrid:
+        """The data's grid."""
+        return RingGrid.of(self.points.sites)
+
+    @cached_property
+    def rings(self) -> Array:
+        """The profile's basis on each ring."""
+        return self.grid.per_ring(self.scales[0].basis)
+
+    def likelihood(self, data: Regression) -> Likelihood:
+        """Return the likelihood by FFT."""
+        return AxialLikelihood(self.form, self.grid, self.rings, data)
+
+    def kriger(self, present: Index, new: Points, chosen: Collection[KernelComponent]) -> Kriger:
+        """Prepare to predict from some of the grid's cells."""
+        return _Kriger(self, present, new)
+
+    @cached_property
+    def _series(self) -> AxialSeries:
+        return AxialSeries(self.form, self.points.sites)
+
+    def simulate(self, parameters: Parameters, count: int, rng: np.random.Generator) -> Array:
+        """Draw the field without noise, with shape (count, site)."""
+        return self.scales[0](parameters) * self._series(parameters, count, rng)
+
+    def _noisy_factor(self, parameters: Tensors) -> Tensor:
+        profile = Scale(self.rings, "eta")(parameters, pt) * pt.ones(len(self.grid.lat))
+        return RingNormal(self.grid).factor(self.form, parameters, profile, parameters["tau"] ** 2)
+
+    def normals(self, parameters: Tensors) -> Callable[..., Tensor]:
+        """Prepare to declare observed variables."""
+        factor = self._noisy_factor(parameters)
+        return lambda name, mean, present, **keywords: RingNormal(self.grid[present]).observe(
+            name, mean, factor, **keywords
+        )
+
+    def _latent_normal(self, parameters: Tensors) -> tuple[RingNormal, Tensor] | None:
+        """Return the field without its profile, by orders, if it lies on a grid with few gaps."""
+        grid = RingGrid.find(self.points.sites)
+        if grid is None or grid.has_repeats or 2 * len(self.points) < grid.size:
+            return None
+        normal, jitter = RingNormal(grid), JITTER * parameters["sigma"] ** 2
+        return normal, normal.factor(self.form, parameters, pt.ones(len(grid.lat)), jitter)
+
+    def latent(self, scope: Scope, parameters: Tensors, leading: tuple[str, ...]) -> Tensor:
+        """Declare the field, non-centred. With no noise beside it, the profile may be any."""
+        if (found := self._latent_normal(parameters)) is None:
+            return super().latent(scope, parameters, leading)
+        (normal, factor), (orders, terms) = found, map(range, found[0].shape)
+        dims = (*leading, scope.dim("order", orders), scope.dim("ring_term", terms))
+        raw = pm.Normal(scope.prefix + "raw", shape=scope.shape(dims), dims=dims)
+        return self.scales[0](parameters, pt) * normal.colour(factor, raw)
+
+    def whitener(self, parameters: Tensors, present: Index, *, noisy: bool) -> Callable:
+        """Return a map from columns x over some of the points to w, such that w'w = x'R⁻¹x."""
+        if noisy:
+            return partial(RingNormal(self.grid[present]).whiten, self._noisy_factor(parameters))
+        if (found := self._latent_normal(parameters)) is None:
+            return super().whitener(parameters, present, noisy=False)
+        (normal, factor), profile = found, self.scales[0](parameters, pt)[:, None]
+        return lambda columns: normal.whiten(factor, columns / profile)
+
+
+class _Kriger:
+    """Adds the profile at the new sites, and joint errors, to `AxialKriger`."""
+
+    used: Index | slice = slice(None)
+
+    def __init__(self, whole: RingCovariance, present: Index, new: Points) -> None:
+        self._whole, self._old, self._new = whole, whole.points[present], new
+        self._krige = AxialKriger(whole.form, whole.grid[present], whole.rings, new.sites)
+        self._scale = whole.kernels[0].scale(new)
+
+    def __call__(self, parameters: Parameters, columns: Array) -> tuple[Array, Array]:
+        (means, variance), g = self._krige(parameters, columns), self._scale(parameters)
+        return g[:, None] * means, g**2 * variance
+
+    @cached_property
+    def _both(self) -> RingCovariance:
+        return RingCovariance(self._whole.kernels, self._whole.family, self._old.joined(self._new))
+
+    def errors(self, parameters: Parameters) -> Draw:
+        def by_matheron(count: int, rng: np.random.Generator) -> Array:
+            there, here = np.hsplit(self._both.simulate(parameters, count, rng), [len(self._old)])
+            there = there + parameters["tau"] * rng.standard_normal(there.shape)
+            return here - self(parameters, there.T)[0].T
+
+        if len(self._new) > min(_FEW_SITES, _FEW_PAIRS // len(self._old)):
+            return by_matheron
+        # Matheron's rule would simulate the whole grid for every draw and replicate.
+        root = linalg.semidefinite_root(self._krige.covariance(parameters))
+        root *= self._scale(parameters)[:, None]
+        return lambda count, rng: rng.standard_normal((count, len(root))) @ root.T

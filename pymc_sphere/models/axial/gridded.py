@@ -1,0 +1,84 @@
+"""The checks that a field lies on a grid of full rings, as the axial model needs."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_sphere import _checks
+from pymc_sphere._progress import log
+from pymc_sphere.data.observations import Observations, Points
+from pymc_sphere.solvers.ring_grid import RingGrid
+from pymc_sphere.sphere.sites import Array
+
+_FEWEST_RINGS, _FEWEST_COLUMNS = 2, 4
+_MANY_GAPS = 1000
+_OTHERWISE = "ps.Matern and ps.Needlet take any sites."
+
+
+def on_rings(data: Observations, *, quiet: bool) -> Observations:
+    """Return the observations at their grid's exact coordinates, or refuse them."""
+    grid = _grid(data)
+    copies = np.zeros(data.values.shape, dtype=bool)
+    for pole in np.flatnonzero(np.abs(grid.lat) == 90):
+        # Its copies are gone, and one value is not worth a ring of gaps.
+        if np.sum(grid.row == pole) == 1 < grid.n_lon:
+            copies[:, grid.row == pole] = True
+            if not quiet:
+                log.info(f"Left out the row at {grid.lat[pole]:g}°, which holds a single value.")
+    usable = ~np.isnan(data.values) & ~copies
+    if copies.any() and usable.any():
+        rows, kept = usable.any(axis=1), usable.any(axis=0)
+        times = None if data.times is None else data.times[rows]
+        data = Observations(
+            data.points[kept], data.values[rows][:, kept], data.positions[kept], times
+        )
+        grid = _grid(data)
+    if len(grid.lat) < _FEWEST_RINGS or grid.n_lon < _FEWEST_COLUMNS or not usable.any():
+        raise ValueError(
+            f"Axial needs at least {_FEWEST_RINGS} latitudes away from the poles, with "
+            f"{_FEWEST_COLUMNS} longitudes on each. The field has {len(grid.lat)} by {grid.n_lon}. "
+            + _OTHERWISE
+        )
+    gaps = grid.size - (~np.isnan(data.values)).sum(axis=1).min()
+    if 2 * gaps > grid.size:
+        raise ValueError(
+            f"Axial needs a grid that goes all the way round and is at least half full. "
+            f"{gaps:,} of this one's {len(grid.lat)} by {grid.n_lon} cells are empty"
+            f"{'' if data.times is None else ' in a replicate'}. If the field is global, leave out "
+            f"the emptiest latitudes or replicates. {_OTHERWISE}"
+        )
+    _checks.fits_in_memory(
+        8 * grid.size * len(grid.lat) + 4 * float(gaps) ** 2,
+        f"An axial model of {len(grid.lat):,} by {grid.n_lon:,} cells with {gaps:,} gaps",
+        "Thin the grid, or leave out the latitudes that hold the gaps.",
+    )
+    if gaps > _MANY_GAPS and not quiet:
+        log.info(
+            f"A replicate has {gaps:,} gaps, and the fit's time grows with their cube. Leaving out "
+            "the latitudes that hold most of them would be faster."
+        )
+    return replace(data, points=Points(grid.sites, data.points.covariates))
+
+
+def check_profile(grid: RingGrid, basis: Array) -> None:
+    """Refuse a profile basis, of shape (site, term), that varies along a ring."""
+    if not np.allclose(basis, grid.per_ring(basis)[grid.row], rtol=0, atol=1e-12):
+        raise ValueError(
+            "The profile varies with longitude, so the field would not be axially symmetric. Use "
+            "ps.LatitudeSpline, covariates of latitude alone, or ps.Matern with this profile."
+        )
+
+
+def _grid(data: Observations) -> RingGrid:
+    if (grid := RingGrid.find(data.points.sites)) is None:
+        raise ValueError(
+            "Axial needs a latitude-longitude grid whose longitudes are equally spaced and go all "
+            "the way round. If you thinned the longitudes, use a step that divides their number. "
+            + _OTHERWISE
+        )
+    if grid.has_repeats:
+        raise ValueError(
+            "Axial needs one value in each cell of the grid, but some sites are repeated. Average "
+            f"them, or make them replicates along time. {_OTHERWISE}"
+        )
+    return grid

@@ -1,0 +1,61 @@
+"""The list of the package's terms and profiles, and the loading of fits that name them."""
+
+from collections.abc import Iterable
+from os import PathLike
+from typing import Any
+
+from pymc_sphere.fits import storage
+from pymc_sphere.fits.fit import Fit
+from pymc_sphere.fits.mle import MLEFit, restore
+from pymc_sphere.models import profiles
+from pymc_sphere.models.axial.term import Axial
+from pymc_sphere.models.distributions import UnsavedPrior
+from pymc_sphere.models.matern.term import Matern
+from pymc_sphere.models.model import Model
+from pymc_sphere.models.needlet.term import GaussianNeedlet, Needlet
+from pymc_sphere.models.saving import rebuild
+from pymc_sphere.models.term import Term
+
+TERMS = Needlet, GaussianNeedlet, Matern, Axial
+_PROFILES = (
+    profiles.ConstantProfile,
+    profiles.LatitudeSpline,
+    profiles.NaturalSpline,
+    profiles.CovariateProfile,
+)
+_CLASSES = {kind.__name__: kind for kind in (*TERMS, *_PROFILES, Model, UnsavedPrior)}
+
+
+def load(path: str | PathLike[str], *, terms: Iterable[Any] = ()) -> Fit | MLEFit:
+    """Read a fit that `save` wrote.
+
+    Parameters
+    ----------
+    path : str or path
+        The file. It is read whole and closed. Nothing in it is run, and nothing that it names is
+        imported.
+    terms : sequence, optional
+        The classes of any terms of your own that the fit uses. If one has options that are not
+        numbers, text or arrays, pass the term itself.
+
+    Returns
+    -------
+    Fit or MLEFit
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import pymc_sphere as ps
+    >>> fit = ps.GaussianNeedlet(levels=(2, 2)).fit_mle(ps.data.winds()[0, 2::4, ::8])
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     fit.save(pathlib.Path(folder, "fit.nc"))
+    ...     again = ps.load(pathlib.Path(folder, "fit.nc"))
+    >>> again.summary().equals(fit.summary())
+    True
+    """
+    users = list(terms) if isinstance(terms, Iterable) else [terms]
+    if not all(issubclass(x if isinstance(x, type) else type(x), Term) for x in users):
+        raise TypeError(f"terms must list your own classes of term, as in [MyTerm]; got {terms!r}.")
+    description, arrays, field, results = storage.read(path)
+    model = rebuild(description, arrays, _CLASSES, users)
+    return restore(model, field, results) or Fit(model, field, results)

@@ -1,0 +1,153 @@
+"""What a solver does for the kernel terms and the noise, and the solver for noise alone."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_sphere.data.observations import Observations, Points
+from pymc_sphere.models.families import Normal
+from pymc_sphere.models.kernel import KernelComponent
+from pymc_sphere.models.likelihood import KernelLikelihood
+from pymc_sphere.models.priors import Scope, Tensor, Tensors
+from pymc_sphere.solvers.dense import DiagonalFactor
+from pymc_sphere.solvers.regression import (
+    Factor,
+    Index,
+    Likelihood,
+    Parameters,
+    Regression,
+    gap_patterns,
+)
+from pymc_sphere.sphere.sites import Array
+
+#: Draws a number of fields, with shape (count, site).
+Draw = Callable[[int, np.random.Generator], Array]
+
+
+class Kriger(Protocol):
+    """Predicts some of the kernel terms at new sites, from values that hold them all, and noise."""
+
+    #: Which of the old sites it reads.
+    used: Index | slice
+
+    def __call__(self, parameters: Parameters, columns: Array) -> tuple[Array, Array]:
+        """Krige columns over the used sites. Return shape (new site, column), and variances."""
+
+    def errors(self, parameters: Parameters) -> Draw:
+        """Prepare to draw the errors of the predictions, jointly."""
+
+
+class Known(NamedTuple):
+    """Replicates whose values, of shape (replicate, site), are known at the same sites."""
+
+    replicates: Index
+    present: Index
+    values: Tensor
+
+
+def part_of(values: Tensor, replicates: Index, present: Index) -> Tensor:
+    """Index a tensor of shape (replicate, site), or one of shape (site,) that stands for all."""
+    if values.ndim == 2 and values.type.shape[0] != len(replicates):
+        values = values[replicates]
+    return values if values.type.shape[-1] == len(present) else values[..., present]
+
+
+class Covariance(ABC):
+    """The covariance R of the kernel terms and the noise, at fixed points."""
+
+    #: The number of floats that kriging one new site works with.
+    width = 0
+
+    def __init__(self, kernels: Sequence[KernelComponent], family: Normal, points: Points) -> None:
+        self.kernels, self.family, self.points = kernels, family, points
+        self.scales = [kernel.scale(points) for kernel in kernels]
+
+    def noise(self, parameters: dict[str, Any], xp: Any = np) -> Any:
+        """Return the noise's variance at each point."""
+        return self.family.sd(parameters, self.points, xp) ** 2 * np.ones(len(self.points))
+
+    def likelihood(self, data: Regression) -> Likelihood:
+        """Return the likelihood of a model without basis terms."""
+        return KernelLikelihood(data, self.factor)
+
+    @abstractmethod
+    def factor(self, parameters: Parameters, present: Index) -> Factor:
+        """Prepare to solve with R among some of the points."""
+
+    @abstractmethod
+    def observe(
+        self, scope: Scope, parameters: Tensors, mean: Tensor, data: Observations, leading: tuple
+    ) -> list[Known]:
+        """Declare the data about a mean, with the kernel terms integrated out."""
+
+
+class Noise(Covariance):
+    """No kernel terms."""
+
+    def factor(self, parameters: Parameters, present: Index) -> Factor:
+        """Prepare to solve with R among some of the points."""
+        sd = self.family.sd(parameters, self.points[present])
+        return DiagonalFactor(np.broadcast_to(sd, len(present)))
+
+    def observe(
+        self, scope: Scope, parameters: Tensors, mean: Tensor, data: Observations, leading: tuple
+    ) -> list[Known]:
+        """Declare the data as `y`, which is flat if they have gaps."""
+        observed, dims = data.values.reshape(*scope.shape(leading), -1), (*leading, "site")
+        sd = self.family.sd(parameters, self.points, pt)
+        if np.isnan(observed).any():
+            present = np.flatnonzero(~np.isnan(observed))
+            mean, observed = mean.ravel()[present], observed.ravel()[present]
+            sd = sd if self.family.uniform else sd[present % len(self.points)]
+            dims = (scope.dim("observation", present),)
+        pm.Normal("y", mean, sd, observed=observed, dims=dims)
+        return []
+
+
+class KernelCovariance(Covariance):
+    """One or more kernel terms."""
+
+    @abstractmethod
+    def kriger(self, present: Index, new: Points, chosen: Collection[KernelComponent]) -> Kriger:
+        """Prepare to predict the sum of the chosen terms, from some of the points."""
+
+    @abstractmethod
+    def simulate(self, parameters: Parameters, count: int, rng: np.random.Generator) -> Array:
+        """Draw the sum of the terms without noise, with shape (count, site)."""
+
+    @abstractmethod
+    def latent(self, scope: Scope, parameters: Tensors, leading: tuple[str, ...]) -> Tensor:
+        """Declare the sum of the terms without noise, non-centred."""
+
+    @abstractmethod
+    def extend(
+        self, name: str, parameters: Tensors, known: Known, new: Points, *, noisy: bool
+    ) -> tuple[Tensor, Tensor | None]:
+        """Return the sum at new points given known values, with shape (replicate, site).
+
+        That is its mean and its covariance, or else a draw and None, by free variables `name`.
+        """
+
+    @abstractmethod
+    def normals(self, parameters: Tensors) -> Callable[..., Tensor]:
+        """Prepare to declare observed variables, as ``normal(name, mean, present, **keywords)``."""
+
+    def observe(
+        self, scope: Scope, parameters: Tensors, mean: Tensor, data: Observations, leading: tuple
+    ) -> list[Known]:
+        """Declare the data as `y`, or as `y_0`, `y_1` and so on if the replicates' gaps differ."""
+        normal, groups, known = self.normals(parameters), gap_patterns(data.values), []
+        for k, (rows, present) in enumerate(groups):
+            name, dims = "y", (*leading, "site")
+            if len(groups) > 1:
+                assert data.times is not None
+                times = scope.dim(f"time_{k}", data.times[rows])
+                name, dims = f"y_{k}", (times, scope.dim(f"site_{k}", data.positions[present]))
+            values = data.values[np.ix_(rows, present)].reshape(scope.shape(dims))
+            y = normal(name, part_of(mean, rows, present), present, observed=values, dims=dims)
+            known.append(Known(rows, present, pm.modelcontext(None).rvs_to_values[y]))
+        return known

@@ -1,0 +1,197 @@
+"""The solver whose cost is linear in the sites, by Vecchia's approximation."""
+
+from collections.abc import Callable, Collection, Sequence
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from scipy.sparse import csr_array
+
+from pymc_sphere import _checks
+from pymc_sphere.data.observations import Points
+from pymc_sphere.models.covariances import vecchia_ops
+from pymc_sphere.models.covariances.base import Draw, KernelCovariance, Known, Kriger
+from pymc_sphere.models.families import Normal
+from pymc_sphere.models.kernel import NEIGHBORS, KernelComponent
+from pymc_sphere.models.pairs import Pairs
+from pymc_sphere.models.priors import Scope, Tensor, Tensors
+from pymc_sphere.solvers import vecchia
+from pymc_sphere.solvers.regression import Factor, Index, Parameters
+from pymc_sphere.solvers.vecchia import Neighbourhoods, VecchiaFactor, VecchiaField
+from pymc_sphere.solvers.vecchia_blocks import Blocks, ordered_blocks
+from pymc_sphere.solvers.vecchia_kernels import Tabulated, cubics, table_chords
+from pymc_sphere.sphere.sites import Array
+
+
+@cache
+def _nodes() -> Pairs:
+    return Pairs(table_chords())
+
+
+class VecchiaCovariance(KernelCovariance):
+    """Each site is conditioned on as many others as any of the terms asks for."""
+
+    _last: tuple[Parameters, Array] | None = None
+
+    def __init__(self, kernels: Sequence[KernelComponent], family: Normal, points: Points) -> None:
+        self.neighbors, count = max(kernel.neighbors for kernel in kernels), len(points)
+        _checks.fits_in_memory(
+            6 * count * min(self.neighbors, count),
+            f"Conditioning {count:,} sites on {self.neighbors:,} neighbours each",
+            f"Use fewer sites or fewer neighbours: the default is {NEIGHBORS}.",
+        )
+        super().__init__(kernels, family, points)
+        self.width = 4 * min(self.neighbors, count)
+        # These depend on the pattern of gaps.
+        self._blocks: dict[bytes, Blocks] = {}
+        self._near: dict[bytes, Neighbourhoods] = {}
+
+    def at(self, points: Points) -> "VecchiaCovariance":
+        """Return the same covariance at other points."""
+        return VecchiaCovariance(self.kernels, self.family, points)
+
+    def blocks(self, present: Index) -> Blocks:
+        """Return the order and the neighbours of some of the points."""
+        if (key := present.tobytes()) not in self._blocks:
+            self._blocks[key] = ordered_blocks(self.points.sites[present].vectors, self.neighbors)
+        return self._blocks[key]
+
+    def neighbourhoods(self, present: Index) -> Neighbourhoods:
+        """Return the search for new sites' neighbours among some of the points."""
+        if (key := present.tobytes()) not in self._near:
+            self._near[key] = Neighbourhoods(self.points.sites[present], self.neighbors)
+        return self._near[key]
+
+    def tables(self, parameters: dict[str, Any], xp: Any = np) -> Any:
+        """Tabulate each term's covariance over distance. The last tables are kept."""
+        if self._last is not None and self._last[0] is parameters:
+            return self._last[1]
+        tables = xp.stack([cubics(k.evaluate(parameters, _nodes(), xp), xp) for k in self.kernels])
+        self._last = (parameters, tables) if xp is np else None
+        return tables
+
+    def profiles(self, parameters: dict[str, Any], xp: Any = np) -> Any:
+        """Return each term's g, with shape (term, site)."""
+        ones = np.ones(len(self.points))
+        return xp.stack([scale(parameters, xp) * ones for scale in self.scales])
+
+    def tabulated(self, parameters: dict[str, Any], xp: Any = np) -> Tabulated:
+        """Return R."""
+        profiles, noise = self.profiles(parameters, xp), self.noise(parameters, xp)
+        return vecchia.noisy(self.tables(parameters, xp), profiles, noise)
+
+    def factor(self, parameters: Parameters, present: Index) -> Factor:
+        """Prepare to solve with R among some of the points."""
+        tables, scales, diagonal = self.tabulated(parameters)
+        if len(present) < len(self.points):
+            scales, diagonal = scales.take(present, axis=1), diagonal[present]
+        return VecchiaFactor(self.blocks(present), Tabulated(tables, scales, diagonal))
+
+    def kriger(self, present: Index, new: Points, chosen: Collection[KernelComponent]) -> Kriger:
+        """Prepare to predict the sum of the chosen terms, from some of the points."""
+        return _Kriger(self, present, new, np.array([kernel in chosen for kernel in self.kernels]))
+
+    @cached_property
+    def _field(self) -> VecchiaField:
+        return VecchiaField(self.points.sites, self.neighbors)
+
+    def simulate(self, parameters: Parameters, count: int, rng: np.random.Generator) -> Array:
+        """Draw the sum of the terms without noise, with shape (count, site)."""
+        field, fields = self._field, np.zeros((count, len(self.points)))
+        for table, g in zip(self.tables(parameters), self.profiles(parameters), strict=True):
+            fields += g * field.draw(field.factor(table), count, rng).T
+        return fields
+
+    def normals(self, parameters: Tensors) -> Callable[..., Tensor]:
+        """Prepare to declare observed variables."""
+        tables, scales, diagonal = self.tabulated(parameters, pt)
+
+        def normal(name: str, mean: Tensor, present: Index, **keywords: Any) -> Tensor:
+            kernel = Tabulated(tables, scales[:, present], diagonal[present])
+            return vecchia_ops.normal(name, mean, self.blocks(present), kernel, **keywords)
+
+        return normal
+
+    def _coloured(self, field: VecchiaField, tables: Tensor, raw: Tensor) -> list[Tensor]:
+        """Take standard normals to each term's fields, with shape (replicate, site)."""
+        white, colour = (
+            raw.reshape((-1, len(self.kernels), field.size)),
+            vecchia_ops.Colour(field.blocks),
+        )
+        return [
+            colour(*field.kernel(tables[k]), white[:, k].T)[field.place].T
+            for k in range(len(self.kernels))
+        ]
+
+    def latent(self, scope: Scope, parameters: Tensors, leading: tuple[str, ...]) -> Tensor:
+        """Declare the sum of the terms without noise, non-centred."""
+        dims = (*leading, scope.dim("term", range(len(self.kernels) * self._field.size)))
+        raw = pm.Normal(scope.prefix + "raw", shape=scope.shape(dims), dims=dims)
+        fields = self._coloured(self._field, self.tables(parameters, pt), raw)
+        total = (pt.stack(fields, axis=1) * self.profiles(parameters, pt)).sum(axis=1)
+        return total.reshape((*scope.shape(leading), len(self.points)))
+
+    def extend(
+        self, name: str, parameters: Tensors, known: Known, new: Points, *, noisy: bool
+    ) -> tuple[Tensor, Tensor | None]:
+        """Draw the sum at new points by Matheron's rule."""
+        used, place, blocks = self.neighbourhoods(known.present).of(new.sites)
+        old, count = self.at(self.points[known.present[used]]), len(used)
+        tables, noise = self.tables(parameters, pt), old.noise(parameters, pt) if noisy else 0.0
+        there = vecchia.noisy(tables, old.profiles(parameters, pt), noise)
+        here = vecchia.noisy(tables, self.at(new).profiles(parameters, pt))
+        field = VecchiaField(old.points.joined(new).sites, self.neighbors, count)
+        shape = len(known.replicates), count + len(self.kernels) * field.size
+        raw = pm.Normal(name, shape=shape)
+        fields = pt.stack(self._coloured(field, tables, raw[:, count:]), axis=1)
+        fresh = (fields * pt.concatenate([there.scales, here.scales], axis=1)).sum(axis=1)
+        misfit = known.values[:, used] - fresh[:, :count] - pt.sqrt(noise) * raw[:, :count]
+        return fresh[:, count:] + vecchia_ops.krige(blocks, place, there, here, misfit.T).T, None
+
+
+class _Kriger:
+    """Kriging of each new site from its own neighbours."""
+
+    _last: tuple[Parameters, csr_array, Array] | None = None
+
+    def __init__(
+        self, whole: VecchiaCovariance, present: Index, new: Points, chosen: Array
+    ) -> None:
+        self.used: Index | slice
+        self.used, self._place, self._blocks = whole.neighbourhoods(present).of(new.sites)
+        self._old, self._new = whole.at(whole.points[present[self.used]]), whole.at(new)
+        self._chosen = chosen[:, None]
+
+    def _weights(self, parameters: Parameters) -> tuple[csr_array, Array]:
+        if self._last is None or self._last[0] is not parameters:
+            old = self._old.tabulated(parameters)
+            new = vecchia.noisy(old.tables, self._chosen * self._new.profiles(parameters))
+            self._last = parameters, *vecchia.kriging_weights(self._blocks, self._place, old, new)
+        return self._last[1:]
+
+    def __call__(self, parameters: Parameters, columns: Array) -> tuple[Array, Array]:
+        weights, variance = self._weights(parameters)
+        return weights @ columns, variance
+
+    @cached_property
+    def _field(self) -> VecchiaField:
+        old = self._old.points
+        return VecchiaField(old.joined(self._new.points).sites, self._old.neighbors, len(old))
+
+    def errors(self, parameters: Parameters) -> Draw:
+        """Use Matheron's rule: a fresh field, less what would be kriged from its noisy values."""
+        field, weights, old = self._field, self._weights(parameters)[0], len(self._old.points)
+        factors = [field.factor(table) for table in self._old.tables(parameters)]
+        profiles = self._old.profiles(parameters), self._chosen * self._new.profiles(parameters)
+        scales, sd = np.hstack(profiles)[..., None], np.sqrt(self._old.noise(parameters))[:, None]
+
+        def draw(count: int, rng: np.random.Generator) -> Array:
+            pairs = zip(scales, factors, strict=True)
+            fresh = np.sum([g * field.draw(factor, count, rng) for g, factor in pairs], axis=0)
+            return (
+                fresh[old:] - weights @ (fresh[:old] + sd * rng.standard_normal((old, count)))
+            ).T
+
+        return draw

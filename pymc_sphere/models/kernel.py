@@ -1,0 +1,76 @@
+"""The component of a term that is known by its covariance."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from pymc_sphere._progress import log
+from pymc_sphere.data.observations import Points
+from pymc_sphere.models.component import Company, Component
+from pymc_sphere.models.pairs import NeedsSitesError, Pairs
+from pymc_sphere.solvers.regression import Parameters
+
+#: What neighbors="auto" takes beyond this many sites. docs/vecchia.md has the errors behind it.
+MOST_EXACT, NEIGHBORS = 2000, 48
+
+
+class KernelComponent(Component):
+    """A Gaussian field that the likelihood integrates out. All such terms share one solver."""
+
+    #: A faster kind of `Covariance`, for a model of this term alone.
+    solver: ClassVar[type | None] = None
+
+    def evaluate(self, parameters: dict[str, Any], pairs: Pairs, xp: Any = np) -> Any:
+        """Return the covariance within each pair, without the profile."""
+        values = self.term.evaluate(self.own(parameters), pairs, xp)
+        if np.ndim(values) == 0:
+            return values * np.ones(pairs.chord.shape)
+        if values.ndim != 1 or (xp is np and len(values) != len(pairs.chord)):
+            raise ValueError(
+                f"{type(self.term).__name__}.evaluate must return one covariance for each pair, "
+                "in the shape of pairs.chord."
+            )
+        return values
+
+    @property
+    def neighbors(self) -> Any:
+        """The number of Vecchia's neighbours that the term asks for, None for exact, or "auto"."""
+        return self.term.neighbors
+
+    @cached_property
+    def isotropic(self) -> bool:
+        """Whether the covariance depends on the chord alone."""
+        parameters = {self.prefix + name: np.array(0.5) for name in self.ranges}
+        try:
+            with np.errstate(all="ignore"):
+                self.evaluate(parameters, Pairs(np.array([0.0, 1.0])))
+        except NeedsSitesError:
+            return False
+        return True
+
+    def settled(self, company: Company) -> Any:
+        """Agree with the other kernel terms on a solver."""
+        term, count = super().settled(company), len(company.points)
+        kernels = [part for part in company.components if isinstance(part, KernelComponent)]
+        others = [type(part.term).__name__ for part in kernels if not part.isotropic]
+        if others and isinstance(self.neighbors, int):
+            raise ValueError(
+                f"Vecchia's approximation needs every covariance to depend on distance alone, and "
+                f"that of {others[0]} does not. Leave out neighbors=."
+            )
+        if self.neighbors != "auto":
+            return term
+        if asked := [part.neighbors for part in kernels if part.neighbors != "auto"]:
+            return replace(term, neighbors=None if others or None in asked else max(asked))
+        neighbors = None if others or count <= MOST_EXACT else NEIGHBORS
+        if self is kernels[0]:
+            kind = f"a Vecchia approximation with {neighbors} neighbours to " if neighbors else ""
+            remedy = "" if others else " Pass neighbors= to change this."
+            log.info(f"Chose {kind}the exact covariance for {count:,} sites.{remedy}")
+        return replace(term, neighbors=neighbors)
+
+    def variance(self, parameters: Parameters, points: Points) -> float:
+        """Return the field's average variance over some points, without its profile."""
+        return float(self.evaluate(parameters, Pairs.same(points)).mean())

@@ -1,0 +1,65 @@
+"""The Matérn correlation, tabulated over distance.
+
+Evaluating it for every pair costs more than the Cholesky factor. We evaluate it on a fixed grid of
+log distances and interpolate with cubics, to within 1e-9.
+
+PyTensor cannot differentiate a Bessel function in its order, so the grid's values come from the
+Matérn's form as a mixture of Gaussians: M(r) = E exp(-r² / 4S), with S / length_scale² gamma of
+shape κ. The Gaussians are fixed, and the parameters enter only through their weights.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import gammaln
+
+from pymc_sphere.sphere.sites import Array
+
+# Sites nearer than this (6 mm on the Earth) are the same site.
+_SAME_SITE = 1e-9
+_STEP = 0.005
+# The trapezoid rule's step in log S is fine enough up to this κ, and its range for a length scale
+# of 100,000 radii.
+_WIDTH_STEP, _SMOOTHEST, _WIDEST = 0.15, 25.0, 28.0
+# Exponents are held above minus this, since subnormal numbers are slow.
+_NEGLIGIBLE = 300.0
+
+
+class DistanceTable:
+    """The Matérn correlation at a fixed array of distances."""
+
+    def __init__(self, distance: Array) -> None:
+        apart = distance > _SAME_SITE
+        position = np.log(np.where(apart, distance, 2)) / _STEP
+        cell, last = np.floor(position), np.log(2) // _STEP
+        first = cell.min(initial=last)
+        self._offset = np.where(apart, position - cell, 0)
+        # Cell 0 is the constant 1, for coincident sites.
+        self._cell = np.where(apart, cell - first + 1, 0).astype(np.intp)
+        knots = np.exp(np.arange(first - 1, last + 3) * _STEP)
+        # Narrower Gaussians vanish at every knot. The lattice is the same for every table.
+        narrowest = (2 * np.log(knots[0] / 2) - 4) // _WIDTH_STEP * _WIDTH_STEP
+        self._log_widths = np.arange(narrowest, _WIDEST, _WIDTH_STEP)
+        exponent = np.outer(knots**2 / 4, np.exp(-self._log_widths))
+        self._gaussians = np.exp(-np.minimum(exponent, _NEGLIGIBLE))
+
+    def __call__(self, variance: Any, length_scale: Any, kappa: Any, xp: Any = np) -> Any:
+        """Evaluate it times a variance, with NumPy or with `xp=pytensor.tensor` for tensors."""
+        kappa = xp.minimum(kappa, _SMOOTHEST)
+        u = self._log_widths - 2 * xp.log(length_scale)
+        log_gamma = gammaln(kappa) if xp is np else xp.gammaln(kappa)
+        log_density = kappa * u - xp.exp(xp.minimum(u, 100)) - log_gamma
+        table = xp.dot(self._gaussians, _WIDTH_STEP * xp.exp(xp.maximum(log_density, -_NEGLIGIBLE)))
+        table *= variance
+
+        before, start, end, after = table[:-3], table[1:-2], table[2:-1], table[3:]
+        cubic = (after - before) / 6 + (start - end) / 2
+        square = (before + end) / 2 - start
+        linear = end - start - square - cubic
+        result = xp.take(xp.concatenate([np.zeros(1), cubic]), self._cell, axis=0)
+        for constant, coefficient in (0.0, square), (0.0, linear), (variance, start):
+            result *= self._offset
+            result += xp.take(
+                xp.concatenate([constant * np.ones(1), coefficient]), self._cell, axis=0
+            )
+        return result

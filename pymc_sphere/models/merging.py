@@ -1,0 +1,65 @@
+"""Options of the whole model that were set on its terms."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from pymc_sphere.models.options import expression
+
+_SHARED = "tau", "beta"
+
+
+def _agreed(option: str, values: list[Any], remedy: str) -> Any:
+    """Return the one value that was given, however many times."""
+    texts = list(dict.fromkeys(map(expression, values)))
+    if len(texts) > 1 or (texts[0].startswith("<") and len(set(map(id, values))) > 1):
+        raise ValueError(
+            f"The sum has {option} set to both {texts[0]} and {texts[-1]}. Set it once: leave it "
+            f"off the terms, and write ps.Model(terms, {remedy})."
+        )
+    return values[0]
+
+
+def _prior(name: str, values: list[Any]) -> Any:
+    return _agreed(f"the prior of {name}", values, f'priors={{"{name}": ...}}')
+
+
+def _mapping(options: Any) -> dict[str, Any]:
+    return dict(options.priors) if isinstance(options.priors, Mapping) else {}
+
+
+def merge(model: Any, given: list[Any], prefixes: list[str]) -> dict[str, Any]:
+    """Return a model's options, with each in its one place: on the model, or on a term.
+
+    The model was made from the `given` terms and models, and has all their terms already.
+    """
+    sources = [*given, model]
+    degrees = [part.mean_degree for part in sources if str(part.mean_degree) != "auto"] or ["auto"]
+    priors = {}
+    for name in _SHARED:
+        if values := [_mapping(part)[name] for part in sources if name in _mapping(part)]:
+            # Fan's priors include one for τ, which only the model's own may replace.
+            theirs = name == "tau" and name not in _mapping(model)
+            values += [
+                part.priors for part in (*model.terms, model) if theirs and part.priors == "fan"
+            ]
+            priors[name] = _prior(name, values)
+    terms = []
+    for term, prefix in zip(model.terms, prefixes, strict=True):
+        own = {name: prior for name, prior in _mapping(term).items() if name not in _SHARED}
+        for full, prior in _mapping(model).items():
+            # Of matern_ and matern_2_, the longer is the one that a name begins with.
+            owner = max(
+                (start for start in prefixes if full.startswith(start)), key=len, default=None
+            )
+            if owner == prefix and full not in _SHARED:
+                name = full.removeprefix(prefix)
+                own[name] = _prior(full, [own.get(name, prior), prior])
+        own_or_fan = own or ("fan" if "fan" in (model.priors, term.priors) else None)
+        terms.append(replace(term, mean_degree="auto", covariates=(), priors=own_or_fan))
+    return {
+        "terms": tuple(terms),
+        "mean_degree": _agreed("mean_degree", degrees, "mean_degree=..."),
+        "covariates": tuple(dict.fromkeys(name for part in sources for name in part.covariates)),
+        "priors": priors or None,
+    }

@@ -1,0 +1,381 @@
+"""Models, and what every model and term can do: be declared in PyMC, be fitted, and add."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from pymc_sphere import _checks
+from pymc_sphere.data.convention import as_field
+from pymc_sphere.data.observations import Observations, Points
+from pymc_sphere.data.targets import Covariates, points_at
+from pymc_sphere.fits import sampling
+from pymc_sphere.fits.fit import Fit, posterior_fit
+from pymc_sphere.fits.mle import MLEFit
+from pymc_sphere.fits.parts import bind
+from pymc_sphere.models import declaration
+from pymc_sphere.models.assembly import Assembly
+from pymc_sphere.models.component import Company, Component, component_of, gaussian_twin
+from pymc_sphere.models.merging import merge
+from pymc_sphere.models.options import expression, keywords, settle
+from pymc_sphere.models.priors import POSITIVE, SIGNED, Priors, Range, check_priors, fixed_values
+from pymc_sphere.models.sum import covariates_of
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Declarable:
+    """A model, or a term that stands for a model of itself alone.
+
+    It is an unchanging set of options. Data and draws live in other objects.
+    """
+
+    mean_degree: int | Literal["auto"] | None = "auto"
+    covariates: Sequence[str] = ()
+    priors: Priors = None
+
+    def __post_init__(self) -> None:
+        if self.mean_degree is not None and str(self.mean_degree) != "auto":
+            name = 'mean_degree, unless "auto" or None,'
+            settle(self, mean_degree=_checks.integer(self.mean_degree, name, 0))
+        settle(self, covariates=_checks.names(self.covariates, "covariates"))
+        settle(self, priors=_checked_priors(self))
+
+    def __repr__(self) -> str:
+        return expression(self)
+
+    def __add__(self, other: "Declarable") -> "Model":
+        return Model([self, other]) if isinstance(other, Declarable) else NotImplemented
+
+    def build(self, field: xr.DataArray) -> pm.Model:
+        """Declare the model for a field.
+
+        Parameters
+        ----------
+        field : xarray.DataArray
+            The data. Replicates along `time` share the parameters and the mean. Missing values are
+            dropped.
+
+        Returns
+        -------
+        pymc.Model
+            An ordinary model, whose observed variable is `y`.
+
+        Examples
+        --------
+        >>> import pymc as pm
+        >>> import pymc_sphere as ps
+        >>> field = ps.data.winds()[0, 2::4, ::8]
+        >>> with ps.Needlet(levels=(2, 2)).build(field):
+        ...     prior = pm.sample_prior_predictive(10, random_seed=1)
+        >>> prior.prior_predictive["y"].dims
+        ('chain', 'draw', 'site')
+        """
+        parts, data = bind(self, as_field(field))
+        return parts.build(data, self)
+
+    def fit(
+        self,
+        field: xr.DataArray,
+        *,
+        draws: int = 1000,
+        tune: int = 500,
+        chains: int = 4,
+        cores: int | None = None,
+        random_seed: Any = None,
+        progressbar: bool = True,
+        sampler: str = "collapsed",
+        **sample_kwargs: Any,
+    ) -> Fit:
+        """Sample the posterior, and warn if the chains have not converged.
+
+        Parameters
+        ----------
+        field : xarray.DataArray
+            The data, as for `build`.
+        draws, tune, chains : int
+            The draws to keep and the draws to tune with, in each chain, and the number of chains.
+        cores : int, optional
+            How many chains run at once. The default is one for each core.
+        random_seed : int or numpy.random.Generator, optional
+            Makes the draws repeatable.
+        progressbar : bool, default True
+            Whether to show progress.
+        sampler : {"collapsed", "nuts", "gibbs"}, default "collapsed"
+            The package's own sampler, PyMC's NUTS, or, for `Needlet` alone, Fan's Algorithm 1.
+        **sample_kwargs
+            Passed to `pymc.sample`, such as ``nuts_sampler="nutpie"``.
+
+        Returns
+        -------
+        Fit
+
+        Examples
+        --------
+        >>> import pymc_sphere as ps
+        >>> field = ps.data.winds()[0, 2::4, ::8]
+        >>> fit = ps.Needlet(levels=(2, 2)).fit(field, random_seed=1, progressbar=False)
+        >>> fit.idata.posterior["sigma"].dims
+        ('chain', 'draw', 'level')
+        """
+        options = sampling.check_options(draws, tune, chains, cores, random_seed, sample_kwargs)
+        parts, data = bind(self, field := as_field(field))
+        _checks.choice(sampler, "sampler", [*parts.steps, "nuts"])
+        idata = sampling.sample(parts.build(data), parts.steps.get(sampler), progressbar, options)
+        return posterior_fit(parts, data, field, idata)
+
+    def fit_mle(self, field: xr.DataArray, *, progressbar: bool = True) -> MLEFit:
+        """Estimate the parameters by maximum likelihood.
+
+        Values that `priors` fixes stay fixed. Its distributions play no part. Needlets with t
+        coefficients have no likelihood in closed form, so their Gaussian twin takes their place.
+
+        Parameters
+        ----------
+        field : xarray.DataArray
+            The data, as for `build`.
+        progressbar : bool, default True
+            Whether to show progress.
+
+        Returns
+        -------
+        MLEFit
+            The estimates, with kriging and the parametric bootstrap.
+
+        Examples
+        --------
+        >>> import pymc_sphere as ps
+        >>> field = ps.data.winds()[0, 2::4, ::8]
+        >>> mle = ps.GaussianNeedlet(levels=(2, 2)).fit_mle(field)
+        >>> sorted(mle.estimates)
+        ['beta', 'sigma', 'tau']
+        """
+        return MLEFit(self, as_field(field), progressbar)
+
+    def prior(
+        self,
+        name: str,
+        *,
+        lat: ArrayLike,
+        lon: ArrayLike,
+        covariates: Covariates | None = None,
+        replicates: int | None = None,
+        scale: float = 1.0,
+    ) -> pt.TensorVariable:
+        """Add the field, with its mean and without noise, to the `pm.Model` in context.
+
+        Parameters
+        ----------
+        name : str
+            The field's name. Its parameters and dims are called `<name>_sigma`, `<name>_site` and
+            so on.
+        lat, lon : array_like
+            The sites, in degrees.
+        covariates : dict, optional
+            The values of the model's covariates at the sites.
+        replicates : int, optional
+            The number of fields that share the parameters, along a leading axis.
+        scale : float, default 1
+            A generous guess at the field's standard deviation, which sets the default priors. The
+            default suits a log or logit link.
+
+        Returns
+        -------
+        pytensor.tensor.TensorVariable
+            Shape (site,), or (replicate, site).
+
+        Examples
+        --------
+        >>> import pymc as pm
+        >>> import pymc_sphere as ps
+        >>> with pm.Model() as counts:
+        ...     f = ps.Needlet(levels=(1, 2)).prior("f", lat=[0, 20, 40], lon=[0, 5, 10])
+        ...     y = pm.Poisson("y", pm.math.exp(f), observed=[3, 0, 7])
+        >>> counts.named_vars_to_dims["f"]
+        ('f_site',)
+        """
+        declaration.current_model()
+        if isinstance(self.priors, Mapping) and "tau" in self.priors:
+            raise ValueError('`prior` adds no noise, so it cannot use priors["tau"]. Leave it out.')
+        points, scale = (
+            points_at(lat, lon, covariates, needs(self)),
+            _checks.number(scale, "scale", 0),
+        )
+        count = None if replicates is None else _checks.integer(replicates, "replicates", 1)
+        return declaration.prior(assemble(self, points), self, name, points, count, scale)
+
+    def conditional(
+        self,
+        name: str,
+        *,
+        lat: ArrayLike,
+        lon: ArrayLike,
+        covariates: Covariates | None = None,
+        given: pt.TensorVariable | None = None,
+    ) -> pt.TensorVariable:
+        """Add the same field at new sites, for `pm.sample_posterior_predictive` to draw.
+
+        Parameters
+        ----------
+        name : str
+            The new variable's name.
+        lat, lon : array_like
+            The new sites, in degrees.
+        covariates : dict, optional
+            The values of the model's covariates there.
+        given : pytensor.tensor.TensorVariable, optional
+            What `prior` returned. Needed only if this object declared several fields in the model.
+
+        Returns
+        -------
+        pytensor.tensor.TensorVariable
+            The field without noise, with shape (site,) or (replicate, site).
+
+        Examples
+        --------
+        >>> import pymc as pm
+        >>> import pymc_sphere as ps
+        >>> needlet = ps.Needlet(levels=(1, 2))
+        >>> with pm.Model():
+        ...     f = needlet.prior("f", lat=[0, 20, 40], lon=[0, 5, 10])
+        ...     f_new = needlet.conditional("f_new", lat=[10, 30], lon=[2, 7])
+        >>> pm.draw(f_new, random_seed=1).shape
+        (2,)
+        """
+        declared = declaration.find_field(self, given)
+        points = points_at(lat, lon, covariates, declared.model.covariates)
+        return declaration.conditional(declared, name, points)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Model(Declarable):
+    """A mean, plus a sum of terms, plus noise. Adding terms with `+` makes one.
+
+    In a sum, a term's variables start with its name, as in `matern_sigma`. `beta` and `tau` are the
+    model's. The options below may be set on the terms instead, as long as they agree.
+
+    Parameters
+    ----------
+    terms : term, Model, or sequence of them
+        The zero-mean fields, such as ``ps.Needlet() + ps.Matern()``. The attribute is a tuple.
+    mean_degree : int, "auto" or None, default "auto"
+        The mean holds the harmonics up to this degree: 0 is an intercept, and None is no mean.
+        "auto" takes the highest degree that any term would take on its own.
+    covariates : sequence of str, optional
+        Coordinates of the field to add to the mean. One that holds labels adds a term for each
+        category but the first in sorted order.
+    priors : dict or "fan", optional
+        As for `Needlet`, on "tau", "beta", and the terms' parameters by their names in the sum.
+
+    Examples
+    --------
+    >>> import pymc_sphere as ps
+    >>> model = ps.Model(ps.Needlet(levels=(2, 2)) + ps.Matern(kappa=1.5), mean_degree=0)
+    >>> model
+    ps.Model(ps.Needlet(levels=(2, 2)) + ps.Matern(kappa=1.5), mean_degree=0)
+    >>> fit = model.fit_mle(ps.data.winds()[0, 2::4, ::8], progressbar=False)
+    >>> list(fit.estimates)
+    ['beta', 'needlet_sigma', 'matern_sigma', 'matern_length_scale', 'tau']
+    >>> fit.predict_summary(lat=[0, 10], lon=[0, 0], terms=["needlet"])["mean"].shape
+    (2,)
+    """
+
+    terms: Any = field(kw_only=False, repr=False)
+
+    def __post_init__(self) -> None:
+        given = list(self.terms) if isinstance(self.terms, Iterable) else [self.terms]
+        if not given or not all(isinstance(part, Declarable) for part in given):
+            raise TypeError(
+                "ps.Model takes a term or a sum of terms, as in ps.Model(ps.Needlet() + "
+                f"ps.Matern()); got {self.terms!r}."
+            )
+        settle(self, terms=tuple(term for part in given for term in terms_of(part)))
+        prefixes = [part.prefix for part in components_of(self).values()]
+        settle(self, covariates=_checks.names(self.covariates, "covariates"))
+        settle(self, priors=_checked_priors(self, every=True))
+        settle(self, **merge(self, given, prefixes))
+        super().__post_init__()
+
+    def __repr__(self) -> str:
+        total, own = " + ".join(map(expression, self.terms)), keywords(self)
+        return f"ps.Model({', '.join([total, *own])})" if own or len(self.terms) == 1 else total
+
+
+def terms_of(model: Declarable) -> tuple:
+    """List a model's terms."""
+    return model.terms if isinstance(model, Model) else (model,)
+
+
+def components_of(model: Declarable) -> dict[str, Component]:
+    """Return a model's components by name. Like terms without one are numbered from the second."""
+    terms, components, kinds = terms_of(model), dict[str, Component](), Counter[type]()
+    named = [term.name for term in terms if term.name]
+    if twice := sorted({name for name in named if named.count(name) > 1}):
+        raise ValueError(f"Two terms are called {twice[0]!r}. Give each its own name=.")
+    for term in terms:
+        stem = re.sub(r"(?<=[a-z\d])(?=[A-Z])", "_", type(term).__name__).lower()
+        choices = stem, *(f"{stem}_{k}" for k in range(2, len(terms) + 2))
+        name = term.name or next(x for x in choices if x not in (*named, *components))
+        components[name] = component_of(term, f"{name}_" * (len(terms) > 1), kinds[type(term)])
+        kinds[type(term)] += 1
+    return components
+
+
+def needs(model: Declarable) -> tuple[str, ...]:
+    """Name the coordinates of a field that a model reads."""
+    return covariates_of(model, list(components_of(model).values()))
+
+
+def _checked_priors(model: Declarable, *, every: bool = False) -> Priors:
+    """Check a model's priors. Only with `every` may a sum's name its terms' parameters."""
+    ranges: dict[str, Range] = {}
+    if not isinstance(model.priors, Mapping):
+        return check_priors(model.priors, ranges)
+    for part in components_of(model).values() if every or not isinstance(model, Model) else ():
+        own = part.ranges | part.scaling.ranges
+        ranges |= {part.prefix + name: values for name, values in own.items()}
+    has_mean = every or model.mean_degree is not None or model.covariates
+    ranges |= {"tau": POSITIVE} | ({"beta": SIGNED} if has_mean else {})
+    return check_priors(model.priors, ranges)
+
+
+def _with(model: Declarable, terms: list, **options: Any) -> Any:
+    """Return a model like this one, but for its terms and some options."""
+    if isinstance(model, Model):
+        return replace(model, terms=terms, **options)
+    return replace(terms[0], **options)
+
+
+def assemble(model: Declarable, points: Points, *, quiet: bool = False) -> Assembly:
+    """Settle the options that depend on the data, and take the model apart."""
+    parts, automatic = list(components_of(model).values()), model.mean_degree == "auto"
+    terms = [part.settled(Company(points, parts, automatic, quiet)) for part in parts]
+    degree = max(component_of(term).mean_degrees[0] for term in terms)
+    settled = _with(model, terms, mean_degree=degree if automatic else model.mean_degree)
+    return Assembly(settled, components_of(settled), points)
+
+
+def _without_distributions(model: Declarable) -> Declarable:
+    """Return the model that maximum likelihood fits."""
+    terms = [
+        gaussian_twin(replace(part.term, priors=fixed_values(part.term.priors) or None), name)
+        for name, part in components_of(model).items()
+    ]
+    own = {"priors": fixed_values(model.priors) or None} if isinstance(model, Model) else {}
+    return _with(model, terms, **own)
+
+
+@bind.register(Declarable)
+def _bind(
+    model: Declarable, field: xr.DataArray, *, quiet: bool = False, mle: bool = False
+) -> tuple[Assembly, Observations]:
+    model = _without_distributions(model) if mle else model
+    parts = list(components_of(model).values())
+    data = Observations.of(field, covariates_of(model, parts), quiet=quiet)
+    data = parts[0].alone(data, quiet=quiet) if len(parts) == 1 else data
+    return assemble(model, data.points, quiet=quiet), data

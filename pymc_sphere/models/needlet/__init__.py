@@ -1,0 +1,1 @@
+"""The needlet terms, with their likelihood and their step methods."""

@@ -1,0 +1,230 @@
+"""The needlet terms at work."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_sphere import _checks
+from pymc_sphere.data.observations import Points
+from pymc_sphere.fits.parts import Layout
+from pymc_sphere.models.basis import BasisComponent
+from pymc_sphere.models.component import Company
+from pymc_sphere.models.kernel import KernelComponent
+from pymc_sphere.models.needlet.forms import choose_form, node_grams
+from pymc_sphere.models.needlet.gibbs import GibbsStep
+from pymc_sphere.models.needlet.levels import choose_levels, warn_if_tiny
+from pymc_sphere.models.needlet.step import NeedletStep
+from pymc_sphere.models.needlet.synthesis import synthesize
+from pymc_sphere.models.priors import POSITIVE, SIGNED, Range, Scope, Tensor, Tensors
+from pymc_sphere.solvers.low_rank import Form, Gram, Spread
+from pymc_sphere.solvers.regression import Parameters, Regression, gap_patterns
+from pymc_sphere.sphere.basis import Block, NeedletBasis
+from pymc_sphere.sphere.harmonics import many_syntheses
+from pymc_sphere.sphere.sites import Array, Sites
+
+
+def check_size(levels: Any, values: int, patterns: int, fields: int) -> None:
+    """Refuse a fit of which one chain would exceed the memory."""
+    harmonics = 4.0 ** min(levels[1] + 1, 100)
+    # Square matrices: for M, for each pattern of gaps, and for each field with its own weights.
+    matrices = 5 + 6 * patterns + 4 * fields
+    _checks.fits_in_memory(
+        matrices * harmonics**2 + 20 * values,
+        f"Level {levels[1]}, with {harmonics:,.0f} harmonics"
+        + (f" for each of {fields} replicates," if fields > 1 else ","),
+        "Use fewer replicates or a lower last level. For finer detail than level 5, use ps.Matern.",
+    )
+
+
+class NeedletComponent(BasisComponent):
+    """Needlets with normal coefficients. F holds the harmonics, and each level is a block of M."""
+
+    steps: ClassVar[dict[str, type]] = {"collapsed": NeedletStep}
+    dim = "needlet"
+
+    @cached_property
+    def basis(self) -> NeedletBasis:
+        """The nodes, the windows and M."""
+        return NeedletBasis(self.term.levels, self.term.nodes)
+
+    @cached_property
+    def size(self) -> int:
+        """The number of needlets."""
+        return self.basis.size
+
+    @property
+    def rank(self) -> int:
+        """The number of harmonics."""
+        return self.basis.rank
+
+    @property
+    def level_index(self) -> Any:
+        """Each needlet's position among the levels."""
+        return self.basis.level_index
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        """The blocks of M."""
+        return self.basis.blocks
+
+    @cached_property
+    def grams(self) -> list[Gram]:
+        """For each level, the map from weights to its part of the harmonics' covariance."""
+        return node_grams(self.basis)
+
+    def matrix(self, sites: Sites) -> Array:
+        """Return the harmonics."""
+        return self.basis.harmonics(sites)
+
+    def settled(self, company: Company) -> Any:
+        """Choose the levels."""
+        sites, levels = company.points.sites, self.term.levels
+        beside_kernel = any(isinstance(part, KernelComponent) for part in company.components)
+        levels = choose_levels(sites, beside_kernel=beside_kernel) if levels == "auto" else levels
+        if not (company.quiet or beside_kernel):
+            warn_if_tiny(sites, levels[1])
+        return replace(super().settled(company), levels=levels)
+
+    @property
+    def mean_degrees(self) -> tuple[int, int]:
+        """An automatic mean takes the degrees below the first level's band."""
+        return 2 ** self.term.levels[0] // 2, 0
+
+    @property
+    def saved(self) -> dict[str, Any]:
+        """Bundled nodes are saved too, since a later release may bundle others."""
+        return super().saved | {"nodes": self.basis.nodes}
+
+    @cached_property
+    def ranges(self) -> dict[str, Range]:
+        """The parameters that take a prior."""
+        return {"sigma": POSITIVE} | ({"alpha": SIGNED} if self.term.alpha == "infer" else {})
+
+    @property
+    def layout(self) -> Layout:
+        """Each level has its σ, even under decay."""
+        return super().layout | {"sigma": {"level": self.basis.levels}}
+
+    @property
+    def fixed(self) -> dict[str, Any]:
+        """Under decay a fixed σ is the first level's, and the posterior has them all."""
+        decays = self.term.alpha is not None
+        return {k: v for k, v in super().fixed.items() if not (decays and k == "sigma")}
+
+    def declare(self, scope: Scope, sites: Sites) -> Tensors:
+        """Declare σ, and its decay."""
+        dims, given = (scope.dim("level", self.basis.levels),), self.term.alpha
+        # A priori, any one level could account for all the variance.
+        widths = scope.scale / np.sqrt(self.basis.level_variance)
+        if given is None:
+            return {"sigma": scope.parameter("sigma", pm.HalfNormal.dist(widths), dims)}
+        first = scope.parameter("sigma", pm.HalfNormal.dist(widths[0]), name="sigma_first")
+        alpha = scope.parameter("alpha", pm.Normal.dist(3, 2) if given == "infer" else given)
+        sigma = first * 2.0 ** (-alpha * np.arange(len(widths)) / 2)
+        return {"sigma": pm.Deterministic(scope.prefix + "sigma", sigma, dims=dims), "alpha": alpha}
+
+    def declare_sd(
+        self, scope: Scope, parameters: Tensors, dims: tuple[str, ...]
+    ) -> tuple[Tensor, Tensors]:
+        """Return each coefficient's standard deviation."""
+        return parameters[self.prefix + "sigma"][self.level_index], {}
+
+    @cached_property
+    def _ones(self) -> Array:
+        return np.ones((1, self.size))
+
+    def by_level(self, sigma: Array, weights: Array | None = None) -> list[Spread]:
+        """Split the coefficients' variances among the levels."""
+        weights = self._ones if weights is None else weights.reshape(-1, self.size)
+        return [Spread(x, weights[:, b.columns]) for x, b in zip(sigma, self.blocks, strict=True)]
+
+    def spreads(self, parameters: Parameters) -> list[Spread]:
+        """Return the coefficients' variances, level by level."""
+        return self.by_level(parameters[self.prefix + "sigma"])
+
+    def draw(self, parameters: Parameters, count: int, rng: np.random.Generator) -> Array:
+        """Draw fresh coefficients."""
+        sigma = parameters[self.prefix + "sigma"][self.level_index]
+        return sigma * rng.standard_normal((count, self.size))
+
+    def synthesize(self, coefficients: Any, sites: Sites, xp: Any = np) -> Any:
+        """Sum the needlets, without a matrix of them."""
+        if xp is np:
+            return self.basis.synthesize(coefficients, sites)
+        series = pt.zeros((*coefficients.type.shape[:-1], self.rank))
+        for rows, columns, matrix in self.blocks:
+            series = series[..., rows].inc(pt.dot(coefficients[..., columns], matrix.T))
+        return synthesize(series, self.basis, sites)
+
+    def fields(self, coefficients: Array) -> Callable[[Sites], Array]:
+        """Go to the harmonics once."""
+        series = np.zeros(((self.basis.lmax + 1) ** 2, len(coefficients)))
+        series[self.basis.lmin**2 :] = self.basis.to_harmonics(coefficients).T
+        return partial(many_syntheses, series)
+
+    def forms(self, points: Points, data: Regression) -> list[Form] | None:
+        """Return forms that need no matrix of the harmonics, and work however small τ is."""
+        shared = self.basis, self.scaling.in_latitude, self.grams
+        parts = ((group, points[group.present]) for group in data.groups)
+        return [choose_form(group, own.sites, self.scale(own), *shared) for group, own in parts]
+
+    def check_size(self, values: Array) -> None:
+        """Refuse data that one chain could not hold."""
+        fields = len(values) if self.mixing else 1
+        check_size(self.term.levels, values.size, len(gap_patterns(values)), fields)
+
+
+class HeavyComponent(NeedletComponent):
+    """Needlets with t coefficients, which are normal given the mixing weights w = V / σ²."""
+
+    steps: ClassVar[dict[str, type]] = {"collapsed": NeedletStep, "gibbs": GibbsStep}
+    mixing = ("V_raw",)
+
+    @cached_property
+    def ranges(self) -> dict[str, Range]:
+        """The parameters that take a prior."""
+        inferred = [name for name in ("alpha", "nu") if getattr(self.term, name) == "infer"]
+        return {name: SIGNED if name == "alpha" else POSITIVE for name in ("sigma", *inferred)}
+
+    @property
+    def fixed(self) -> dict[str, Any]:
+        """The parameters that have a fixed value."""
+        return super().fixed | ({} if self.term.nu == "infer" else {"nu": self.term.nu})
+
+    def declare(self, scope: Scope, sites: Sites) -> Tensors:
+        """Declare ν too."""
+        parameters = super().declare(scope, sites)
+        if self.term.nu != "infer" or scope.replaced("nu"):
+            return parameters | {"nu": scope.parameter("nu", self.term.nu)}
+        excess = pm.LogNormal(scope.prefix + "nu_raw", np.log(3), 1)
+        return parameters | {"nu": pm.Deterministic(scope.prefix + "nu", 2 + excess)}
+
+    def declare_sd(
+        self, scope: Scope, parameters: Tensors, dims: tuple[str, ...]
+    ) -> tuple[Tensor, Tensors]:
+        """Declare the scale mixture."""
+        half, shape = parameters[self.prefix + "nu"] / 2, scope.shape(dims)
+        weights = pm.InverseGamma(scope.prefix + "V_raw", half, half, shape=shape, dims=dims)
+        variance = parameters[self.prefix + "sigma"][self.level_index] ** 2 * weights
+        return pt.sqrt(pm.Deterministic(scope.prefix + "V", variance, dims=dims)), {
+            "V_raw": weights
+        }
+
+    def spreads(self, parameters: Parameters) -> list[Spread]:
+        """Without weights, take normal coefficients with the t distribution's variance."""
+        own = self.own(parameters)
+        if "V_raw" in own:
+            return self.by_level(own["sigma"], own["V_raw"])
+        # The variance diverges as ν falls to 2, while that of any actual sample stays modest.
+        nu = max(float(own["nu"]), 2.7)
+        return self.by_level(own["sigma"] * np.sqrt(nu / (nu - 2)))
+
+    def draw(self, parameters: Parameters, count: int, rng: np.random.Generator) -> Array:
+        """Draw fresh coefficients."""
+        own = self.own(parameters)
+        return own["sigma"][self.level_index] * rng.standard_t(own["nu"], (count, self.size))

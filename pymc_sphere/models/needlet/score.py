@@ -1,0 +1,74 @@
+"""How the mixing weights displace the mode of the other parameters.
+
+The score of the collapsed likelihood at one fixed point is a function of the weights alone, so a
+sampler may centre its moves on a Newton step from there. Only the sampler's speed depends on it.
+
+This is the score of the likelihood's quadratic form, which is that of the joint density of z and c
+at the mean of c. The determinant's part costs an inverse, and hardly changes with the weights.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy.linalg import blas
+
+from pymc_sphere.inference.marginal import Marginal
+from pymc_sphere.solvers.low_rank import Form, variances
+from pymc_sphere.solvers.regression import Parameters, less_mean
+from pymc_sphere.sphere.basis import multiply
+from pymc_sphere.sphere.sites import Array
+
+_STEP = 1e-4
+
+
+class _GroupScore:
+    """The gradient of the data's log density given c, for the replicates of one group."""
+
+    def __init__(self, form: Form, points: list[Parameters], shift: Array) -> None:
+        """`points` are the fixed point, and then a small step along each coordinate."""
+        self.form, self._size, design = form, len(points) - 1, form.design
+        form.pin(points[0])
+
+        def terms(at: Parameters) -> list[Array]:
+            gram, right, *_ = design.normal_equations(at)
+            noise = design.noise(at) ** 2
+            return [term / (_STEP * noise) for term in (gram, less_mean(right, shift))]
+
+        base = terms(points[0])
+        self._slopes = {
+            k: [new - old for new, old in zip(terms(at), base, strict=True)]
+            for k, at in enumerate(points[1:])
+            if any(np.any(at[name] != points[0][name]) for name in (*design.shaping, "tau"))
+        }
+
+    def __call__(self, coefficients: Array) -> Array:
+        score = np.zeros(self._size)
+        for t, a in enumerate(multiply(self.form.prior.blocks, coefficients)):
+            for k, (gram, right) in self._slopes.items():
+                score[k] += a @ blas.dsymv(-0.5, gram, a, 1.0, right[:, t], lower=True)
+        return score
+
+
+class WeightScore:
+    """The part of the score at `vector` that depends on the mixing weights."""
+
+    def __init__(self, marginal: Marginal, vector: Array) -> None:
+        state, self._likelihood = marginal.posterior(vector), marginal.likelihood
+        self._at = state.parameters
+        self._mean = state.parameters["mean"] if state.mean is None else state.mean.centre
+        nearby = vector + _STEP * np.eye(len(vector) + 1, len(vector), k=-1)
+        points = [marginal.hyperparameters(at)[1] for at in nearby]
+        log_sd = np.log([variances(self._likelihood.bases.spreads(at))[0] for at in points]) / 2
+        self._sd_slope = (log_sd[1:] - log_sd[0]) / _STEP
+        shift = self._mean - self._likelihood.data.rough
+        self._groups = [_GroupScore(form, points, shift) for form in self._likelihood.forms]
+
+    def __call__(self, condition: Any) -> Array:
+        """Return the score for the weights that `condition` gives."""
+        likelihood, at = self._likelihood, self._at | condition(self._at)
+        try:
+            c, variance = likelihood.coefficients(likelihood.solve(at), at, self._mean, None)
+        except np.linalg.LinAlgError:
+            return np.zeros(len(self._sd_slope))
+        score = self._sd_slope @ (c**2 / variance).sum(axis=0)
+        return score + sum(group(c[group.form.group.replicates]) for group in self._groups)

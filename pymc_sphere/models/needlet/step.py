@@ -1,0 +1,219 @@
+"""The collapsed sampler for the needlet models. docs/sampler.md derives it."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+from pymc.blocking import PointType
+from pymc.exceptions import SamplingError
+from pymc.step_methods.state import dataclass_state
+from scipy.special import gammainc, gammaincinv
+
+from pymc_sphere._compiled import compiled
+from pymc_sphere.inference.marginal import Evaluation
+from pymc_sphere.inference.marginal_step import MarginalStep, MarginalSweeper, MarginalSweeperState
+from pymc_sphere.inference.overrelaxation import overrelax
+from pymc_sphere.inference.step_base import Swept
+from pymc_sphere.inference.structure import Structure, UnsupportedModelError
+from pymc_sphere.models.needlet.score import WeightScore
+from pymc_sphere.solvers.regression import Likelihood, Parameters
+from pymc_sphere.sphere.sites import Array
+
+# A chain is judged quick or slow by its largest autocorrelation over this many tuning draws.
+_RECENT, _QUICK, _SLOW = 60, 0.3, 0.55
+_MOST_REFRESHES = 3
+# The parameters that bear on the data through c alone.
+_SCALES = "sigma", "alpha", "nu"
+
+
+@dataclass_state
+class NeedletSweeperState(MarginalSweeperState):
+    """A chain's adaptive state."""
+
+    refreshes: int
+    recent: list[Array]
+
+
+def draw_weights(standardized: Array, nu: Array, rng: np.random.Generator) -> Array:
+    """Draw the mixing weights w = V / σ² given c / σ."""
+    return (nu + standardized**2) / 2 / rng.standard_gamma((nu + 1) / 2, standardized.shape)
+
+
+def _held(weights: Parameters, parameters: Parameters) -> Parameters:
+    return weights
+
+
+@compiled
+def _t_log_density(squares: Array, level: Array, sigma: Array, nu: float) -> float:
+    """Sum the log density of t coefficients, from their squares with shape (replicate, needlet)."""
+    spread = nu * sigma**2
+    constant = math.lgamma((nu + 1) / 2) - math.lgamma(nu / 2) - np.log(spread) / 2
+    total = 0.0
+    for row in squares:
+        for i in range(len(row)):
+            total += constant[level[i]] - (nu + 1) / 2 * math.log(1 + row[i] / spread[level[i]])
+    return total
+
+
+class NeedletSweeper(MarginalSweeper):
+    """Adds, for each term with t coefficients, the moves of its weights and scales."""
+
+    _state_class: ClassVar[type] = NeedletSweeperState
+
+    def check(self, structure: Structure) -> None:
+        """Refuse a model without coefficients."""
+        if not structure.latents:
+            raise UnsupportedModelError("For this model, the step is ps.MarginalStep().")
+
+    def target(self, likelihood: Likelihood) -> None:
+        """Take up the data, and find where chains start."""
+        super().target(likelihood)
+        collapsed = self.marginal.likelihood
+        self._heavy = [part for part in collapsed.bases if part.mixing]
+        self._scales = {
+            part.prefix: self.hyper.moving_only(*(part.prefix + name for name in _SCALES))
+            for part in self._heavy
+        }
+        # With a fixed design, evaluations are cheaper than the score that would save some of them.
+        self._costly = bool(self._heavy) and any(map(self.hyper.varies, collapsed.shaping))
+        self._score = WeightScore(self.marginal, self.mode) if self._costly else None
+
+    def reset_tuning(self) -> None:
+        """Forget what was learned."""
+        super().reset_tuning()
+        self.refreshes = 0
+        self._before: tuple[Array, Callable] | None = None
+        self.recent: list[Array] = []
+
+    def sweep(self, vector: Array, point: PointType) -> Swept:
+        """Update every variable."""
+        if not self._heavy:
+            return super().sweep(vector, point)
+        condition = self._hold_weights(vector, point)
+        try:
+            state, stats = self._update_given(vector, condition)
+        except SamplingError:
+            # With almost no noise, rounding can leave the last weights without a factor. Their
+            # density is then zero, so their draw is taken back.
+            if self._before is None:
+                raise
+            state, stats = self._update_given(*self._before)
+        mean, latents = self.draw_given(state)
+        vector, weights = self._draw_scales(state.vector, state.parameters, latents)
+        for _ in range(self.refreshes):
+            state = self.marginal.posterior(vector, partial(_held, weights))
+            if state.solved is not None:
+                mean, latents = self.draw_given(state)
+                vector, weights = self._draw_scales(vector, state.parameters, latents)
+        if self.tune and self._costly:
+            self._learn_refreshes(vector)
+        return vector, mean, latents | {name: np.log(w) for name, w in weights.items()}, stats
+
+    def _update_given(self, vector: Array, condition: Callable) -> tuple[Evaluation, dict]:
+        shift = 0.0 if self._score is None else self.laplace @ self._score(condition)
+        state, stats = self.update(vector, condition, shift)
+        self._before = state.vector, condition
+        return state, stats
+
+    def _draw_scales(
+        self, vector: Array, before: Parameters, latents: dict[str, Array]
+    ) -> tuple[Array, Parameters]:
+        """Move σ and ν given c, and draw fresh weights. `latents` is updated to keep c the same."""
+        weights = {}
+        for part in self._heavy:
+            own, raw = part.own(before), part.prefix + "c_raw"
+            coefficients = latents[raw] * own["sigma"][part.level_index] * np.sqrt(own["V_raw"])
+            vector = self._move_scales(part, vector, coefficients)
+            own = part.own(self.hyper(vector)[1])
+            standardized = coefficients / own["sigma"][part.level_index]
+            fresh = weights[part.prefix + "V_raw"] = draw_weights(standardized, own["nu"], self.rng)
+            latents[raw] = standardized / np.sqrt(fresh)
+        return vector, weights
+
+    def _learn_refreshes(self, vector: Array) -> None:
+        """While the chain is slow, repeat more often the steps that do not pay for a new design."""
+        self.recent.append(vector)
+        if len(self.recent) == _RECENT:
+            draws, self.recent = np.array(self.recent), []
+            # Half the mean squared jump, over the variance, is one less the autocorrelation.
+            jumps = np.square(np.diff(draws, axis=0)).mean(axis=0) / 2
+            worst = 1 - np.min(jumps / np.maximum(draws.var(axis=0), 1e-300))
+            change = int(worst > _SLOW) - int(worst < _QUICK)
+            self.refreshes = min(max(self.refreshes + change, 0), _MOST_REFRESHES)
+
+    def _hold_weights(self, vector: Array, point: PointType) -> Callable[[Parameters], Parameters]:
+        """Return the weights as a function of the parameters.
+
+        What is held is each weight's quantile under its prior, so that ν can move freely.
+        """
+        held, tails = {}, {}
+        for part in self._heavy:
+            name, nu = part.prefix + "V_raw", part.prefix + "nu"
+            held[name] = np.exp(self.latent(point, name))
+            if self.hyper.varies(nu):
+                half = self.hyper(vector)[1][nu] / 2
+                tails[name, nu] = np.clip(gammainc(half, half / held[name]), 1e-300, 1 - 1e-16)
+        return lambda at: (
+            held
+            | {
+                name: at[nu] / 2 / gammaincinv(at[nu] / 2, tail)
+                for (name, nu), tail in tails.items()
+            }
+        )
+
+    def _move_scales(self, part: Any, vector: Array, coefficients: Array) -> Array:
+        """Move one term's σ and ν given c, with the weights integrated out."""
+        vector, squares = vector.copy(), coefficients**2
+
+        def log_density(position: int, value: float) -> float:
+            at = vector.copy()
+            at[position] = value
+            log_prior, parameters = self.hyper(at)
+            nu, sigma = float(parameters[part.prefix + "nu"]), parameters[part.prefix + "sigma"]
+            return log_prior + _t_log_density(squares, part.level_index, sigma, nu)
+
+        for k in self._scales[part.prefix]:
+            vector[k] = overrelax(partial(log_density, k), vector[k], self.mode[k], self.rng)
+        return vector
+
+
+class NeedletStep(MarginalStep, sweeper=NeedletSweeper):
+    """Sample a needlet model with its coefficients integrated out.
+
+    Given the mixing variances the model is Gaussian. Each sweep moves the parameters together under
+    that marginal likelihood, draws the mean and the coefficients exactly, and redraws the mixing
+    variances. Chains start dispersed around the Gaussian model's mode, and adapt during tuning
+    only. It fits `GaussianNeedlet` too, and any sum that holds a needlet term.
+
+    Parameters
+    ----------
+    vars : list, optional
+        Leave this out: the step updates all the model's variables.
+    model : pymc.Model, optional
+        A model made by `build`. The default is the one in context.
+    rng : int or numpy.random.Generator, optional
+        The random state. `pm.sample` replaces it for each chain.
+    progressbar : bool, default False
+        Whether to show the search for the mode.
+    threads : int, default 1
+        The BLAS threads of each chain. Only large matrices use more than one.
+
+    Raises
+    ------
+    ValueError
+        If the model has been changed in a way that the step cannot honour.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import pymc_sphere as ps
+    >>> field = ps.data.winds(anomalies=True)[0, 2::4, ::8]
+    >>> with ps.Needlet(levels=(2, 2)).build(field):
+    ...     idata = pm.sample(200, tune=200, cores=1, step=ps.NeedletStep(), quiet=True)
+    >>> idata.posterior["c"].shape
+    (2, 200, 156)
+    """
+
+    name = "needlet"

@@ -1,0 +1,158 @@
+"""A mean, a sum of terms and a family, put together. It does not know which terms exist."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pymc_sphere import _checks
+from pymc_sphere.data.observations import Observations, Points
+from pymc_sphere.fits.parts import Layout, Simulator
+from pymc_sphere.models.basis import Bases, BasisComponent, BasisMatrix
+from pymc_sphere.models.component import Component
+from pymc_sphere.models.covariances.base import Noise
+from pymc_sphere.models.covariances.dense import DenseCovariance
+from pymc_sphere.models.covariances.vecchia import VecchiaCovariance
+from pymc_sphere.models.families import Normal
+from pymc_sphere.models.kernel import KernelComponent
+from pymc_sphere.models.likelihood import BasisLikelihood, WhitenedDesign
+from pymc_sphere.models.mean import DeclaredMean, LinearMean
+from pymc_sphere.models.priors import fixed_values
+from pymc_sphere.solvers.low_rank import PrecisionForm
+from pymc_sphere.solvers.regression import Likelihood, Parameters, Regression
+from pymc_sphere.sphere.sites import Array
+
+# A term's average variance is taken over about this many sites.
+_PROBES = 200
+
+
+def prefixed(layout: Layout, prefix: str) -> Layout:
+    """Put a prefix before the variables' names and their dims."""
+    return {
+        prefix + name: {prefix + dim: labels for dim, labels in dims.items()}
+        for name, dims in layout.items()
+    }
+
+
+def covariates_of(model: Any, components: Sequence[Component]) -> tuple[str, ...]:
+    """Name the coordinates that the mean and the profiles read."""
+    names = [*model.covariates, *(name for part in components for name in part.scaling.covariates)]
+    return tuple(dict.fromkeys(names))
+
+
+class Sum:
+    """The arithmetic of a model whose automatic options are settled."""
+
+    def __init__(self, model: Any, components: dict[str, Component], points: Points) -> None:
+        self.model, self.components, self.names = model, components, list(components)
+        parts = list(components.values())
+        self.kernels = [part for part in parts if isinstance(part, KernelComponent)]
+        self.bases = Bases([part for part in parts if isinstance(part, BasisComponent)])
+        self.sampled, self.covariates = not self.kernels, covariates_of(model, parts)
+        self.mixing = [part.prefix + name for part in parts for name in part.mixing]
+        zonal = max(part.mean_degrees[1] for part in parts)
+        self.mean = LinearMean.of(model.mean_degree, tuple(model.covariates), zonal, points)
+        self.family = Normal(max(part.noise_floor for part in parts))
+
+        given = model.priors if isinstance(model.priors, dict) else {}
+        self.free_mean = model.mean_degree is not None and "beta" not in given
+        own = fixed_values(given)
+        self._fixed = {name: own[name] for name in ("beta", *self.family.names) if name in own}
+        layout: Layout = {"beta": {"mean_term": self.mean.terms}}
+        for part in parts:
+            self._fixed |= {part.prefix + name: value for name, value in part.fixed.items()}
+            layout |= prefixed(part.scaling.layout | part.layout, part.prefix)
+        layout |= {name: {} for name in self.family.names}
+        self._shapes = {name: tuple(map(len, dims.values())) for name, dims in layout.items()}
+        self._fixed |= {name: 0.0 for name, shape in self._shapes.items() if 0 in shape}
+        self.layout = {name: dims for name, dims in layout.items() if name not in self._fixed}
+
+    def latents(self, data: Observations) -> Layout:
+        """Return the coefficients and the mixing variables."""
+        times = {} if data.times is None else {"time": data.times}
+        return {
+            part.prefix + name: times | {part.prefix + part.dim: range(part.size)}
+            for part in self.bases
+            for name in ("c", *part.mixing)
+        }
+
+    def complete(self, learned: Parameters, count: int) -> Parameters:
+        """Add the fixed parameters to `count` stacked sets of learned ones."""
+        return {
+            name: np.broadcast_to(value, (count, *self._shapes.get(name, ())))
+            for name, value in self._fixed.items()
+        } | learned
+
+    def covariance(self, points: Points) -> Any:
+        """Return the `Covariance` of the kernel terms and the noise, by the solver that suits."""
+        solver: type = VecchiaCovariance
+        if not self.kernels:
+            solver = Noise
+        elif len(self.components) == 1 and self.kernels[0].solver is not None:
+            solver = self.kernels[0].solver
+        elif any(kernel.neighbors is None for kernel in self.kernels):
+            solver = DenseCovariance
+        return solver(self.kernels, self.family, points)
+
+    def regression(self, data: Observations, mean: DeclaredMean | None = None) -> Regression:
+        """Arrange the data for a likelihood: in the mean's raw coefficients, or else in beta."""
+        basis = self.mean.basis(data.points)
+        if mean is None:
+            return Regression(data.values, basis)
+        return Regression(data.values - basis @ mean.offset, basis @ mean.matrix)
+
+    def likelihood(
+        self, data: Observations, mean: DeclaredMean | None = None, values: Array | None = None
+    ) -> Likelihood:
+        """Return the likelihood with the field integrated out: of the data, or of other values."""
+        regression = self.regression(data if values is None else replace(data, values=values), mean)
+        points, covariance = data.points, self.covariance(data.points)
+        if not self.bases:
+            return covariance.likelihood(regression)
+        plain = not self.kernels and self.family.uniform
+        if plain and len(self.bases) == 1 and (forms := self.bases[0].forms(points, regression)):
+            return BasisLikelihood(regression, self.bases, forms)
+        _checks.fits_in_memory(
+            self.bases.rank * sum(4.0 * len(group.present) for group in regression.groups),
+            f"A sum with {self.bases.rank:,} basis functions at {len(points):,} sites",
+            "Use fewer of them, as with a lower last level, and leave fine detail to ps.Matern.",
+        )
+        shaping = [part.prefix + "eta" for part in self.components.values()]
+        shaping += [kernel.prefix + name for kernel in self.kernels for name in kernel.ranges]
+        shaping += [] if plain else self.family.names
+        designs = (
+            WhitenedDesign(
+                group,
+                BasisMatrix(self.bases, points[group.present]),
+                None if plain else covariance.factor,
+                tuple(shaping),
+            )
+            for group in regression.groups
+        )
+        forms = [PrecisionForm(design, self.bases.prior()) for design in designs]
+        return BasisLikelihood(regression, self.bases, forms)
+
+    def simulator(self, points: Points) -> Simulator:
+        """Prepare to draw fresh fields, with their mean and without noise."""
+        mean, covariance = self.mean.basis(points), self.covariance(points)
+        scales = [part.scale(points) for part in self.bases]
+
+        def simulate(parameters: Parameters, count: int, rng: np.random.Generator) -> Array:
+            fields = np.tile(mean @ parameters["beta"], (count, 1))
+            for part, scale in zip(self.bases, scales, strict=True):
+                coefficients = part.draw(parameters, count, rng)
+                fields += scale(parameters) * part.synthesize(coefficients, points.sites)
+            return fields + covariance.simulate(parameters, count, rng) if self.kernels else fields
+
+        return simulate
+
+    def variance(self, parameters: Parameters, points: Points) -> Array:
+        """Return how the field's variance follows the profiles, up to a factor."""
+        parts, probes = self.components.values(), points[:: max(1, len(points) // _PROBES)]
+        sizes = [part.variance(parameters, probes) if len(parts) > 1 else 1 for part in parts]
+        terms = (
+            size * part.scale(points)(parameters) ** 2
+            for size, part in zip(sizes, parts, strict=True)
+        )
+        return sum(terms, np.zeros(len(points)))

@@ -1,0 +1,1 @@
+"""Gaussian algebra on arrays, in NumPy and Numba: whiten, condition and draw."""

@@ -1,0 +1,147 @@
+"""The data as a likelihood sees them, and the algebra of the linear mean.
+
+Every model here is Gaussian given its parameters (and the mixing weights), with mean X b. Its
+likelihood depends on the data through log det Σ and the moments [z X]' Σ⁻¹ [z X] alone.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import pinvh
+
+from pymc_sphere.solvers import linalg
+from pymc_sphere.sphere.sites import Array
+
+#: A model's parameters by name, on their natural scale.
+Parameters = dict[str, Array]
+Index = NDArray[np.intp]
+
+
+def one_set(sets: Parameters, index: Any) -> Parameters:
+    """Pick from parameters that are stacked along their first axis."""
+    return {name: values[index] for name, values in sets.items()}
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """The replicates that were observed at the same sites."""
+
+    replicates: Index
+    present: Index
+    #: One column for each replicate, less the rough mean, and then the columns of X.
+    columns: Array
+
+    def moments(self, whitened: Array, count: int | None = None) -> Array:
+        """Sum [z X]' [z X] over replicates, from `count` transformed columns of z, then X."""
+        count = len(self.replicates) if count is None else count
+        z, x = whitened[:, :count], whitened[:, count:]
+        moments = np.empty((x.shape[1] + 1,) * 2)
+        moments[0, 0] = np.square(z).sum()
+        moments[0, 1:] = moments[1:, 0] = z.sum(axis=1) @ x
+        moments[1:, 1:] = count * (x.T @ x)
+        return moments
+
+
+def less_mean(columns: Array, shift: Array) -> Array:
+    """Take the mean out of each replicate's column, where the last columns are those of X."""
+    count = columns.shape[1] - len(shift)
+    return columns[:, :count] - (columns[:, count:] @ shift)[:, None]
+
+
+class Regression:
+    """Values with shape (replicate, site), NaN where missing, and the mean's basis."""
+
+    def __init__(self, values: Array, mean_basis: Array) -> None:
+        self.values, self.mean_basis = values, mean_basis
+        self.count = int(np.count_nonzero(~np.isnan(values)))
+        # Moments about a rough fit keep their digits when the mean explains nearly everything.
+        self.rough = np.linalg.lstsq(mean_basis, np.nanmean(values, axis=0), rcond=1e-4)[0]
+        centred = values - mean_basis @ self.rough
+        self.groups = [
+            Group(
+                replicates,
+                present,
+                np.hstack([centred[np.ix_(replicates, present)].T, mean_basis[present]]),
+            )
+            for replicates, present in gap_patterns(values)
+        ]
+
+
+def gap_patterns(values: Array) -> list[tuple[Index, Index]]:
+    """Return the replicates that share each pattern of gaps, and the sites present in it."""
+    patterns: dict[bytes, list[int]] = {}
+    for replicate, gaps in enumerate(np.isnan(values)):
+        patterns.setdefault(gaps.tobytes(), []).append(replicate)
+    return [
+        (np.array(rows), np.flatnonzero(~np.isnan(values[rows[0]]))) for rows in patterns.values()
+    ]
+
+
+class Solved(NamedTuple):
+    """A covariance factored against the data."""
+
+    log_determinant: float
+    moments: Array
+    #: Whatever the likelihood needs to draw its latent variables afterwards.
+    factors: Any = None
+
+
+class Factor(Protocol):
+    """A covariance R among one group's sites, ready to solve with. Any call may fail to factor."""
+
+    def whiten(self, columns: Array) -> tuple[Array, float]:
+        """Return columns w such that w'w = x'R⁻¹x, and log det R."""
+
+    def precision(self, columns: Array) -> tuple[Array, Array]:
+        """Return R⁻¹ times the columns, and the diagonal of R⁻¹."""
+
+
+class Likelihood(Protocol):
+    """What a model supplies to the samplers and the optimiser.
+
+    Mixing weights, if there are any to condition on, come among the parameters.
+    """
+
+    data: Regression
+
+    def solve(self, parameters: Parameters) -> Solved:
+        """Factor the data's covariance. Raise LinAlgError if that is numerically impossible."""
+
+    def precision(self, parameters: Parameters, residuals: Array) -> tuple[Array, Array]:
+        """Return Σ⁻¹ r and the diagonal of Σ⁻¹, for r (replicate, site). Gaps get any value."""
+
+
+def log_likelihood(data: Regression, solved: Solved, coefficients: Array) -> float:
+    """Return the log-likelihood at given mean coefficients."""
+    contrast = np.append(1, data.rough - coefficients)
+    quadratic = contrast @ solved.moments @ contrast
+    return -0.5 * (data.count * np.log(2 * np.pi) + solved.log_determinant + quadratic)
+
+
+def least_squares(data: Regression, solved: Solved) -> tuple[Array, Array]:
+    """Return the generalised least-squares coefficients and their covariance."""
+    covariance = pinvh(solved.moments[1:, 1:], rtol=1e-12, check_finite=False)
+    return data.rough + covariance @ solved.moments[0, 1:], covariance
+
+
+class NormalMean:
+    """The mean coefficients' posterior under an independent normal prior."""
+
+    def __init__(self, data: Regression, solved: Solved, mu: Array, sd: Array) -> None:
+        self._factor = linalg.cholesky(solved.moments[1:, 1:] + np.diag(sd**-2.0))
+        score = solved.moments[0, 1:] + (mu - data.rough) / sd**2
+        self.centre = data.rough + linalg.solve(self._factor, score)
+        #: The log-likelihood with the coefficients integrated out.
+        self.log_evidence = (
+            log_likelihood(data, solved, self.centre)
+            - 0.5 * np.square((self.centre - mu) / sd).sum()
+            - 0.5 * linalg.log_determinant(self._factor)
+            - np.log(sd).sum()
+        )
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """Draw the coefficients."""
+        noise = rng.standard_normal(len(self.centre))
+        return self.centre + linalg.whiten(self._factor, noise, transposed=True)

@@ -1,0 +1,144 @@
+"""Vecchia's approximation: its factor, its fields and local kriging.
+
+The joint density is a product of conditional densities, each cut down to a few neighbours (Vecchia
+1988, JRSS B 50). That is again a normal distribution, with the sparse precision W'W.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from pymc_sphere.solvers import vecchia_kernels as kernels
+from pymc_sphere.solvers.dense import JITTER
+from pymc_sphere.solvers.regression import Index
+from pymc_sphere.solvers.vecchia_blocks import Blocks, NeighbourSearch, ordered_blocks
+from pymc_sphere.solvers.vecchia_kernels import Tabulated
+from pymc_sphere.sphere.sites import Array, Sites
+
+
+def variance(tables: Any, scales: Any) -> Any:
+    """Return the variance at each site, without noise. Like `noisy`, it takes tensors too."""
+    return (tables[:, 0, 0][:, None] * scales**2).sum(axis=0)
+
+
+def noisy(tables: Any, scales: Any, noise: Any = 0.0) -> Tabulated:
+    """Return the covariance of the terms, with noise of the given variance."""
+    return Tabulated(tables, scales, variance(tables, scales) * (1 + JITTER) + noise)
+
+
+def whitening_matrix(blocks: Blocks, kernel: Tabulated) -> csr_array:
+    """Return W, with a row for each of the blocks' own sites and a column for each point."""
+    sizes = np.diff(blocks.edges)
+    position = np.arange(len(blocks.sites)) - np.repeat(blocks.edges[:-1], sizes)
+    starts = np.append(0, np.cumsum(position[position >= np.repeat(blocks.given, sizes)] + 1))
+    data, indices = np.empty(starts[-1]), np.empty(starts[-1], np.intp)
+    kernels.rows(blocks, kernel, data, indices)
+    return csr_array((data, indices, starts), shape=(len(starts) - 1, len(kernel.diagonal)))
+
+
+def colour(matrix: csr_array, columns: Array, *, transposed: bool = False) -> Array:
+    """Solve W x = columns, or W' x = columns."""
+    solve = kernels.colour_transposed if transposed else kernels.colour
+    return solve(matrix.data, matrix.indices, matrix.indptr, np.ascontiguousarray(columns))
+
+
+def _definite(result: Any) -> Any:
+    if not np.isfinite(result).all():
+        raise np.linalg.LinAlgError("The matrix is not positive definite.")
+    return result
+
+
+class VecchiaFactor:
+    """The approximate covariance of the blocks' points."""
+
+    def __init__(self, blocks: Blocks, kernel: Tabulated) -> None:
+        self._blocks, self._kernel = blocks, kernel
+
+    def whiten(self, columns: Array) -> tuple[Array, float]:
+        """Return W times the columns, and the log determinant."""
+        columns = np.ascontiguousarray(columns)
+        whitened, log_determinant = kernels.whiten(self._blocks, self._kernel, columns)
+        return whitened, _definite(log_determinant)
+
+    def precision(self, columns: Array) -> tuple[Array, Array]:
+        """Return W'W times the columns, and its diagonal."""
+        matrix = whitening_matrix(self._blocks, self._kernel)
+        diagonal = _definite(np.bincount(matrix.indices, matrix.data**2))
+        return matrix.T @ (matrix @ columns), diagonal
+
+
+class VecchiaField:
+    """One term's field, without noise or profile. Repeated sites are one place, with one value.
+
+    Sites after the first `known` are each drawn from their own nearest neighbours. Their relation
+    to the known sites is then as good as kriging's, however smooth the field is.
+    """
+
+    def __init__(self, sites: Sites, neighbors: int, known: int | None = None) -> None:
+        places, self.place = sites.distinct()
+        last = np.setdiff1d(self.place, self.place[:known])
+        self.blocks, self.size = ordered_blocks(places, neighbors, last), len(places)
+
+    def kernel(self, table: Any) -> Tabulated:
+        """Return the covariance among the places."""
+        return noisy(table[None], np.ones((1, self.size)))
+
+    def factor(self, table: Array) -> csr_array:
+        """Return the W of the field itself."""
+        matrix = whitening_matrix(self.blocks, self.kernel(table))
+        _definite(matrix.data)
+        return matrix
+
+    def draw(self, factor: csr_array, count: int, rng: np.random.Generator) -> Array:
+        """Draw fields, with shape (site, count)."""
+        return colour(factor, rng.standard_normal((self.size, count)))[self.place]
+
+
+class Neighbourhoods:
+    """The data near any new sites. Values at one place count as one neighbour, by their mean."""
+
+    def __init__(self, sites: Sites, neighbors: int) -> None:
+        places, self._place = sites.distinct()
+        self._search = NeighbourSearch(places, neighbors)
+
+    def of(self, new: Sites) -> tuple[Index, Index, Blocks]:
+        """Return the sites that are used, each one's point in the blocks, and the blocks."""
+        places, blocks = self._search(new.vectors)
+        used = np.flatnonzero(np.isin(self._place, places))
+        return used, np.searchsorted(places, self._place[used]), blocks
+
+
+def pooled(old: Tabulated, new: Tabulated, place: Index, xp: Any = np) -> tuple[Any, Tabulated]:
+    """Return each value's share in its place's mean, and the covariance of means and new sites.
+
+    For one term, these shares lose nothing of what the values say about the field.
+    """
+    shape = place.max() + 1, len(place)
+
+    def add_up(values: Any) -> Any:
+        if xp is np:
+            return csr_array((np.ones(len(place)), (place, np.arange(len(place)))), shape) @ values
+        return xp.zeros((shape[0], *tuple(values.shape)[1:]))[place].inc(values)
+
+    signal = variance(old.tables, old.scales)
+    excess = old.diagonal - signal
+    weights = xp.sqrt(signal) / excess
+    shares = weights / add_up(weights)[place]
+    scales = add_up((shares * old.scales).T).T
+    diagonal = variance(old.tables, scales) + add_up(shares**2 * excess)
+    both = xp.concatenate([scales, new.scales], axis=1), xp.concatenate([diagonal, new.diagonal])
+    return shares, Tabulated(old.tables, *both)
+
+
+def kriging_weights(
+    blocks: Blocks, place: Index, old: Tabulated, new: Tabulated
+) -> tuple[csr_array, Array]:
+    """Return the weights (new site, used site), and the variances that they leave."""
+    shares, kernel = pooled(old, new, place)
+    matrix = whitening_matrix(blocks, kernel._replace(scales=np.ascontiguousarray(kernel.scales)))
+    # A row of W is (-weights, 1) / sd.
+    sd = _definite(1 / matrix.data[matrix.indptr[1:] - 1])
+    matrix.data *= np.repeat(-sd, np.diff(matrix.indptr))
+    entries = shares, (place, np.arange(len(place)))
+    return matrix @ csr_array(entries, shape=(matrix.shape[1], len(place))), sd**2

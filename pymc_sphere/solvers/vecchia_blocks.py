@@ -1,0 +1,161 @@
+"""Which sites each site is conditioned on, found by KD-trees.
+
+Sites are ordered from coarse to fine, in levels that are each spread over the whole region, as a
+max-min ordering is (Guinness 2018, Technometrics 60). Each level is cut into compact blocks, and a
+block's sites share their earlier neighbours, so that one Cholesky factor serves them all.
+
+A quarter of the neighbours come from coarser levels alone. They reach further than the nearest,
+which cuts the error where the field is smooth or the data are noisy.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from pymc_sphere._batches import batches
+from pymc_sphere._compiled import compiled
+from pymc_sphere.solvers.regression import Index
+from pymc_sphere.sphere.sites import Array
+
+# Each level holds this many times the sites of the one before.
+_GROWTH = 6
+# A block is given this many neighbours for each of its own sites.
+_SHARING = 3
+# The number of candidate neighbours that are held at once.
+_BATCH = 2**19
+
+
+class Blocks(NamedTuple):
+    """Block k is `sites[edges[k]:edges[k + 1]]`, of which the first `given[k]` are neighbours."""
+
+    points: Array
+    sites: Index
+    edges: Index
+    given: Index
+
+    @classmethod
+    def of(cls, points: Array, parts: list[tuple[Index, Index]]) -> "Blocks":
+        """Join tables of neighbours and of own sites, with a row for each block and -1 for none."""
+        tables = [np.hstack(part) for part in parts]
+        sizes = np.concatenate([[0], *((table >= 0).sum(axis=1) for table in tables)])
+        given = np.concatenate([(near >= 0).sum(axis=1) for near, _ in parts])
+        sites = np.concatenate([table[table >= 0] for table in tables])
+        return cls(np.ascontiguousarray(points), sites, sizes.cumsum(), given)
+
+
+def _cells(points: Array, size: int) -> tuple[Index, Index]:
+    """Cut into equal compact cells of at most `size` points. Return an order, and its edges."""
+    count, parts = len(points), -(-len(points) // size)
+    order, cuts = np.arange(count), np.array([0, parts])
+    while len(cuts) <= parts:
+        edges, ordered = cuts * count // parts, points[order]
+        widths = np.maximum.reduceat(ordered, edges[:-1]) - np.minimum.reduceat(ordered, edges[:-1])
+        cell = np.repeat(np.arange(len(widths)), np.diff(edges))
+        along = ordered[np.arange(count), widths.argmax(axis=1)[cell]]
+        # Coordinates lie within 1 of zero, so this sorts within each cell.
+        order = order[np.argsort(4 * cell + along, kind="stable")]
+        cuts = np.union1d(cuts, (cuts[:-1] + cuts[1:]) // 2)
+    return order, cuts * count // parts
+
+
+def _scattered(order: Index, edges: Index) -> tuple[Index, Index]:
+    """Shuffle the cells, by multiples of the golden ratio.
+
+    In a sweep, each would extrapolate from the last, and a very smooth field would blow up.
+    """
+    sizes = np.diff(edges)
+    turns = np.arange(len(sizes)) * (np.sqrt(5) - 1) / 2 % 1
+    shuffle = np.argsort(np.repeat(turns, sizes), kind="stable")
+    return order[shuffle], np.append(0, sizes[turns.argsort()].cumsum())
+
+
+def _thinnings(points: Array, fewest: int) -> list[Index]:
+    """Return all the points and then ever sparser subsets, each cell's most central point."""
+    # Starting from sorted points makes the result independent of the order that they came in.
+    subsets = [np.lexsort(points.T)]
+    while len(last := subsets[-1]) > fewest:
+        order, edges = _cells(points[last], _GROWTH)
+        ordered, sizes = points[last[order]], np.diff(edges)
+        cell = np.repeat(np.arange(len(sizes)), sizes)
+        centres = np.add.reduceat(ordered, edges[:-1]) / sizes[:, None]
+        distance = np.square(ordered - centres[cell]).sum(axis=1)
+        subsets.append(last[order[np.lexsort([distance, cell])[edges[:-1]]]])
+    return subsets
+
+
+def _nearest(tree: KDTree, points: Array, count: int) -> Index:
+    """List the nearest to each point, or to each row of points: all their first, and so on."""
+    found = tree.query(points, min(count, tree.n))[1].reshape(*points.shape[:-1], -1)
+    return np.moveaxis(found, -1, 1).reshape(len(points), -1)
+
+
+@compiled
+def _first_distinct(candidates: Index, count: int) -> Index:
+    """Keep each row's first `count` different entries that are not negative. Pad with -1."""
+    result, seen = np.full((len(candidates), count), -1), np.full(candidates.max() + 1, -1)
+    for row in range(len(candidates)):
+        kept = 0
+        for site in candidates[row]:
+            if kept < count and site >= 0 and seen[site] != row:
+                result[row, kept], seen[site] = site, row
+                kept += 1
+    return result
+
+
+def _choose(near: Index, coarse: Index, count: int) -> Index:
+    """Take three quarters from the near candidates, and the rest from the coarse ones."""
+    first = _first_distinct(np.ascontiguousarray(near), count - count // 4)
+    return _first_distinct(np.ascontiguousarray(np.hstack([first, coarse, near])), count)
+
+
+def ordered_blocks(points: Array, neighbors: int, last: Index | None = None) -> Blocks:
+    """Put every point in one block, after all the neighbours that the block is given.
+
+    The points in `last` come after all the others, and each has its own nearest neighbours.
+    """
+    # Rounding gives a grid the same ties in any convention of longitude.
+    rounded, shared = points.round(9) + 0.0, -(-neighbors // _SHARING)
+    last = np.empty(0, np.intp) if last is None else last
+    first = np.setdiff1d(np.arange(len(points)), last)
+    levels = [(first[part], shared) for part in _thinnings(rounded[first], neighbors + 1)[::-1]]
+    if len(last):
+        levels += [(last[part], 1) for part in _thinnings(rounded[last], 1)[::-1]]
+    (done, _), *finer = levels
+    parts = [(np.empty((1, 0), np.intp), done[None])]
+    for subset, size in finer:
+        new = subset[~np.isin(subset, done)]
+        order, edges = _scattered(*_cells(rounded[new], size))
+        coarse, edges, done = KDTree(rounded[done]), len(done) + edges, np.append(done, new[order])
+        tree = KDTree(rounded[done])
+        for batch in batches(len(edges) - 1, size * neighbors, _BATCH):
+            low, high = edges[:-1][batch, None], edges[1:][batch, None]
+            own = low + np.arange(size)
+            at = tree.data[np.minimum(own, high - 1)]
+            near = _nearest(tree, at, neighbors)
+            near = _choose(
+                np.where(near < low, near, -1), _nearest(coarse, at, neighbors), neighbors
+            )
+            own = np.where(own < high, own, -1)
+            parts.append((np.where(near < 0, -1, done[near]), np.where(own < 0, -1, done[own])))
+    return Blocks.of(points, parts)
+
+
+class NeighbourSearch:
+    """Finds the data from which to predict at each new point, whatever the other new points are."""
+
+    def __init__(self, points: Array, neighbors: int) -> None:
+        # A prediction has a factor to itself, and that is as large as a block's.
+        self._points, self._count = points, min(neighbors + -(-neighbors // _SHARING), len(points))
+        self._coarse = _thinnings(points, max(1, len(points) - 1))[-1]
+        self._trees = KDTree(points), KDTree(points[self._coarse])
+
+    def __call__(self, new: Array) -> tuple[Index, Blocks]:
+        """Return the data that are used, and blocks over those followed by the new points."""
+        found = []
+        for batch in batches(len(new), self._count, _BATCH):
+            near, coarse = (_nearest(tree, new[batch], self._count) for tree in self._trees)
+            found.append(_choose(near, self._coarse[coarse], self._count))
+        used, near = np.unique(np.vstack(found), return_inverse=True)
+        own = len(used) + np.arange(len(new))[:, None]
+        return used, Blocks.of(np.vstack([self._points[used], new]), [(near, own)])

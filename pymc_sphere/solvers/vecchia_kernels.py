@@ -1,0 +1,251 @@
+"""The compiled loops of the Vecchia approximation: one small Cholesky factor for each block.
+
+A block lists the sites that it is given, and then its own. If the covariance among them is L L',
+the last rows of L⁻¹ whiten its own sites. Together those rows make a sparse matrix W. A block that
+is not positive definite leaves NaN.
+
+Distances are computed afresh, because storing them would take a kilobyte a site. A logarithm would
+then cost more than all the rest, so the leading bits of the squared distance index the tables.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_sphere._compiled import compiled
+from pymc_sphere.solvers.regression import Index
+from pymc_sphere.solvers.vecchia_blocks import Blocks
+from pymc_sphere.sphere.sites import Array
+
+# A cell is the floats that share an exponent and six more bits. The other bits are the offset.
+_SHIFT = 46
+_MASK, _UNIT = 2**_SHIFT - 1, 2.0**-_SHIFT
+# The cells of the least and the greatest squared distance. Nearer sites are the same site.
+_FIRST, _LAST = (int(bits) >> _SHIFT for bits in np.array([2.0**-59, 4.0]).view(np.int64))
+_CELLS = _LAST - _FIRST + 1
+_OFFSETS = np.linspace(0, 1, 4)
+
+
+class Tabulated(NamedTuple):
+    """A covariance: between two sites, the sum over terms of their scales times a table's entry."""
+
+    #: Shape (term, cell, power), from `cubics`.
+    tables: Any
+    #: Shape (term, site).
+    scales: Any
+    #: Each site's whole variance, with any noise.
+    diagonal: Any
+
+
+def table_chords() -> Array:
+    """Return the distances at which `cubics` needs a covariance. The first is zero."""
+    edges = (np.arange(_FIRST, _LAST + 2, dtype=np.int64) << _SHIFT).view(float)
+    squares = edges[:-1, None] + np.diff(edges)[:, None] * _OFFSETS
+    return np.sqrt(np.append(0, np.minimum(squares, 4)))
+
+
+def cubics(values: Any, xp: Any = np) -> Any:
+    """Tabulate a covariance as a cubic in each cell, after one cell for coincident sites."""
+    inverse = np.linalg.inv(np.vander(_OFFSETS, increasing=True))
+    return xp.concatenate(
+        [values[0] * np.eye(1, 4), xp.dot(values[1:].reshape((-1, 4)), inverse.T)]
+    )
+
+
+@compiled
+def _squares(points: Array, sites: Index) -> Index:
+    """Return the bits of the squared distances, below the diagonal."""
+    size = len(sites)
+    x, y, z, result = np.empty(size), np.empty(size), np.empty(size), np.empty((size, size))
+    for i in range(size):
+        a, b, c = points[sites[i], 0], points[sites[i], 1], points[sites[i], 2]
+        x[i], y[i], z[i] = a, b, c
+        for j in range(i):
+            result[i, j] = (x[j] - a) ** 2 + (y[j] - b) ** 2 + (z[j] - c) ** 2
+    return result.view(np.int64)
+
+
+@compiled
+def _locate(bits: int) -> tuple[Any, float]:
+    """Return a cell and the offset in it. An unsigned index is not tested for being negative."""
+    return np.uint64(min(max((bits >> _SHIFT) - _FIRST + 1, 0), _CELLS)), (bits & _MASK) * _UNIT
+
+
+@compiled
+def _eliminate(matrix: Array) -> None:
+    """Overwrite a matrix's top square with L, and each row x below that with L⁻¹ x.
+
+    The work goes in whole tiles of 2 rows by 4 columns. Those stay in registers, which at this size
+    is faster than LAPACK.
+    """
+    for j in range(0, matrix.shape[1], 4):
+        p, q, r, s = matrix[j], matrix[j + 1], matrix[j + 2], matrix[j + 3]
+        for i in range(j, len(matrix), 2):
+            u, v = matrix[i], matrix[i + 1]
+            up = uq = ur = us = vp = vq = vr = vs = 0.0
+            for k in range(j):
+                up, vp = up + u[k] * p[k], vp + v[k] * p[k]
+                uq, vq = uq + u[k] * q[k], vq + v[k] * q[k]
+                ur, vr = ur + u[k] * r[k], vr + v[k] * r[k]
+                us, vs = us + u[k] * s[k], vs + v[k] * s[k]
+            u[j], v[j] = u[j] - up, v[j] - vp
+            u[j + 1], v[j + 1] = u[j + 1] - uq, v[j + 1] - vq
+            u[j + 2], v[j + 2] = u[j + 2] - ur, v[j + 2] - vr
+            u[j + 3], v[j + 3] = u[j + 3] - us, v[j + 3] - vs
+        # The factor of the 4 by 4 tile on the diagonal, with its own diagonal inverted.
+        pp = 1 / np.sqrt(p[j])
+        qp, rp, sp = q[j] * pp, r[j] * pp, s[j] * pp
+        qq = 1 / np.sqrt(q[j + 1] - qp * qp)
+        rq, sq = (r[j + 1] - rp * qp) * qq, (s[j + 1] - sp * qp) * qq
+        rr = 1 / np.sqrt(r[j + 2] - rp * rp - rq * rq)
+        sr = (s[j + 2] - sp * rp - sq * rq) * rr
+        ss = 1 / np.sqrt(s[j + 3] - sp * sp - sq * sq - sr * sr)
+        for i in range(j, len(matrix)):
+            u = matrix[i]
+            a = u[j] * pp
+            b = (u[j + 1] - a * qp) * qq
+            c = (u[j + 2] - a * rp - b * rq) * rr
+            d = (u[j + 3] - a * sp - b * sq - c * sr) * ss
+            u[j], u[j + 1], u[j + 2], u[j + 3] = a, b, c, d
+
+
+@compiled
+def _factor(points: Array, sites: Index, kernel: Tabulated, columns: Array) -> tuple[Array, Array]:
+    """Return a block's L in a lower triangle, and L⁻¹ times each column as a row."""
+    bits, size, count = _squares(points, sites), len(sites), columns.shape[1]
+    padded = size + -size % 4
+    matrix, scale = np.zeros((padded + count + count % 2, padded)), np.empty(size)
+    for term in range(len(kernel.tables)):
+        table = kernel.tables[term]
+        for i in range(size):
+            row, squares = matrix[i], bits[i]
+            own = scale[i] = kernel.scales[term, sites[i]]
+            for j in range(i):
+                k, t = _locate(squares[j])
+                value = table[k, 0] + t * (table[k, 1] + t * (table[k, 2] + t * table[k, 3]))
+                row[j] += own * scale[j] * value
+    for i in range(size):
+        matrix[i, i] = kernel.diagonal[sites[i]]
+        for c in range(count):
+            matrix[padded + c, i] = columns[sites[i], c]
+    for i in range(size, padded):
+        matrix[i, i] = 1
+    _eliminate(matrix)
+    return matrix[:size], matrix[padded : padded + count]
+
+
+@compiled
+def _back_substitute(factor: Array, vector: Array) -> None:
+    """Overwrite a vector with L'⁻¹ times it, for as much of L as the vector is long."""
+    for i in range(len(vector) - 1, -1, -1):
+        row = factor[i]
+        value = vector[i] = vector[i] / row[i]
+        for j in range(i):
+            vector[j] -= value * row[j]
+
+
+@compiled
+def whiten(blocks: Blocks, kernel: Tabulated, columns: Array) -> tuple[Array, float]:
+    """Return W times the columns and the covariance's log determinant, without forming W."""
+    whitened = np.empty((len(blocks.sites) - blocks.given.sum(), columns.shape[1]))
+    log_determinant, row = 0.0, 0
+    for k in range(len(blocks.given)):
+        sites = blocks.sites[blocks.edges[k] : blocks.edges[k + 1]]
+        factor, solved = _factor(blocks.points, sites, kernel, columns)
+        # Summing by blocks keeps the rounding error below what a finite difference can see.
+        part = 0.0
+        for i in range(blocks.given[k], len(sites)):
+            part += np.log(factor[i, i])
+            for c in range(len(solved)):
+                whitened[row, c] = solved[c, i]
+            row += 1
+        log_determinant += 2 * part
+    return whitened, log_determinant
+
+
+@compiled
+def whiten_pullback(
+    blocks: Blocks, kernel: Tabulated, columns: Array, weights: Array, weight: float
+) -> tuple[Array, Array, Array, Array]:
+    """Return the gradients, in the kernel's parts and the columns, of a weighted sum of `whiten`.
+
+    For z = L⁻¹ x, dz = -Φ(L⁻¹ dK L'⁻¹) z, where Φ keeps the lower triangle and half the diagonal.
+    """
+    by_tables, by_scales = np.zeros(kernel.tables.shape), np.zeros(kernel.scales.shape)
+    by_diagonal, by_columns, row = np.zeros(len(columns)), np.zeros(columns.shape), 0
+    for k in range(len(blocks.given)):
+        sites = blocks.sites[blocks.edges[k] : blocks.edges[k + 1]]
+        factor, solved = _factor(blocks.points, sites, kernel, columns)
+        by_pair = np.zeros((len(sites), len(sites)))
+        for i in range(blocks.given[k], len(sites)):
+            left, right = np.zeros(i + 1), np.zeros(i + 1)
+            for c in range(len(solved)):
+                for j in range(i + 1):
+                    right[j] -= weights[row, c] * solved[c, j]
+            left[i], right[i] = 1, right[i] / 2 + weight
+            _back_substitute(factor, left)
+            _back_substitute(factor, right)
+            for a in range(i + 1):
+                one, other, pairs = left[a], right[a], by_pair[a]
+                by_diagonal[sites[a]] += one * other
+                for c in range(len(solved)):
+                    by_columns[sites[a], c] += one * weights[row, c]
+                for b in range(a):
+                    pairs[b] += one * right[b] + other * left[b]
+            row += 1
+        bits = _squares(blocks.points, sites)
+        for term in range(len(by_tables)):
+            table, scale = kernel.tables[term], kernel.scales[term][sites]
+            for a in range(len(sites)):
+                for b in range(a):
+                    (cell, t), share, value = _locate(bits[a, b]), by_pair[a, b], 0.0
+                    for power in range(4):
+                        by_tables[term, cell, power] += share * scale[a] * scale[b]
+                        value += share * table[cell, power]
+                        share *= t
+                    by_scales[term, sites[a]] += value * scale[b]
+                    by_scales[term, sites[b]] += value * scale[a]
+    return by_tables, by_scales, by_diagonal, by_columns
+
+
+@compiled
+def rows(blocks: Blocks, kernel: Tabulated, data: Array, indices: Index) -> None:
+    """Fill in the entries of W, row by row. Each row ends at its own site."""
+    end, nothing = 0, np.empty((len(kernel.diagonal), 0))
+    for k in range(len(blocks.given)):
+        sites = blocks.sites[blocks.edges[k] : blocks.edges[k + 1]]
+        factor = _factor(blocks.points, sites, kernel, nothing)[0]
+        for i in range(blocks.given[k], len(sites)):
+            for j in range(i + 1):
+                data[end + j], indices[end + j] = i == j, sites[j]
+            _back_substitute(factor, data[end : end + i + 1])
+            end += i + 1
+
+
+@compiled
+def colour(data: Array, indices: Index, starts: Index, white: Array) -> Array:
+    """Solve W x = white. SciPy's solver would first permute and copy W."""
+    result = np.empty(white.shape)
+    for row in range(len(white)):
+        last = starts[row + 1] - 1
+        own = white[row].copy()
+        for entry in range(starts[row], last):
+            weight, other = data[entry], result[indices[entry]]
+            for c in range(len(own)):
+                own[c] -= weight * other[c]
+        for c in range(len(own)):
+            result[indices[last], c] = own[c] / data[last]
+    return result
+
+
+@compiled
+def colour_transposed(data: Array, indices: Index, starts: Index, columns: Array) -> Array:
+    """Solve W' u = columns."""
+    left, result = columns.copy(), np.empty(columns.shape)
+    for row in range(len(columns) - 1, -1, -1):
+        last = starts[row + 1] - 1
+        for c in range(columns.shape[1]):
+            value = result[row, c] = left[indices[last], c] / data[last]
+            for entry in range(starts[row], last):
+                left[indices[entry], c] -= data[entry] * value
+    return result
