@@ -1,12 +1,13 @@
 """Score models on real fields, against kriging by `ps.Matern().fit_mle`.
 
-Usage: python benchmarks/panel.py FOLDER [MODEL ...]
+Usage: python benchmarks/panel.py FOLDER [MODEL ...] [--chains N] [--tune N] [--draws N]
 
 FOLDER holds tables with the columns lat, lon, value and split (train or test).
 """
 
 import argparse
 import logging
+import sys
 import time
 import warnings
 from pathlib import Path
@@ -19,9 +20,13 @@ import pymc_sphere as ps
 
 QUIET = {"progressbar": False}
 SAMPLING = {"random_seed": 1, **QUIET}
+LOCAL = ps.Matern(profile=ps.LocalVariance(), along=["lat"], neighbors=30)
+# Evenly spaced quantiles stand for a prediction, free of the error of random draws.
+LEVELS = ((np.arange(100) + 0.5) / 100).tolist()
 MODELS = {
     "kriging": lambda field: ps.Matern().fit_mle(field, **QUIET),
     "needlet": lambda field: ps.Needlet().fit(field, **SAMPLING),
+    "local": lambda field: LOCAL.fit(field, **SAMPLING),
     "needlet+matern": lambda field: (ps.Needlet() + ps.Matern()).fit(field, **SAMPLING),
 }
 
@@ -32,16 +37,24 @@ def run(path, model):
     field, start = ps.field(train["value"], lat=train["lat"], lon=train["lon"]), time.perf_counter()
     fit = MODELS[model](field)
     seconds = time.perf_counter() - start
-    draws = fit.predict(lat=test["lat"], lon=test["lon"], rng=1, **QUIET)
-    scores = ps.score(draws, test["value"].to_numpy(), intervals=[0.95])
-    return float(scores["crps"]), float(scores["coverage"][0]), seconds, fit.converged
+    where = {"lat": test["lat"], "lon": test["lon"]}
+    quantiles = fit.predict_summary(**where, quantiles=LEVELS, **QUIET)["quantiles"].to_numpy()
+    errors = quantiles - test["value"].to_numpy()
+    # The CRPS is twice the mean pinball loss.
+    crps = 2 * np.mean(((errors > 0) - np.array(LEVELS)[:, None]) * errors)
+    coverage = np.mean((errors[2] < 0) & (errors[-3] > 0))
+    print(f"{path.stem}, {model}: {crps:.4g}", file=sys.stderr, flush=True)
+    return crps, coverage, seconds, fit.converged
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
     parser.add_argument("models", nargs="*", default=list(MODELS)[1:])
+    for name, default in {"chains": 4, "tune": 500, "draws": 1000}.items():
+        parser.add_argument(f"--{name}", type=int, default=default)
     options = parser.parse_args()
+    SAMPLING.update(chains=options.chains, tune=options.tune, draws=options.draws)
     logging.disable(logging.INFO)
     warnings.simplefilter("ignore", ps.ConvergenceWarning)
     paths = sorted(options.folder.glob("*.csv"))

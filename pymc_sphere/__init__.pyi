@@ -28,6 +28,7 @@ from .models.needlet.term import Needlet as Needlet
 from .models.profiles import ConstantProfile as ConstantProfile
 from .models.profiles import CovariateProfile as CovariateProfile
 from .models.profiles import LatitudeSpline as LatitudeSpline
+from .models.profiles import LocalVariance as LocalVariance
 from .models.profiles import NaturalSpline as NaturalSpline
 from .models.term import BasisTerm as BasisTerm
 from .models.term import KernelTerm as KernelTerm

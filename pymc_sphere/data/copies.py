@@ -32,7 +32,9 @@ def places_of(sites: Sites) -> NDArray[np.intp]:
         return place
     spacing = np.ptp(points, axis=0).max() / np.sqrt(len(points))
     radius = min(_ROUNDING, _SHARE_OF_SPACING * spacing)
-    pairs = KDTree(points, balanced_tree=False).query_pairs(radius, output_type="ndarray")
+    pairs = KDTree(points, balanced_tree=False, compact_nodes=False).query_pairs(
+        radius, output_type="ndarray"
+    )
     links = coo_array((np.ones(len(pairs)), pairs.T), shape=(len(points),) * 2)
     return connected_components(links, directed=False)[1][place]
 

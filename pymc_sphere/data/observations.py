@@ -1,5 +1,7 @@
 """A field as a list of sites with values: the form in which a model sees it."""
 
+import dataclasses
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Self
 
@@ -29,12 +31,29 @@ class Points:
 
     sites: Sites
     covariates: dict[str, NDArray]
+    #: The points that these were picked from, and how.
+    origin: "tuple[Points, slice | NDArray] | None" = None
+    _derived: dict[Hashable, Array] = dataclasses.field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.sites)
 
     def __getitem__(self, index: slice | NDArray) -> "Points":
-        return Points(self.sites[index], {k: v[index] for k, v in self.covariates.items()})
+        return Points(
+            self.sites[index], {k: v[index] for k, v in self.covariates.items()}, (self, index)
+        )
+
+    def derived(self, key: Hashable, compute: Callable[[Sites], Array]) -> Array:
+        """Return a costly array with a row for each site. It is kept, and serves subsets too."""
+        if key not in self._derived:
+            whole, index = self.origin or (self, slice(None))
+            known = whole._derived.get(key)
+            self._derived[key] = compute(self.sites) if known is None else known[index]
+        return self._derived[key]
+
+    def column(self, name: str) -> Array:
+        """Return the latitudes, or a covariate that holds numbers."""
+        return self.sites.lat if name == "lat" else self.matrix((name,))[:, 0]
 
     def matrix(self, names: tuple[str, ...]) -> Array:
         """Return the named covariates, which must be numbers, as columns."""

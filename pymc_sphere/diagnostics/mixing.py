@@ -70,7 +70,7 @@ def _blocks(fit: Fit) -> dict[str, Array]:
     posterior, blocks = fit.idata["posterior"], {}
     shape = *map(len, fit.state.samples.values()), -1
     state = fit.state
-    for name in state.latents:
+    for name in state.latents | state.parts.fields:
         if name in posterior:
             draws = posterior[name].transpose("chain", "draw", ...).to_numpy().reshape(shape)
             blocks[name] = draws[..., _spread(draws.shape[-1])]

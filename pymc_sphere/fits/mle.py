@@ -20,6 +20,7 @@ from pymc_sphere.fits.convergence import ConvergenceWarning
 from pymc_sphere.fits.parts import Parts, Predictor, bind
 from pymc_sphere.fits.prediction import FittedModel
 from pymc_sphere.fits.state import State
+from pymc_sphere.inference.local import LocalMoves
 from pymc_sphere.inference.marginal import Marginal
 from pymc_sphere.inference.optimize import maximize
 from pymc_sphere.inference.ridge import find_modes
@@ -28,6 +29,8 @@ from pymc_sphere.solvers.regression import Likelihood, Parameters, log_likelihoo
 from pymc_sphere.sphere.sites import Array
 
 _DRAWS = 1000
+# The most rounds of the search for a local variance.
+_ROUNDS = 25
 
 
 class Search:
@@ -37,13 +40,19 @@ class Search:
         with interpreted():
             pm_model = parts.build(data)
             self.hyper, structure = Hyperparameters(pm_model), Structure.of(pm_model)
-        self.likelihood_of, self._layout = structure.likelihood_of, parts.layout
+        self.likelihood_of, self._local = structure.likelihood_of, structure.local
+        self._layout = parts.layout | parts.fields
         self._offset, self._matrix = structure.offset, structure.matrix
 
-    def __call__(self, likelihood: Likelihood, start: Array) -> xr.DataTree:
-        """Climb from a start. Return the groups `estimates` and `maximum` of a saved fit."""
-        marginal = Marginal(self.hyper, likelihood)
-        vector, settled = maximize(marginal.profile_likelihood, start, likelihood.data.count)
+    def __call__(self, likelihood: Likelihood, start: Array | None = None) -> xr.DataTree:
+        """Climb from any start. Return the groups `estimates` and `maximum` of a saved fit."""
+        local = self._local and LocalMoves(self.hyper, self._local(likelihood))
+        hyper: Any = local.hyper if local else self.hyper
+        marginal = Marginal(hyper, likelihood)
+        # The posterior mode is a safe start: the likelihood alone is flat where a σ is tiny.
+        vector = find_modes(marginal)[0] if start is None or local else start
+        vector, calm = local.climb(marginal, vector, _ROUNDS) if local else (vector, True)
+        vector, settled = maximize(marginal.profile_likelihood, vector, likelihood.data.count)
         at = marginal.posterior(vector)
         raw, covariance = marginal.best_mean(at.parameters, at.solved)
         best = at.parameters | {"beta": self._offset + self._matrix @ raw}
@@ -55,9 +64,9 @@ class Search:
         root = self._matrix @ vectors * np.sqrt(np.maximum(eigenvalues, 0))
         maximum = {
             "log_likelihood": log_likelihood(likelihood.data, at.solved, raw),
-            "converged": int(settled),
+            "converged": int(settled and calm),
             "mean_factor": (("mean_row", "mean_column"), root),
-        } | {name: (f"{name}_entry", x.ravel()) for name, x in self.hyper.unravel(vector).items()}
+        } | {name: (f"{name}_entry", x.ravel()) for name, x in hyper.unravel(vector).items()}
         return xr.DataTree.from_dict({"estimates": estimates, "maximum": xr.Dataset(maximum)})
 
 
@@ -147,9 +156,7 @@ class MLEFit(FittedModel):
         parts, data = bind(model, field, mle=True)
         with working("Maximising the likelihood", progressbar), one_thread():
             search = Search(parts, data)
-            likelihood = search.likelihood_of(data.values)
-            # The posterior mode is a safe start: the likelihood alone is flat where a σ is tiny.
-            found = search(likelihood, find_modes(Marginal(search.hyper, likelihood))[0])
+            found = search(search.likelihood_of(data.values))
         self._hold(parts, data, field, found)
         self.state.search = search
         if not self.converged:
@@ -202,7 +209,7 @@ class MLEFit(FittedModel):
         ['beta[intercept]', 'sigma', 'length_scale', 'tau']
         """
         rows: dict[str, float] = {}
-        for name, values in self.estimates.items():
+        for name, values in self.estimates.drop_vars(self.state.parts.fields).items():
             labels = (
                 [f"[{label}]" for label in values[values.dims[0]].values] if values.dims else [""]
             )

@@ -58,8 +58,12 @@ class Parts(Protocol):
     #: The terms' names, and the coordinates of the field that the model reads.
     names: list[str]
     covariates: tuple[str, ...]
+    #: The names of the terms whose variance is not constant.
+    profiled: list[str]
     #: The parameters that are learned.
     layout: Layout
+    #: The weights of each local variance. They belong to a set, but are too many for a summary.
+    fields: Layout
     #: The sampled variables given which the field is Gaussian.
     mixing: list[str]
     #: Whether a posterior holds the field itself, as coefficients.
@@ -89,6 +93,9 @@ class Parts(Protocol):
 
     def simulator(self, points: Points) -> Simulator:
         """Prepare to draw fresh fields."""
+
+    def profile(self, name: str, sets: Parameters, points: Points) -> Array:
+        """Return a term's g, with shape (set, site)."""
 
     def variance(self, parameters: Parameters, points: Points) -> Array:
         """Return how the field's variance follows the profiles, up to a factor."""

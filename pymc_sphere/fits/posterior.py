@@ -30,7 +30,8 @@ class Posterior(State):
         self.idata, self.latents = as_datatree(idata).copy(), parts.latents(data)
         # Prediction reads the coefficients if they are the whole field, and else the weights.
         needed = {k: v for k, v in self.latents.items() if (k in parts.mixing) != parts.sampled}
-        self._read = parts.layout | needed
+        self._own = parts.layout | parts.fields
+        self._read = self._own | needed
         posterior = self.idata.children.get("posterior", xr.DataTree()).to_dataset()
         _check_posterior(posterior, self._read)
         own = self.idata.children.get("log_likelihood")
@@ -73,13 +74,13 @@ class Posterior(State):
     @property
     def sets(self) -> Parameters:
         """Every draw of the parameters."""
-        return self._stacked(self.parts.layout)
+        return self._stacked(self._own)
 
     @property
     def left_out(self) -> LeftOut:
         """Each observation given the others, and given the mixing weights."""
         mixing = {name: self.latents[name] for name in self.parts.mixing}
-        return LeftOut(self.parts, self.data, self._stacked(self.parts.layout | mixing))
+        return LeftOut(self.parts, self.data, self._stacked(self._own | mixing))
 
     @property
     def log_likelihood(self) -> xr.Dataset:

@@ -155,10 +155,13 @@ class FittedModel:
         )
         with one_thread():
             for part in track(parts, "Predicting", progressbar):
-                means, variances = predictor.moments(points[part], chosen)
-                sd = state.parts.family.sd(predictor.sets, points[part])[:, None]
+                means, variances = predictor.moments(here := points[part], chosen)
+                sd = state.parts.family.sd(predictor.sets, here)[:, None]
                 variances = variances + sd**2 * bool(noise and terms is None)
                 table[..., part] = mixtures.summarize(means, variances, levels)
+        return self._labelled(table, targets, levels, times)
+
+    def _labelled(self, table: Any, targets: Targets, levels: list, times: dict) -> xr.Dataset:
         return xr.Dataset(
             {
                 "mean": targets.label(table[0], times, self.field),
@@ -166,6 +169,56 @@ class FittedModel:
                 "quantiles": targets.label(table[2:], {"quantile": levels} | times, self.field),
             }
         )
+
+    def predict_profile(
+        self,
+        *,
+        lat: ArrayLike,
+        lon: ArrayLike,
+        grid: bool = False,
+        covariates: Covariates | None = None,
+        term: str | None = None,
+        quantiles: Sequence[float] = (0.05, 0.5, 0.95),
+    ) -> xr.Dataset:
+        """Summarise a term's variance profile g, by which its standard deviation is multiplied.
+
+        Parameters
+        ----------
+        lat, lon, grid, covariates, quantiles
+            As for `predict_summary`.
+        term : str, optional
+            The term's name. Needed only if several terms have a profile.
+
+        Returns
+        -------
+        xarray.Dataset
+            The variables `mean`, `sd` and `quantiles`. Under maximum likelihood, `sd` is zero.
+
+        Examples
+        --------
+        >>> import pymc_sphere as ps
+        >>> model = ps.GaussianNeedlet(levels=(2, 2), profile=ps.LatitudeSpline())
+        >>> fit = model.fit_mle(ps.data.winds()[0, 2::4, ::8])
+        >>> fit.predict_profile(lat=90, lon=0)["mean"].item()
+        1.0
+        """
+        parts, sets = self.state.parts, self.state.sets
+        if term is None and len(parts.profiled) != 1:
+            raise ValueError(
+                f"The terms with a profile are {parts.profiled}. Name one with term=, or fit again "
+                "with one such as profile=ps.LocalVariance()."
+            )
+        term = _checks.choice(parts.profiled[0] if term is None else term, "term", parts.names)
+        levels, where = _checks.probabilities(quantiles, "quantiles"), (lat, lon, grid, covariates)
+        targets = Targets.of(*where, parts.covariates, results=2 + len(levels), remedy="Use fewer.")
+        table = np.empty((2 + len(levels), 1, len(targets.points)))
+        for part in chunks(len(targets.points), 4 * len(sets["tau"]) + 1000):
+            g = parts.profile(term, sets, targets.points[part])[:, None]
+            table[..., part] = mixtures.summarize(g, np.zeros((len(g), 1, 1)), levels)
+        summary = self._labelled(table, targets, levels, {})
+        for variable in summary.values():
+            variable.attrs = {"long_name": "relative standard deviation"}
+        return summary
 
     def simulate(
         self,

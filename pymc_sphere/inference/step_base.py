@@ -13,6 +13,7 @@ from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from pymc_sphere import _checks
 from pymc_sphere._progress import working
 from pymc_sphere._threads import chain_threads
+from pymc_sphere.inference.local import LocalMoves, LocalState
 from pymc_sphere.inference.marginal import Marginal
 from pymc_sphere.inference.optimize import laplace_covariance
 from pymc_sphere.inference.ridge import Ridge, Straightened, find_modes
@@ -22,6 +23,8 @@ from pymc_sphere.sphere.sites import Array
 
 # Chains start this many posterior standard deviations apart, so that R-hat means something.
 _DISPERSION = 2.0
+# Tuning finishes the search for a local variance's mode, so a few rounds of it are enough.
+_ROUNDS = 3
 
 #: The hyperparameters, the mean's coefficients, the latent variables by name, and statistics.
 Swept = tuple[Array, Array, dict[str, Array], dict]
@@ -32,6 +35,7 @@ class SweeperState(DataClassState):
     """A chain's adaptive state."""
 
     iteration: int
+    local: LocalState | None
 
 
 class Sweeper(WithSamplingState, ABC):
@@ -47,6 +51,9 @@ class Sweeper(WithSamplingState, ABC):
             name: model.rvs_to_values[variable].name for name, variable in structure.latents.items()
         }
         self.hyper: Any = Hyperparameters(model)
+        self._whole, self._local, self.mixing = self.hyper, structure.local, structure.mixing
+        #: Whether there are basis terms, whose coefficients each sweep draws.
+        self.has_coefficients = any(name.endswith("c_raw") for name in structure.latents)
         if self.hyper.normal_mean is not None:
             self.mean_name = model.rvs_to_values[structure.parameters["mean"]].name
         self.prepare(model, structure)
@@ -61,8 +68,12 @@ class Sweeper(WithSamplingState, ABC):
 
     def target(self, likelihood: Likelihood) -> None:
         """Take up the data, and find where chains start."""
+        self.local = self._local and LocalMoves(self._whole, self._local(likelihood))
+        self.hyper = self.local.hyper if self.local else self._whole
         self.marginal, self.data = Marginal(self.hyper, likelihood), likelihood.data
         density, modes = self.marginal.log_posterior, find_modes(self.marginal)
+        if self.local:
+            modes = [self.local.climb(self.marginal, modes[0], _ROUNDS)[0]]
         if self.hyper.scan is None:
             self.mode, self.laplace = modes[0], laplace_covariance(density, modes[0])
         else:
@@ -75,14 +86,27 @@ class Sweeper(WithSamplingState, ABC):
     def reset_tuning(self) -> None:
         """Forget what was learned."""
         self.iteration = 0
+        if self.local:
+            self.local.reset_tuning()
 
     def advance(self, point: PointType) -> tuple[PointType, dict]:
         """Make one sweep from a PyMC point. Return the new values, and statistics."""
         vector = self.hyper.ravel(point)
         # PyMC does not jitter the start of a custom step. A start that the user chose stands.
         if self.tune and self.iteration == 0 and np.array_equal(vector, self.hyper.initial):
+            if self.local:
+                self.local.disperse(self.mode, self.rng)
             vector = self._dispersed_start()
+        elif self.local:
+            raw = [point[self.latent_names[x + "eta_raw"]] for x in self.local.local.prefixes]
+            self.local.hold(self.local.local.sd(self.hyper(vector)[1]) * np.concatenate(raw))
         vector, mean, latents, stats = self.sweep(vector, point)
+        if self.local:
+            weights = {name: np.exp(latents[name]) for name in self.mixing}
+            given = self.local.local.given(self.hyper(vector)[1] | weights, mean, latents)
+            latents |= self.local.local.split(
+                self.local.move(vector, given, self.rng, self.tune), "eta_raw"
+            )
         self.iteration += 1
         updates = self.hyper.unravel(vector)
         updates |= {self.latent_names[name]: value for name, value in latents.items()}

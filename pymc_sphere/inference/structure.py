@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -57,6 +57,8 @@ class Structure:
     #: The data, with shape (replicate, site), and the likelihood of any values with their gaps.
     values: Array
     likelihood_of: Callable[[Array], Likelihood]
+    #: Takes a likelihood to that of the local variances, if there are any.
+    local: Callable[[Likelihood], Any] | None = None
     rugged: Rugged | None = None
 
     @cached_property
@@ -192,6 +194,13 @@ class Hyperparameters:
             if variable in own - others
             for position in range(span.start, span.stop)
         ]
+
+    def separate(self, *names: str) -> bool:
+        """Say whether the named parameters share no variable with the others."""
+        own = set().union(*(self._sources[name] for name in names))
+        return not any(
+            own & sources for name, sources in self._sources.items() if name not in names
+        )
 
     def varies(self, name: str) -> bool:
         """Say whether a parameter is inferred."""

@@ -6,6 +6,7 @@ from .needlet.term import Needlet as Needlet
 from .profiles import ConstantProfile as ConstantProfile
 from .profiles import CovariateProfile as CovariateProfile
 from .profiles import LatitudeSpline as LatitudeSpline
+from .profiles import LocalVariance as LocalVariance
 from .profiles import NaturalSpline as NaturalSpline
 from .term import BasisTerm as BasisTerm
 from .term import KernelTerm as KernelTerm

@@ -22,6 +22,7 @@ _PROFILES = (
     profiles.LatitudeSpline,
     profiles.NaturalSpline,
     profiles.CovariateProfile,
+    profiles.LocalVariance,
 )
 _CLASSES = {kind.__name__: kind for kind in (*TERMS, *_PROFILES, Model, UnsavedPrior)}
 

@@ -14,11 +14,11 @@ from pymc_sphere.inference.marginal_step import MarginalStep
 from pymc_sphere.inference.structure import Rugged
 from pymc_sphere.models.distributions import is_distribution
 from pymc_sphere.models.priors import Range, Scope, Tensor, Tensors, fixed_values, range_under
-from pymc_sphere.models.profiles import Scale, Scaling
+from pymc_sphere.models.profiles import Scale, scaling_of
 from pymc_sphere.solvers.regression import Parameters, Regression
-from pymc_sphere.sphere.sites import Sites
+from pymc_sphere.sphere.sites import Array, Sites
 
-_RESERVED = "tau", "beta", "eta", "mean", "c", "c_raw", "raw"
+_RESERVED = "tau", "beta", "eta", "eta_sd", "eta_range", "eta_raw", "mean", "c", "c_raw", "raw"
 
 
 class Company(NamedTuple):
@@ -29,6 +29,8 @@ class Company(NamedTuple):
     components: Sequence[Any]
     automatic_mean: bool
     quiet: bool
+    #: The data at the points, with shape (replicate, site), if there are any.
+    values: Array | None
 
 
 class Component(ABC):
@@ -44,7 +46,7 @@ class Component(ABC):
     def __init__(self, term: Any, prefix: str = "", position: int = 0) -> None:
         """`position` counts the earlier terms of the same class."""
         self.term, self.prefix, self.position = term, prefix, position
-        self.scaling = Scaling(term.profile)
+        self.scaling = scaling_of(term.profile)
 
     def default_priors(self, scale: float, sites: Sites | None) -> dict[str, Tensor]:
         """Return the priors of the term's own parameters. Without sites, only their kinds count."""
@@ -68,9 +70,9 @@ class Component(ABC):
         """The term's own parameters that take a prior, with the values that they can take."""
         return {name: range_under(x) for name, x in self.default_priors(1.0, None).items()}
 
-    def declare(self, scope: Scope, sites: Sites) -> Tensors:
+    def declare(self, scope: Scope, points: Points) -> Tensors:
         """Declare the term's own parameters."""
-        priors = self.default_priors(scope.scale, sites)
+        priors = self.default_priors(scope.scale, points.sites)
         return {name: scope.parameter(name, prior) for name, prior in priors.items()}
 
     @property
@@ -82,6 +84,11 @@ class Component(ABC):
     def fixed(self) -> dict[str, Any]:
         """The parameters that have a fixed value, and so are not in the posterior."""
         return fixed_values(self.term.priors)
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        """The coordinates of the field that the term reads."""
+        return self.scaling.covariates
 
     def settled(self, company: Company) -> Any:
         """Return the term with its automatic options settled."""

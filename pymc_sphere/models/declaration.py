@@ -12,6 +12,7 @@ from pytensor.graph.traversal import ancestors, toposort
 from pymc_sphere.data.observations import Observations, Points
 from pymc_sphere.inference.structure import Structure
 from pymc_sphere.models.covariances.base import Known, part_of
+from pymc_sphere.models.local import LocalLikelihood
 from pymc_sphere.models.mean import DeclaredMean
 from pymc_sphere.models.priors import Scope, Tensor, Tensors, refuse_foreign_variables
 from pymc_sphere.models.sum import Sum
@@ -60,7 +61,7 @@ def _scopes(model: Sum, prefix: str, location: float, scale: float) -> dict[Any,
 def _parameters(model: Sum, scopes: dict, points: Points) -> tuple[Tensors, DeclaredMean]:
     mean, parameters = model.mean.declare(scopes[None], points), Tensors()
     for part in model.components.values():
-        own = part.scaling.declare(scopes[part]) | part.declare(scopes[part], points.sites)
+        own = part.scaling.declare(scopes[part]) | part.declare(scopes[part], points)
         parameters |= {part.prefix + name: tensor for name, tensor in own.items()}
     return parameters, mean
 
@@ -125,6 +126,9 @@ def build(model: Sum, data: Observations, owner: Any = None) -> pm.Model:
         details = model, pm_model.observed_RVs[0].name, points, every, leading, known, True
         _record(pm_model.basic_RVs, (owner, model.model), *details)
     rugged = (part.rugged(points.sites, partial(model.regression, data)) for part in parts)
+    for part in model.locals:
+        del parameters[part.prefix + "eta"]
+        latents[part.prefix + "eta_raw"] = parameters.pop(part.prefix + "eta_raw")
     Structure(
         observed=list(pm_model.observed_RVs),
         parameters=parameters | {"mean": mean.raw},
@@ -134,6 +138,7 @@ def build(model: Sum, data: Observations, owner: Any = None) -> pm.Model:
         matrix=mean.matrix,
         values=data.values,
         likelihood_of=partial(model.likelihood, data, mean),
+        local=partial(LocalLikelihood, model, points) if model.locals else None,
         rugged=next(filter(None, rugged), None),
     ).attach(pm_model)
     return pm_model

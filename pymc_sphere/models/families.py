@@ -12,15 +12,22 @@ from pymc_sphere.models.priors import Scope, Tensors
 
 @dataclass(frozen=True)
 class Normal:
-    """Independent normal noise, whose standard deviation is τ."""
+    """Independent normal noise, whose standard deviation is τ, or τ times a local variance's g."""
 
     #: The least τ by default, as a share of the priors' scale. It keeps the posterior proper for
     #: data that the model can fit exactly.
     floor: float
 
-    #: The parameters, and whether the noise has one variance everywhere.
+    #: The component whose profile scales the noise too, if there is one.
+    follows: Any = None
+
+    #: The parameters.
     names = ("tau",)
-    uniform = True
+
+    @property
+    def uniform(self) -> bool:
+        """Whether the noise has one variance everywhere."""
+        return self.follows is None
 
     def declare(self, scope: Scope) -> Tensors:
         """Declare the parameters."""
@@ -29,8 +36,5 @@ class Normal:
 
     def sd(self, parameters: dict[str, Any], points: Points, xp: Any = np) -> Any:
         """Return the noise's sd along a last axis, of length 1 if uniform. Sets may be stacked."""
-        return (
-            parameters["tau"] * np.ones(1)
-            if xp is not np
-            else np.expand_dims(parameters["tau"], -1)
-        )
+        tau = np.expand_dims(parameters["tau"], -1) if xp is np else parameters["tau"]
+        return tau * (np.ones(1) if self.uniform else self.follows.scale(points)(parameters, xp))

@@ -9,8 +9,9 @@ import numpy as np
 from pymc_sphere._progress import log
 from pymc_sphere.data.observations import Points
 from pymc_sphere.models.component import Company, Component
-from pymc_sphere.models.pairs import NeedsSitesError, Pairs
+from pymc_sphere.models.pairs import NeedsSitesError, Pairs, table_nodes
 from pymc_sphere.solvers.regression import Parameters
+from pymc_sphere.solvers.vecchia_kernels import cubics
 
 #: What neighbors="auto" takes beyond this many sites. docs/vecchia.md has the errors behind it.
 MOST_EXACT, NEIGHBORS = 2000, 48
@@ -33,6 +34,19 @@ class KernelComponent(Component):
                 "in the shape of pairs.chord."
             )
         return values
+
+    def table(self, parameters: dict[str, Any], xp: Any = np) -> Any:
+        """Tabulate the covariance over the distance that `metric` measures."""
+        return cubics(self.evaluate(parameters, table_nodes(), xp), xp)
+
+    def metric(self, parameters: dict[str, Any]) -> dict[str, Any]:
+        """Return the weights in the squared distance: of the chord, "", and of each coordinate."""
+        return {"": 1.0}
+
+    @property
+    def stretch(self) -> dict[str, float]:
+        """The radii that a unit of each further coordinate counts for, in choosing neighbours."""
+        return {}
 
     @property
     def neighbors(self) -> Any:

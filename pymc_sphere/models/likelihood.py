@@ -112,7 +112,7 @@ class BasisLikelihood:
         return drawn, variance
 
     def draw(
-        self, solved: Solved, parameters: Parameters, mean: Array, rng: np.random.Generator
+        self, solved: Solved, parameters: Parameters, mean: Array, rng: np.random.Generator | None
     ) -> dict[str, Array]:
         """Draw each term's standardised coefficients, by their name in the model."""
         drawn, variance = self.coefficients(solved, parameters, mean, rng)

@@ -351,10 +351,12 @@ def _with(model: Declarable, terms: list, **options: Any) -> Any:
     return replace(terms[0], **options)
 
 
-def assemble(model: Declarable, points: Points, *, quiet: bool = False) -> Assembly:
+def assemble(
+    model: Declarable, points: Points, values: Any = None, *, quiet: bool = False
+) -> Assembly:
     """Settle the options that depend on the data, and take the model apart."""
     parts, automatic = list(components_of(model).values()), model.mean_degree == "auto"
-    terms = [part.settled(Company(points, parts, automatic, quiet)) for part in parts]
+    terms = [part.settled(Company(points, parts, automatic, quiet, values)) for part in parts]
     degree = max(component_of(term).mean_degrees[0] for term in terms)
     settled = _with(model, terms, mean_degree=degree if automatic else model.mean_degree)
     return Assembly(settled, components_of(settled), points)
@@ -378,4 +380,4 @@ def _bind(
     parts = list(components_of(model).values())
     data = Observations.of(field, covariates_of(model, parts), quiet=quiet)
     data = parts[0].alone(data, quiet=quiet) if len(parts) == 1 else data
-    return assemble(model, data.points, quiet=quiet), data
+    return assemble(model, data.points, data.values, quiet=quiet), data

@@ -1,13 +1,14 @@
 """The pairs of sites at which a kernel term gives its covariance."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Self
 
 import numpy as np
 from scipy.spatial.distance import pdist
 
 from pymc_sphere.data.observations import Points
+from pymc_sphere.solvers.vecchia_kernels import table_chords
 from pymc_sphere.sphere.sites import Array, Sites
 
 
@@ -26,17 +27,19 @@ class Pairs:
         The two sites of each pair, each with the arrays `lat` and `lon` in degrees.
     """
 
-    def __init__(self, chord: Array, ends: Callable[[], tuple[Sites, Sites]] | None = None) -> None:
-        self.chord, self._list_ends = chord, ends
+    def __init__(
+        self, chord: Array, ends: Callable[[], tuple[Points, Points]] | None = None
+    ) -> None:
+        self.chord, self._list_ends, self._squares = chord, ends, dict[str, Array]()
 
     @classmethod
     def among(cls, points: Points) -> Self:
         """Pair each site with every later one, and then each with itself."""
         sites, own = points.sites, np.arange(len(points))
 
-        def ends() -> tuple[Sites, Sites]:
+        def ends() -> tuple[Points, Points]:
             first, second = np.hstack([np.triu_indices(len(own), 1), [own, own]])
-            return sites[first], sites[second]
+            return points[first], points[second]
 
         return cls(np.append(pdist(sites.vectors), np.zeros(len(own))), ends)
 
@@ -44,19 +47,19 @@ class Pairs:
     def between(cls, rows: Points, columns: Points) -> Self:
         """List the entries of a matrix, row by row."""
 
-        def ends() -> tuple[Sites, Sites]:
+        def ends() -> tuple[Points, Points]:
             first, second = np.divmod(np.arange(len(rows) * len(columns)), len(columns))
-            return rows.sites[first], columns.sites[second]
+            return rows[first], columns[second]
 
         return cls(rows.sites.chords(columns.sites).ravel(), ends)
 
     @classmethod
     def same(cls, points: Points) -> Self:
         """Pair each site with itself."""
-        return cls(np.zeros(len(points)), lambda: (points.sites, points.sites))
+        return cls(np.zeros(len(points)), lambda: (points, points))
 
     @cached_property
-    def _ends(self) -> tuple[Sites, Sites]:
+    def _ends(self) -> tuple[Points, Points]:
         if self._list_ends is None:
             raise NeedsSitesError(
                 "Vecchia's approximation needs every kernel term to depend on the chord alone. "
@@ -67,9 +70,23 @@ class Pairs:
     @property
     def first(self) -> Sites:
         """The first site of each pair."""
-        return self._ends[0]
+        return self._ends[0].sites
 
     @property
     def second(self) -> Sites:
         """The second site of each pair."""
-        return self._ends[1]
+        return self._ends[1].sites
+
+    def squares(self, name: str) -> Array:
+        """Return the squared differences of a coordinate, or for "" the squared chords."""
+        if name not in self._squares:
+            ends = self._list_ends() if name and self._list_ends else None
+            apart = self.chord if ends is None else ends[0].column(name) - ends[1].column(name)
+            self._squares[name] = apart**2
+        return self._squares[name]
+
+
+@cache
+def table_nodes() -> Pairs:
+    """Return the distances at which a covariance is tabulated."""
+    return Pairs(table_chords())

@@ -1,7 +1,8 @@
 """Variance profiles: the field's standard deviation is g(s) = exp(b(s)'η) times a constant."""
 
+import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
@@ -15,7 +16,8 @@ from pymc_sphere import _checks
 from pymc_sphere.data.observations import Points
 from pymc_sphere.data.targets import Covariates, points_at
 from pymc_sphere.models.options import expression, settle
-from pymc_sphere.models.priors import SIGNED, Scope, Tensors
+from pymc_sphere.models.priors import POSITIVE, SIGNED, Scope, Tensors
+from pymc_sphere.solvers import expansion
 from pymc_sphere.sphere.sites import Array, as_floats
 
 
@@ -214,6 +216,61 @@ class CovariateProfile(Profile):
         return (points.matrix(self._covariates) - np.array(self.center)) / np.array(self.scale)
 
 
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class LocalVariance(Profile):
+    """A standard deviation that varies smoothly from place to place, as the data say.
+
+    log g is itself a Gaussian random field, with a mean of zero over the data's sites. Its standard
+    deviation `eta_sd` and its range `eta_range` are learned, and the default prior of the first
+    pulls it toward zero, where the term is stationary. `fit.predict_profile` maps g.
+
+    Parameters
+    ----------
+    noise : bool, default True
+        Whether g scales the noise too, as suits real fields, whose noise is mostly detail too fine
+        to resolve. In a sum, the noise follows the first term that asks for it.
+
+    Examples
+    --------
+    >>> import pymc_sphere as ps
+    >>> model = ps.Matern(kappa=1.5, profile=ps.LocalVariance())
+    >>> mle = model.fit_mle(ps.data.winds()[0, 2::4, ::8], progressbar=False)
+    >>> list(mle.summary().index)
+    ['beta[intercept]', 'eta_sd', 'eta_range', 'sigma', 'length_scale', 'tau']
+    """
+
+    noise: bool = True
+    #: The functions that span log g, and a checksum of the sites that they were made for.
+    functions: Mapping[str, Any] | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.noise, bool):
+            raise TypeError(f"noise must be True or False; got {self.noise!r}.")
+
+    def basis(
+        self, *, lat: ArrayLike, lon: ArrayLike | None = None, covariates: Covariates | None = None
+    ) -> Array:
+        """Evaluate the basis, as for any profile. Take this one from a fit's model."""
+        if self.functions is None or lon is None:
+            raise ValueError(
+                "This basis needs lon= and a fit: use fit.predict_profile(lat=, lon=)."
+            )
+        return self._basis(points_at(lat, lon, covariates, ()))
+
+    def _resolved(self, points: Points) -> Self:
+        checksum = zlib.crc32(np.array([points.sites.lat, points.sites.lon]).data)
+        if self.functions is not None and self.functions["sites"] == checksum:
+            return self
+        return replace(
+            self, functions=expansion.expand(points.sites.distinct()[0]) | {"sites": checksum}
+        )
+
+    def _basis(self, points: Points) -> Array:
+        own = self.functions or {}
+        key = zlib.crc32(np.ascontiguousarray(own["offsets"]).data), own["sites"]
+        return points.derived(key, lambda sites: expansion.functions(own, sites.vectors))
+
+
 class LatitudeBasis(NamedTuple):
     """A profile's basis, where it is a function of latitude that is smooth between knots."""
 
@@ -241,6 +298,9 @@ class Scale(NamedTuple):
 
 class Scaling:
     """What the rest of the package needs of a profile."""
+
+    #: Whether η is itself a random field, and whether g then scales the noise.
+    local = with_noise = False
 
     def __init__(self, profile: Profile) -> None:
         self.profile, self.covariates = profile, profile._covariates
@@ -274,11 +334,54 @@ class Scaling:
         return LatitudeBasis(knots, lambda lat: self.profile.basis(lat=lat))
 
     def declare(self, scope: Scope) -> Tensors:
-        """Declare η."""
+        """Declare η, and whatever lies behind it."""
         if not self.ranges:
             return {"eta": pt.zeros(0)}
         dims = (scope.dim("profile_term", self.labels),)
         return {"eta": scope.parameter("eta", pm.Normal.dist(0, 2), dims)}
+
+
+class LocalScaling(Scaling):
+    """The same for a local variance, whose η is a latent variable."""
+
+    local = True
+
+    def __init__(self, profile: LocalVariance) -> None:
+        super().__init__(profile)
+        self.with_noise, self._functions = profile.noise, profile.functions or {}
+        self.ranges = {"eta_sd": POSITIVE, "eta_range": POSITIVE}
+
+    @property
+    def labels(self) -> range:
+        """The labels of η."""
+        return range(1, len(self._functions["offsets"]) + 1)
+
+    @property
+    def layout(self) -> dict[str, dict[str, Any]]:
+        """The parameters."""
+        return {name: {} for name in self.ranges}
+
+    def sd(self, parameters: dict[str, Any], xp: Any = np) -> Any:
+        """Return the prior standard deviations of η."""
+        return expansion.spectrum(
+            self._functions, parameters["eta_sd"], parameters["eta_range"], xp
+        )
+
+    def declare(self, scope: Scope) -> Tensors:
+        """Declare η, non-centred."""
+        dims, centre = (scope.dim("profile_term", self.labels),), np.log(self._functions["reach"])
+        parameters = {
+            "eta_sd": scope.parameter("eta_sd", pm.Exponential.dist(2)),
+            "eta_range": scope.parameter("eta_range", pm.LogNormal.dist(centre, 1)),
+            "eta_raw": pm.Normal(scope.prefix + "eta_raw", shape=scope.shape(dims), dims=dims),
+        }
+        eta = self.sd(parameters, pt) * parameters["eta_raw"]
+        return parameters | {"eta": pm.Deterministic(scope.prefix + "eta", eta, dims=dims)}
+
+
+def scaling_of(profile: Profile) -> Any:
+    """Return a profile's `Scaling`."""
+    return LocalScaling(profile) if isinstance(profile, LocalVariance) else Scaling(profile)
 
 
 def spreads(columns: Array, names: Sequence[str]) -> list[float]:

@@ -34,7 +34,8 @@ def describe(value: Any, name: str = "", arrays: dict[str, xr.Variable] | None =
     if isinstance(value, list | tuple):
         return [describe(item, f"{name}_{k}", arrays) for k, item in enumerate(value)]
     if is_dataclass(value) and is_ours(type(value)):
-        return describe_options(value, {x.name: getattr(value, x.name) for x in fields(value)})
+        kept = (x.name for x in fields(value) if x.repr or arrays is not None)
+        return describe_options(value, {k: getattr(value, k) for k in kept}, f"{name}_", arrays)
     value = value.item() if isinstance(value, np.number | np.bool_) else value
     return value if value is None or isinstance(value, str | int | float) else _UNSAVED
 

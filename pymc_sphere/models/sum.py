@@ -37,7 +37,7 @@ def prefixed(layout: Layout, prefix: str) -> Layout:
 
 def covariates_of(model: Any, components: Sequence[Component]) -> tuple[str, ...]:
     """Name the coordinates that the mean and the profiles read."""
-    names = [*model.covariates, *(name for part in components for name in part.scaling.covariates)]
+    names = [*model.covariates, *(name for part in components for name in part.covariates)]
     return tuple(dict.fromkeys(names))
 
 
@@ -53,7 +53,14 @@ class Sum:
         self.mixing = [part.prefix + name for part in parts for name in part.mixing]
         zonal = max(part.mean_degrees[1] for part in parts)
         self.mean = LinearMean.of(model.mean_degree, tuple(model.covariates), zonal, points)
-        self.family = Normal(max(part.noise_floor for part in parts))
+        self.profiled = [name for name, part in components.items() if part.scaling.ranges]
+        self.locals = [part for part in parts if part.scaling.local]
+        follows = next((part for part in parts if part.scaling.with_noise), None)
+        self.family = Normal(max(part.noise_floor for part in parts), follows)
+        self.fields: Layout = {
+            part.prefix + "eta": {part.prefix + "profile_term": part.scaling.labels}
+            for part in self.locals
+        }
 
         given = model.priors if isinstance(model.priors, dict) else {}
         self.free_mean = model.mean_degree is not None and "beta" not in given
@@ -146,6 +153,11 @@ class Sum:
             return fields + covariance.simulate(parameters, count, rng) if self.kernels else fields
 
         return simulate
+
+    def profile(self, name: str, sets: Parameters, points: Points) -> Array:
+        """Return a term's g, with shape (set, site)."""
+        shape = len(sets["tau"]), len(points)
+        return np.broadcast_to(self.components[name].scale(points)(sets), shape)
 
     def variance(self, parameters: Parameters, points: Points) -> Array:
         """Return how the field's variance follows the profiles, up to a factor."""

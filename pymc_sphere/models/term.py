@@ -39,7 +39,8 @@ class Term(Declarable):
         if not isinstance(self.profile, Profile):
             raise TypeError(
                 "profile must be ps.ConstantProfile(), ps.LatitudeSpline(...), "
-                f"ps.NaturalSpline(...) or ps.CovariateProfile(...); got {self.profile!r}."
+                "ps.NaturalSpline(...), ps.CovariateProfile(...) or ps.LocalVariance(); got "
+                f"{self.profile!r}."
             )
         word = isinstance(self.name, str) and self.name.isidentifier() and self.name != MEAN
         if self.name is not None and not word:

@@ -19,8 +19,11 @@ from pymc_sphere.reporting.blocks import Picture, Section, Table, cell
 
 _MEANINGS = {
     "alpha": "how fast σ falls from level to level",
+    "along_scale": "range of correlation along a coordinate, in its units",
     "beta": "a coefficient of the mean",
     "eta": "a coefficient of the variance profile",
+    "eta_range": "range of the local variance, in sphere radii",
+    "eta_sd": "how much the local variance changes: the sd of log g",
     "kappa": "smoothness",
     "length_scale": "range of correlation, in sphere radii",
     "nu": "degrees of freedom: fewer mean heavier tails",
@@ -147,4 +150,10 @@ def prediction_section(fit: Fit | MLEFit, coastlines: bool, show: bool) -> Secti
     if len(fit.state.parts.names) > 1:
         figure = plot_terms(fit, coastlines=coastlines, progressbar=show)
         pictures.append(Picture.of(figure, f"The parts that add up to the predicted mean{when}."))
+    for name in fit.state.parts.profiled:
+        g = fit.predict_profile(**where, term=name, quantiles=[0.5])["quantiles"][0]
+        ax = plot_map(g, title=f"How the variation of {name} changes", cmap="magma_r", **style)
+        pictures.append(
+            Picture.of(ax.figure, f"The median of g, which multiplies the term {name}.")
+        )
     return Section("Predictions", finding, pictures)

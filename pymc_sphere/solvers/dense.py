@@ -1,8 +1,12 @@
 """Covariances that are written out in full, or as their diagonal."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from pymc_sphere.solvers import linalg
+from pymc_sphere.solvers.regression import Slopes
 from pymc_sphere.sphere.sites import Array
 
 #: The share of a site's variance that is added to it, so that the error of a tabulated
@@ -24,6 +28,10 @@ class DiagonalFactor:
         """Return the inverse times the columns, and its diagonal."""
         return columns / self._sd[:, None] ** 2, self._sd**-2.0
 
+    def solver(self) -> Callable[[Array], Array]:
+        """Prepare to apply the inverse many times."""
+        return lambda columns: self.precision(columns)[0]
+
 
 class DenseFactor:
     """The Cholesky factor of a matrix, which it overwrites."""
@@ -38,3 +46,16 @@ class DenseFactor:
     def precision(self, columns: Array) -> tuple[Array, Array]:
         """Return the inverse times the columns, and its diagonal."""
         return linalg.solve(self._lower, columns), linalg.inverse(self._lower).diagonal()
+
+    def solver(self) -> Callable[[Array], Array]:
+        """Prepare to apply the inverse many times."""
+        return partial(linalg.solve, self._lower)
+
+    def slopes(self, columns: Array, terms: list[Array]) -> Slopes:
+        """Differentiate the log density of independent columns, given each term's covariance."""
+        solved, count = linalg.solve(self._lower, columns), columns.shape[1]
+        lower = np.tril(linalg.inverse(self._lower))
+        twice = solved @ solved.T - count * (lower + np.tril(lower, -1).T)
+        height = -(np.vdot(columns, solved) + count * linalg.log_determinant(self._lower)) / 2
+        by_terms = np.array([np.vecdot(twice, term) for term in terms])
+        return Slopes(float(height), -solved, by_terms, twice.diagonal() / 2)

@@ -4,6 +4,7 @@ Every model here is Gaussian given its parameters (and the mixing weights), with
 likelihood depends on the data through log det Σ and the moments [z X]' Σ⁻¹ [z X] alone.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -88,6 +89,16 @@ class Solved(NamedTuple):
     factors: Any = None
 
 
+class Slopes(NamedTuple):
+    """The log density of independent columns, up to a constant, and its gradients."""
+
+    height: float
+    by_columns: Array
+    #: In the log of each term's scale, with shape (term, site), and in the diagonal alone.
+    by_terms: Array
+    by_diagonal: Array
+
+
 class Factor(Protocol):
     """A covariance R among one group's sites, ready to solve with. Any call may fail to factor."""
 
@@ -96,6 +107,9 @@ class Factor(Protocol):
 
     def precision(self, columns: Array) -> tuple[Array, Array]:
         """Return R⁻¹ times the columns, and the diagonal of R⁻¹."""
+
+    def solver(self) -> Callable[[Array], Array]:
+        """Prepare to apply R⁻¹ to columns many times."""
 
 
 class Likelihood(Protocol):

@@ -4,6 +4,7 @@ The joint density is a product of conditional densities, each cut down to a few 
 1988, JRSS B 50). That is again a normal distribution, with the sparse precision W'W.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,10 @@ from scipy.sparse import csr_array
 
 from pymc_sphere.solvers import vecchia_kernels as kernels
 from pymc_sphere.solvers.dense import JITTER
-from pymc_sphere.solvers.regression import Index
+from pymc_sphere.solvers.regression import Index, Slopes
 from pymc_sphere.solvers.vecchia_blocks import Blocks, NeighbourSearch, ordered_blocks
 from pymc_sphere.solvers.vecchia_kernels import Tabulated
-from pymc_sphere.sphere.sites import Array, Sites
+from pymc_sphere.sphere.sites import Array, distinct_rows
 
 
 def variance(tables: Any, scales: Any) -> Any:
@@ -22,9 +23,9 @@ def variance(tables: Any, scales: Any) -> Any:
     return (tables[:, 0, 0][:, None] * scales**2).sum(axis=0)
 
 
-def noisy(tables: Any, scales: Any, noise: Any = 0.0) -> Tabulated:
+def noisy(tables: Any, scales: Any, metric: Any, noise: Any = 0.0) -> Tabulated:
     """Return the covariance of the terms, with noise of the given variance."""
-    return Tabulated(tables, scales, variance(tables, scales) * (1 + JITTER) + noise)
+    return Tabulated(tables, scales, variance(tables, scales) * (1 + JITTER) + noise, metric)
 
 
 def whitening_matrix(blocks: Blocks, kernel: Tabulated) -> csr_array:
@@ -67,6 +68,25 @@ class VecchiaFactor:
         diagonal = _definite(np.bincount(matrix.indices, matrix.data**2))
         return matrix.T @ (matrix @ columns), diagonal
 
+    def solver(self) -> Callable[[Array], Array]:
+        """Prepare to apply W'W many times."""
+        matrix = whitening_matrix(self._blocks, self._kernel)
+        _definite(matrix.data)
+        transposed = matrix.T
+        return lambda columns: transposed @ (matrix @ columns)
+
+    def slopes(self, columns: Array) -> Slopes:
+        """Differentiate the log density of independent columns."""
+        (whitened, log_determinant), kernel = self.whiten(columns), self._kernel
+        half, columns = columns.shape[1] / 2, np.ascontiguousarray(columns)
+        _, by_scales, by_diagonal, _, by_columns = kernels.whiten_pullback(
+            self._blocks, kernel, columns, -whitened, -half
+        )
+        own = kernel.tables[:, 0, :1] * kernel.scales**2 * (1 + JITTER)
+        by_terms = kernel.scales * by_scales + 2 * own * by_diagonal
+        height = -np.square(whitened).sum() / 2 - half * log_determinant
+        return Slopes(height, by_columns, by_terms, by_diagonal)
+
 
 class VecchiaField:
     """One term's field, without noise or profile. Repeated sites are one place, with one value.
@@ -75,18 +95,18 @@ class VecchiaField:
     to the known sites is then as good as kriging's, however smooth the field is.
     """
 
-    def __init__(self, sites: Sites, neighbors: int, known: int | None = None) -> None:
-        places, self.place = sites.distinct()
+    def __init__(self, points: Array, neighbors: int, known: int | None = None) -> None:
+        places, self.place = distinct_rows(points)
         last = np.setdiff1d(self.place, self.place[:known])
         self.blocks, self.size = ordered_blocks(places, neighbors, last), len(places)
 
-    def kernel(self, table: Any) -> Tabulated:
+    def kernel(self, table: Any, metric: Any) -> Tabulated:
         """Return the covariance among the places."""
-        return noisy(table[None], np.ones((1, self.size)))
+        return noisy(table[None], np.ones((1, self.size)), metric[None])
 
-    def factor(self, table: Array) -> csr_array:
+    def factor(self, table: Array, metric: Array) -> csr_array:
         """Return the W of the field itself."""
-        matrix = whitening_matrix(self.blocks, self.kernel(table))
+        matrix = whitening_matrix(self.blocks, self.kernel(table, metric))
         _definite(matrix.data)
         return matrix
 
@@ -98,13 +118,13 @@ class VecchiaField:
 class Neighbourhoods:
     """The data near any new sites. Values at one place count as one neighbour, by their mean."""
 
-    def __init__(self, sites: Sites, neighbors: int) -> None:
-        places, self._place = sites.distinct()
+    def __init__(self, points: Array, neighbors: int) -> None:
+        places, self._place = distinct_rows(points)
         self._search = NeighbourSearch(places, neighbors)
 
-    def of(self, new: Sites) -> tuple[Index, Index, Blocks]:
+    def of(self, new: Array) -> tuple[Index, Index, Blocks]:
         """Return the sites that are used, each one's point in the blocks, and the blocks."""
-        places, blocks = self._search(new.vectors)
+        places, blocks = self._search(new)
         used = np.flatnonzero(np.isin(self._place, places))
         return used, np.searchsorted(places, self._place[used]), blocks
 
@@ -128,7 +148,7 @@ def pooled(old: Tabulated, new: Tabulated, place: Index, xp: Any = np) -> tuple[
     scales = add_up((shares * old.scales).T).T
     diagonal = variance(old.tables, scales) + add_up(shares**2 * excess)
     both = xp.concatenate([scales, new.scales], axis=1), xp.concatenate([diagonal, new.diagonal])
-    return shares, Tabulated(old.tables, *both)
+    return shares, Tabulated(old.tables, *both, old.metric)
 
 
 def kriging_weights(

@@ -44,17 +44,17 @@ class Blocks(NamedTuple):
         return cls(np.ascontiguousarray(points), sites, sizes.cumsum(), given)
 
 
-def _cells(points: Array, size: int) -> tuple[Index, Index]:
-    """Cut into equal compact cells of at most `size` points. Return an order, and its edges."""
-    count, parts = len(points), -(-len(points) // size)
+def _cells(points: Array, parts: int) -> tuple[Index, Index]:
+    """Cut into equal compact cells. Return an order, and its edges."""
+    count, span = len(points), 4 * max(1.0, np.abs(points).max())
     order, cuts = np.arange(count), np.array([0, parts])
     while len(cuts) <= parts:
         edges, ordered = cuts * count // parts, points[order]
         widths = np.maximum.reduceat(ordered, edges[:-1]) - np.minimum.reduceat(ordered, edges[:-1])
         cell = np.repeat(np.arange(len(widths)), np.diff(edges))
         along = ordered[np.arange(count), widths.argmax(axis=1)[cell]]
-        # Coordinates lie within 1 of zero, so this sorts within each cell.
-        order = order[np.argsort(4 * cell + along, kind="stable")]
+        # The cells are further apart than any coordinates, so this sorts within each.
+        order = order[np.argsort(span * cell + along, kind="stable")]
         cuts = np.union1d(cuts, (cuts[:-1] + cuts[1:]) // 2)
     return order, cuts * count // parts
 
@@ -70,17 +70,22 @@ def _scattered(order: Index, edges: Index) -> tuple[Index, Index]:
     return order[shuffle], np.append(0, sizes[turns.argsort()].cumsum())
 
 
+def central(points: Array, count: int) -> Index:
+    """Pick points that are spread as all of them are: the most central of each of `count` cells."""
+    order, edges = _cells(points, count)
+    ordered, sizes = points[order], np.diff(edges)
+    cell = np.repeat(np.arange(len(sizes)), sizes)
+    centres = np.add.reduceat(ordered, edges[:-1]) / sizes[:, None]
+    distance = np.square(ordered - centres[cell]).sum(axis=1)
+    return order[np.lexsort([distance, cell])[edges[:-1]]]
+
+
 def _thinnings(points: Array, fewest: int) -> list[Index]:
-    """Return all the points and then ever sparser subsets, each cell's most central point."""
+    """Return all the points and then ever sparser subsets."""
     # Starting from sorted points makes the result independent of the order that they came in.
     subsets = [np.lexsort(points.T)]
     while len(last := subsets[-1]) > fewest:
-        order, edges = _cells(points[last], _GROWTH)
-        ordered, sizes = points[last[order]], np.diff(edges)
-        cell = np.repeat(np.arange(len(sizes)), sizes)
-        centres = np.add.reduceat(ordered, edges[:-1]) / sizes[:, None]
-        distance = np.square(ordered - centres[cell]).sum(axis=1)
-        subsets.append(last[order[np.lexsort([distance, cell])[edges[:-1]]]])
+        subsets.append(last[central(points[last], -(-len(last) // _GROWTH))])
     return subsets
 
 
@@ -125,7 +130,7 @@ def ordered_blocks(points: Array, neighbors: int, last: Index | None = None) -> 
     parts = [(np.empty((1, 0), np.intp), done[None])]
     for subset, size in finer:
         new = subset[~np.isin(subset, done)]
-        order, edges = _scattered(*_cells(rounded[new], size))
+        order, edges = _scattered(*_cells(rounded[new], -(-len(new) // size)))
         coarse, edges, done = KDTree(rounded[done]), len(done) + edges, np.append(done, new[order])
         tree = KDTree(rounded[done])
         for batch in batches(len(edges) - 1, size * neighbors, _BATCH):

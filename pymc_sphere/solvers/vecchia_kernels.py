@@ -8,6 +8,7 @@ Distances are computed afresh, because storing them would take a kilobyte a site
 then cost more than all the rest, so the leading bits of the squared distance index the tables.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,6 +36,8 @@ class Tabulated(NamedTuple):
     scales: Any
     #: Each site's whole variance, with any noise.
     diagonal: Any
+    #: Shape (term, axis): the weights of the squared chord, and of each further square.
+    metric: Any
 
 
 def table_chords() -> Array:
@@ -52,16 +55,43 @@ def cubics(values: Any, xp: Any = np) -> Any:
     )
 
 
+def look_up(table: Any, squares: Any, xp: Any = np) -> Any:
+    """Evaluate a table at a flat array of squared distances."""
+    if xp is np:
+        return _look_up(table, squares.view(np.int64))
+    held = xp.clip(squares, 2.0**-60, 4)
+    exponent = xp.floor(xp.log2(held))
+    position = 64 * (held * 2.0**-exponent - 1)
+    cell = xp.maximum(64 * (exponent + 59) + xp.floor(position) + 1, 0).astype("int64")
+    rows, t = table[cell], position - xp.floor(position)
+    return rows[:, 0] + t * (rows[:, 1] + t * (rows[:, 2] + t * rows[:, 3]))
+
+
 @compiled
-def _squares(points: Array, sites: Index) -> Index:
+def _look_up(table: Array, bits: Index) -> Array:
+    values = np.empty(len(bits))
+    for i in range(len(bits)):
+        k, t = _locate(bits[i])
+        values[i] = table[k, 0] + t * (table[k, 1] + t * (table[k, 2] + t * table[k, 3]))
+    return values
+
+
+@compiled
+def _squares(points: Array, sites: Index, metric: Array) -> Index:
     """Return the bits of the squared distances, below the diagonal."""
-    size = len(sites)
+    size, unit = len(sites), metric[0]
     x, y, z, result = np.empty(size), np.empty(size), np.empty(size), np.empty((size, size))
     for i in range(size):
         a, b, c = points[sites[i], 0], points[sites[i], 1], points[sites[i], 2]
         x[i], y[i], z[i] = a, b, c
         for j in range(i):
-            result[i, j] = (x[j] - a) ** 2 + (y[j] - b) ** 2 + (z[j] - c) ** 2
+            result[i, j] = unit * ((x[j] - a) ** 2 + (y[j] - b) ** 2 + (z[j] - c) ** 2)
+    for axis in range(1, len(metric)):
+        weight = metric[axis]
+        for i in range(size):
+            a = x[i] = points[sites[i], 2 + axis]
+            for j in range(i):
+                result[i, j] += weight * (x[j] - a) ** 2
     return result.view(np.int64)
 
 
@@ -112,18 +142,21 @@ def _eliminate(matrix: Array) -> None:
 @compiled
 def _factor(points: Array, sites: Index, kernel: Tabulated, columns: Array) -> tuple[Array, Array]:
     """Return a block's L in a lower triangle, and L⁻¹ times each column as a row."""
-    bits, size, count = _squares(points, sites), len(sites), columns.shape[1]
+    size, count = len(sites), columns.shape[1]
     padded = size + -size % 4
-    matrix, scale = np.zeros((padded + count + count % 2, padded)), np.empty(size)
+    matrix = np.zeros((padded + count + count % 2, padded))
+    scale, values = np.empty(size), np.empty(size)
     for term in range(len(kernel.tables)):
-        table = kernel.tables[term]
+        table, bits = kernel.tables[term], _squares(points, sites, kernel.metric[term])
         for i in range(size):
             row, squares = matrix[i], bits[i]
             own = scale[i] = kernel.scales[term, sites[i]]
             for j in range(i):
                 k, t = _locate(squares[j])
-                value = table[k, 0] + t * (table[k, 1] + t * (table[k, 2] + t * table[k, 3]))
-                row[j] += own * scale[j] * value
+                values[j] = table[k, 0] + t * (table[k, 1] + t * (table[k, 2] + t * table[k, 3]))
+            # Apart from the look-ups, this loop takes vector instructions.
+            for j in range(i):
+                row[j] += own * scale[j] * values[j]
     for i in range(size):
         matrix[i, i] = kernel.diagonal[sites[i]]
         for c in range(count):
@@ -166,12 +199,13 @@ def whiten(blocks: Blocks, kernel: Tabulated, columns: Array) -> tuple[Array, fl
 @compiled
 def whiten_pullback(
     blocks: Blocks, kernel: Tabulated, columns: Array, weights: Array, weight: float
-) -> tuple[Array, Array, Array, Array]:
+) -> tuple[Array, Array, Array, Array, Array]:
     """Return the gradients, in the kernel's parts and the columns, of a weighted sum of `whiten`.
 
     For z = L⁻¹ x, dz = -Φ(L⁻¹ dK L'⁻¹) z, where Φ keeps the lower triangle and half the diagonal.
     """
     by_tables, by_scales = np.zeros(kernel.tables.shape), np.zeros(kernel.scales.shape)
+    by_metric = np.zeros(kernel.metric.shape)
     by_diagonal, by_columns, row = np.zeros(len(columns)), np.zeros(columns.shape), 0
     for k in range(len(blocks.given)):
         sites = blocks.sites[blocks.edges[k] : blocks.edges[k + 1]]
@@ -193,9 +227,10 @@ def whiten_pullback(
                 for b in range(a):
                     pairs[b] += one * right[b] + other * left[b]
             row += 1
-        bits = _squares(blocks.points, sites)
+        at = blocks.points[sites]
         for term in range(len(by_tables)):
             table, scale = kernel.tables[term], kernel.scales[term][sites]
+            bits = _squares(blocks.points, sites, kernel.metric[term])
             for a in range(len(sites)):
                 for b in range(a):
                     (cell, t), share, value = _locate(bits[a, b]), by_pair[a, b], 0.0
@@ -205,7 +240,15 @@ def whiten_pullback(
                         share *= t
                     by_scales[term, sites[a]] += value * scale[b]
                     by_scales[term, sites[b]] += value * scale[a]
-    return by_tables, by_scales, by_diagonal, by_columns
+                    # A cell's width is 1/64 of the power of two below it.
+                    slope = table[cell, 1] + t * (2 * table[cell, 2] + 3 * t * table[cell, 3])
+                    slope *= by_pair[a, b] * scale[a] * scale[b]
+                    slope = math.ldexp(slope, 1029 - (bits[a, b] >> 52))
+                    for axis in range(at.shape[1]):
+                        by_metric[term, max(axis - 2, 0)] += (
+                            slope * (at[a, axis] - at[b, axis]) ** 2
+                        )
+    return by_tables, by_scales, by_diagonal, by_metric, by_columns
 
 
 @compiled

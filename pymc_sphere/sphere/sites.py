@@ -41,6 +41,16 @@ def check_ranges(lat: Array, lon: Array) -> None:
         )
 
 
+def distinct_rows(points: Array) -> tuple[Array, NDArray[np.intp]]:
+    """Return the rows that differ by more than rounding, sorted, and which of them each row is."""
+    # Adding zero turns -0.0 into 0.0. np.unique would take several times as long.
+    points = points.round(9) + 0.0
+    order, index = np.lexsort(points.T[::-1]), np.empty(len(points), np.intp)
+    new = np.diff(points[order], axis=0, prepend=np.inf).any(axis=1)
+    index[order] = np.cumsum(new) - 1
+    return points[order[new]], index
+
+
 @dataclass(frozen=True, eq=False)
 class Sites:
     """A list of points, as latitudes and longitudes in degrees."""
@@ -102,9 +112,7 @@ class Sites:
 
     def distinct(self) -> tuple[Array, NDArray[np.intp]]:
         """Return the different points as rows of x, y, z, and which of them each site is at."""
-        # Adding zero turns -0.0 into 0.0.
-        points, index = np.unique(self.vectors.round(9) + 0.0, axis=0, return_inverse=True)
-        return points, index.ravel()
+        return distinct_rows(self.vectors)
 
     def chords(self, other: "Sites") -> Array:
         """Return the straight-line distances to the `other` sites, in sphere radii."""

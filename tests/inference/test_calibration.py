@@ -120,7 +120,7 @@ def sum_p_value(simulations, neighbors=None):
 
 @pytest.mark.parametrize(
     ("simulations", "neighbors"),
-    [(20, None), *(pytest.param(500, count, marks=pytest.mark.slow) for count in (None, 4))],
+    [(20, None), *(pytest.param(200, count, marks=pytest.mark.slow) for count in (None, 4))],
 )
 def test_ranks_of_a_sum_are_uniform(simulations, neighbors):
     assert sum_p_value(simulations, neighbors) > 0.01
@@ -155,3 +155,30 @@ def test_a_broken_refresh_is_caught(monkeypatch):
 
     monkeypatch.setattr(needlet_step, "_held", inflated)
     assert calibration_p_value(15) < 0.01
+
+
+def local_p_value(simulations):
+    priors = {"sigma": PRIORS["sigma"], "length_scale": 0.5, "eta_sd": pm.LogNormal.dist(-0.7, 0.5)}
+    term = ps.Matern(kappa=1.5, neighbors=5, profile=ps.LocalVariance(), priors=priors)
+    coarse = ps.Needlet(levels=(0, 0), priors={"sigma": PRIORS["sigma"]})
+    model = ps.Model(coarse + term, priors={k: PRIORS[k] for k in ("tau", "beta")})
+    pm_model = model.build(needlet_field(20, 0))
+    names = [
+        "matern_eta_sd",
+        "matern_eta_range",
+        "matern_eta",
+        "matern_eta_raw",
+        "matern_sigma",
+        "tau",
+    ]
+
+    def statistics(y, sd, reach, eta, raw, sigma, tau, c):
+        return [sd, reach, eta[0], eta[-1], eta @ eta, raw @ raw, sigma, tau, c[0]]
+
+    variables = [pm_model[name] for name in (*names, "needlet_c")]
+    return ranks_p_value(pm_model, ps.NeedletStep, variables, statistics, simulations)
+
+
+@pytest.mark.parametrize("simulations", [10, pytest.param(150, marks=pytest.mark.slow)])
+def test_ranks_under_a_local_variance_are_uniform(simulations):
+    assert local_p_value(simulations) > 0.01

@@ -377,3 +377,8 @@ def test_adding_is_associative_and_a_model_prints_as_itself(terms):
     a, b, c = terms
     text = repr((a + b) + c)
     assert text == repr(a + (b + c)) == repr(eval(text, {"ps": ps, "pm": pm}))
+
+
+def test_needlets_leave_fine_detail_to_a_kernel_term():
+    fit = made_up_fit(ps.Needlet() + ps.Matern(), needlet_field(30, 0), 1)
+    assert (fit.model.terms[0].levels, fit.model.mean_degree) == ((2, 2), 2)

@@ -102,7 +102,9 @@ def test_table_matches_the_bessel_function(kappa, length_scale):
     parameters = {"sigma": 1, "kappa": kappa, "length_scale": length_scale}
     sites = Sites(np.zeros(500), np.append([0, 0], np.geomspace(1e-6, 180, 498)))
     pairs = Blocks.of(sites.vectors, [(np.zeros((499, 1), int), np.arange(1, 500)[:, None])])
-    kernel = noisy(solver_at(sites).tables(parameters), np.ones((1, 500)), 1 - JITTER)
+    kernel = noisy(
+        solver_at(sites).tables(parameters), np.ones((1, 500)), np.ones((1, 1)), 1 - JITTER
+    )
     rows = whitening_matrix(pairs, kernel).data.reshape(-1, 2)
     expected = correlation(sites[:1], sites[1:], parameters)[0]
     assert_allclose(-2 * rows[:, 0] / rows[:, 1], expected, rtol=0, atol=1e-9)
@@ -162,7 +164,7 @@ def test_kriging_from_every_site_is_exact():
 
 def test_repeats_do_not_crowd_out_other_neighbours():
     sites = Sites(**scatter(30, 0))[np.arange(3000) % 30]
-    used, place, _ = Neighbourhoods(sites, 6).of(sites[:1])
+    used, place, _ = Neighbourhoods(sites.vectors, 6).of(sites[:1].vectors)
     assert np.array_equal(np.bincount(place), np.full(8, 100))
     assert len(set(used % 30)) == 8
 

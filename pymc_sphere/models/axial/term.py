@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from pymc_sphere import _checks
-from pymc_sphere.data.observations import Observations
+from pymc_sphere.data.observations import Observations, Points
 from pymc_sphere.fits.parts import Layout
 from pymc_sphere.inference.structure import Rugged
 from pymc_sphere.models.axial import gridded
@@ -31,7 +31,7 @@ from pymc_sphere.models.priors import (
     Tensors,
     fixed_values,
 )
-from pymc_sphere.models.profiles import Scaling
+from pymc_sphere.models.profiles import scaling_of
 from pymc_sphere.models.term import Term
 from pymc_sphere.simulate.covariances import AxialCovariance
 from pymc_sphere.solvers.regression import Regression
@@ -168,7 +168,7 @@ class AxialComponent(KernelComponent):
             name: {} for name in ["c1", "c2"][: 1 + ("baseline" in self.ranges)]
         }
 
-    def declare(self, scope: Scope, sites: Sites) -> Tensors:
+    def declare(self, scope: Scope, points: Points) -> Tensors:
         """Declare the parameters, and the thesis's scales."""
         defaults = {
             "sigma": pm.HalfNormal.dist(scope.scale),
@@ -190,7 +190,7 @@ class AxialComponent(KernelComponent):
     def alone(self, data: Observations, *, quiet: bool) -> Observations:
         """Put the data on their grid."""
         data = gridded.on_rings(data, quiet=quiet)
-        basis = Scaling(self.scaling.settled(data.points)).basis(data.points)
+        basis = scaling_of(self.scaling.settled(data.points)).basis(data.points)
         gridded.check_profile(RingGrid.of(data.points.sites), basis)
         return data
 

@@ -20,6 +20,7 @@ from pymc_sphere.solvers.regression import (
     Likelihood,
     Parameters,
     Regression,
+    Slopes,
     gap_patterns,
 )
 from pymc_sphere.sphere.sites import Array
@@ -90,8 +91,8 @@ class Noise(Covariance):
 
     def factor(self, parameters: Parameters, present: Index) -> Factor:
         """Prepare to solve with R among some of the points."""
-        sd = self.family.sd(parameters, self.points[present])
-        return DiagonalFactor(np.broadcast_to(sd, len(present)))
+        sd = self.family.sd(parameters, self.points)
+        return DiagonalFactor(np.broadcast_to(sd, len(self.points))[present])
 
     def observe(
         self, scope: Scope, parameters: Tensors, mean: Tensor, data: Observations, leading: tuple
@@ -110,6 +111,10 @@ class Noise(Covariance):
 
 class KernelCovariance(Covariance):
     """One or more kernel terms."""
+
+    @abstractmethod
+    def slopes(self, parameters: Parameters, present: Index, columns: Array) -> Slopes:
+        """Differentiate the log density of residuals at some of the points."""
 
     @abstractmethod
     def kriger(self, present: Index, new: Points, chosen: Collection[KernelComponent]) -> Kriger:

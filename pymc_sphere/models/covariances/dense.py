@@ -19,7 +19,7 @@ from pymc_sphere.models.priors import Scope, Tensor, Tensors
 from pymc_sphere.models.profiles import Scale
 from pymc_sphere.solvers import linalg
 from pymc_sphere.solvers.dense import JITTER, DenseFactor
-from pymc_sphere.solvers.regression import Factor, Index, Parameters
+from pymc_sphere.solvers.regression import Factor, Index, Parameters, Slopes
 from pymc_sphere.sphere.sites import Array
 
 
@@ -74,17 +74,27 @@ class DenseCovariance(KernelCovariance):
         _check_size(self.kernels, len(self.points))
         return Pairs.among(self.points)
 
-    def matrix(self, parameters: Parameters, noise: Array | float = 0.0) -> Array:
-        """Return the terms' covariance, with noise of this variance."""
+    def _terms(self, parameters: Parameters) -> list[Array]:
         count, matrices = len(self.points), []
         for kernel, scale in zip(self.kernels, self.scales, strict=True):
             values = kernel.evaluate(parameters, self._pairs)
             matrix = squareform(values[:-count], checks=False)
             np.fill_diagonal(matrix, values[-count:] + JITTER * values[-count:].mean())
             matrices.append(_scaled(matrix, scale, scale, parameters, np))
-        total = reduce(iadd, matrices)
-        total.flat[:: count + 1] += noise
+        return matrices
+
+    def matrix(self, parameters: Parameters, noise: Array | float = 0.0) -> Array:
+        """Return the terms' covariance, with noise of this variance."""
+        total = reduce(iadd, self._terms(parameters))
+        total.flat[:: len(total) + 1] += noise
         return total.T
+
+    def slopes(self, parameters: Parameters, present: Index, columns: Array) -> Slopes:
+        """Differentiate the log density of residuals at some of the points."""
+        terms = [matrix[np.ix_(present, present)] for matrix in self._terms(parameters)]
+        return DenseFactor(sum(terms, np.diag(self.noise(parameters)[present])).T).slopes(
+            columns, terms
+        )
 
     def factor(self, parameters: Parameters, present: Index) -> Factor:
         """Factor R among some of the points."""

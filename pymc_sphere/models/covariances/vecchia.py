@@ -1,7 +1,7 @@
 """The solver whose cost is linear in the sites, by Vecchia's approximation."""
 
 from collections.abc import Callable, Collection, Sequence
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,19 +15,13 @@ from pymc_sphere.models.covariances import vecchia_ops
 from pymc_sphere.models.covariances.base import Draw, KernelCovariance, Known, Kriger
 from pymc_sphere.models.families import Normal
 from pymc_sphere.models.kernel import NEIGHBORS, KernelComponent
-from pymc_sphere.models.pairs import Pairs
 from pymc_sphere.models.priors import Scope, Tensor, Tensors
 from pymc_sphere.solvers import vecchia
-from pymc_sphere.solvers.regression import Factor, Index, Parameters
+from pymc_sphere.solvers.regression import Index, Parameters, Slopes
 from pymc_sphere.solvers.vecchia import Neighbourhoods, VecchiaFactor, VecchiaField
 from pymc_sphere.solvers.vecchia_blocks import Blocks, ordered_blocks
-from pymc_sphere.solvers.vecchia_kernels import Tabulated, cubics, table_chords
+from pymc_sphere.solvers.vecchia_kernels import Tabulated
 from pymc_sphere.sphere.sites import Array
-
-
-@cache
-def _nodes() -> Pairs:
-    return Pairs(table_chords())
 
 
 class VecchiaCovariance(KernelCovariance):
@@ -43,6 +37,8 @@ class VecchiaCovariance(KernelCovariance):
             f"Use fewer sites or fewer neighbours: the default is {NEIGHBORS}.",
         )
         super().__init__(kernels, family, points)
+        #: The further coordinates, each with the factor by which neighbours are chosen along it.
+        self._stretch = {k: v for kernel in kernels for k, v in kernel.stretch.items()}
         self.width = 4 * min(self.neighbors, count)
         # These depend on the pattern of gaps.
         self._blocks: dict[bytes, Blocks] = {}
@@ -52,23 +48,35 @@ class VecchiaCovariance(KernelCovariance):
         """Return the same covariance at other points."""
         return VecchiaCovariance(self.kernels, self.family, points)
 
+    def locate(self, points: Points) -> Array:
+        """Return the coordinates in which neighbours are chosen."""
+        further = (factor * points.column(name) for name, factor in self._stretch.items())
+        return np.column_stack([points.sites.vectors, *further])
+
+    def metric(self, parameters: dict[str, Any], xp: Any = np) -> Any:
+        """Return each term's weights on the squared differences of those coordinates."""
+        factors, rows = {"": 1.0} | self._stretch, (k.metric(parameters) for k in self.kernels)
+        entries = [row.get(name, 0.0) / x**2 for row in rows for name, x in factors.items()]
+        flat = np.array(entries) if xp is np else pt.stack(entries).astype("float64")
+        return flat.reshape((len(self.kernels), len(factors)))
+
     def blocks(self, present: Index) -> Blocks:
         """Return the order and the neighbours of some of the points."""
         if (key := present.tobytes()) not in self._blocks:
-            self._blocks[key] = ordered_blocks(self.points.sites[present].vectors, self.neighbors)
+            self._blocks[key] = ordered_blocks(self.locate(self.points[present]), self.neighbors)
         return self._blocks[key]
 
     def neighbourhoods(self, present: Index) -> Neighbourhoods:
         """Return the search for new sites' neighbours among some of the points."""
         if (key := present.tobytes()) not in self._near:
-            self._near[key] = Neighbourhoods(self.points.sites[present], self.neighbors)
+            self._near[key] = Neighbourhoods(self.locate(self.points[present]), self.neighbors)
         return self._near[key]
 
     def tables(self, parameters: dict[str, Any], xp: Any = np) -> Any:
         """Tabulate each term's covariance over distance. The last tables are kept."""
         if self._last is not None and self._last[0] is parameters:
             return self._last[1]
-        tables = xp.stack([cubics(k.evaluate(parameters, _nodes(), xp), xp) for k in self.kernels])
+        tables = xp.stack([kernel.table(parameters, xp) for kernel in self.kernels])
         self._last = (parameters, tables) if xp is np else None
         return tables
 
@@ -80,14 +88,20 @@ class VecchiaCovariance(KernelCovariance):
     def tabulated(self, parameters: dict[str, Any], xp: Any = np) -> Tabulated:
         """Return R."""
         profiles, noise = self.profiles(parameters, xp), self.noise(parameters, xp)
-        return vecchia.noisy(self.tables(parameters, xp), profiles, noise)
+        return vecchia.noisy(
+            self.tables(parameters, xp), profiles, self.metric(parameters, xp), noise
+        )
 
-    def factor(self, parameters: Parameters, present: Index) -> Factor:
+    def factor(self, parameters: Parameters, present: Index) -> VecchiaFactor:
         """Prepare to solve with R among some of the points."""
-        tables, scales, diagonal = self.tabulated(parameters)
+        tables, scales, diagonal, metric = self.tabulated(parameters)
         if len(present) < len(self.points):
             scales, diagonal = scales.take(present, axis=1), diagonal[present]
-        return VecchiaFactor(self.blocks(present), Tabulated(tables, scales, diagonal))
+        return VecchiaFactor(self.blocks(present), Tabulated(tables, scales, diagonal, metric))
+
+    def slopes(self, parameters: Parameters, present: Index, columns: Array) -> Slopes:
+        """Differentiate the log density of residuals at some of the points."""
+        return self.factor(parameters, present).slopes(columns)
 
     def kriger(self, present: Index, new: Points, chosen: Collection[KernelComponent]) -> Kriger:
         """Prepare to predict the sum of the chosen terms, from some of the points."""
@@ -95,33 +109,35 @@ class VecchiaCovariance(KernelCovariance):
 
     @cached_property
     def _field(self) -> VecchiaField:
-        return VecchiaField(self.points.sites, self.neighbors)
+        return VecchiaField(self.locate(self.points), self.neighbors)
 
     def simulate(self, parameters: Parameters, count: int, rng: np.random.Generator) -> Array:
         """Draw the sum of the terms without noise, with shape (count, site)."""
         field, fields = self._field, np.zeros((count, len(self.points)))
-        for table, g in zip(self.tables(parameters), self.profiles(parameters), strict=True):
-            fields += g * field.draw(field.factor(table), count, rng).T
+        tables, profiles, _, metric = self.tabulated(parameters | {"tau": np.zeros(())})
+        for table, g, weights in zip(tables, profiles, metric, strict=True):
+            fields += g * field.draw(field.factor(table, weights), count, rng).T
         return fields
 
     def normals(self, parameters: Tensors) -> Callable[..., Tensor]:
         """Prepare to declare observed variables."""
-        tables, scales, diagonal = self.tabulated(parameters, pt)
+        tables, scales, diagonal, metric = self.tabulated(parameters, pt)
 
         def normal(name: str, mean: Tensor, present: Index, **keywords: Any) -> Tensor:
-            kernel = Tabulated(tables, scales[:, present], diagonal[present])
+            kernel = Tabulated(tables, scales[:, present], diagonal[present], metric)
             return vecchia_ops.normal(name, mean, self.blocks(present), kernel, **keywords)
 
         return normal
 
-    def _coloured(self, field: VecchiaField, tables: Tensor, raw: Tensor) -> list[Tensor]:
+    def _coloured(self, field: VecchiaField, parameters: Tensors, raw: Tensor) -> list[Tensor]:
         """Take standard normals to each term's fields, with shape (replicate, site)."""
+        tables, metric = self.tables(parameters, pt), self.metric(parameters, pt)
         white, colour = (
             raw.reshape((-1, len(self.kernels), field.size)),
             vecchia_ops.Colour(field.blocks),
         )
         return [
-            colour(*field.kernel(tables[k]), white[:, k].T)[field.place].T
+            colour(*field.kernel(tables[k], metric[k]), white[:, k].T)[field.place].T
             for k in range(len(self.kernels))
         ]
 
@@ -129,7 +145,7 @@ class VecchiaCovariance(KernelCovariance):
         """Declare the sum of the terms without noise, non-centred."""
         dims = (*leading, scope.dim("term", range(len(self.kernels) * self._field.size)))
         raw = pm.Normal(scope.prefix + "raw", shape=scope.shape(dims), dims=dims)
-        fields = self._coloured(self._field, self.tables(parameters, pt), raw)
+        fields = self._coloured(self._field, parameters, raw)
         total = (pt.stack(fields, axis=1) * self.profiles(parameters, pt)).sum(axis=1)
         return total.reshape((*scope.shape(leading), len(self.points)))
 
@@ -137,15 +153,17 @@ class VecchiaCovariance(KernelCovariance):
         self, name: str, parameters: Tensors, known: Known, new: Points, *, noisy: bool
     ) -> tuple[Tensor, Tensor | None]:
         """Draw the sum at new points by Matheron's rule."""
-        used, place, blocks = self.neighbourhoods(known.present).of(new.sites)
+        used, place, blocks = self.neighbourhoods(known.present).of(self.locate(new))
         old, count = self.at(self.points[known.present[used]]), len(used)
         tables, noise = self.tables(parameters, pt), old.noise(parameters, pt) if noisy else 0.0
-        there = vecchia.noisy(tables, old.profiles(parameters, pt), noise)
-        here = vecchia.noisy(tables, self.at(new).profiles(parameters, pt))
-        field = VecchiaField(old.points.joined(new).sites, self.neighbors, count)
+        there = vecchia.noisy(
+            tables, old.profiles(parameters, pt), self.metric(parameters, pt), noise
+        )
+        here = vecchia.noisy(tables, self.at(new).profiles(parameters, pt), there.metric)
+        field = VecchiaField(self.locate(old.points.joined(new)), self.neighbors, count)
         shape = len(known.replicates), count + len(self.kernels) * field.size
         raw = pm.Normal(name, shape=shape)
-        fields = pt.stack(self._coloured(field, tables, raw[:, count:]), axis=1)
+        fields = pt.stack(self._coloured(field, parameters, raw[:, count:]), axis=1)
         fresh = (fields * pt.concatenate([there.scales, here.scales], axis=1)).sum(axis=1)
         misfit = known.values[:, used] - fresh[:, :count] - pt.sqrt(noise) * raw[:, :count]
         return fresh[:, count:] + vecchia_ops.krige(blocks, place, there, here, misfit.T).T, None
@@ -160,14 +178,16 @@ class _Kriger:
         self, whole: VecchiaCovariance, present: Index, new: Points, chosen: Array
     ) -> None:
         self.used: Index | slice
-        self.used, self._place, self._blocks = whole.neighbourhoods(present).of(new.sites)
+        self.used, self._place, self._blocks = whole.neighbourhoods(present).of(whole.locate(new))
         self._old, self._new = whole.at(whole.points[present[self.used]]), whole.at(new)
         self._chosen = chosen[:, None]
 
     def _weights(self, parameters: Parameters) -> tuple[csr_array, Array]:
         if self._last is None or self._last[0] is not parameters:
             old = self._old.tabulated(parameters)
-            new = vecchia.noisy(old.tables, self._chosen * self._new.profiles(parameters))
+            new = vecchia.noisy(
+                old.tables, self._chosen * self._new.profiles(parameters), old.metric
+            )
             self._last = parameters, *vecchia.kriging_weights(self._blocks, self._place, old, new)
         return self._last[1:]
 
@@ -178,12 +198,16 @@ class _Kriger:
     @cached_property
     def _field(self) -> VecchiaField:
         old = self._old.points
-        return VecchiaField(old.joined(self._new.points).sites, self._old.neighbors, len(old))
+        return VecchiaField(
+            self._old.locate(old.joined(self._new.points)), self._old.neighbors, len(old)
+        )
 
     def errors(self, parameters: Parameters) -> Draw:
         """Use Matheron's rule: a fresh field, less what would be kriged from its noisy values."""
         field, weights, old = self._field, self._weights(parameters)[0], len(self._old.points)
-        factors = [field.factor(table) for table in self._old.tables(parameters)]
+        factors = list(
+            map(field.factor, self._old.tables(parameters), self._old.metric(parameters))
+        )
         profiles = self._old.profiles(parameters), self._chosen * self._new.profiles(parameters)
         scales, sd = np.hstack(profiles)[..., None], np.sqrt(self._old.noise(parameters))[:, None]
 

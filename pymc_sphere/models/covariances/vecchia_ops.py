@@ -1,6 +1,6 @@
 """Vecchia's sparse matrix W and its inverse, as PyTensor operations that NUTS can differentiate.
 
-Each takes the three parts of a tabulated covariance, and then columns over the sites.
+Each takes the four parts of a tabulated covariance, and then columns over the sites.
 """
 
 from functools import partial
@@ -39,7 +39,7 @@ class _BlockOp(DifferentiableOp):
         """Compute the results."""
         # One layout means one compilation of each kernel.
         arrays = [np.require(x, requirements=["C", "W"]) for x in inputs]
-        results = self._compute(Tabulated(*arrays[:3]), *arrays[3:])
+        results = self._compute(Tabulated(*arrays[:4]), *arrays[4:])
         for output, result in zip(outputs, results, strict=True):
             output[0] = np.asarray(result)
 
@@ -65,7 +65,7 @@ class Whiten(_BlockOp):
 
 
 class _WhitenPullback(_BlockOp):
-    _axes = 3, 2, 1, 2
+    _axes = 3, 2, 1, 2, 2
 
     def _compute(self, kernel: Tabulated, *inputs: Any) -> tuple:
         return vecchia_kernels.whiten_pullback(
@@ -83,9 +83,9 @@ class Colour(_BlockOp):
 
     def pullback(self, inputs: list, outputs: list, cotangents: list) -> list[Tensor]:
         """Differentiate W x = white, which gives dx = W⁻¹ (d white - dW x)."""
-        by_white = _ColourTransposed(self._blocks)(*inputs[:3], cotangents[0])
-        through = _WhitenPullback(self._blocks)(*inputs[:3], outputs[0], -by_white, 0.0)
-        return [*through[:3], by_white]
+        by_white = _ColourTransposed(self._blocks)(*inputs[:4], cotangents[0])
+        through = _WhitenPullback(self._blocks)(*inputs[:4], outputs[0], -by_white, 0.0)
+        return [*through[:4], by_white]
 
 
 class _ColourTransposed(_BlockOp):
@@ -105,7 +105,7 @@ def normal(name: str, mean: Tensor, blocks: Blocks, kernel: Tabulated, **keyword
         dist=partial(_draw, blocks),
         logp=partial(_log_density, blocks),
         support_point=lambda variable, size, mean, *_: pt.zeros_like(variable) + mean,
-        signature="(n),(k,c,p),(k,n),(n)->(n)",
+        signature="(n),(k,c,p),(k,n),(n),(k,a)->(n)",
         class_name="VecchiaNormal",
         shape=keywords["observed"].shape,
         **keywords,
@@ -114,7 +114,7 @@ def normal(name: str, mean: Tensor, blocks: Blocks, kernel: Tabulated, **keyword
 
 def _unpadded(kernel: tuple[Tensor, ...]) -> list[Tensor]:
     """Drop the axes of length 1 that PyMC adds for the replicates."""
-    return [x[(0,) * (x.ndim - axes)] for x, axes in zip(kernel, (3, 2, 1), strict=True)]
+    return [x[(0,) * (x.ndim - axes)] for x, axes in zip(kernel, (3, 2, 1, 2), strict=True)]
 
 
 def _draw(blocks: Blocks, mean: Tensor, *others: Tensor) -> Tensor:

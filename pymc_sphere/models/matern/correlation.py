@@ -21,6 +21,8 @@ _STEP = 0.005
 # The trapezoid rule's step in log S is fine enough up to this κ, and its range for a length scale
 # of 100,000 radii.
 _WIDTH_STEP, _SMOOTHEST, _WIDEST = 0.15, 25.0, 28.0
+# The knots to each width's step, and the steps beyond its width after which a Gaussian is nothing.
+_RATIO, _VANISHED = round(_WIDTH_STEP / _STEP / 2), 34
 # Exponents are held above minus this, since subnormal numbers are slow.
 _NEGLIGIBLE = 300.0
 
@@ -36,12 +38,19 @@ class DistanceTable:
         self._offset = np.where(apart, position - cell, 0)
         # Cell 0 is the constant 1, for coincident sites.
         self._cell = np.where(apart, cell - first + 1, 0).astype(np.intp)
-        knots = np.exp(np.arange(first - 1, last + 3) * _STEP)
         # Narrower Gaussians vanish at every knot. The lattice is the same for every table.
-        narrowest = (2 * np.log(knots[0] / 2) - 4) // _WIDTH_STEP * _WIDTH_STEP
-        self._log_widths = np.arange(narrowest, _WIDEST, _WIDTH_STEP)
-        exponent = np.outer(knots**2 / 4, np.exp(-self._log_widths))
-        self._gaussians = np.exp(-np.minimum(exponent, _NEGLIGIBLE))
+        rows = np.arange((first - 1) // _RATIO, (last + 2) // _RATIO + 1, dtype=int)
+        widths = np.arange(rows[0] - _VANISHED, int(_WIDEST / _WIDTH_STEP) + 1)
+        self._log_widths = _WIDTH_STEP * widths
+        # Knot _RATIO q + r meets width j in a Gaussian that depends on r and on q - j alone. So
+        # the sum over widths is a convolution, whose factors are small enough to stay in the cache.
+        lags = np.arange(rows[0] - widths[-1], _VANISHED + 1)
+        self._gaussians = np.exp(
+            -np.exp(2 * _STEP * (_RATIO * lags[:, None] + np.arange(_RATIO))) / 4
+        )
+        self._weights = np.minimum(rows[:, None] - lags - widths[0], len(widths))
+        start = int(first - 1 - _RATIO * rows[0])
+        self._knots = slice(start, start + int(last - first) + 4)
 
     def __call__(self, variance: Any, length_scale: Any, kappa: Any, xp: Any = np) -> Any:
         """Evaluate it times a variance, with NumPy or with `xp=pytensor.tensor` for tensors."""
@@ -49,8 +58,9 @@ class DistanceTable:
         u = self._log_widths - 2 * xp.log(length_scale)
         log_gamma = gammaln(kappa) if xp is np else xp.gammaln(kappa)
         log_density = kappa * u - xp.exp(xp.minimum(u, 100)) - log_gamma
-        table = xp.dot(self._gaussians, _WIDTH_STEP * xp.exp(xp.maximum(log_density, -_NEGLIGIBLE)))
-        table *= variance
+        weights = variance * _WIDTH_STEP * xp.exp(xp.maximum(log_density, -_NEGLIGIBLE))
+        weights = xp.take(xp.concatenate([weights, np.zeros(1)]), self._weights, axis=0)
+        table = xp.dot(weights, self._gaussians).ravel()[self._knots]
 
         before, start, end, after = table[:-3], table[1:-2], table[2:-1], table[3:]
         cubic = (after - before) / 6 + (start - end) / 2

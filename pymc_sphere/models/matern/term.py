@@ -1,19 +1,18 @@
 """The Gaussian Matérn term in chordal distance."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, Literal
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import pymc as pm
 
 from pymc_sphere import _checks
-from pymc_sphere.models.matern.correlation import DistanceTable
+from pymc_sphere.models.component import component_of
+from pymc_sphere.models.matern.component import MaternComponent, covariance
 from pymc_sphere.models.options import settle
 from pymc_sphere.models.pairs import Pairs
 from pymc_sphere.models.term import KernelTerm
-
-_TABLES = WeakKeyDictionary[Pairs, DistanceTable]()
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -29,6 +28,10 @@ class Matern(KernelTerm):
     kappa : float or "infer", default "infer"
         The smoothness. 0.5 gives the exponential correlation. Values above 25, where the shape has
         all but stopped changing, count as 25.
+    along : sequence of str, optional
+        Further coordinates, each with a length scale of its own in `along_scale`, in its own units:
+        x² = (r / length_scale)² + Σ (Δu / along_scale)². "lat" stretches features east-west. Any
+        other name is a covariate, such as height.
     neighbors : int, "auto" or None, default "auto"
         None gives the exact likelihood, whose cost grows with the cube of the number of sites. A
         number gives Vecchia's approximation, whose cost is linear: each site is conditioned on
@@ -39,7 +42,8 @@ class Matern(KernelTerm):
     profile, covariates, name
         As for `Needlet`.
     priors : dict or "fan", optional
-        As for `Needlet`, on "sigma", "length_scale", "kappa", "tau", "eta" and "beta".
+        As for `Needlet`, on "sigma", "length_scale", "kappa", "along_scale", "tau",
+        "eta" and "beta".
 
     Examples
     --------
@@ -53,9 +57,18 @@ class Matern(KernelTerm):
     """
 
     kappa: float | Literal["infer"] = "infer"
+    along: Sequence[str] = ()
+    #: For each of them, the radii that one unit counts for in choosing Vecchia's neighbours.
+    stretch: Mapping[str, float] | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         settle(self, kappa=_checks.number(self.kappa, "kappa", 0, inferable=True))
+        settle(self, along=_checks.names(self.along, "along"))
+        if refused := sorted({"lon", "time", "site", ""} & set(self.along)):
+            raise ValueError(
+                f'along cannot hold {refused}. It takes "lat", which stretches features east-west, '
+                "and covariates that hold numbers."
+            )
         super().__post_init__()
 
     def default_priors(self, scale: float, extent: float) -> dict[str, Any]:
@@ -69,7 +82,7 @@ class Matern(KernelTerm):
 
     def evaluate(self, parameters: dict[str, Any], pairs: Pairs, xp: Any) -> Any:
         """Return the covariance within each pair of sites. See `KernelTerm.evaluate`."""
-        if pairs not in _TABLES:
-            _TABLES[pairs] = DistanceTable(pairs.chord)
-        kappa = parameters["kappa"] if self.kappa == "infer" else np.float64(self.kappa)
-        return _TABLES[pairs](parameters["sigma"] ** 2, parameters["length_scale"], kappa, xp)
+        return covariance(self, parameters, pairs, xp)
+
+
+component_of.register(Matern, MaternComponent)

@@ -116,7 +116,7 @@ class NeedletComponent(BasisComponent):
         decays = self.term.alpha is not None
         return {k: v for k, v in super().fixed.items() if not (decays and k == "sigma")}
 
-    def declare(self, scope: Scope, sites: Sites) -> Tensors:
+    def declare(self, scope: Scope, points: Points) -> Tensors:
         """Declare σ, and its decay."""
         dims, given = (scope.dim("level", self.basis.levels),), self.term.alpha
         # A priori, any one level could account for all the variance.
@@ -196,9 +196,9 @@ class HeavyComponent(NeedletComponent):
         """The parameters that have a fixed value."""
         return super().fixed | ({} if self.term.nu == "infer" else {"nu": self.term.nu})
 
-    def declare(self, scope: Scope, sites: Sites) -> Tensors:
+    def declare(self, scope: Scope, points: Points) -> Tensors:
         """Declare ν too."""
-        parameters = super().declare(scope, sites)
+        parameters = super().declare(scope, points)
         if self.term.nu != "infer" or scope.replaced("nu"):
             return parameters | {"nu": scope.parameter("nu", self.term.nu)}
         excess = pm.LogNormal(scope.prefix + "nu_raw", np.log(3), 1)

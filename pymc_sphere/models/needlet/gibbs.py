@@ -36,8 +36,10 @@ class GibbsSweeper(Sweeper):
 
     def check(self, structure: Structure) -> None:
         """Refuse any model but Fan's."""
-        if "V_raw" not in structure.latents:
-            raise UnsupportedModelError("Algorithm 1 is for the t model, ps.Needlet, on its own.")
+        if "V_raw" not in structure.latents or structure.local:
+            raise UnsupportedModelError(
+                "Algorithm 1 is for ps.Needlet alone, without a local variance."
+            )
 
     def prepare(self, model: pm.Model, structure: Structure) -> None:
         """Find which parameters are free."""

@@ -23,9 +23,10 @@ def _occupied(sites: Sites, level: int) -> int:
 def choose_levels(sites: Sites, *, beside_kernel: bool) -> tuple[int, int]:
     """Take the finest level that has two sites to each harmonic, where there are data.
 
-    Beside a kernel term, which fits fine detail at far less cost, take the coarser choice.
+    Beside a kernel term, take one level. With more, the kernel's range shrinks to what is left
+    below the last, and real fields are predicted worse.
     """
-    last, finer = _LAST_CHOICES[0], ""
+    last, finer = _FIRST, ""
     if not beside_kernel:
         # The number of sites that the whole sphere would hold at this density.
         density = len(sites.distinct()[0]) * len(bundled_nodes(3)) / _occupied(sites, 3)
@@ -33,7 +34,7 @@ def choose_levels(sites: Sites, *, beside_kernel: bool) -> tuple[int, int]:
         def resolves(level: int) -> bool:
             return density >= 2 * (band(level)[1] + 1) ** 2
 
-        last = max(filter(resolves, _LAST_CHOICES), default=last)
+        last = max(filter(resolves, _LAST_CHOICES), default=_LAST_CHOICES[0])
         if resolves(last + 1):
             finer = " The sites are dense enough for finer detail, which + ps.Matern() can fit."
     degree = band(last)[1]
@@ -46,7 +47,9 @@ def choose_levels(sites: Sites, *, beside_kernel: bool) -> tuple[int, int]:
 
 def warn_if_tiny(sites: Sites, last: int) -> None:
     """Warn if the finest level is nearly flat over the sites."""
-    if _occupied(sites, max(last - 1, 0)) < _FEWEST_CELLS <= len(sites) // 4:
+    # A few of the sites settle it, for all but small regions.
+    samples = sites[:: 1 + len(sites) // 1000], sites
+    if all(_occupied(x, max(last - 1, 0)) < _FEWEST_CELLS <= len(x) // 4 for x in samples):
         warn(
             f"The sites cover too small a region for needlets up to level {last} to show detail. "
             "Use ps.Matern."

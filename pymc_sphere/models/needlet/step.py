@@ -64,7 +64,7 @@ class NeedletSweeper(MarginalSweeper):
 
     def check(self, structure: Structure) -> None:
         """Refuse a model without coefficients."""
-        if not structure.latents:
+        if not any(name.endswith("c_raw") for name in structure.latents):
             raise UnsupportedModelError("For this model, the step is ps.MarginalStep().")
 
     def target(self, likelihood: Likelihood) -> None:

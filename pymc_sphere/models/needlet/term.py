@@ -56,8 +56,8 @@ class Needlet(_Needlets):
     ----------
     levels : (int, int) or "auto", default "auto"
         The first and last level, inclusive, from 0 to 5. Level j holds the harmonic degrees
-        2**(j-1) + 1 to 2**(j+1) - 1. "auto" takes (2, 3), or (2, 4) if the sites are dense enough
-        and no kernel term is added.
+        2**(j-1) + 1 to 2**(j+1) - 1. "auto" takes (2, 3), or (2, 4) if the sites are dense enough.
+        Beside a kernel term, such as `Matern`, it takes (2, 2).
     nu : float or "infer", default 4
         The degrees of freedom, above 2. Smaller means heavier tails.
     alpha : float, "infer" or None, default None

@@ -1,0 +1,147 @@
+"""The likelihood of the local variances' weights η, with its gradient, given all else.
+
+If one g scales the only kernel term and the noise, then R = G R₀ G, and a gradient needs no new
+factor. Otherwise each one differentiates the factor.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from pymc_sphere.data.observations import Points
+from pymc_sphere.models.sum import Sum
+from pymc_sphere.solvers import linalg
+from pymc_sphere.solvers.low_rank import variances
+from pymc_sphere.solvers.regression import Likelihood, Parameters, less_mean
+from pymc_sphere.sphere.basis import multiply
+from pymc_sphere.sphere.sites import Array
+
+
+class LocalLikelihood:
+    """What `inference.local` needs of a model. All the terms' η are one vector."""
+
+    def __init__(self, model: Sum, points: Points, likelihood: Likelihood) -> None:
+        self._model, self.data, self.covariance = model, likelihood.data, model.covariance(points)
+        self.bases = {part: part.scale(points).basis for part in model.locals}
+        self.prefixes = [part.prefix for part in model.locals]
+        self._edges = np.cumsum([basis.shape[1] for basis in self.bases.values()])[:-1]
+        self._explicit = [
+            (part, part.scale(points), part.matrix(points.sites)) for part in model.bases
+        ]
+        self.follows, self.kernels = model.family.follows, model.kernels
+        if self.follows is None:
+            self.shared = not any(kernel in self.bases for kernel in model.kernels)
+        else:
+            self.shared = all(kernel is self.follows for kernel in model.kernels)
+
+    def split(self, eta: Array, name: str = "eta") -> Parameters:
+        """Share a vector out among the terms."""
+        return {k + name: x for k, x in zip(self.prefixes, np.split(eta, self._edges), strict=True)}
+
+    def sd(self, parameters: Parameters) -> Array:
+        """Return the prior standard deviations."""
+        return np.concatenate([part.scaling.sd(part.own(parameters)) for part in self.bases])
+
+    def given(self, parameters: Parameters, mean: Array, latents: dict[str, Array]) -> "Given":
+        """Fix the parameters and any mixing weights, the mean, and the basis terms' `c_raw`."""
+        residuals, scaled = np.zeros(self.data.values.shape[::-1]), {}
+        for group in self.data.groups:
+            own = np.ix_(group.present, group.replicates)
+            residuals[own] = less_mean(group.columns, mean - self.data.rough)
+        for part, scale, matrix in self._explicit:
+            c = latents[part.prefix + "c_raw"] * np.sqrt(variances(part.spreads(parameters)))
+            field = matrix @ multiply(part.blocks, c).T
+            if part in self.bases:
+                scaled[part] = field
+            else:
+                residuals -= scale(parameters)[:, None] * field
+        return Given(self, parameters, residuals, scaled)
+
+
+class Given:
+    """The log-likelihood as a function of η alone, up to a constant."""
+
+    def __init__(
+        self, whole: LocalLikelihood, parameters: Parameters, residuals: Array, scaled: dict
+    ) -> None:
+        self._whole, self._parameters, self._residuals, self._scaled = (
+            whole,
+            parameters,
+            residuals,
+            scaled,
+        )
+        self._groups = [(np.ix_(g.present, g.replicates), g.present) for g in whole.data.groups]
+        self._solvers: list[Callable] = []
+        if whole.shared:
+            self._unscaled = parameters | {
+                k + "eta": 0 * parameters[k + "eta"] for k in whole.prefixes
+            }
+            self._solvers = [
+                whole.covariance.factor(self._unscaled, x).solver() for _, x in self._groups
+            ]
+
+    def _at(self, eta: Array) -> tuple[dict[Any, Array], Array]:
+        """Return each log g, and the residuals that R has to explain."""
+        pairs = zip(self._whole.bases.items(), self._whole.split(eta).values(), strict=True)
+        logs = {part: basis @ own for (part, basis), own in pairs}
+        fields = (np.exp(logs[part])[:, None] * field for part, field in self._scaled.items())
+        return logs, self._residuals - sum(fields)
+
+    def __call__(self, eta: Array) -> tuple[float, Array]:
+        """Return the height and the gradient."""
+        whole, (logs, residuals) = self._whole, self._at(eta)
+        height, by_residuals = 0.0, np.zeros(residuals.shape)
+        by_logs = {part: np.zeros(len(residuals)) for part in logs}
+        for k, (cells, present) in enumerate(self._groups):
+            own, count = residuals[cells], cells[1].size
+            if whole.shared:
+                log_g = logs[whole.follows][present] if whole.follows else np.zeros(len(present))
+                standard = own * (shrink := np.exp(-log_g)[:, None])
+                solved = self._solvers[k](standard)
+                products, by_residuals[cells] = np.vecdot(standard, solved), -solved * shrink
+                height -= products.sum() / 2 + count * log_g.sum()
+                by_noise = products - count
+            else:
+                at = self._parameters | whole.split(eta)
+                gain, by_residuals[cells], by_terms, by_diagonal = whole.covariance.slopes(
+                    at, present, own
+                )
+                height, by_noise = (
+                    height + gain,
+                    2 * by_diagonal * whole.covariance.noise(at)[present],
+                )
+                for kernel, slope in zip(whole.kernels, by_terms, strict=True):
+                    if kernel in by_logs:
+                        by_logs[kernel][present] += slope
+            if whole.follows:
+                by_logs[whole.follows][present] += by_noise
+        for part, field in self._scaled.items():
+            by_logs[part] -= np.exp(logs[part]) * np.vecdot(by_residuals, field)
+        return height, np.concatenate(
+            [by_logs[part] @ basis for part, basis in whole.bases.items()]
+        )
+
+    def curvature(self, eta: Array) -> Array:
+        """Approximate minus the Hessian. Only a sampler's speed depends on it."""
+        whole, (logs, residuals), blocks = self._whole, self._at(eta), []
+        at, counts = (
+            self._parameters | whole.split(eta),
+            np.sum(~np.isnan(whole.data.values), axis=0),
+        )
+        for part, basis in whole.bases.items():
+            block = linalg.weighted_gram(basis, counts)
+            if part in self._scaled or whole.shared:
+                # Gauss and Newton's: how the whitened residuals move with log g.
+                moved = np.exp(logs[part])[:, None] * self._scaled.get(part, 0.0)
+                moved = moved + residuals * (part is whole.follows)
+                for cells, present in self._groups:
+                    factor = whole.covariance.factor(at, present)
+                    for column in moved[cells].T:
+                        block += linalg.gram(factor.whiten(column[:, None] * basis[present])[0])
+            else:
+                block *= 2
+            blocks.append(np.tril(block))
+        lower = block_diag(*blocks)
+        return lower + np.tril(lower, -1).T

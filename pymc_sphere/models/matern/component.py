@@ -1,0 +1,146 @@
+"""The Matérn term at work, with any further coordinates."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pymc as pm
+
+from pymc_sphere.data.observations import Points
+from pymc_sphere.fits.parts import Layout
+from pymc_sphere.inference.optimize import maximize
+from pymc_sphere.models.component import Company
+from pymc_sphere.models.kernel import KernelComponent
+from pymc_sphere.models.matern.correlation import DistanceTable
+from pymc_sphere.models.pairs import Pairs, table_nodes
+from pymc_sphere.models.priors import POSITIVE, Range, Scope, Tensors
+from pymc_sphere.models.profiles import spreads
+from pymc_sphere.solvers.vecchia import VecchiaFactor, noisy
+from pymc_sphere.solvers.vecchia_blocks import ordered_blocks
+from pymc_sphere.solvers.vecchia_kernels import cubics, look_up
+from pymc_sphere.sphere.sites import Array
+
+_TABLES = WeakKeyDictionary[Pairs, DistanceTable]()
+# With further coordinates a distance has no bound. It is scaled so that the length scale is this,
+# and then no correlation is left at 2, where the tables end.
+_UNIT = 1 / 32
+# The pilot fit, which sets the stretch, takes at most these many sites and neighbours.
+_PILOT_SITES, _PILOT_NEIGHBORS = 4000, 20
+
+
+def _at(pairs: Pairs, term: Any, parameters: dict[str, Any], length_scale: Any, xp: Any) -> Any:
+    if pairs not in _TABLES:
+        _TABLES[pairs] = DistanceTable(pairs.chord)
+    kappa = parameters["kappa"] if term.kappa == "infer" else np.float64(term.kappa)
+    return _TABLES[pairs](parameters["sigma"] ** 2, length_scale, kappa, xp)
+
+
+def _table(term: Any, parameters: dict[str, Any], xp: Any) -> Any:
+    return cubics(_at(table_nodes(), term, parameters, np.float64(_UNIT), xp), xp)
+
+
+def _metric(term: Any, parameters: dict[str, Any]) -> dict[str, Any]:
+    lengths = {name: parameters["along_scale"][k] for k, name in enumerate(term.along)}
+    return {k: (_UNIT / x) ** 2 for k, x in ({"": parameters["length_scale"]} | lengths).items()}
+
+
+def covariance(term: Any, parameters: dict[str, Any], pairs: Pairs, xp: Any) -> Any:
+    """Return a Matérn term's covariance within each pair."""
+    if not term.along:
+        return _at(pairs, term, parameters, parameters["length_scale"], xp)
+    squares = sum(weight * pairs.squares(k) for k, weight in _metric(term, parameters).items())
+    return look_up(_table(term, parameters, xp), squares, xp)
+
+
+class MaternComponent(KernelComponent):
+    """Adds the further coordinates. A distance in more dimensions is still Euclidean."""
+
+    isotropic = True
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        """The coordinates of the field that the term reads."""
+        return *super().covariates, *(name for name in self.term.along if name != "lat")
+
+    @cached_property
+    def ranges(self) -> dict[str, Range]:
+        """The parameters that take a prior."""
+        names = [*self.default_priors(1.0, None), *["along_scale"] * bool(self.term.along)]
+        return dict.fromkeys(names, POSITIVE)
+
+    @property
+    def layout(self) -> Layout:
+        """Each further coordinate has its length scale."""
+        along = self.term.along
+        return super().layout | ({"along_scale": {"along": list(along)}} if along else {})
+
+    def _columns(self, points: Points) -> Array:
+        return np.column_stack([points.column(name) for name in self.term.along])
+
+    def declare(self, scope: Scope, points: Points) -> Tensors:
+        """Declare the further length scales too."""
+        parameters = super().declare(scope, points)
+        if along := self.term.along:
+            centres = np.log(spreads(self._columns(points), along)) - self.position * np.log(10)
+            dims = (scope.dim("along", list(along)),)
+            parameters["along_scale"] = scope.parameter(
+                "along_scale", pm.LogNormal.dist(centres, 1.5), dims
+            )
+        return parameters
+
+    def table(self, parameters: dict[str, Any], xp: Any = np) -> Any:
+        """Tabulate the covariance over the distance that `metric` measures."""
+        if not self.term.along:
+            return super().table(parameters, xp)
+        return _table(self.term, self.own(parameters), xp)
+
+    def metric(self, parameters: dict[str, Any]) -> dict[str, Any]:
+        """Return the weights in the squared distance."""
+        return _metric(self.term, self.own(parameters)) if self.term.along else {"": 1.0}
+
+    @property
+    def stretch(self) -> dict[str, float]:
+        """The radii that a unit of each further coordinate counts for, in choosing neighbours."""
+        return dict(self.term.stretch or {})
+
+    def settled(self, company: Company) -> Any:
+        """Choose the space in which neighbours are found, once for the whole fit."""
+        term = super().settled(company)
+        if set(term.stretch or ()) == set(term.along):
+            return term
+        vectors, columns = company.points.sites.vectors, self._columns(company.points)
+        extent = max(np.sqrt(vectors.var(axis=0).sum()), 1e-8)
+        lengths = np.array([extent / 3, *spreads(columns, term.along)])
+        if company.values is not None and term.neighbors is not None:
+            for _ in range(2):
+                lengths = _pilot(vectors, columns, company.values, lengths)
+        return replace(
+            term, stretch=dict(zip(term.along, (lengths[0] / lengths[1:]).tolist(), strict=True))
+        )
+
+
+def _pilot(vectors: Array, columns: Array, values: Array, lengths: Array) -> Array:
+    """Improve the length scales, by fitting an exponential field with neighbours by these."""
+    row = values[np.isnan(values).sum(axis=1).argmin()]
+    used = np.random.default_rng(0).permutation(np.flatnonzero(~np.isnan(row)))[:_PILOT_SITES]
+    points = np.column_stack([vectors[used], columns[used] * lengths[0] / lengths[1:]])
+    blocks, ones = ordered_blocks(points, _PILOT_NEIGHBORS), np.ones((1, len(used)))
+    table = cubics(np.exp(-table_nodes().chord / _UNIT))[None]
+    residuals = (row[used] - row[used].mean())[:, None]
+
+    def density(x: Array) -> float:
+        """Take the log of the noise's share and of the lengths' changes. σ is at its best."""
+        metric = (_UNIT / lengths[0] / np.exp(x[None, 1:])) ** 2
+        try:
+            factor = VecchiaFactor(blocks, noisy(table, ones, metric, np.exp(x[0])))
+            whitened, log_determinant = factor.whiten(residuals)
+        except np.linalg.LinAlgError:
+            return -np.inf
+        return (
+            -(len(used) * np.log(np.square(whitened).sum() + 1e-300) + log_determinant + x @ x / 9)
+            / 2
+        )
+
+    return lengths * np.exp(maximize(density, np.append(-3.0, 0 * lengths), len(used))[0][1:])
