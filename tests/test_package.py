@@ -8,6 +8,8 @@ import pymc_sphere as ps
 
 # Those of NamedTuple, argparse and xarray.
 LIBRARIES = {"_replace", "_asdict", "_fields", "_actions", "_in_memory"}
+# An argument of SphereResult, which was released and so keeps its name.
+RELEASED = {"_sites"}
 
 
 def test_only_the_models_import_pymc():
@@ -33,7 +35,7 @@ def private_uses(source):
         if isinstance(node, ast.ImportFrom) and node.module != "pymc_sphere":
             yield from (x.name for x in node.names if re.match("_[a-zA-Z]", x.name))
         name = getattr(node, "attr", None) or (isinstance(node, ast.keyword) and node.arg) or ""
-        if re.match("_[a-zA-Z]", name) and name not in own | LIBRARIES:
+        if re.match("_[a-zA-Z]", name) and name not in own | LIBRARIES | RELEASED:
             yield name
 
 

@@ -66,7 +66,7 @@ def _run(
         dof=regression.dof,
         ar=memory[:, kept],
         innovations=whitened[:, kept],
-        sites=xr.Dataset(coords={"lat": field.lat.variable, "lon": field.lon.variable}),
+        _sites=xr.Dataset(coords={"lat": field.lat.variable, "lon": field.lon.variable}),
     )
 
 

@@ -37,8 +37,6 @@ class SphereResult:
         The autoregressive coefficients, with dims ``(lag, harmonic)``.
     innovations : xarray.DataArray
         The whitened coefficients, with dims ``(time, harmonic)``.
-    sites : xarray.Dataset
-        The field's `lat` and `lon`.
 
     Examples
     --------
@@ -61,7 +59,7 @@ class SphereResult:
     dof: int
     ar: xr.DataArray
     innovations: xr.DataArray
-    sites: xr.Dataset
+    _sites: xr.Dataset
 
     @property
     def critical(self) -> float:
@@ -78,8 +76,8 @@ class SphereResult:
         return ImpliedCorrelations(self.innovations)
 
     def _maps(self, rows: Array, long_names: dict[str, str]) -> xr.Dataset:
-        template = xr.broadcast(self.sites.lat, self.sites.lon)[0]
-        return self.sites.assign(
+        template = xr.broadcast(self._sites.lat, self._sites.lon)[0]
+        return self._sites.assign(
             {
                 name: (template.dims, row.reshape(template.shape), {"long_name": text})
                 for row, (name, text) in zip(rows, long_names.items(), strict=True)
@@ -104,7 +102,7 @@ class SphereResult:
         if len(site) > 1:
             raise ValueError(f"lat and lon name {len(site)} sites. Give one at a time.")
         names = {name: f"{name} correlation" for name in ("anisotropic", "isotropic")}
-        return self._maps(self._implied.between(site, sites_of(self.sites)), names)
+        return self._maps(self._implied.between(site, sites_of(self._sites)), names)
 
     def departures(self) -> xr.Dataset:
         """Map how far each of the field's sites is from isotropy.
@@ -117,7 +115,7 @@ class SphereResult:
             `sd_ratio` is the site's sd over the isotropic field's.
         """
         names = {"correlation": "RMS difference in correlation", "sd_ratio": "sd / isotropic sd"}
-        return self._maps(self._implied.departures(sites_of(self.sites)), names)
+        return self._maps(self._implied.departures(sites_of(self._sites)), names)
 
     def worst_sites(self, count: int = 3) -> pd.DataFrame:
         """List the sites whose correlations depart most from isotropy.
@@ -133,7 +131,7 @@ class SphereResult:
         pandas.DataFrame
             `lat`, `lon` and the two values of `departures`, the worst site first.
         """
-        count, sites = integer(count, "count", 1), sites_of(self.sites)
+        count, sites = integer(count, "count", 1), sites_of(self._sites)
         maps = {name: array.to_numpy().ravel() for name, array in self.departures().items()}
         table = pd.DataFrame({"lat": sites.lat, "lon": sites.lon} | maps)
         closest = np.cos(2 * np.pi / max(self.degrees[-1], 6))

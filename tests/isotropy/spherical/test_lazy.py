@@ -43,7 +43,7 @@ def assert_same(unread, loaded, **options):
     assert repr(ours) == repr(theirs)
     assert_allclose(ours.innovations, theirs.innovations, atol=1e-10)
     xr.testing.assert_identical(ours.innovations.time, theirs.innovations.time)
-    xr.testing.assert_identical(ours.sites, theirs.sites)
+    xr.testing.assert_identical(ours._sites, theirs._sites)
     assert ours.innovations.attrs == theirs.innovations.attrs
 
 
