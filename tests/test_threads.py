@@ -3,7 +3,8 @@ from threadpoolctl import threadpool_info
 
 import pymc_sphere as ps
 from pymc_sphere._threads import chain_threads, factoring
-from pymc_sphere.models import sampling
+from pymc_sphere.fits import sampling
+from pymc_sphere.models.needlet.component import HeavyComponent
 from tests.helpers import needlet_field
 
 
@@ -26,11 +27,12 @@ def test_only_large_factorisations_get_a_chains_threads():
     [(8, 8, 4, 2), (8, 8, 3, 2), (8, 2, 4, 1), (8, 1, 1, 1), (2, 64, 1, 2)],
 )
 def test_chains_and_threads_share_the_cores(monkeypatch, machine, cores, chains, threads):
-    def report(*, threads, **options):
-        raise StopIteration(threads)
+    class Report:
+        def __init__(self, *, threads, **options):
+            raise StopIteration(threads)
 
     monkeypatch.setattr(sampling, "available_cores", lambda: machine)
-    monkeypatch.setitem(ps.Needlet._steps, "collapsed", report)
+    monkeypatch.setitem(HeavyComponent.steps, "collapsed", Report)
     with pytest.raises(StopIteration) as given:
         ps.Needlet(levels=(0, 0)).fit(needlet_field(20, 0), cores=cores, chains=chains)
     assert given.value.value == threads
