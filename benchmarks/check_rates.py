@@ -63,6 +63,13 @@ def regional_matern(rng):
     return dense(cov, scatter(200, rng, (35, 60), (-10, 30)))
 
 
+def global_matern(rng):
+    cov = ps.simulate.IsotropicCovariance(
+        family="matern", smoothness=1.5, length_scale=0.1, distance="chordal"
+    )
+    return dense(cov, scatter(800, rng))
+
+
 def axial_grid(rng):
     simulator = ps.simulate.AxialSimulator(AXIAL, lat=np.arange(-82.5, 90, 15), n_lon=24)
     return lambda rng: simulator.draw(rng=rng)[0] + TAU * rng.standard_normal((12, 24))
@@ -115,6 +122,7 @@ CASES = {
     "wrong: Matern on an axial grid": Case(axial_grid, ps.Matern(), 40),
     "wrong: Matern on scattered axial": Case(axial_scattered, ps.Matern(), 40),
     "right: t needlet by MCMC": Case(HEAVY, ps.Needlet(levels=(2, 3), nu=2.5), 40, mcmc),
+    "wrong: needlets on a Matern field": Case(global_matern, GAUSSIAN, 20),
 }
 
 

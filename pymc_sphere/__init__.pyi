@@ -17,6 +17,7 @@ from .fits.convergence import ConvergenceWarning as ConvergenceWarning
 from .fits.fit import Fit as Fit
 from .fits.mle import MLEFit as MLEFit
 from .inference.marginal_step import MarginalStep as MarginalStep
+from .models.automatic import fit as fit
 from .models.axial.term import Axial as Axial
 from .models.catalogue import load as load
 from .models.matern.term import Matern as Matern

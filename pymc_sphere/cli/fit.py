@@ -15,6 +15,7 @@ from pymc_sphere._progress import Countdown
 from pymc_sphere.cli import inputs
 from pymc_sphere.cli.console import Console, Result
 from pymc_sphere.cli.entry import FAILED, INTERRUPTED
+from pymc_sphere.cli.flags import AUTOMATIC
 from pymc_sphere.cli.options import Options
 from pymc_sphere.cli.outputs import check_output
 
@@ -24,8 +25,7 @@ def run(options: Options, console: Console) -> Result:
     out = check_output(options["out"], options["file"])
     field = ps.read(options["file"], **inputs.reading(options))
     console.note(inputs.describe(field))
-    (model,) = inputs.models([options.get("model", "needlet")], options).values()
-    fit = _sample(model, field, options, console)
+    fit = _sample(field, options, console)
     # Under its own name a part could pass for the whole, and `make` would delete it.
     wanted = _unused(out.parent, out.stem, "interrupted") if fit.interrupted else out
     saved = _save(fit, wanted, console)
@@ -54,6 +54,7 @@ def run(options: Options, console: Console) -> Result:
 
 
 _whole = "{:.0f}".format
+_OWN_FIT = "costs this model about as much as a fit of its own"
 
 
 class _Lines:
@@ -62,31 +63,44 @@ class _Lines:
     def __init__(self, chains: int, console: Console) -> None:
         self._chains, self._console = chains, console
         self._countdown: Countdown | None = None
-        self._tuned = False
+        self._tuned, self._finished = False, 0
 
     def __call__(self, trace: Any, draw: Any) -> None:
-        if self._countdown is None:
+        # Chains that are continued start to count again.
+        if self._countdown is None or self._finished == self._chains:
+            self._finished = 0
             self._console.note(f"Sampling {self._chains} chain(s) of {trace.draws:,} sweeps.")
             self._countdown = Countdown("Sampling", self._chains * trace.draws)
         self._countdown.advance()
+        self._finished += draw.is_last
         if not (draw.tuning or self._tuned):
             self._tuned = True
             self._console.note("A chain has finished tuning. An interrupt now saves the draws.")
 
 
-def _sample(model: Any, field: xr.DataArray, options: Options, console: Console) -> Any:
+def _sample(field: xr.DataArray, options: Options, console: Console) -> Any:
     settings = options.given("draws", "tune", "chains", "cores")
     settings["progressbar"] = console.progress and sys.stderr.isatty()
     if not settings["progressbar"]:
-        chains = options.get("chains", inspect.signature(model.fit).parameters["chains"].default)
-        settings["callback"] = _Lines(chains, console)
-    if "needlet" in options.get("model", "needlet").split("+") and (
-        advice := inputs.time_advice(field)
-    ):
-        console.note(f"Each time costs this model about as much as a fit of its own. {advice}")
-    console.note(f"Fitting {inputs.title(model)}, starting with a search for the posterior mode.")
+        chains = inspect.signature(ps.Model.fit).parameters["chains"].default
+        settings["callback"] = _Lines(options.get("chains", chains), console)
+    # A model's flag without --model has always meant the needlet model.
+    flags = [*inputs.MODEL_OPTIONS, "knots"]
+    name = options.get("model", "needlet" if options.given(*flags) else AUTOMATIC)
+    if name == AUTOMATIC:
+        shared = "mean_degree", "covariates"
+        options.refuse([key for key in flags if key not in shared], f"with --model {AUTOMATIC}")
+        fit: Any = ps.fit
+        settings, title = settings | options.given(*shared), "a model to suit the data"
+    else:
+        (model,) = inputs.models([name], options).values()
+        fit, title = model.fit, inputs.title(model)
+    if {"needlet", AUTOMATIC} & set(name.split("+")) and (advice := inputs.time_advice(field)):
+        cost = "adds to the work" if name == AUTOMATIC else _OWN_FIT
+        console.note(f"Each time {cost}. {advice}")
+    console.note(f"Fitting {title}, starting with a search for the posterior mode.")
     with inputs.advising(field):
-        return model.fit(field, random_seed=options.get("seed"), **settings)
+        return fit(field, random_seed=options.get("seed"), **settings)
 
 
 def _unused(folder: Path, stem: str, tag: str) -> Path:

@@ -15,6 +15,7 @@ MODELS = {
     "matern": "Matern",
     "axial": "Axial",
 }
+AUTOMATIC = "auto"
 SPHERICAL_TESTS = ("rotation", "tracy-widom")
 PLANAR_TESTS = ("guan-grid", "guan-uniform", "maity", "lu-zimmerman")
 _DATA = "a NetCDF file, a Zarr store or a text table"
@@ -106,7 +107,7 @@ def _model(add: Any) -> None:
     )
 
 
-def _sampling(parser: _Parser, draws: int, tune: int, chains: int) -> None:
+def _sampling(parser: _Parser, draws: int | str, tune: int | str, chains: int) -> None:
     add = parser.add_argument_group("sampling").add_argument
     add("--draws", type=int, metavar="N", help=f"draws to keep in each chain (default: {draws})")
     add("--tune", type=int, metavar="N", help=f"draws to tune with first (default: {tune})")
@@ -139,9 +140,15 @@ def _fit(parser: _Parser) -> None:
     parser.add_argument("--out", required=True, metavar="FILE", help="the NetCDF file to write")
     _reading(parser, "reading FILE")
     add = parser.add_argument_group("the model").add_argument
-    add("--model", type=_sum, metavar="MODEL", help=f"{_TERMS} (default: needlet)")
+    add(
+        "--model",
+        type=lambda text: text if text == AUTOMATIC else _sum(text),
+        metavar="MODEL",
+        help=f"{AUTOMATIC}, which chooses one; or {_TERMS} (default: {AUTOMATIC}, or needlet if "
+        "another of these flags is given)",
+    )
     _model(add)
-    _sampling(parser, 1000, 500, 4)
+    _sampling(parser, "1000; for auto, 500 to 2000", "500; for auto, 150", 4)
 
 
 def _predict(parser: _Parser) -> None:
@@ -252,7 +259,7 @@ _COMMANDS = {
     "isotropy": (_isotropy, "Test whether a field is the same in every direction."),
     "simulate": (_simulate, "Draw new fields from a fit, or from an axial covariance."),
     "report": (_report, "Write one HTML page about a fit."),
-    "demo": (_demo, "Fit three models to bundled winds; write maps and a report. Takes minutes."),
+    "demo": (_demo, "Fit four models to bundled winds; write maps and a report. Takes minutes."),
 }
 
 

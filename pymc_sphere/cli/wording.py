@@ -21,6 +21,8 @@ _PHRASES = {
     r": see ps\.isotropy\.degree_limits\(.*?\)": "",
     r"\s*To see where, call \.worst_sites.*": "",
     r"which \+ ps\.Matern\(\) can": "which --model needlet+matern can",
+    r' At this size a posterior is slow: method="mle" is much quicker\.': "",
+    r"\bps\.fit\(field\)": "--model auto",
     r", or predict_summary for a map": "",
     r"ps\.LatitudeSpline": "--knots",
     r"Open it with ps\.load, or name a file of data": "Name a file of data",

@@ -43,9 +43,9 @@ def check(
     The simulations have fresh coefficients and noise, and the data's own sites, replicates and
     gaps. The checks are of tail weight, overall and by needlet level; variance and roughness by
     latitude; the power spectrum; the variogram, and its east-west part against its north-south;
-    the axial cross-variogram and its asymmetry; and isotropy. One that the data cannot support is
-    listed as skipped, with the reason. The mean is checked too, unless it was free to follow the
-    data.
+    the axial cross-variogram and its asymmetry; isotropy; and dependence between neighbours'
+    residuals. One that the data cannot support is listed as skipped, with the reason. The mean is
+    checked too, unless it was free to follow the data.
 
     Parameters
     ----------
@@ -153,7 +153,7 @@ class _Study:
         # A mean that is free follows the data, and so could not fail.
         own = {} if free_mean else {"mean": level.mean(self._design, fit.state.parts.mean.terms)}
         self.prepared = (
-            catalogue.built_in(self._design, self._expansion)
+            catalogue.built_in(self._design, self._expansion, fit.state)
             | own
             | {
                 name: catalogue.from_function(name, function, fields, fit.state.data.values)

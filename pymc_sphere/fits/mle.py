@@ -49,10 +49,12 @@ class Search:
         local = self._local and LocalMoves(self.hyper, self._local(likelihood))
         hyper: Any = local.hyper if local else self.hyper
         marginal = Marginal(hyper, likelihood)
-        # The posterior mode is a safe start: the likelihood alone is flat where a σ is tiny.
-        vector = find_modes(marginal)[0] if start is None or local else start
-        vector, calm = local.climb(marginal, vector, _ROUNDS) if local else (vector, True)
-        vector, settled = maximize(marginal.profile_likelihood, vector, likelihood.data.count)
+        if local:
+            vector, settled = local.climb(marginal, _ROUNDS)
+        else:
+            # The posterior mode is a safe start: the likelihood alone is flat where a σ is tiny.
+            vector = find_modes(marginal)[0] if start is None else start
+            vector, settled = maximize(marginal.profile_likelihood, vector, likelihood.data.count)
         at = marginal.posterior(vector)
         raw, covariance = marginal.best_mean(at.parameters, at.solved)
         best = at.parameters | {"beta": self._offset + self._matrix @ raw}
@@ -64,7 +66,7 @@ class Search:
         root = self._matrix @ vectors * np.sqrt(np.maximum(eigenvalues, 0))
         maximum = {
             "log_likelihood": log_likelihood(likelihood.data, at.solved, raw),
-            "converged": int(settled and calm),
+            "converged": int(settled),
             "mean_factor": (("mean_row", "mean_column"), root),
         } | {name: (f"{name}_entry", x.ravel()) for name, x in hyper.unravel(vector).items()}
         return xr.DataTree.from_dict({"estimates": estimates, "maximum": xr.Dataset(maximum)})

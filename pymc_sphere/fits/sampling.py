@@ -16,6 +16,8 @@ from pymc_sphere.inference.marginal_step import MarginalStep
 from pymc_sphere.inference.structure import Structure, UnsupportedModelError, interpreted
 
 _NUTS_OPTIONS = {"nuts_sampler", "nuts", "target_accept"}
+#: All that `fit` takes.
+KEYWORDS = {*inspect.signature(pm.sample).parameters, *_NUTS_OPTIONS, "sampler"}
 
 
 def check_options(
@@ -27,7 +29,7 @@ def check_options(
             f"fit sets {clashing} itself. Choose with sampler=, or call pm.sample on "
             "model.build(field)."
         )
-    if unknown := sorted(set(others) - {*inspect.signature(pm.sample).parameters, *_NUTS_OPTIONS}):
+    if unknown := sorted(set(others) - KEYWORDS):
         raise TypeError(
             f"fit has no options {unknown}. It takes draws, tune, chains, cores, random_seed, "
             "progressbar, sampler and the options of pm.sample."

@@ -2,67 +2,43 @@
 
 Given all else, η is near normal, with the precision P = H + diag(sd(φ))⁻². It moves by Hamiltonian
 dynamics with that mass. φ moves by slice sampling, and carries η along so as to keep its place
-under that normal. H only makes the moves efficient: each is exact whatever H is.
+under that normal.
+
+Where each gradient takes a new factor anyway, the other parameters θ join the trajectory. They
+carry η by the shear P⁻¹C, where C is the change of η's gradient with θ. H and C only make the moves
+efficient: each is exact whatever they are.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from pymc.blocking import PointType
 from pymc.step_methods.state import DataClassState, WithSamplingState, dataclass_state
 
+from pymc_sphere.inference.gradients import Target, ascend, balanced_precision, moments, trajectory
+from pymc_sphere.inference.held import Held
 from pymc_sphere.inference.marginal import Evaluation, Marginal
 from pymc_sphere.inference.optimize import laplace_covariance, maximize
 from pymc_sphere.inference.slice_sampling import Approximation, slice_step
-from pymc_sphere.inference.structure import UnsupportedModelError
 from pymc_sphere.solvers import linalg
 from pymc_sphere.solvers.regression import Parameters
 from pymc_sphere.sphere.sites import Array
 
-_ACCEPTANCE, _MOST_STEPS, _LEARN_EVERY = 0.8, 40, 20
-# The pairs of moves in each sweep.
-_REPEATS = 2
+_ACCEPTANCE, _LEARN_EVERY = 0.76, 20
+# The trajectories in a sweep, and their length: of η alone, and with θ. A normal's orbit is 2π.
+_ALONE, _JOINT = (2, 1.6), (1, 2.5)
+# The steps in θ of the finite differences behind its gradient, and behind its curvature.
+_NUDGE, _PUSH = 1e-5, 1e-2
+# The precision to assume in a direction in which θ's density is flat.
+_FLATTEST = 0.25
+# A trend of zero counts as this many tuning draws.
+_TREND_WEIGHT = 10
 # The search for the mode stops when log g moves by less than this, as a root mean square.
-_SETTLED, _NEWTON_STEPS = 0.01, 8
+_SETTLED, _CLIMB_STEPS = 0.01, 15
 
-
-class Held:
-    """Stands in for `Hyperparameters`, with η and φ held and left out of the vector."""
-
-    def __init__(self, whole: Any, prefixes: list[str]) -> None:
-        names = [prefix + name for prefix in prefixes for name in ("eta_sd", "eta_range")]
-        if not whole.separate(*names):
-            raise UnsupportedModelError("A local variance shares a prior with another parameter.")
-        self.whole, self.normal_mean, self.varies = whole, whole.normal_mean, whole.varies
-        self._free = ~np.isin(np.arange(len(whole.initial)), whole.moving_only(*names))
-        self.initial, self.phi = whole.initial[self._free], whole.initial[~self._free]
-        self.etas: Parameters = {}
-        self.rugged = self.scan = None
-
-    def joined(self, vector: Array, phi: Array) -> Array:
-        """Return the whole vector."""
-        whole = np.empty(len(self._free))
-        whole[self._free], whole[~self._free] = vector, phi
-        return whole
-
-    def __call__(self, vector: Array) -> tuple[float, Parameters]:
-        """Return the log prior, and the parameters with η."""
-        log_prior, parameters = self.whole(self.joined(vector, self.phi))
-        return log_prior, parameters | self.etas
-
-    def ravel(self, point: PointType) -> Array:
-        """Gather the vector from a PyMC point, and hold the φ that is there."""
-        whole = self.whole.ravel(point)
-        self.phi = whole[~self._free]
-        return whole[self._free]
-
-    def unravel(self, vector: Array) -> PointType:
-        """Split the whole vector into entries of a PyMC point."""
-        return self.whole.unravel(self.joined(vector, self.phi))
-
-    def moving_only(self, *names: str) -> list[int]:
-        """Return the vector's positions that change the named parameters and no others."""
-        return (np.cumsum(self._free) - 1)[self.whole.moving_only(*names)].tolist()
+#: Takes parameters to the likelihood of η, with the mean and the latent variables held.
+GivenAt = Callable[[Parameters], Any]
 
 
 class _Normal(NamedTuple):
@@ -80,15 +56,26 @@ class _Normal(NamedTuple):
         return self.log_prior + (square - linalg.log_determinant(self.factor)) / 2
 
 
+class Geometry(NamedTuple):
+    """What is known of the posterior's shape."""
+
+    #: A typical η, and H.
+    anchor: Array
+    curvature: Array
+    #: C, θ's precision as it carries η, and its regression on φ. Empty unless θ joins η.
+    cross: Array
+    precision: Array
+    trend: Array
+
+
 @dataclass_state
 class LocalState(DataClassState):
     """A chain's adaptive state."""
 
-    anchor: Array
-    curvature: Array
+    geometry: Geometry
     step_size: float
     approximation: Approximation
-    history: list[Array]
+    history: list[tuple[Array, Array, Array]]
 
 
 class LocalMoves(WithSamplingState):
@@ -99,14 +86,25 @@ class LocalMoves(WithSamplingState):
     def __init__(self, hyperparameters: Any, local: Any) -> None:
         self.local, self.hyper = local, Held(hyperparameters, local.prefixes)
         self.hold(0 * local.sd(hyperparameters(hyperparameters.initial)[1]))
+        count, size = len(self.hyper.initial), len(self.eta)
+        #: Whether θ joins the trajectory, and so needs no other move.
+        self.joint = 0 < len(self.hyper.moving_only(*local.differentiated)) == count
+        count *= self.joint
+        self.geometry = Geometry(
+            self.eta,
+            np.eye(size),
+            np.zeros((size, count)),
+            np.eye(count),
+            np.zeros((len(self.hyper.phi), count)),
+        )
 
     def hold(self, eta: Array) -> None:
         """Take up new weights."""
         self.eta, self.hyper.etas = eta, self.local.split(eta)
 
     def _normal(self, vector: Array, phi: Array, pull: Array) -> _Normal:
-        log_prior, parameters = self.hyper.whole(self.hyper.joined(vector, phi))
-        precision = (sd := self.local.sd(parameters)) * self.curvature * sd[:, None]
+        log_prior, parameters = self.hyper(vector, phi)
+        precision = (sd := self.local.sd(parameters)) * self.geometry.curvature * sd[:, None]
         precision.flat[:: len(sd) + 1] += 1
         factor = linalg.cholesky(precision.T)
         return _Normal(log_prior, sd, factor, linalg.solve(factor, sd * pull))
@@ -121,147 +119,219 @@ class LocalMoves(WithSamplingState):
 
         return density
 
-    def climb(self, marginal: Marginal, vector: Array, rounds: int) -> tuple[Array, bool]:
-        """Alternate between η, with φ by Laplace's approximation, and the other parameters.
+    def _given(self, vector: Array, given_at: GivenAt) -> Any:
+        return given_at(self.hyper(vector)[1])
 
-        Return those, and whether log g has settled. `vector` is their mode under the held η.
+    def _pull(self, given: Any, eta: Array) -> Array:
+        return given(eta).slope + self.geometry.curvature @ eta
+
+    def _place(self, normal: _Normal, vector: Array) -> Array:
+        """Return what a trajectory moves: η over its prior sd, and then any θ."""
+        return np.append(self.eta / normal.sd, vector[: len(vector) * self.joint])
+
+    def _settle(self, normal: _Normal, vector: Array, place: Array) -> Array:
+        """Undo `_place`, and return θ."""
+        self.hold(normal.sd * place[: len(self.eta)])
+        return place[len(self.eta) :] if self.joint else vector
+
+    def _target(self, vector: Array, given_at: GivenAt, sd: Array) -> Target:
+        fixed = None if self.joint else self._given(vector, given_at)
+
+        def target(place: Array) -> tuple[float, Array]:
+            raw, own = place[: len(sd)], place[len(sd) :]
+            log_prior, parameters = self.hyper(own if self.joint else vector)
+            height, slope, foresee = (fixed or given_at(parameters))(sd * raw)
+            nudged = map(self.hyper, own + _NUDGE * np.eye(len(own)))
+            by_own = [(prior - log_prior + foresee(at)) / _NUDGE for prior, at in nudged]
+            return log_prior + height - raw @ raw / 2, np.append(sd * slope - raw, by_own)
+
+        return target
+
+    def _factor(self, normal: _Normal) -> Array:
+        """Return the Cholesky factor of the mass."""
+        if not self.joint:
+            return normal.factor
+        cross = linalg.whiten(normal.factor, normal.sd[:, None] * self.geometry.cross)
+        below = [-cross.T, np.linalg.cholesky(self.geometry.precision)]
+        return np.asfortranarray(np.block([[normal.factor, 0 * cross], below]))
+
+    def _sheared(self, normal: _Normal) -> Array:
+        """Return the direction in which each of θ moves, as a row."""
+        shear = linalg.solve(normal.factor, normal.sd[:, None] * self.geometry.cross)
+        return np.hstack([shear.T, np.eye(shear.shape[1])])
+
+    def _measure(self, vector: Array, given_at: GivenAt, share: float) -> None:
+        """Move H and C this share of the way to their values here."""
+        at = self.hyper(vector)[1]
+        curvature, cross = given_at(at).curvature(self.eta), self.geometry.cross
+        if self.joint:
+            pushed = vector + _PUSH * np.eye(len(vector) + 1, len(vector))
+            slopes = np.array([self._given(x, given_at)(self.eta).slope for x in pushed])
+            cross = (slopes[:-1] - slopes[-1]).T / _PUSH
+        self.geometry = self.geometry._replace(
+            curvature=(1 - share) * self.geometry.curvature + share * curvature,
+            cross=(1 - share) * self.geometry.cross + share * cross,
+        )
+
+    def _bend(self, target: Target, normal: _Normal, place: Array) -> None:
+        """Measure θ's precision."""
+        ways, slope = self._sheared(normal), target(place)[1]
+        bends = np.array([slope - target(place + _PUSH * way)[1] for way in ways]) @ ways.T / _PUSH
+        values, vectors = np.linalg.eigh((bends + bends.T) / 2)
+        precision = vectors * np.maximum(np.abs(values), _FLATTEST) @ vectors.T
+        self.geometry = self.geometry._replace(precision=precision)
+
+    def given_at(self, mean: Array, latents: dict[str, Array], weights: Parameters) -> GivenAt:
+        """Hold the mean, the coefficients and any mixing weights."""
+        return lambda parameters: self.local.given(parameters | weights, mean, latents)
+
+    def _at_their_best(self, marginal: Marginal, vector: Array) -> GivenAt:
+        at = marginal.posterior(vector)
+        mean = at.parameters["mean"] if at.mean is None else at.mean.centre
+        draw: Any = getattr(marginal.likelihood, "draw", lambda *_: {})
+        return self.given_at(mean, draw(at.solved, at.parameters, mean, None), {})
+
+    def _stationary(self, marginal: Marginal) -> Array:
+        """Find θ's mode while g is 1."""
+        vector, count, zero = self.hyper.initial, marginal.likelihood.data.count, self.eta
+        if not self.joint or not np.isfinite(marginal.log_posterior(vector)):
+            return maximize(marginal.log_posterior, vector, count)[0]
+        whole = self._target(vector, self._at_their_best(marginal, vector), zero)
+
+        def target(own: Array) -> tuple[float, Array]:
+            height, slope = whole(np.append(zero, own))
+            return height, slope[len(zero) :]
+
+        return ascend(target, np.eye(len(vector)), vector, 2 * _CLIMB_STEPS)
+
+    def climb(self, marginal: Marginal, rounds: int) -> tuple[Array, bool]:
+        """Alternate between φ, by Laplace's approximation, and the mode of η and θ.
+
+        Return θ, and whether log g has settled.
         """
+        vector, count = self._stationary(marginal), marginal.likelihood.data.count
         for _ in range(rounds):
-            at, before = marginal.posterior(vector), self.eta
-            mean = at.parameters["mean"] if at.mean is None else at.mean.centre
-            draw: Any = getattr(marginal.likelihood, "draw", lambda *_: {})
-            given = self.local.given(
-                at.parameters, mean, draw(at.solved, at.parameters, mean, None)
-            )
-            self.curvature = given.curvature(self.eta)
-            for _ in range(2):
-                pull = given(self.eta)[1] + self.curvature @ self.eta
+            given_at, before = self._at_their_best(marginal, vector), self.eta
+            self._measure(vector, given_at, 1)
+            for _ in range(2 - self.joint):
+                pull = self._pull(self._given(vector, given_at), self.eta)
                 self.hyper.phi = maximize(self._evidence(vector, pull), self.hyper.phi, 10)[0]
-                self.hold(_newton(given, self._normal(vector, self.hyper.phi, pull), self.eta))
-            vector = maximize(marginal.log_posterior, vector, marginal.likelihood.data.count)[0]
+                normal = self._normal(vector, self.hyper.phi, pull)
+                target, place = (
+                    self._target(vector, given_at, normal.sd),
+                    self._place(normal, vector),
+                )
+                if self.joint:
+                    self._bend(target, normal, place)
+                place = ascend(target, self._factor(normal), place, _CLIMB_STEPS)
+                vector = self._settle(normal, vector, place)
+            if not self.joint:
+                vector = maximize(marginal.log_posterior, vector, count)[0]
             if settled := np.linalg.norm(self.eta - before) < _SETTLED:
                 break
         spread = laplace_covariance(self._evidence(vector, pull), self.hyper.phi)
-        self._start = self.eta, self.curvature, self.hyper.phi, spread
+        self._start = self.geometry._replace(anchor=self.eta), self.hyper.phi, spread
         return vector, bool(settled)
 
     def reset_tuning(self) -> None:
         """Forget what was learned."""
-        self.anchor, self.curvature, phi, spread = self._start
-        self.step_size, self.history = 0.3, list[Array]()
+        self.geometry, phi, spread = self._start
+        self.step_size, self.history = 0.3, list[tuple[Array, Array, Array]]()
         self.approximation = Approximation.laplace(phi, spread)
 
-    def disperse(self, vector: Array, rng: np.random.Generator) -> None:
-        """Start a chain at its own draw from the approximation about the mode."""
-        eta, _, phi, spread = self._start
+    def disperse(self, vector: Array, rng: np.random.Generator) -> Array:
+        """Start a chain at its own draw from the approximation about the mode. Return θ."""
+        geometry, phi, spread = self._start
         self.hyper.phi = phi + np.linalg.cholesky(spread) @ rng.standard_normal(len(phi))
-        normal = self._normal(vector, self.hyper.phi, eta)
-        noise = linalg.whiten(normal.factor, rng.standard_normal(len(eta)), transposed=True)
-        self.hold(eta + normal.sd * noise)
+        self.hold(geometry.anchor)
+        place = self._place(normal := self._normal(vector, self.hyper.phi, self.eta), vector)
+        noise = linalg.whiten(
+            self._factor(normal), rng.standard_normal(len(place)), transposed=True
+        )
+        return self._settle(normal, vector, place + noise)
 
-    def move(self, vector: Array, given: Any, rng: np.random.Generator, tune: bool) -> Array:
-        """Move η and φ, under the likelihood `given`. Return η over its prior sd."""
-        # The anchor stands for the mode. It must not depend on where η is now.
-        pull = given(self.anchor)[1] + self.curvature @ self.anchor
-        normal = self._normal(vector, self.hyper.phi, pull)
-        raw = self.eta / normal.sd
-        with np.errstate(all="ignore"):
-            for _ in range(_REPEATS):
-                raw, height, accepted = _hamiltonian(given, normal, raw, self.step_size, rng)
-                if tune:
-                    rate = 0.5 / np.sqrt(1 + len(self.history))
-                    self.step_size = min(
-                        self.step_size * np.exp(rate * (accepted - _ACCEPTANCE)), 1
-                    )
-                if len(self.hyper.phi):
-                    normal, raw = self._carry(vector, given, pull, normal, raw, height, rng)
-        self.hold(normal.sd * raw)
+    def move(
+        self, vector: Array, given_at: GivenAt, rng: np.random.Generator, tune: bool
+    ) -> tuple[Array, Array]:
+        """Move η and φ, and θ if it joins them. Return θ, and η over its prior sd."""
+        normal, slope = self._normal(vector, self.hyper.phi, self.eta), np.empty(0)
+        repeats, length = _JOINT if self.joint else _ALONE
+        if not self.joint:
+            given_at = partial(lambda given, _: given, self._given(vector, given_at))
+        for _ in range(repeats):
+            target, place = self._target(vector, given_at, normal.sd), self._place(normal, vector)
+            place, height, accepted = trajectory(
+                target, self._factor(normal), place, self.step_size, length, rng
+            )
+            vector = self._settle(normal, vector, place)
+            if tune:
+                rate = 0.5 / np.sqrt(2 + len(self.history))
+                self.step_size = min(self.step_size * np.exp(rate * (accepted - _ACCEPTANCE)), 1)
+                slope = self._sheared(normal) @ target(place)[1] if self.joint else slope
+            if len(self.hyper.phi):
+                with np.errstate(all="ignore"):
+                    normal, vector = self._carry(vector, given_at, normal, height, rng)
         if tune:
-            self._learn(given)
-        return raw
+            self._learn(vector, slope, given_at)
+        return vector, self.eta / normal.sd
 
     def _carry(
         self,
         vector: Array,
-        given: Any,
-        pull: Array,
+        given_at: GivenAt,
         normal: _Normal,
-        raw: Array,
         height: float,
         rng: np.random.Generator,
     ) -> tuple[_Normal, Array]:
-        """Move φ, with η's whitened distance from the approximation's mean held."""
-        place = (raw - normal.mean) @ np.tril(normal.factor)
+        """Move φ, with θ along its trend and η's whitened distance from its approximation held."""
+        geometry, start, typical = self.geometry, self.hyper.phi, self.approximation.location
+
+        def vector_at(phi: Array) -> Array:
+            return vector + (phi - start) @ geometry.trend if self.joint else vector
+
+        # This stands for the mode. It must be the same from every state that the move can reach.
+        pull = self._pull(self._given(vector_at(typical), given_at), geometry.anchor)
+
+        def pull_at(phi: Array) -> Array:
+            return pull + geometry.cross @ ((phi - typical) @ geometry.trend)
 
         def state(phi: Array, normal: _Normal, raw: Array, height: float) -> Evaluation:
-            density = height + normal.log_prior - linalg.log_determinant(normal.factor) / 2
+            density = height - linalg.log_determinant(normal.factor) / 2
             return Evaluation(density if np.isfinite(density) else -np.inf, phi, {}, (normal, raw))
 
         def evaluate(phi: Array) -> Evaluation:
             try:
-                new = self._normal(vector, phi, pull)
+                new = self._normal(vector_at(phi), phi, pull_at(phi))
                 moved = new.mean + linalg.whiten(new.factor, place, transposed=True)
-                return state(phi, new, moved, given(new.sd * moved)[0] - moved @ moved / 2)
+                height = self._given(vector_at(phi), given_at).height(new.sd * moved)
+                return state(phi, new, moved, new.log_prior + height - moved @ moved / 2)
             except np.linalg.LinAlgError:
                 return Evaluation(-np.inf, phi, {})
 
-        found = slice_step(
-            evaluate, state(self.hyper.phi, normal, raw, height), self.approximation, rng
-        )[0]
-        self.hyper.phi = found.vector
-        return found.solved
+        raw, mean = self.eta / normal.sd, linalg.solve(normal.factor, normal.sd * pull_at(start))
+        place = (raw - mean) @ np.tril(normal.factor)
+        found = slice_step(evaluate, state(start, normal, raw, height), self.approximation, rng)[0]
+        self.hyper.phi, (normal, raw) = found.vector, found.solved
+        self.hold(normal.sd * raw)
+        return normal, vector_at(found.vector)
 
-    def _learn(self, given: Any) -> None:
-        self.history.append(self.hyper.phi)
-        self.anchor = self.anchor + (self.eta - self.anchor) / min(len(self.history) + 5, 40)
-        if len(self.history) % _LEARN_EVERY == 0:
-            share = max(_LEARN_EVERY / len(self.history), 0.2)
-            self.curvature = (1 - share) * self.curvature + share * given.curvature(self.eta)
-            if len(self.hyper.phi):
-                recent = np.array(self.history[len(self.history) // 4 :])
-                self.approximation = Approximation.learn(recent, self._start[3])
-
-
-def _target(given: Any, normal: _Normal, raw: Array) -> tuple[float, Array]:
-    """Return the log density of η over its prior sd, and its gradient in whitened coordinates."""
-    height, slope = given(normal.sd * raw)
-    return height - raw @ raw / 2, linalg.whiten(normal.factor, normal.sd * slope - raw)
-
-
-def _newton(given: Any, normal: _Normal, eta: Array) -> Array:
-    """Climb toward the mode, with the approximation's precision as the curvature."""
-    raw, size = eta / normal.sd, 1.0
-    height, slope = _target(given, normal, raw)
-    for _ in range(_NEWTON_STEPS):
-        trial = raw + size * linalg.whiten(normal.factor, slope, transposed=True)
-        try:
-            with np.errstate(all="ignore"):
-                found = _target(given, normal, trial)
-        except np.linalg.LinAlgError:
-            found = -np.inf, slope
-        if not found[0] > height:
-            size /= 3
-            continue
-        gain, raw, (height, slope), size = found[0] - height, trial, found, min(2 * size, 1)
-        if gain < 0.05:
-            break
-    return normal.sd * raw
-
-
-def _hamiltonian(
-    given: Any, normal: _Normal, raw: Array, step_size: float, rng: np.random.Generator
-) -> tuple[Array, float, float]:
-    """Follow about a quarter of an orbit. Return the state, its height, and its chance."""
-    step, (height, slope) = step_size * rng.uniform(0.7, 1.3), _target(given, normal, raw)
-    momentum, new = rng.standard_normal(len(raw)), raw
-    energy, found = momentum @ momentum / 2 - height, height
-    try:
-        for _ in range(min(int(np.ceil(1.6 / step_size)), _MOST_STEPS)):
-            momentum = momentum + step / 2 * slope
-            new = new + step * linalg.whiten(normal.factor, momentum, transposed=True)
-            found, slope = _target(given, normal, new)
-            momentum = momentum + step / 2 * slope
-    except np.linalg.LinAlgError:
-        return raw, height, 0.0
-    chance = float(np.nan_to_num(np.exp(np.minimum(energy + found - momentum @ momentum / 2, 0))))
-    return (new, found, chance) if rng.random() < chance else (raw, height, chance)
+    def _learn(self, vector: Array, slope: Array, given_at: GivenAt) -> None:
+        self.history.append((self.hyper.phi, vector, slope))
+        anchor, count = self.geometry.anchor, len(self.history)
+        anchor = anchor + (self.eta - anchor) / min(count + 5, 40)
+        self.geometry = self.geometry._replace(anchor=anchor)
+        if count % _LEARN_EVERY:
+            return
+        self._measure(vector, given_at, max(_LEARN_EVERY / (count + _LEARN_EVERY), 0.2))
+        phis, vectors, slopes = map(np.array, zip(*self.history[count // 4 :], strict=True))
+        if len(self.hyper.phi):
+            self.approximation = Approximation.learn(phis, self._start[2])
+        if self.joint:
+            phis, vectors = phis - phis.mean(axis=0), vectors - vectors.mean(axis=0)
+            guess = _TREND_WEIGHT * self._start[2]
+            trend = np.linalg.solve(phis.T @ phis + guess, phis.T @ vectors)
+            spread, steepness = moments(vectors - phis @ trend, slopes, self._start[0].precision)
+            # One straight step cannot follow a bent ridge as far as the draws do.
+            trend = np.linalg.solve(spread @ steepness, trend.T).T
+            precision = balanced_precision(spread, steepness)
+            self.geometry = self.geometry._replace(precision=precision, trend=trend)

@@ -73,6 +73,8 @@ class MarginalSweeper(Sweeper):
                 f"The posterior density is zero at {state.parameters}. Leave out `initvals`, or "
                 "choose values that the priors allow."
             )
+        if self.local and self.local.joint:
+            return state, {"n_evaluations": 1}
         # The shift has an unknown constant part until the first lesson.
         aim = shift if len(self.history) >= _LEARN_EVERY else 0.0
         aimed = self.approximation._replace(location=self.approximation.location + aim)

@@ -71,10 +71,16 @@ class Sweeper(WithSamplingState, ABC):
         self.local = self._local and LocalMoves(self._whole, self._local(likelihood))
         self.hyper = self.local.hyper if self.local else self._whole
         self.marginal, self.data = Marginal(self.hyper, likelihood), likelihood.data
-        density, modes = self.marginal.log_posterior, find_modes(self.marginal)
-        if self.local:
-            modes = [self.local.climb(self.marginal, modes[0], _ROUNDS)[0]]
-        if self.hyper.scan is None:
+        density = self.marginal.log_posterior
+        modes = (
+            [self.local.climb(self.marginal, _ROUNDS)[0]]
+            if self.local
+            else find_modes(self.marginal)
+        )
+        if self.local and self.local.joint:
+            self.hyper.unbend("tau", modes[0])
+            self.mode, self.laplace = modes[0], np.linalg.inv(self.local.geometry.precision)
+        elif self.hyper.scan is None:
             self.mode, self.laplace = modes[0], laplace_covariance(density, modes[0])
         else:
             ridge = Ridge.trace(density, modes, *self.hyper.scan)
@@ -94,19 +100,16 @@ class Sweeper(WithSamplingState, ABC):
         vector = self.hyper.ravel(point)
         # PyMC does not jitter the start of a custom step. A start that the user chose stands.
         if self.tune and self.iteration == 0 and np.array_equal(vector, self.hyper.initial):
-            if self.local:
-                self.local.disperse(self.mode, self.rng)
             vector = self._dispersed_start()
         elif self.local:
-            raw = [point[self.latent_names[x + "eta_raw"]] for x in self.local.local.prefixes]
-            self.local.hold(self.local.local.sd(self.hyper(vector)[1]) * np.concatenate(raw))
+            held = [point[self.latent_names[x + "eta_raw"]] for x in self.local.local.prefixes]
+            self.local.hold(self.local.local.sd(self.hyper(vector)[1]) * np.concatenate(held))
         vector, mean, latents, stats = self.sweep(vector, point)
         if self.local:
             weights = {name: np.exp(latents[name]) for name in self.mixing}
-            given = self.local.local.given(self.hyper(vector)[1] | weights, mean, latents)
-            latents |= self.local.local.split(
-                self.local.move(vector, given, self.rng, self.tune), "eta_raw"
-            )
+            given_at = self.local.given_at(mean, latents, weights)
+            vector, raw = self.local.move(vector, given_at, self.rng, self.tune)
+            latents |= self.local.local.split(raw, "eta_raw")
         self.iteration += 1
         updates = self.hyper.unravel(vector)
         updates |= {self.latent_names[name]: value for name, value in latents.items()}
@@ -115,8 +118,10 @@ class Sweeper(WithSamplingState, ABC):
         return updates, stats
 
     def _dispersed_start(self) -> Array:
-        noise = np.linalg.cholesky(self.laplace) @ self.rng.standard_normal(len(self.mode))
-        start = self.mode + _DISPERSION * noise
+        start = self.local.disperse(self.mode, self.rng) if self.local else self.mode
+        if not (self.local and self.local.joint):
+            noise = np.linalg.cholesky(self.laplace) @ self.rng.standard_normal(len(self.mode))
+            start = start + _DISPERSION * noise
         return start if np.isfinite(self.marginal.log_posterior(start)) else self.mode
 
     def latent(self, point: PointType, name: str) -> Array:

@@ -1,5 +1,6 @@
 """What a step method must know about a PyMC model, and the model's prior as a NumPy function."""
 
+import warnings
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -134,7 +135,10 @@ class Hyperparameters:
         }
         outputs = graph_replace(outputs, replacements, strict=False)
         self._names = list(parameters)
-        self._function = pm.compile([vector], outputs, on_unused_input="ignore", mode="NUMBA")
+        with warnings.catch_warnings():
+            # A sum of many priors is then computed in several loops, which does no harm.
+            warnings.filterwarnings("ignore", "Loop fusion failed")
+            self._function = pm.compile([vector], outputs, on_unused_input="ignore", mode="NUMBA")
         self._function.trust_input = True
         self._sources = {name: free_ancestors(model, [t]) for name, t in parameters.items()}
 

@@ -5,7 +5,8 @@ factor. Otherwise each one differentiates the factor.
 """
 
 from collections.abc import Callable
-from typing import Any
+from itertools import chain
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -35,6 +36,16 @@ class LocalLikelihood:
             self.shared = not any(kernel in self.bases for kernel in model.kernels)
         else:
             self.shared = all(kernel is self.follows for kernel in model.kernels)
+        #: Each kernel term's parameters.
+        self.names = [[kernel.prefix + name for name in kernel.ranges] for kernel in model.kernels]
+        #: The parameters whose gradient costs little more than η's.
+        self.differentiated: list[str] = []
+        if not self.shared and not model.bases:
+            self.differentiated = [*chain(*self.names), *model.family.names]
+
+    def plain(self, parameters: Parameters) -> Any:
+        """Return the parameters with every local g at 1."""
+        return parameters | {prefix + "eta": None for prefix in self.prefixes}
 
     def split(self, eta: Array, name: str = "eta") -> Parameters:
         """Share a vector out among the terms."""
@@ -60,6 +71,15 @@ class LocalLikelihood:
         return Given(self, parameters, residuals, scaled)
 
 
+class Tangent(NamedTuple):
+    """The log-likelihood at one η, and its first derivatives."""
+
+    height: float
+    slope: Array
+    #: Takes nearby values of the `differentiated` parameters to the change in height.
+    foresee: Callable[[Parameters], float]
+
+
 class Given:
     """The log-likelihood as a function of η alone, up to a constant."""
 
@@ -73,14 +93,14 @@ class Given:
             scaled,
         )
         self._groups = [(np.ix_(g.present, g.replicates), g.present) for g in whole.data.groups]
-        self._solvers: list[Callable] = []
-        if whole.shared:
-            self._unscaled = parameters | {
-                k + "eta": 0 * parameters[k + "eta"] for k in whole.prefixes
-            }
-            self._solvers = [
-                whole.covariance.factor(self._unscaled, x).solver() for _, x in self._groups
-            ]
+        plain, covariance = whole.plain(parameters), whole.covariance
+        self._noise = covariance.noise(plain)
+        self._solvers: list[Any] = [
+            covariance.factor(plain, present).solver()
+            if whole.shared
+            else covariance.rescaler(plain, present)
+            for _, present in self._groups
+        ]
 
     def _at(self, eta: Array) -> tuple[dict[Any, Array], Array]:
         """Return each log g, and the residuals that R has to explain."""
@@ -89,11 +109,30 @@ class Given:
         fields = (np.exp(logs[part])[:, None] * field for part, field in self._scaled.items())
         return logs, self._residuals - sum(fields)
 
-    def __call__(self, eta: Array) -> tuple[float, Array]:
-        """Return the height and the gradient."""
+    def _scales(self, k: int, logs: dict[Any, Array]) -> tuple[Array, Array]:
+        """Return the factors on the terms' sd, and the noise's variance, in one group."""
+        whole, present = self._whole, self._groups[k][1]
+        rows = [logs[x][present] if x in logs else np.zeros(len(present)) for x in whole.kernels]
+        return np.exp(rows), (self._noise * np.exp(2 * logs.get(whole.follows, 0.0)))[present]
+
+    def height(self, eta: Array) -> float:
+        """Return the height alone."""
+        if self._whole.shared:
+            return self(eta)[0]
+        (logs, residuals), total = self._at(eta), 0.0
+        for k, (cells, _) in enumerate(self._groups):
+            whitened, log_determinant = self._solvers[k](*self._scales(k, logs)).whiten(
+                residuals[cells]
+            )
+            total -= (np.square(whitened).sum() + whitened.shape[1] * log_determinant) / 2
+        return total
+
+    def __call__(self, eta: Array) -> Tangent:
+        """Return the height and its derivatives."""
         whole, (logs, residuals) = self._whole, self._at(eta)
         height, by_residuals = 0.0, np.zeros(residuals.shape)
         by_logs = {part: np.zeros(len(residuals)) for part in logs}
+        by_variance, found = np.zeros(len(residuals)), []
         for k, (cells, present) in enumerate(self._groups):
             own, count = residuals[cells], cells[1].size
             if whole.shared:
@@ -104,24 +143,32 @@ class Given:
                 height -= products.sum() / 2 + count * log_g.sum()
                 by_noise = products - count
             else:
-                at = self._parameters | whole.split(eta)
-                gain, by_residuals[cells], by_terms, by_diagonal = whole.covariance.slopes(
-                    at, present, own
-                )
-                height, by_noise = (
-                    height + gain,
-                    2 * by_diagonal * whole.covariance.noise(at)[present],
-                )
-                for kernel, slope in zip(whole.kernels, by_terms, strict=True):
-                    if kernel in by_logs:
+                factors, noise = self._scales(k, logs)
+                slopes = self._solvers[k](factors, noise).slopes(own)
+                found.append((self._solvers[k], factors, slopes))
+                height, by_residuals[cells] = height + slopes.height, slopes.by_columns
+                by_noise = 2 * slopes.by_diagonal * noise
+                by_variance[present] += by_noise / 2
+                for kernel, slope in zip(whole.kernels, slopes.by_terms, strict=True):
+                    if kernel in logs:
                         by_logs[kernel][present] += slope
             if whole.follows:
                 by_logs[whole.follows][present] += by_noise
         for part, field in self._scaled.items():
             by_logs[part] -= np.exp(logs[part]) * np.vecdot(by_residuals, field)
-        return height, np.concatenate(
-            [by_logs[part] @ basis for part, basis in whole.bases.items()]
-        )
+
+        def foresee(parameters: Parameters) -> float:
+            old, plain, change = self._parameters, whole.plain(parameters), 0.0
+            moved = {k for k in whole.differentiated if plain[k].tobytes() != old[k].tobytes()}
+            if not moved.isdisjoint(whole.covariance.family.names):
+                change = by_variance @ (whole.covariance.noise(plain) / self._noise - 1)
+            terms = [k for k, own in enumerate(whole.names) if not moved.isdisjoint(own)]
+            return change + sum(
+                solver.foresee(*at, k, plain) for solver, *at in found for k in terms
+            )
+
+        parts = [by_logs[part] @ basis for part, basis in whole.bases.items()]
+        return Tangent(height, np.concatenate(parts), foresee)
 
     def curvature(self, eta: Array) -> Array:
         """Approximate minus the Hessian. Only a sampler's speed depends on it."""
@@ -131,9 +178,9 @@ class Given:
             np.sum(~np.isnan(whole.data.values), axis=0),
         )
         for part, basis in whole.bases.items():
-            block = linalg.weighted_gram(basis, counts)
             if part in self._scaled or whole.shared:
                 # Gauss and Newton's: how the whitened residuals move with log g.
+                block = linalg.weighted_gram(basis, counts)
                 moved = np.exp(logs[part])[:, None] * self._scaled.get(part, 0.0)
                 moved = moved + residuals * (part is whole.follows)
                 for cells, present in self._groups:
@@ -141,7 +188,20 @@ class Given:
                     for column in moved[cells].T:
                         block += linalg.gram(factor.whiten(column[:, None] * basis[present])[0])
             else:
-                block *= 2
+                block = self._information(part, logs, residuals)
             blocks.append(np.tril(block))
         lower = block_diag(*blocks)
         return lower + np.tril(lower, -1).T
+
+    def _information(self, part: Any, logs: dict[Any, Array], residuals: Array) -> Array:
+        """Add up Fisher's information of each site's distribution given the earlier ones."""
+        whole, basis = self._whole, self._whole.bases[part]
+        term = whole.kernels.index(part)
+        total = np.zeros((basis.shape[1],) * 2)
+        for k, (cells, present) in enumerate(self._groups):
+            factors, noise = self._scales(k, logs)
+            factor, own = self._solvers[k](factors, noise), basis[present]
+            for column in residuals[cells].T:
+                mean, log_sd = factor.sensitivities(column, term, noise * (part is whole.follows))
+                total += linalg.gram(mean @ own) + 2 * linalg.gram(log_sd @ own)
+        return total

@@ -290,8 +290,11 @@ class Scale(NamedTuple):
         return not self.basis.shape[1]
 
     def __call__(self, parameters: dict[str, Any], xp: Any = np) -> Any:
-        """Return g along a last axis, of length 1 if g is constant. Sets may be stacked."""
-        if self.constant:
+        """Return g along a last axis, of length 1 if g is constant. Sets may be stacked.
+
+        Coefficients of None stand for zeros.
+        """
+        if self.constant or parameters[self.name] is None:
             return np.ones(1)
         return xp.exp(xp.dot(parameters[self.name], self.basis.T))
 

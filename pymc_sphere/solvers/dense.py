@@ -1,7 +1,8 @@
 """Covariances that are written out in full, or as their diagonal."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -34,10 +35,10 @@ class DiagonalFactor:
 
 
 class DenseFactor:
-    """The Cholesky factor of a matrix, which it overwrites."""
+    """The Cholesky factor of a matrix, which it overwrites. `slopes` follows the `terms` in it."""
 
-    def __init__(self, matrix: Array) -> None:
-        self._lower = linalg.cholesky(matrix)
+    def __init__(self, matrix: Array, terms: Sequence[Array] = ()) -> None:
+        self._lower, self._terms = linalg.cholesky(matrix), terms
 
     def whiten(self, columns: Array) -> tuple[Array, float]:
         """Return L⁻¹ times the columns, and the log determinant."""
@@ -51,11 +52,18 @@ class DenseFactor:
         """Prepare to apply the inverse many times."""
         return partial(linalg.solve, self._lower)
 
-    def slopes(self, columns: Array, terms: list[Array]) -> Slopes:
-        """Differentiate the log density of independent columns, given each term's covariance."""
+    def slopes(self, columns: Array) -> Slopes:
+        """Differentiate the log density of independent columns."""
         solved, count = linalg.solve(self._lower, columns), columns.shape[1]
         lower = np.tril(linalg.inverse(self._lower))
         twice = solved @ solved.T - count * (lower + np.tril(lower, -1).T)
         height = -(np.vdot(columns, solved) + count * linalg.log_determinant(self._lower)) / 2
-        by_terms = np.array([np.vecdot(twice, term) for term in terms])
-        return Slopes(float(height), -solved, by_terms, twice.diagonal() / 2)
+        by_terms = np.array([np.vecdot(twice, term) for term in self._terms])
+        return Slopes(float(height), -solved, by_terms, twice.diagonal() / 2, twice / 2)
+
+    def sensitivities(self, column: Array, term: int, noise: Array) -> list[Any]:
+        """Differentiate each conditional mean, over its sd, and log sd, in a term's log scales."""
+        rows = linalg.whiten(self._lower, np.eye(len(column)))
+        moved, white = rows @ self._terms[term] + rows * noise, (rows @ column)[:, None]
+        solved, scaled = (np.cumsum(white * x, axis=0) - white * x for x in (rows, moved))
+        return [rows * scaled + solved * moved, rows * moved]

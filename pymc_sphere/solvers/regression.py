@@ -97,6 +97,8 @@ class Slopes(NamedTuple):
     #: In the log of each term's scale, with shape (term, site), and in the diagonal alone.
     by_terms: Array
     by_diagonal: Array
+    #: In the terms' covariances, in the form that the solver holds them.
+    by_kernel: Any
 
 
 class Factor(Protocol):

@@ -5,6 +5,7 @@ The joint density is a product of conditional densities, each cut down to a few 
 """
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -56,6 +57,12 @@ class VecchiaFactor:
     def __init__(self, blocks: Blocks, kernel: Tabulated) -> None:
         self._blocks, self._kernel = blocks, kernel
 
+    @cached_property
+    def _matrix(self) -> csr_array:
+        matrix = whitening_matrix(self._blocks, self._kernel)
+        _definite(matrix.data)
+        return matrix
+
     def whiten(self, columns: Array) -> tuple[Array, float]:
         """Return W times the columns, and the log determinant."""
         columns = np.ascontiguousarray(columns)
@@ -64,28 +71,33 @@ class VecchiaFactor:
 
     def precision(self, columns: Array) -> tuple[Array, Array]:
         """Return W'W times the columns, and its diagonal."""
-        matrix = whitening_matrix(self._blocks, self._kernel)
+        matrix = self._matrix
         diagonal = _definite(np.bincount(matrix.indices, matrix.data**2))
         return matrix.T @ (matrix @ columns), diagonal
 
     def solver(self) -> Callable[[Array], Array]:
         """Prepare to apply W'W many times."""
-        matrix = whitening_matrix(self._blocks, self._kernel)
-        _definite(matrix.data)
-        transposed = matrix.T
+        matrix, transposed = self._matrix, self._matrix.T
         return lambda columns: transposed @ (matrix @ columns)
 
     def slopes(self, columns: Array) -> Slopes:
         """Differentiate the log density of independent columns."""
-        (whitened, log_determinant), kernel = self.whiten(columns), self._kernel
-        half, columns = columns.shape[1] / 2, np.ascontiguousarray(columns)
-        _, by_scales, by_diagonal, _, by_columns = kernels.whiten_pullback(
-            self._blocks, kernel, columns, -whitened, -half
+        kernel, columns = self._kernel, np.ascontiguousarray(columns)
+        height, by_tables, by_scales, by_diagonal, by_metric, by_columns = kernels.slopes(
+            self._blocks, kernel, columns
         )
-        own = kernel.tables[:, 0, :1] * kernel.scales**2 * (1 + JITTER)
-        by_terms = kernel.scales * by_scales + 2 * own * by_diagonal
-        height = -np.square(whitened).sum() / 2 - half * log_determinant
-        return Slopes(height, by_columns, by_terms, by_diagonal)
+        own = kernel.scales**2 * by_diagonal * (1 + JITTER)
+        by_tables[:, 0, 0] += own.sum(axis=1)
+        by_terms = kernel.scales * by_scales + 2 * kernel.tables[:, 0, :1] * own
+        return Slopes(_definite(height), by_columns, by_terms, by_diagonal, (by_tables, by_metric))
+
+    def sensitivities(self, column: Array, term: int, noise: Array) -> list[Any]:
+        """Differentiate each conditional mean, over its sd, and log sd, in a term's log scales."""
+        kernel = self._kernel
+        own, pattern = kernel.tables[term, 0, 0] * kernel.scales[term] ** 2, self._matrix
+        entries, column = np.empty((2, pattern.nnz)), np.ascontiguousarray(column[:, None])
+        kernels.sensitivities(self._blocks, kernel, column, term, own + noise, entries)
+        return [csr_array((x, pattern.indices, pattern.indptr), pattern.shape) for x in entries]
 
 
 class VecchiaField:

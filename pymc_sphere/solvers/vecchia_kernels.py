@@ -8,7 +8,6 @@ Distances are computed afresh, because storing them would take a kilobyte a site
 then cost more than all the rest, so the leading bits of the squared distance index the tables.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,7 +23,8 @@ _MASK, _UNIT = 2**_SHIFT - 1, 2.0**-_SHIFT
 # The cells of the least and the greatest squared distance. Nearer sites are the same site.
 _FIRST, _LAST = (int(bits) >> _SHIFT for bits in np.array([2.0**-59, 4.0]).view(np.int64))
 _CELLS = _LAST - _FIRST + 1
-_OFFSETS = np.linspace(0, 1, 4)
+_EDGES = (np.arange(_FIRST, _LAST + 2, dtype=np.int64) << _SHIFT).view(float)
+_PER_WIDTH, _OFFSETS = np.append(0, 1 / np.diff(_EDGES)), np.linspace(0, 1, 4)
 
 
 class Tabulated(NamedTuple):
@@ -42,8 +42,7 @@ class Tabulated(NamedTuple):
 
 def table_chords() -> Array:
     """Return the distances at which `cubics` needs a covariance. The first is zero."""
-    edges = (np.arange(_FIRST, _LAST + 2, dtype=np.int64) << _SHIFT).view(float)
-    squares = edges[:-1, None] + np.diff(edges)[:, None] * _OFFSETS
+    squares = _EDGES[:-1, None] + np.diff(_EDGES)[:, None] * _OFFSETS
     return np.sqrt(np.append(0, np.minimum(squares, 4)))
 
 
@@ -140,23 +139,29 @@ def _eliminate(matrix: Array) -> None:
 
 
 @compiled
+def _add_term(points: Array, sites: Index, kernel: Tabulated, term: int, matrix: Array) -> None:
+    """Add a term's covariance to a matrix, below the diagonal."""
+    scale, values = np.empty(len(sites)), np.empty(len(sites))
+    table, bits = kernel.tables[term], _squares(points, sites, kernel.metric[term])
+    for i in range(len(sites)):
+        row, squares = matrix[i], bits[i]
+        own = scale[i] = kernel.scales[term, sites[i]]
+        for j in range(i):
+            k, t = _locate(squares[j])
+            values[j] = table[k, 0] + t * (table[k, 1] + t * (table[k, 2] + t * table[k, 3]))
+        # Apart from the look-ups, this loop takes vector instructions.
+        for j in range(i):
+            row[j] += own * scale[j] * values[j]
+
+
+@compiled
 def _factor(points: Array, sites: Index, kernel: Tabulated, columns: Array) -> tuple[Array, Array]:
     """Return a block's L in a lower triangle, and L⁻¹ times each column as a row."""
     size, count = len(sites), columns.shape[1]
     padded = size + -size % 4
     matrix = np.zeros((padded + count + count % 2, padded))
-    scale, values = np.empty(size), np.empty(size)
     for term in range(len(kernel.tables)):
-        table, bits = kernel.tables[term], _squares(points, sites, kernel.metric[term])
-        for i in range(size):
-            row, squares = matrix[i], bits[i]
-            own = scale[i] = kernel.scales[term, sites[i]]
-            for j in range(i):
-                k, t = _locate(squares[j])
-                values[j] = table[k, 0] + t * (table[k, 1] + t * (table[k, 2] + t * table[k, 3]))
-            # Apart from the look-ups, this loop takes vector instructions.
-            for j in range(i):
-                row[j] += own * scale[j] * values[j]
+        _add_term(points, sites, kernel, term, matrix)
     for i in range(size):
         matrix[i, i] = kernel.diagonal[sites[i]]
         for c in range(count):
@@ -197,6 +202,50 @@ def whiten(blocks: Blocks, kernel: Tabulated, columns: Array) -> tuple[Array, fl
 
 
 @compiled
+def _pull_back(
+    points: Array,
+    sites: Index,
+    kernel: Tabulated,
+    by_pair: Array,
+    by_tables: Array,
+    by_scales: Array,
+    by_metric: Array,
+) -> None:
+    """Add to the gradients in a kernel's parts, from that in a block's lower triangle."""
+    size = len(sites)
+    at, (scale, sums, values, bends) = np.empty((points.shape[1], size)), np.empty((4, size))
+    for a in range(size):
+        for axis in range(len(at)):
+            at[axis, a] = points[sites[a], axis]
+    for term in range(len(by_tables)):
+        table, by_table = kernel.tables[term], by_tables[term]
+        bits = _squares(points, sites, kernel.metric[term])
+        for a in range(size):
+            shares, squares, total = by_pair[a], bits[a], 0.0
+            own = scale[a] = kernel.scales[term, sites[a]]
+            for b in range(a):
+                (k, t), weight = _locate(squares[b]), shares[b] * own * scale[b]
+                values[b] = table[k, 0] + t * (table[k, 1] + t * (table[k, 2] + t * table[k, 3]))
+                bend = table[k, 1] + t * (2 * table[k, 2] + 3 * t * table[k, 3])
+                bends[b] = weight * bend * _PER_WIDTH[k]
+                by_table[k, 0] += weight
+                by_table[k, 1] += weight * t
+                by_table[k, 2] += weight * t * t
+                by_table[k, 3] += weight * t * t * t
+            for b in range(a):
+                total += shares[b] * values[b] * scale[b]
+                sums[b] += shares[b] * values[b] * own
+            sums[a] = total
+            for axis in range(len(at)):
+                along, total = at[axis], 0.0
+                for b in range(a):
+                    total += bends[b] * (along[a] - along[b]) ** 2
+                by_metric[term, max(axis - 2, 0)] += total
+        for a in range(size):
+            by_scales[term, sites[a]] += sums[a]
+
+
+@compiled
 def whiten_pullback(
     blocks: Blocks, kernel: Tabulated, columns: Array, weights: Array, weight: float
 ) -> tuple[Array, Array, Array, Array, Array]:
@@ -227,28 +276,78 @@ def whiten_pullback(
                 for b in range(a):
                     pairs[b] += one * right[b] + other * left[b]
             row += 1
-        at = blocks.points[sites]
-        for term in range(len(by_tables)):
-            table, scale = kernel.tables[term], kernel.scales[term][sites]
-            bits = _squares(blocks.points, sites, kernel.metric[term])
-            for a in range(len(sites)):
-                for b in range(a):
-                    (cell, t), share, value = _locate(bits[a, b]), by_pair[a, b], 0.0
-                    for power in range(4):
-                        by_tables[term, cell, power] += share * scale[a] * scale[b]
-                        value += share * table[cell, power]
-                        share *= t
-                    by_scales[term, sites[a]] += value * scale[b]
-                    by_scales[term, sites[b]] += value * scale[a]
-                    # A cell's width is 1/64 of the power of two below it.
-                    slope = table[cell, 1] + t * (2 * table[cell, 2] + 3 * t * table[cell, 3])
-                    slope *= by_pair[a, b] * scale[a] * scale[b]
-                    slope = math.ldexp(slope, 1029 - (bits[a, b] >> 52))
-                    for axis in range(at.shape[1]):
-                        by_metric[term, max(axis - 2, 0)] += (
-                            slope * (at[a, axis] - at[b, axis]) ** 2
-                        )
+        _pull_back(blocks.points, sites, kernel, by_pair, by_tables, by_scales, by_metric)
     return by_tables, by_scales, by_diagonal, by_metric, by_columns
+
+
+@compiled
+def slopes(
+    blocks: Blocks, kernel: Tabulated, columns: Array
+) -> tuple[float, Array, Array, Array, Array, Array]:
+    """Return the columns' log density, and its gradients in the kernel's parts and the columns.
+
+    A block's density is that of all its sites over that of its given ones, so its gradient in K is
+    half a signed sum of u u': over K⁻¹x for both sets of sites, and over the block's rows of W.
+    """
+    height, count = 0.0, columns.shape[1]
+    by_tables, by_scales = np.zeros(kernel.tables.shape), np.zeros(kernel.scales.shape)
+    by_columns, by_diagonal = np.zeros(columns.shape), np.zeros(len(columns))
+    by_metric = np.zeros(kernel.metric.shape)
+    for k in range(len(blocks.given)):
+        sites, given = blocks.sites[blocks.edges[k] : blocks.edges[k + 1]], blocks.given[k]
+        factor, solved = _factor(blocks.points, sites, kernel, columns)
+        size, part = len(sites), 0.0
+        vectors = np.zeros((2 * count + size - given, size))
+        signs = np.full(len(vectors), -1.0 * count)
+        for i in range(given, size):
+            part -= count * np.log(factor[i, i])
+            vectors[2 * count + i - given, i] = 1
+            _back_substitute(factor, vectors[2 * count + i - given, : i + 1])
+        for c in range(count):
+            whole, rest = vectors[2 * c], vectors[2 * c + 1]
+            signs[2 * c], signs[2 * c + 1] = 1, -1
+            for i in range(given):
+                whole[i] = rest[i] = solved[c, i]
+            for i in range(given, size):
+                whole[i], part = solved[c, i], part - solved[c, i] ** 2 / 2
+            _back_substitute(factor, whole)
+            _back_substitute(factor, rest[:given])
+            for a in range(size):
+                by_columns[sites[a], c] += rest[a] - whole[a]
+        height += part
+        twice = np.dot(vectors.T, vectors * signs.reshape(-1, 1))
+        for a in range(size):
+            by_diagonal[sites[a]] += twice[a, a] / 2
+        _pull_back(blocks.points, sites, kernel, twice, by_tables, by_scales, by_metric)
+    return height, by_tables, by_scales, by_diagonal, by_metric, by_columns
+
+
+@compiled
+def sensitivities(
+    blocks: Blocks, kernel: Tabulated, column: Array, term: int, own: Array, entries: Array
+) -> None:
+    """Fill in how each site's conditional mean, over its sd, and its log sd move with log scales.
+
+    Each has W's pattern. The part S of K that is scaled is a term, with the diagonal `own`. A row w
+    of W and u = K⁻¹x over the earlier sites give w ∘ Su + u ∘ Sw, and w ∘ Sw.
+    """
+    end = 0
+    for k in range(len(blocks.given)):
+        sites, given = blocks.sites[blocks.edges[k] : blocks.edges[k + 1]], blocks.given[k]
+        factor, solved = _factor(blocks.points, sites, kernel, column)
+        part, u = np.zeros((len(sites), len(sites))), np.zeros(len(sites))
+        _add_term(blocks.points, sites, kernel, term, part)
+        part = part + part.T + np.diag(own[sites])
+        u[:given] = solved[0, :given]
+        _back_substitute(factor, u[:given])
+        for i in range(given, len(sites)):
+            w = np.zeros(len(sites))
+            w[i] = 1
+            _back_substitute(factor, w[: i + 1])
+            moved = np.dot(part, w)
+            entries[0, end : end + i + 1] = (w * np.dot(part, u) + u * moved)[: i + 1]
+            entries[1, end : end + i + 1] = (w * moved)[: i + 1]
+            u, end = u + solved[0, i] * w, end + i + 1
 
 
 @compiled

@@ -182,3 +182,25 @@ def local_p_value(simulations):
 @pytest.mark.parametrize("simulations", [10, pytest.param(150, marks=pytest.mark.slow)])
 def test_ranks_under_a_local_variance_are_uniform(simulations):
     assert local_p_value(simulations) > 0.01
+
+
+def joint_p_value(simulations):
+    """Calibrate the sampler behind ps.fit, whose trajectories move every parameter."""
+    fine = {"sigma": PRIORS["sigma"], "length_scale": 0.3, "eta_sd": pm.LogNormal.dist(-0.7, 0.5)}
+    broad = ps.Matern(kappa=1.5, neighbors=5, priors={"sigma": PRIORS["sigma"], "length_scale": 1})
+    terms = broad + ps.Matern(profile=ps.LocalVariance(), along=["lat"], name="fine", priors=fine)
+    model = ps.Model(terms, priors={k: PRIORS[k] for k in ("tau", "beta")})
+    pm_model = model.build(needlet_field(20, 0))
+    own = "eta", "eta_raw", "along_scale", "eta_sd", "eta_range", "sigma", "kappa"
+    names = "beta", *(f"fine_{name}" for name in own), "matern_sigma", "tau"
+
+    def statistics(y, beta, eta, raw, along, *scalars):
+        return [*beta, eta[0], eta[-1], eta @ eta, raw @ raw, *along, *scalars]
+
+    variables = [pm_model[name] for name in names]
+    return ranks_p_value(pm_model, ps.MarginalStep, variables, statistics, simulations)
+
+
+@pytest.mark.slow
+def test_ranks_under_joint_trajectories_are_uniform():
+    assert joint_p_value(150) > 0.01

@@ -69,6 +69,38 @@ def test_the_moves_target_and_gradient_are_those_of_logp(model):
     assert given(first)[1] @ way == pytest.approx(slope, rel=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:Dropped")
+@pytest.mark.parametrize("neighbors", [None, 5])
+def test_the_joint_target_and_gradient_are_those_of_logp(neighbors):
+    model = ps.Matern(kappa=0.5, neighbors=neighbors) + ps.Matern(profile=LOCAL, along=["lat"])
+    field, rng = needlet_field(20, 0, replicates=2), np.random.default_rng(0)
+    field[1, 3] = np.nan
+    with interpreted():
+        pm_model = model.build(field)
+        structure, logp = Structure.of(pm_model), pm_model.compile_logp()
+        moves = LocalMoves(Hyperparameters(pm_model), structure.local(structure.likelihood))
+        point, hyper = pm_model.initial_point(), moves.hyper
+    hyper.unbend("tau", hyper.initial - 1)
+    sd = moves.local.sd(hyper(hyper.initial)[1])
+    target = moves._target(hyper.initial, moves.given_at(point["beta_raw"], {}, {}), sd)
+
+    def dense(place):
+        raw, vector = np.split(place, [len(sd)])
+        assert_allclose(hyper.ravel(hyper.unravel(vector)), vector)
+        # Only τ's coordinate is bent, and its Jacobian is measured.
+        low, high = (hyper.unravel(vector + step)["tau_interval__"] for step in (-1e-4, 1e-4))
+        return logp(point | hyper.unravel(vector) | {"matern_2_eta_raw": raw}) + np.log(high - low)
+
+    first, second, way = rng.normal(0, 0.4, (3, len(sd) + len(hyper.initial)))
+    first, second = (x + np.append(0 * sd, hyper.initial) for x in (first, second))
+    assert moves.joint
+    assert target(first)[0] - target(second)[0] == pytest.approx(dense(first) - dense(second))
+    for k in range(len(sd) - 1, len(way)):
+        step = 1e-3 * np.eye(len(way))[k]
+        slope = (dense(first + step) - dense(first - step)) / 2e-3
+        assert target(first)[1][k] == pytest.approx(slope, rel=1e-3, abs=1e-3)
+
+
 def simulated(amplitude, region):
     sites, rng = scatter(500, 1, **region), np.random.default_rng(1)
     north = (sites["lat"] - sites["lat"].mean()) / sites["lat"].std()

@@ -9,10 +9,18 @@ import numpy as np
 import xarray as xr
 
 from pymc_sphere.data.observations import Observations
-from pymc_sphere.diagnostics.predictive import bands, latitude, spectral, tails, variograms
+from pymc_sphere.diagnostics.predictive import (
+    bands,
+    latitude,
+    residuals,
+    spectral,
+    tails,
+    variograms,
+)
 from pymc_sphere.diagnostics.predictive.design import Design
 from pymc_sphere.diagnostics.predictive.discrepancy import Batch, Discrepancy, UnsupportedError
 from pymc_sphere.diagnostics.predictive.expansion import Expansion
+from pymc_sphere.fits.state import State
 from pymc_sphere.sphere.sites import Array
 
 #: Each built-in check's name and title, in the order of the results.
@@ -28,14 +36,19 @@ TITLES = {
     "asymmetry": "Axial asymmetry",
     "isotropy": "Isotropy",
 }
-#: A check that runs only where it could fail. A user's own check may have its name.
-OPTIONAL = {"mean": "Mean"}
+#: Checks that give way to a user's own of the same name. The mean's runs only if it could fail.
+OPTIONAL = {"short_range": "Short-range dependence", "mean": "Mean"}
 
 Function = Callable[[xr.DataArray], Any]
 
 
-def built_in(design: Design, expansion: Expansion) -> dict[str, Discrepancy | str]:
-    """Prepare every built-in discrepancy, or say why the data cannot support it."""
+def built_in(
+    design: Design, expansion: Expansion, state: State | None = None
+) -> dict[str, Discrepancy | str]:
+    """Prepare every built-in discrepancy, or say why the data cannot support it.
+
+    The check of residuals needs a fit's `state`.
+    """
     pairs, cells = variograms.find_pairs(design), bands.Bands(design)
     makers: dict[str, Callable[[], Discrepancy]] = {
         "tails": lambda: tails.overall(design),
@@ -49,10 +62,12 @@ def built_in(design: Design, expansion: Expansion) -> dict[str, Discrepancy | st
         "asymmetry": lambda: bands.asymmetry(cells),
         "isotropy": lambda: spectral.isotropy(design, expansion),
     }
+    if state is not None:
+        makers["short_range"] = lambda: residuals.short_range(design, state)
     prepared: dict[str, Discrepancy | str] = {}
-    for name in TITLES:
+    for name, make in makers.items():
         try:
-            prepared[name] = makers[name]()
+            prepared[name] = make()
         except UnsupportedError as reason:
             prepared[name] = str(reason)
     return prepared

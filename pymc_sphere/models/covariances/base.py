@@ -29,6 +29,29 @@ from pymc_sphere.sphere.sites import Array
 Draw = Callable[[int, np.random.Generator], Array]
 
 
+class Rescaled(Factor, Protocol):
+    """A factor of R, whose terms have been scaled."""
+
+    def slopes(self, columns: Array) -> Slopes:
+        """Differentiate the log density of independent columns."""
+
+    def sensitivities(self, column: Array, term: int, noise: Array) -> list[Any]:
+        """Differentiate each site's distribution given the earlier ones, in a term's log scales.
+
+        The matrices are for the mean over the sd, and for the log sd. `noise` is scaled too.
+        """
+
+
+class Rescaler(Protocol):
+    """The terms at some parameters. It takes factors on their sd, with shape (term, site)."""
+
+    def __call__(self, factors: Array, noise: Array) -> Rescaled:
+        """Factor the scaled terms, with noise of this variance."""
+
+    def foresee(self, factors: Array, slopes: Slopes, term: int, parameters: Parameters) -> float:
+        """Return the log density's change, to first order, if a term took these parameters."""
+
+
 class Kriger(Protocol):
     """Predicts some of the kernel terms at new sites, from values that hold them all, and noise."""
 
@@ -113,8 +136,8 @@ class KernelCovariance(Covariance):
     """One or more kernel terms."""
 
     @abstractmethod
-    def slopes(self, parameters: Parameters, present: Index, columns: Array) -> Slopes:
-        """Differentiate the log density of residuals at some of the points."""
+    def rescaler(self, parameters: Parameters, present: Index) -> Rescaler:
+        """Prepare to scale the terms, and replace the noise, at some of the points."""
 
     @abstractmethod
     def kriger(self, present: Index, new: Points, chosen: Collection[KernelComponent]) -> Kriger:

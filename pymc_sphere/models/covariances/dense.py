@@ -12,7 +12,7 @@ from scipy.spatial.distance import squareform
 
 from pymc_sphere import _checks
 from pymc_sphere.data.observations import Points
-from pymc_sphere.models.covariances.base import Draw, KernelCovariance, Known, Kriger
+from pymc_sphere.models.covariances.base import Draw, KernelCovariance, Known, Kriger, Rescaler
 from pymc_sphere.models.kernel import NEIGHBORS, KernelComponent
 from pymc_sphere.models.pairs import Pairs
 from pymc_sphere.models.priors import Scope, Tensor, Tensors
@@ -74,27 +74,22 @@ class DenseCovariance(KernelCovariance):
         _check_size(self.kernels, len(self.points))
         return Pairs.among(self.points)
 
-    def _terms(self, parameters: Parameters) -> list[Array]:
-        count, matrices = len(self.points), []
-        for kernel, scale in zip(self.kernels, self.scales, strict=True):
-            values = kernel.evaluate(parameters, self._pairs)
-            matrix = squareform(values[:-count], checks=False)
-            np.fill_diagonal(matrix, values[-count:] + JITTER * values[-count:].mean())
-            matrices.append(_scaled(matrix, scale, scale, parameters, np))
-        return matrices
+    def term(self, k: int, parameters: Parameters) -> Array:
+        """Return one term's covariance."""
+        values, count = self.kernels[k].evaluate(parameters, self._pairs), len(self.points)
+        matrix = squareform(values[:-count], checks=False)
+        np.fill_diagonal(matrix, values[-count:] + JITTER * values[-count:].mean())
+        return _scaled(matrix, self.scales[k], self.scales[k], parameters, np)
 
     def matrix(self, parameters: Parameters, noise: Array | float = 0.0) -> Array:
         """Return the terms' covariance, with noise of this variance."""
-        total = reduce(iadd, self._terms(parameters))
+        total = reduce(iadd, (self.term(k, parameters) for k in range(len(self.kernels))))
         total.flat[:: len(total) + 1] += noise
         return total.T
 
-    def slopes(self, parameters: Parameters, present: Index, columns: Array) -> Slopes:
-        """Differentiate the log density of residuals at some of the points."""
-        terms = [matrix[np.ix_(present, present)] for matrix in self._terms(parameters)]
-        return DenseFactor(sum(terms, np.diag(self.noise(parameters)[present])).T).slopes(
-            columns, terms
-        )
+    def rescaler(self, parameters: Parameters, present: Index) -> Rescaler:
+        """Prepare to scale the terms, and replace the noise, at some of the points."""
+        return _Rescaler(self, parameters, present)
 
     def factor(self, parameters: Parameters, present: Index) -> Factor:
         """Factor R among some of the points."""
@@ -150,6 +145,20 @@ class DenseCovariance(KernelCovariance):
         whiten = self.whitener(parameters, known.present, noisy=noisy)
         weights = whiten(_Between(self.kernels, self.points[known.present], new)(parameters, pt))
         return whiten(known.values.T).T @ weights, prior - weights.T @ weights
+
+
+class _Rescaler:
+    def __init__(self, whole: DenseCovariance, parameters: Parameters, present: Index) -> None:
+        self._whole, self._cells = whole, np.ix_(present, present)
+        self._terms = [whole.term(k, parameters)[self._cells] for k in range(len(whole.kernels))]
+
+    def __call__(self, factors: Array, noise: Array) -> DenseFactor:
+        own = [term * g * g[:, None] for term, g in zip(self._terms, factors, strict=True)]
+        return DenseFactor(sum(own, np.diag(noise)).T, own)
+
+    def foresee(self, factors: Array, slopes: Slopes, term: int, parameters: Parameters) -> float:
+        change = self._whole.term(term, parameters)[self._cells] - self._terms[term]
+        return factors[term] @ (slopes.by_kernel * change) @ factors[term]
 
 
 class _Kriger:

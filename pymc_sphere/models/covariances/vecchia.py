@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 from pymc_sphere import _checks
 from pymc_sphere.data.observations import Points
 from pymc_sphere.models.covariances import vecchia_ops
-from pymc_sphere.models.covariances.base import Draw, KernelCovariance, Known, Kriger
+from pymc_sphere.models.covariances.base import Draw, KernelCovariance, Known, Kriger, Rescaler
 from pymc_sphere.models.families import Normal
 from pymc_sphere.models.kernel import NEIGHBORS, KernelComponent
 from pymc_sphere.models.priors import Scope, Tensor, Tensors
@@ -53,12 +53,16 @@ class VecchiaCovariance(KernelCovariance):
         further = (factor * points.column(name) for name, factor in self._stretch.items())
         return np.column_stack([points.sites.vectors, *further])
 
+    def weights(self, kernel: KernelComponent, parameters: dict[str, Any]) -> list[Any]:
+        """Return a term's weights on the squared differences of those coordinates."""
+        row = kernel.metric(parameters)
+        return [row.get(name, 0.0) / x**2 for name, x in ({"": 1.0} | self._stretch).items()]
+
     def metric(self, parameters: dict[str, Any], xp: Any = np) -> Any:
-        """Return each term's weights on the squared differences of those coordinates."""
-        factors, rows = {"": 1.0} | self._stretch, (k.metric(parameters) for k in self.kernels)
-        entries = [row.get(name, 0.0) / x**2 for row in rows for name, x in factors.items()]
+        """Return every term's `weights`, as a row."""
+        entries = [x for kernel in self.kernels for x in self.weights(kernel, parameters)]
         flat = np.array(entries) if xp is np else pt.stack(entries).astype("float64")
-        return flat.reshape((len(self.kernels), len(factors)))
+        return flat.reshape((len(self.kernels), 1 + len(self._stretch)))
 
     def blocks(self, present: Index) -> Blocks:
         """Return the order and the neighbours of some of the points."""
@@ -99,9 +103,9 @@ class VecchiaCovariance(KernelCovariance):
             scales, diagonal = scales.take(present, axis=1), diagonal[present]
         return VecchiaFactor(self.blocks(present), Tabulated(tables, scales, diagonal, metric))
 
-    def slopes(self, parameters: Parameters, present: Index, columns: Array) -> Slopes:
-        """Differentiate the log density of residuals at some of the points."""
-        return self.factor(parameters, present).slopes(columns)
+    def rescaler(self, parameters: Parameters, present: Index) -> Rescaler:
+        """Prepare to scale the terms, and replace the noise, at some of the points."""
+        return _Rescaler(self, parameters, present)
 
     def kriger(self, present: Index, new: Points, chosen: Collection[KernelComponent]) -> Kriger:
         """Prepare to predict the sum of the chosen terms, from some of the points."""
@@ -167,6 +171,23 @@ class VecchiaCovariance(KernelCovariance):
         fresh = (fields * pt.concatenate([there.scales, here.scales], axis=1)).sum(axis=1)
         misfit = known.values[:, used] - fresh[:, :count] - pt.sqrt(noise) * raw[:, :count]
         return fresh[:, count:] + vecchia_ops.krige(blocks, place, there, here, misfit.T).T, None
+
+
+class _Rescaler:
+    def __init__(self, whole: VecchiaCovariance, parameters: Parameters, present: Index) -> None:
+        self._whole, self._blocks = whole, whole.blocks(present)
+        self._tables, self._metric = whole.tables(parameters), whole.metric(parameters)
+        self._scales = whole.profiles(parameters).take(present, axis=1)
+
+    def __call__(self, factors: Array, noise: Array) -> VecchiaFactor:
+        kernel = vecchia.noisy(self._tables, self._scales * factors, self._metric, noise)
+        return VecchiaFactor(self._blocks, kernel)
+
+    def foresee(self, factors: Array, slopes: Slopes, term: int, parameters: Parameters) -> float:
+        (by_tables, by_metric), kernel = slopes.by_kernel, self._whole.kernels[term]
+        change = np.vdot(by_tables[term], kernel.table(parameters) - self._tables[term])
+        weights = self._whole.weights(kernel, parameters)
+        return change + by_metric[term] @ (weights - self._metric[term])
 
 
 class _Kriger:

@@ -1,7 +1,9 @@
 """The Matérn term at work, with any further coordinates."""
 
+import math
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache, reduce
+from operator import iadd
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -13,7 +15,7 @@ from pymc_sphere.fits.parts import Layout
 from pymc_sphere.inference.optimize import maximize
 from pymc_sphere.models.component import Company
 from pymc_sphere.models.kernel import KernelComponent
-from pymc_sphere.models.matern.correlation import DistanceTable
+from pymc_sphere.models.matern.correlation import SMOOTHEST, DistanceTable
 from pymc_sphere.models.pairs import Pairs, table_nodes
 from pymc_sphere.models.priors import POSITIVE, Range, Scope, Tensors
 from pymc_sphere.models.profiles import spreads
@@ -23,21 +25,54 @@ from pymc_sphere.solvers.vecchia_kernels import cubics, look_up
 from pymc_sphere.sphere.sites import Array
 
 _TABLES = WeakKeyDictionary[Pairs, DistanceTable]()
-# With further coordinates a distance has no bound. It is scaled so that the length scale is this,
-# and then no correlation is left at 2, where the tables end.
+# Distances are scaled so that the length scale is this. Then no correlation is left at 2, where the
+# tables end, and a table depends on κ alone.
 _UNIT = 1 / 32
+# The step in log κ between the tables that are kept. Interpolation errs by about 1e-10.
+_RUNG = 1 / 128
 # The pilot fit, which sets the stretch, takes at most these many sites and neighbours.
 _PILOT_SITES, _PILOT_NEIGHBORS = 4000, 20
 
 
-def _at(pairs: Pairs, term: Any, parameters: dict[str, Any], length_scale: Any, xp: Any) -> Any:
+def _distances(pairs: Pairs) -> DistanceTable:
     if pairs not in _TABLES:
         _TABLES[pairs] = DistanceTable(pairs.chord)
+    return _TABLES[pairs]
+
+
+def _at(pairs: Pairs, term: Any, parameters: dict[str, Any], length_scale: Any, xp: Any) -> Any:
     kappa = parameters["kappa"] if term.kappa == "infer" else np.float64(term.kappa)
-    return _TABLES[pairs](parameters["sigma"] ** 2, length_scale, kappa, xp)
+    return _distances(pairs)(parameters["sigma"] ** 2, length_scale, kappa, xp)
+
+
+@lru_cache(maxsize=4)
+def _shape(kappa: float) -> Array:
+    return cubics(_distances(table_nodes())(1.0, _UNIT, kappa))
+
+
+@lru_cache(maxsize=256)
+def _rung(index: int) -> Array:
+    return _shape(SMOOTHEST * math.exp(index * _RUNG))
+
+
+@lru_cache(maxsize=4)
+def _between_rungs(kappa: float) -> Array:
+    """Interpolate `_shape` by a cubic in log κ, which is many times as fast."""
+    if not kappa > 0:
+        return np.nan * _rung(0)
+    position = math.log(min(kappa, SMOOTHEST) / SMOOTHEST) / _RUNG
+    first = min(math.floor(position) - 1, -3)
+    a, b, c, d = (position - first - k for k in range(4))
+    weights = -b * c * d / 6, a * c * d / 2, -a * b * d / 2, a * b * c / 6
+    return reduce(iadd, (weight * _rung(first + k) for k, weight in enumerate(weights)))
 
 
 def _table(term: Any, parameters: dict[str, Any], xp: Any) -> Any:
+    """Tabulate the covariance over a scaled distance, so that the work depends on κ alone."""
+    if term.kappa != "infer":
+        return parameters["sigma"] ** 2 * _shape(float(term.kappa))
+    if xp is np:
+        return parameters["sigma"] ** 2 * _between_rungs(float(parameters["kappa"]))
     return cubics(_at(table_nodes(), term, parameters, np.float64(_UNIT), xp), xp)
 
 
@@ -92,13 +127,11 @@ class MaternComponent(KernelComponent):
 
     def table(self, parameters: dict[str, Any], xp: Any = np) -> Any:
         """Tabulate the covariance over the distance that `metric` measures."""
-        if not self.term.along:
-            return super().table(parameters, xp)
         return _table(self.term, self.own(parameters), xp)
 
     def metric(self, parameters: dict[str, Any]) -> dict[str, Any]:
         """Return the weights in the squared distance."""
-        return _metric(self.term, self.own(parameters)) if self.term.along else {"": 1.0}
+        return _metric(self.term, self.own(parameters))
 
     @property
     def stretch(self) -> dict[str, float]:

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln
 
+from pymc_sphere._compiled import compiled
 from pymc_sphere.sphere.sites import Array
 
 # Sites nearer than this (6 mm on the Earth) are the same site.
@@ -20,7 +21,7 @@ _SAME_SITE = 1e-9
 _STEP = 0.005
 # The trapezoid rule's step in log S is fine enough up to this κ, and its range for a length scale
 # of 100,000 radii.
-_WIDTH_STEP, _SMOOTHEST, _WIDEST = 0.15, 25.0, 28.0
+_WIDTH_STEP, SMOOTHEST, _WIDEST = 0.15, 25.0, 28.0
 # The knots to each width's step, and the steps beyond its width after which a Gaussian is nothing.
 _RATIO, _VANISHED = round(_WIDTH_STEP / _STEP / 2), 34
 # Exponents are held above minus this, since subnormal numbers are slow.
@@ -54,7 +55,7 @@ class DistanceTable:
 
     def __call__(self, variance: Any, length_scale: Any, kappa: Any, xp: Any = np) -> Any:
         """Evaluate it times a variance, with NumPy or with `xp=pytensor.tensor` for tensors."""
-        kappa = xp.minimum(kappa, _SMOOTHEST)
+        kappa = xp.minimum(kappa, SMOOTHEST)
         u = self._log_widths - 2 * xp.log(length_scale)
         log_gamma = gammaln(kappa) if xp is np else xp.gammaln(kappa)
         log_density = kappa * u - xp.exp(xp.minimum(u, 100)) - log_gamma
@@ -66,10 +67,23 @@ class DistanceTable:
         cubic = (after - before) / 6 + (start - end) / 2
         square = (before + end) / 2 - start
         linear = end - start - square - cubic
-        result = xp.take(xp.concatenate([np.zeros(1), cubic]), self._cell, axis=0)
-        for constant, coefficient in (0.0, square), (0.0, linear), (variance, start):
-            result *= self._offset
-            result += xp.take(
-                xp.concatenate([constant * np.ones(1), coefficient]), self._cell, axis=0
-            )
+        powers = [
+            xp.concatenate([constant * np.ones(1), coefficient])
+            for constant, coefficient in ((variance, start), (0, linear), (0, square), (0, cubic))
+        ]
+        if xp is np:
+            flat = _horner(*powers, self._cell.ravel(), self._offset.ravel())
+            return flat.reshape(self._cell.shape)
+        result = 0.0
+        for power in reversed(powers):
+            result = result * self._offset + power[self._cell]
         return result
+
+
+@compiled
+def _horner(a: Array, b: Array, c: Array, d: Array, cells: Array, offsets: Array) -> Array:
+    values = np.empty(len(cells))
+    for i in range(len(cells)):
+        k, t = np.uint64(cells[i]), offsets[i]
+        values[i] = a[k] + t * (b[k] + t * (c[k] + t * d[k]))
+    return values

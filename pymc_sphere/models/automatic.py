@@ -1,0 +1,127 @@
+"""`ps.fit`, and the model that it chooses. docs/choosing.md has the evidence for the choice."""
+
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+
+from pymc_sphere import _checks
+from pymc_sphere._progress import log
+from pymc_sphere.data.convention import as_field
+from pymc_sphere.data.observations import Observations
+from pymc_sphere.fits import sampling
+from pymc_sphere.fits.continuation import sample_until_converged
+from pymc_sphere.fits.fit import posterior_fit
+from pymc_sphere.fits.parts import bind
+from pymc_sphere.models.matern.term import Matern
+from pymc_sphere.models.model import Model
+from pymc_sphere.models.profiles import LocalVariance
+
+_OPTIONS = {option.name for option in fields(Model)} - {"terms"}
+# Fewer sites cannot tell two terms apart, or show a variance that changes.
+_FEWEST = 50
+# The fine term's length scale, in units of the sites' extent over the root of their number.
+_FINE = 2.0
+_NEIGHBORS = 24
+_SAMPLING: dict[str, Any] = {
+    "draws": 500,
+    "tune": 150,
+    "chains": 4,
+    "cores": None,
+    "random_seed": None,
+}
+# Beyond this many sites a posterior takes more than about a quarter of an hour on two cores.
+_MANY = 10_000
+
+
+def choose(field: xr.DataArray, **options: Any) -> tuple[Model, str]:
+    """Return the model for a field, and a sentence about it. Of the values, only gaps count."""
+    data = Observations.of(field, (), quiet=True)
+    places = data.points.sites.distinct()[0]
+    count, times = len(places), len(data.values)
+    opening = f"For {count:,} sites" + f" and {times:,} independent replicates" * (times > 1)
+    if count < _FEWEST:
+        return Model(
+            Matern(), **options
+        ), f"{opening}, too few for more, chose one stationary Matérn."
+    extent = np.sqrt(places.var(axis=0).sum())
+    given = options["priors"] if isinstance(options.get("priors"), Mapping) else {}
+    along = ["lat"] * bool(np.ptp(data.points.sites.lat))
+
+    def term(name: str, length: float, **own: Any) -> Matern:
+        # With their lengths held the terms cannot swap roles. Each κ makes up for a wrong length.
+        held = None if f"{name}_length_scale" in given else {"length_scale": float(f"{length:.2g}")}
+        return Matern(name=name, along=along, priors=held, **own)
+
+    terms = (
+        term("broad", extent, neighbors=_NEIGHBORS),
+        term("fine", _FINE * extent / np.sqrt(count), profile=LocalVariance()),
+    )
+    return Model(terms, **options), (
+        f"{opening}, chose a broad Matérn, plus a fine one whose variance changes from place to "
+        f"place{', both free to stretch east-west' * bool(along)}."
+    )
+
+
+def fit(field: xr.DataArray, *, method: Literal["mcmc", "mle"] = "mcmc", **options: Any) -> Any:
+    """Choose a model for a field, say which, and fit it.
+
+    The model is a broad Matérn, plus a fine one with a local variance. Its length scales follow the
+    extent and the number of the sites. `fit.model` prints as Python, to paste and edit.
+
+    Parameters
+    ----------
+    field : xarray.DataArray
+        The data. Replicates along `time` share the parameters and the mean. Missing values are
+        dropped.
+    method : {"mcmc", "mle"}, default "mcmc"
+        Sample the posterior, or find a point estimate, penalised for the local variance. That is
+        much quicker, but at a few thousand sites or fewer its intervals are too narrow.
+    **options
+        Those of `Model`, such as `covariates`, and those of `Model.fit`, such as `random_seed`.
+        Unless `draws` is given, chains that have not converged are continued, to at most four
+        times their first 500 draws.
+
+    Returns
+    -------
+    Fit or MLEFit
+
+    Examples
+    --------
+    >>> import pymc_sphere as ps
+    >>> fit = ps.fit(ps.data.winds()[0, 2::4, ::8], method="mle", progressbar=False)
+    >>> [term.name for term in fit.model.terms]
+    ['broad', 'fine']
+    >>> fit.predict_summary(lat=[0, 10], lon=[0, 0])["mean"].shape
+    (2,)
+    """
+    _checks.choice(method, "method", ["mcmc", "mle"])
+    if unknown := sorted(set(options) - _OPTIONS - sampling.KEYWORDS):
+        raise TypeError(
+            f"ps.fit has no options {unknown}. It takes method, {', '.join(sorted(_OPTIONS))} and "
+            "the options of Model.fit. To change a term, paste and edit fit.model."
+        )
+    own = {name: options.pop(name) for name in _OPTIONS & set(options)}
+    model, sentence = choose(field := as_field(field), **own)
+    progressbar, sampler = options.pop("progressbar", True), options.pop("sampler", "collapsed")
+    if method == "mle":
+        # A seed is harmless, and lets one call serve both methods.
+        if unused := sorted(set(options) - {"random_seed"}):
+            raise TypeError(
+                f'{unused} are for sampling. Leave them out, or leave out method="mle".'
+            )
+        log.info(sentence)
+        return model.fit_mle(field, progressbar=progressbar)
+    slow = ' At this size a posterior is slow: method="mle" is much quicker.'
+    log.info(sentence + slow * bool(field.count() > _MANY))
+    if "draws" in options or sampler != "collapsed":
+        return model.fit(field, progressbar=progressbar, sampler=sampler, **_SAMPLING | options)
+    settings = {name: options.pop(name, default) for name, default in _SAMPLING.items()}
+    checked = sampling.check_options(**settings, others=options)
+    parts, data = bind(model, field)
+    idata = sample_until_converged(
+        parts.build(data), parts.steps[sampler], list(parts.layout), progressbar, checked
+    )
+    return posterior_fit(parts, data, field, idata)

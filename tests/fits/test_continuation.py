@@ -1,0 +1,69 @@
+import numpy as np
+import pytest
+import xarray as xr
+
+import pymc_sphere as ps
+from pymc_sphere.fits import sampling
+from tests.helpers import needlet_field
+
+FIELD = needlet_field(15, 0)
+# With every other parameter fixed, each sweep is an independent draw of the intercept.
+EASY = {
+    "priors": {"sigma": 1, "length_scale": 0.5, "kappa": 1, "tau": 0.5},
+    "tune": 0,
+    "cores": 1,
+    "random_seed": 1,
+    "progressbar": False,
+}
+
+
+@pytest.fixture
+def runs(monkeypatch):
+    """Record each run, and set the chains of the first `spoiled` apart."""
+    real, calls = sampling.sample, type("Runs", (list,), {"spoiled": 0})()
+
+    def sample(model, step, progressbar, options):
+        idata = real(model, step, progressbar, options)
+        if len(calls) < calls.spoiled:
+            idata["posterior/beta"] = idata["posterior/beta"] + idata["posterior/chain"]
+        calls.append((options, idata["posterior"].to_dataset().copy(deep=True)))
+        return idata
+
+    monkeypatch.setattr(sampling, "sample", sample)
+    return calls
+
+
+def test_converged_chains_and_given_draws_are_left_alone(runs):
+    assert ps.fit(FIELD, **EASY).converged
+    with pytest.warns(ps.ConvergenceWarning):
+        ps.fit(FIELD, **EASY, draws=10)
+    assert [options["draws"] for options, _ in runs] == [500, 10]
+
+
+def test_chains_go_on_from_their_last_draws_up_to_a_limit(runs):
+    runs.spoiled = 3
+    with pytest.warns(ps.ConvergenceWarning):
+        fit = ps.fit(FIELD, **EASY, chains=2)
+    assert [options["draws"] for options, _ in runs] == [500, 500, 1000]
+    assert runs[1][0]["initvals"][1]["beta_raw"] == runs[0][1]["beta_raw"][1, -1]
+    whole = xr.concat([posterior["beta"] for _, posterior in runs], "draw")
+    assert np.array_equal(fit.idata["posterior/beta"], whole)
+    assert len(np.unique(whole)) == whole.size
+    assert np.array_equal(fit.idata["sample_stats/draw"], np.arange(2000))
+
+
+@pytest.mark.filterwarnings("ignore::pymc_sphere.ConvergenceWarning")
+@pytest.mark.parametrize("sweeps", [1, 507])
+def test_an_interrupt_while_adding_draws_loses_none(runs, sweeps):
+    runs.spoiled, seen = 1, []
+
+    def interrupt(trace, draw):
+        seen.append(draw)
+        if len(seen) == 1000 + sweeps:
+            raise KeyboardInterrupt
+
+    with pytest.warns(UserWarning, match="interrupted"):
+        fit = ps.fit(FIELD, **EASY, chains=2, callback=interrupt)
+    assert fit.interrupted
+    assert fit.idata["posterior"].sizes["draw"] == 500
+    assert fit.idata["surplus_posterior"].sizes["sample"] == sweeps

@@ -1,0 +1,77 @@
+import logging
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import pymc_sphere as ps
+from pymc_sphere.models.automatic import choose
+from tests.helpers import SHORT, needlet_field, scatter, short_chains
+
+QUIET = {"progressbar": False}
+
+
+def noise(count, **region):
+    return ps.field(np.random.default_rng(0).standard_normal(count), **scatter(count, 0, **region))
+
+
+def lengths(field):
+    return [term.priors["length_scale"] for term in choose(field)[0].terms]
+
+
+def test_the_lengths_follow_the_sites_and_not_the_values():
+    assert_allclose(lengths(noise(400)), [1, 0.1], rtol=0.02)
+    assert lengths(noise(400)) == lengths(1e6 * noise(400) ** 2)
+    # A uniform square of side a has its points a / √6 from its centre.
+    extent = np.radians(2) / np.sqrt(6)
+    assert_allclose(
+        lengths(noise(1600, lat=(-1, 1), lon=(14, 16))), [extent, extent / 20], rtol=0.05
+    )
+
+
+def test_few_sites_get_one_matern_and_one_latitude_gets_no_stretch():
+    assert repr(choose(noise(20))[0]) == "ps.Model(ps.Matern())"
+    ring = ps.field(np.arange(60.0), lat=np.full(60, 10), lon=6 * np.arange(60))
+    model, sentence = choose(ring)
+    assert [term.along for term in model.terms] == [(), ()]
+    assert "east-west" not in sentence
+
+
+def test_it_says_what_it_chose_follows_the_variance_and_can_be_pasted(caplog):
+    field = noise(300)
+    field = field * np.exp(np.sin(np.radians(field.lat)))
+    with caplog.at_level(logging.INFO, "pymc.sphere"):
+        fit = ps.fit(field, method="mle", **QUIET)
+    assert "For 300 sites, chose a broad Matérn" in caplog.text
+    # Some 100 sites inform each ring, for an error of 0.07 in the log sd, and the prior shrinks it.
+    sd = fit.predict_summary(lat=[-30, 30], lon=np.arange(0, 360, 30), grid=True)["sd"]
+    assert_allclose(np.log(sd).mean("lon"), [-0.5, 0.5], atol=0.25)
+    pasted = eval(repr(fit.model), {"ps": ps}).fit_mle(field, **QUIET)
+    assert_allclose(pasted.summary(), fit.summary())
+
+
+@short_chains
+def test_the_models_and_the_samplers_options_pass_through(tmp_path):
+    field = needlet_field(60, 0)
+    field = field.assign_coords(height=("site", np.cos(np.arange(60))))
+    priors = {"fine_length_scale": 0.2, "tau": 0.3}
+    fit = ps.fit(field, covariates=["height"], priors=priors, **SHORT | {"draws": 9, "tune": 21})
+    assert fit.idata["posterior"].sizes["draw"] == 9
+    assert "beta[height]" in fit.summary().index
+    assert not {"tau", "fine_length_scale"} & set(fit.var_names)
+    fit.save(tmp_path / "fit.nc")
+    assert repr(ps.load(tmp_path / "fit.nc").model) == repr(fit.model)
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"method": "map"}, ValueError, "method must be"),
+        ({"levels": (2, 3)}, TypeError, r"no options \['levels'\].*edit fit.model"),
+        ({"method": "mle", "draws": 5}, TypeError, "are for sampling"),
+        ({"covariates": ["height"]}, ValueError, "height"),
+    ],
+)
+def test_bad_options_are_named(options, error, message):
+    with pytest.raises(error, match=message):
+        ps.fit(noise(60), **options)
