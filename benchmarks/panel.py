@@ -20,7 +20,7 @@ import pandas as pd
 from machine import describe, table
 
 import pymc_sphere as ps
-from pymc_sphere.models.automatic import choose
+from pymc_sphere.models.automatic import two_scales
 from pymc_sphere.sphere.sites import Sites
 
 QUIET = {"progressbar": False}
@@ -33,7 +33,12 @@ CELLS = 40
 
 def changed(change):
     """Fit the terms that `change` makes of ps.fit's broad and fine ones."""
-    return lambda field, **how: ps.Model(change(*choose(field)[0].terms)).fit(field, **how)
+
+    def fit(field, **how):
+        terms = two_scales(Sites(field["lat"].to_numpy(), field["lon"].to_numpy())).terms
+        return ps.Model(change(*terms)).fit(field, **how)
+
+    return fit
 
 
 def stationary(term):
@@ -65,6 +70,17 @@ def split(path, regions):
     return train[~held[train.index]], test[held[test.index]]
 
 
+def scores(fit, test):
+    """Return the CRPS, and the coverage of the 95% intervals."""
+    where = {"lat": test["lat"], "lon": test["lon"]}
+    quantiles = fit.predict_summary(**where, quantiles=LEVELS.tolist(), **QUIET)["quantiles"]
+    errors = quantiles.to_numpy() - test["value"].to_numpy()
+    # The CRPS is twice the mean pinball loss.
+    crps = 2 * np.mean(((errors > 0) - LEVELS[:, None]) * errors)
+    coverage = np.mean((errors[2] < 0) & (errors[-3] > 0))
+    return crps, coverage
+
+
 def mixing(fit, test):
     """Return the largest R-hat and the least ESS, of the parameters and of some predictions."""
     draws = fit.predict(lat=test["lat"][:20], lon=test["lon"][:20], noise=False, rng=1)
@@ -81,14 +97,8 @@ def run(path, name, options):
     else:
         fit = MODELS[name](field, random_seed=1, **QUIET, **SHORT if options.short else {})
     seconds = time.perf_counter() - start
-    where = {"lat": test["lat"], "lon": test["lon"]}
-    quantiles = fit.predict_summary(**where, quantiles=LEVELS.tolist(), **QUIET)["quantiles"]
-    errors = quantiles.to_numpy() - test["value"].to_numpy()
-    # The CRPS is twice the mean pinball loss.
-    crps = 2 * np.mean(((errors > 0) - LEVELS[:, None]) * errors)
-    coverage = np.mean((errors[2] < 0) & (errors[-3] > 0))
     chains = isinstance(fit, ps.Fit) and not options.short
-    found = crps, coverage, seconds, *(mixing(fit, test) if chains else [np.nan] * 2)
+    found = *scores(fit, test), seconds, *(mixing(fit, test) if chains else [np.nan] * 2)
     print(path.stem, name, *(f"{x:.4g}" for x in found), file=sys.stderr, flush=True)
     return found
 

@@ -1,4 +1,4 @@
-"""`pymc-sphere demo`: fit three models to a month of real wind anomalies, and write a report."""
+"""`pymc-sphere demo`: `ps.fit` and the paper's three models on real winds, with a report."""
 
 import sys
 from pathlib import Path
@@ -54,8 +54,8 @@ def _draw_maps(fit: Any, grid: xr.DataArray, path: Path) -> None:
     panels: list[tuple[xr.DataArray, str, dict[str, Any]]] = [
         (fit.field, f"Data: {FITTED} sites, {MONTH[:7]}", wind),
         (grid, "The whole grid, for comparison", wind),
-        (maps["mean"], "Needlet model: posterior mean", wind),
-        (maps["sd"], "Needlet model: posterior sd, without noise", spread),
+        (maps["mean"], "ps.fit: posterior mean", wind),
+        (maps["sd"], "ps.fit: posterior sd, without noise", spread),
     ]
     figure, axes = plt.subplots(
         2, 2, figsize=(11, 7.4), layout="constrained", subplot_kw={"projection": "mollweide"}
@@ -68,7 +68,7 @@ def _draw_maps(fit: Any, grid: xr.DataArray, path: Path) -> None:
 
 
 def run(options: Options, console: Console) -> Result:
-    """Fit, score, and write maps, the needlet fit and its report."""
+    """Fit, score, and write the maps, the fit and the report of `ps.fit`."""
     plt.switch_backend("Agg")
     folder = Path(options.get("out", "demo-output")).expanduser()
     try:
@@ -80,21 +80,22 @@ def run(options: Options, console: Console) -> Result:
         check_writable(path)
     grid = ps.data.winds("UWND", anomalies=True).sel(time=MONTH)
     fitted, held_out = _split(grid, np.random.default_rng(1))
-    fits, bars = {}, console.progress and sys.stderr.isatty()
+    bars = console.progress and sys.stderr.isatty()
+    fits = {"ps.fit": ps.fit(fitted, random_seed=1, progressbar=bars)}
     for name, (model, lengths) in _models().items():
         console.note(f"Fitting {name} to {FITTED} sites.")
         fits[name] = model.fit(fitted, random_seed=1, progressbar=bars, **lengths)
 
     console.note("Scoring, mapping and writing the report.")
-    needlet = fits["Needlet"]
-    needlet.save(saved)
+    chosen = fits["ps.fit"]
+    chosen.save(saved)
     scores = pd.DataFrame({name: _score_row(fit, held_out) for name, fit in fits.items()}).T
-    _draw_maps(needlet, grid, maps)
-    ps.report(needlet, page, held_out=held_out, comparison=scores, rng=1, progressbar=bars)
+    _draw_maps(chosen, grid, maps)
+    ps.report(chosen, page, held_out=held_out, comparison=scores, rng=1, progressbar=bars)
     text = (
-        f"The needlet model's posterior:\n{needlet.summary().round(3).to_string()}\n\n"
+        f"The posterior of ps.fit:\n{chosen.summary().round(3).to_string()}\n\n"
         f"Scores at {HELD_OUT} held-out sites:\n{scores.round(3).to_string()}\n"
-        "The needlet models stop at degree 15 and count finer detail as noise. The Matérn does "
+        "The needlet models stop at degree 15 and count finer detail as noise. The others do "
         f"not.\n\nWrote {maps} and {saved}. Open {page} in a browser."
     )
     return Result(text, {"out": paths, "scores": scores.reset_index(names="model")})

@@ -1,6 +1,6 @@
 """`ps.fit`, and the model that it chooses. docs/choosing.md has the evidence for the choice."""
 
-from collections.abc import Mapping
+import warnings
 from dataclasses import fields
 from typing import Any, Literal
 
@@ -15,9 +15,12 @@ from pymc_sphere.fits import sampling
 from pymc_sphere.fits.continuation import sample_until_converged
 from pymc_sphere.fits.fit import posterior_fit
 from pymc_sphere.fits.parts import bind
+from pymc_sphere.models.flatness import steadying_noise
 from pymc_sphere.models.matern.term import Matern
 from pymc_sphere.models.model import Model
-from pymc_sphere.models.profiles import LocalVariance
+from pymc_sphere.models.needlet.term import GaussianNeedlet, Needlet
+from pymc_sphere.models.profiles import LatitudeSpline, LocalVariance
+from pymc_sphere.sphere.sites import Array, Sites
 
 _OPTIONS = {option.name for option in fields(Model)} - {"terms"}
 # Fewer sites cannot tell two terms apart, or show a variance that changes.
@@ -25,6 +28,9 @@ _FEWEST = 50
 # The fine term's length scale, in units of the sites' extent over the root of their number.
 _FINE = 2.0
 _NEIGHBORS = 24
+# Needlets are tried on data of this extent. They need more sites than their 250 harmonics, and too
+# many values make the trial slow. They, or a richer mean, must gain this log-likelihood.
+_GLOBAL, _LEVELS, _NEEDLET_SITES, _MARGIN = 0.9, (2, 3), (300, 5000), 20
 _SAMPLING: dict[str, Any] = {
     "draws": 500,
     "tune": 150,
@@ -36,40 +42,81 @@ _SAMPLING: dict[str, Any] = {
 _MANY = 10_000
 
 
-def choose(field: xr.DataArray, **options: Any) -> tuple[Model, str]:
-    """Return the model for a field, and a sentence about it. Of the values, only gaps count."""
-    data = Observations.of(field, (), quiet=True)
-    places = data.points.sites.distinct()[0]
-    count, times = len(places), len(data.values)
-    opening = f"For {count:,} sites" + f" and {times:,} independent replicates" * (times > 1)
-    if count < _FEWEST:
-        return Model(
-            Matern(), **options
-        ), f"{opening}, too few for more, chose one stationary Matérn."
-    extent = np.sqrt(places.var(axis=0).sum())
-    given = options["priors"] if isinstance(options.get("priors"), Mapping) else {}
-    along = ["lat"] * bool(np.ptp(data.points.sites.lat))
+def two_scales(sites: Sites, tau: float | None = None, **options: Any) -> Model:
+    """Return a broad Matérn plus a fine one with a local variance, sized for the sites.
+
+    With `tau`, the noise has that one size everywhere, unless the priors give it another.
+    """
+    places, given = sites.distinct()[0], options.get("priors") or ()
+    extent, along = _extent(places), ["lat"] * bool(np.ptp(sites.lat))
 
     def term(name: str, length: float, **own: Any) -> Matern:
         # With their lengths held the terms cannot swap roles. Each κ makes up for a wrong length.
         held = None if f"{name}_length_scale" in given else {"length_scale": float(f"{length:.2g}")}
         return Matern(name=name, along=along, priors=held, **own)
 
-    terms = (
-        term("broad", extent, neighbors=_NEIGHBORS),
-        term("fine", _FINE * extent / np.sqrt(count), profile=LocalVariance()),
-    )
-    return Model(terms, **options), (
+    fine = term("fine", _FINE * extent / np.sqrt(len(places)), profile=LocalVariance(noise=not tau))
+    if tau and not isinstance(given, str):
+        options["priors"] = {"tau": tau, **dict(given)}
+    return Model(term("broad", extent, neighbors=_NEIGHBORS) + fine, **options)
+
+
+def _extent(places: Array) -> float:
+    """Return the points' root-mean-square distance from their centre: 1 for the whole globe."""
+    return float(np.sqrt(places.var(axis=0).sum()))
+
+
+def _needlets(field: xr.DataArray, rival: Model, options: dict[str, Any]) -> Model | None:
+    """Return a model of needlets alone, if it explains the data clearly better than a rival."""
+    twin = GaussianNeedlet(_LEVELS, profile=LatitudeSpline())
+
+    def height(term: Any, **own: Any) -> float:
+        # The fit that follows gives any warning about the data.
+        with warnings.catch_warnings(action="ignore"):
+            return Model(term, **own).fit_mle(field, progressbar=False).log_likelihood
+
+    bar = height(twin, **options) - _MARGIN
+    # A plain Matérn is quick, and settles most cases.
+    if bar < height(Matern(neighbors=_NEIGHBORS), **options) or bar < height(rival):
+        return None
+    if bar < height(twin, **(flat := {"mean_degree": 0} | options)):
+        options = flat
+    return Model(Needlet(_LEVELS, nu="infer", profile=twin.profile), **options)
+
+
+def choose(field: xr.DataArray, **options: Any) -> tuple[Model, str]:
+    """Return the model for a field, and a sentence about it."""
+    data = Observations.of(field, (), quiet=True)
+    places, times = data.points.sites.distinct()[0], len(data.values)
+    opening = f"For {len(places):,} sites" + f" and {times:,} independent replicates" * (times > 1)
+    if len(places) < _FEWEST:
+        model = Model(Matern(), **options)
+        return model, f"{opening}, too few for more, chose one stationary Matérn."
+    model = two_scales(data.points.sites, tau := steadying_noise(data), **options)
+    if (
+        _extent(places) > _GLOBAL
+        and _NEEDLET_SITES[0] <= len(places) <= _NEEDLET_SITES[1] / times
+        and set(options.get("priors") or ()) <= {"tau", "beta"}
+        and (needlets := _needlets(field, model, options))
+    ):
+        return needlets, (
+            f"{opening}, which show only noise beyond degree 15, chose heavy-tailed needlets whose "
+            "variance changes with latitude."
+        )
+    stretch = ", both free to stretch east-west" * bool(model.terms[0].along)
+    noise = ", and noise of a fixed size, since the field is constant in places" * bool(tau)
+    return model, (
         f"{opening}, chose a broad Matérn, plus a fine one whose variance changes from place to "
-        f"place{', both free to stretch east-west' * bool(along)}."
+        f"place{stretch}{noise}."
     )
 
 
 def fit(field: xr.DataArray, *, method: Literal["mcmc", "mle"] = "mcmc", **options: Any) -> Any:
     """Choose a model for a field, say which, and fit it.
 
-    The model is a broad Matérn, plus a fine one with a local variance. Its length scales follow the
-    extent and the number of the sites. `fit.model` prints as Python, to paste and edit.
+    The model is a broad Matérn, plus a fine one with a local variance. Their length scales follow
+    the extent and the number of the sites. Global data without fine detail get needlets instead.
+    `fit.model` prints as Python, to paste and edit.
 
     Parameters
     ----------

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from pymc_sphere import _checks
 from pymc_sphere.data.convention import as_field
+from pymc_sphere.data.messages import warn
 from pymc_sphere.data.observations import Observations, Points
 from pymc_sphere.data.targets import Covariates, points_at
 from pymc_sphere.fits import sampling
@@ -22,6 +23,7 @@ from pymc_sphere.fits.parts import bind
 from pymc_sphere.models import declaration
 from pymc_sphere.models.assembly import Assembly
 from pymc_sphere.models.component import Company, Component, component_of, gaussian_twin
+from pymc_sphere.models.flatness import steadying_noise
 from pymc_sphere.models.merging import merge
 from pymc_sphere.models.options import expression, keywords, settle
 from pymc_sphere.models.priors import POSITIVE, SIGNED, Priors, Range, check_priors, fixed_values
@@ -380,4 +382,12 @@ def _bind(
     parts = list(components_of(model).values())
     data = Observations.of(field, covariates_of(model, parts), quiet=quiet)
     data = parts[0].alone(data, quiet=quiet) if len(parts) == 1 else data
-    return assemble(model, data.points, data.values, quiet=quiet), data
+    whole = assemble(model, data.points, data.values, quiet=quiet)
+    steady = whole.family.uniform and "tau" not in whole.layout
+    if whole.locals and not (quiet or steady) and (tau := steadying_noise(data)):
+        warn(
+            "The field is exactly constant in places, where a local variance falls without limit "
+            "and spoils the predictions. Use ps.LocalVariance(noise=False) with "
+            f'priors={{"tau": {tau:g}}}, as ps.fit does.'
+        )
+    return whole, data

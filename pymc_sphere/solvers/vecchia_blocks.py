@@ -22,6 +22,8 @@ from pymc_sphere.sphere.sites import Array
 _GROWTH = 6
 # A block is given this many neighbours for each of its own sites.
 _SHARING = 3
+# A prediction takes up to this many neighbours from each coarser level.
+_FAR = 4
 # The number of candidate neighbours that are held at once.
 _BATCH = 2**19
 
@@ -150,17 +152,27 @@ class NeighbourSearch:
     """Finds the data from which to predict at each new point, whatever the other new points are."""
 
     def __init__(self, points: Array, neighbors: int) -> None:
+        self._points, self._levels = points, _thinnings(points, _FAR)
+        self._trees = [KDTree(points[level]) for level in self._levels]
         # A prediction has a factor to itself, and that is as large as a block's.
-        self._points, self._count = points, min(neighbors + -(-neighbors // _SHARING), len(points))
-        self._coarse = _thinnings(points, max(1, len(points) - 1))[-1]
-        self._trees = KDTree(points), KDTree(points[self._coarse])
+        count = neighbors + -(-neighbors // _SHARING)
+        self._near, self._each = count - count // 4, min(_FAR, count // 8)
+        self._count = min(max(count, self._near + self._each * len(self._levels[1:])), len(points))
+
+    def _find(self, new: Array) -> Index:
+        """Take the nearest, and a few from every coarser level, which tell most in a wide gap."""
+        near, *coarse = (
+            level[_nearest(tree, new, self._count if k < 2 else 4 * _FAR)]
+            for k, (level, tree) in enumerate(zip(self._levels, self._trees, strict=True))
+        )
+        chosen = near[:, : self._near]
+        for candidates in coarse:
+            chosen = _first_distinct(np.hstack([chosen, candidates]), chosen.shape[1] + self._each)
+        return _first_distinct(np.hstack([chosen, *coarse[:1], near]), self._count)
 
     def __call__(self, new: Array) -> tuple[Index, Blocks]:
         """Return the data that are used, and blocks over those followed by the new points."""
-        found = []
-        for batch in batches(len(new), self._count, _BATCH):
-            near, coarse = (_nearest(tree, new[batch], self._count) for tree in self._trees)
-            found.append(_choose(near, self._coarse[coarse], self._count))
+        found = [self._find(new[batch]) for batch in batches(len(new), self._count, _BATCH)]
         used, near = np.unique(np.vstack(found), return_inverse=True)
         own = len(used) + np.arange(len(new))[:, None]
         return used, Blocks.of(np.vstack([self._points[used], new]), [(near, own)])

@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_sphere as ps
-from pymc_sphere.models.automatic import choose
+from pymc_sphere.models.automatic import choose, two_scales
+from pymc_sphere.sphere.sites import Sites
 from tests.helpers import SHORT, needlet_field, scatter, short_chains
 
 QUIET = {"progressbar": False}
@@ -16,12 +17,14 @@ def noise(count, **region):
 
 
 def lengths(field):
-    return [term.priors["length_scale"] for term in choose(field)[0].terms]
+    return [
+        term.priors["length_scale"]
+        for term in two_scales(Sites(field.lat.values, field.lon.values)).terms
+    ]
 
 
-def test_the_lengths_follow_the_sites_and_not_the_values():
+def test_the_lengths_follow_the_sites():
     assert_allclose(lengths(noise(400)), [1, 0.1], rtol=0.02)
-    assert lengths(noise(400)) == lengths(1e6 * noise(400) ** 2)
     # A uniform square of side a has its points a / √6 from its centre.
     extent = np.radians(2) / np.sqrt(6)
     assert_allclose(
@@ -48,6 +51,26 @@ def test_it_says_what_it_chose_follows_the_variance_and_can_be_pasted(caplog):
     assert_allclose(np.log(sd).mean("lon"), [-0.5, 0.5], atol=0.25)
     pasted = eval(repr(fit.model), {"ps": ps}).fit_mle(field, **QUIET)
     assert_allclose(pasted.summary(), fit.summary())
+
+
+def test_a_global_field_without_fine_detail_gets_needlets():
+    sites, rng, frame = scatter(500, 0), np.random.default_rng(0), ps.sphere.NeedletFrame((2, 3))
+    values = frame.evaluate(**sites) @ rng.standard_normal(frame.size) + rng.normal(0, 0.1, 500)
+    model, sentence = choose(ps.field(values, **sites))
+    assert [type(term) for term in model.terms] == [ps.Needlet]
+    assert model.mean_degree == 0
+    assert "needlets" in sentence
+
+
+@short_chains
+def test_a_field_that_is_zero_in_places_is_predicted_within_its_range():
+    sites, rng = scatter(150, 0), np.random.default_rng(0)
+    rain = ps.field(np.maximum(np.sin(sites["lon"] / 30), 0) * rng.gamma(2, size=150), **sites)
+    with pytest.warns(UserWarning, match="exactly constant in places.*noise=False"):
+        ps.Matern(profile=ps.LocalVariance()).build(rain)
+    maps = ps.fit(rain, **SHORT).predict_summary(**scatter(200, 1))
+    assert maps["sd"].quantile(0.95) < rain.max()
+    assert maps["sd"].min() > 0.01 * rain.std()
 
 
 @short_chains

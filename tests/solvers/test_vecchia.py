@@ -3,6 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 
 import pymc_sphere as ps
@@ -184,3 +185,15 @@ def test_very_smooth_fields_do_not_blow_up():
         values = field({"sigma": 1, "kappa": 25, "length_scale": length_scale}, 20, rng)
         assert np.abs(values).max() < 6
         assert values.std() == pytest.approx(1, abs=0.1)
+
+
+def test_in_a_wide_gap_the_neighbours_krige_better_than_twice_as_many_nearest():
+    points = np.random.default_rng(0).uniform(-1, 1, (20_000, 3)) * [1, 1, 0]
+    points, new = points[np.abs(points[:, 0]) > 0.3], np.array([[0.1, 0, 0]])
+    used = Neighbourhoods(points, 24).of(new)[0]
+
+    def variance(rows):
+        cross = np.exp(-cdist(new, points[rows]))[0]
+        return 1 - cross @ np.linalg.solve(np.exp(-cdist(points[rows], points[rows])), cross)
+
+    assert variance(used) < variance(cdist(new, points)[0].argsort()[: 2 * len(used)])

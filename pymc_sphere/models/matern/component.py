@@ -25,8 +25,8 @@ from pymc_sphere.solvers.vecchia_kernels import cubics, look_up
 from pymc_sphere.sphere.sites import Array
 
 _TABLES = WeakKeyDictionary[Pairs, DistanceTable]()
-# Distances are scaled so that the length scale is this. Then no correlation is left at 2, where the
-# tables end, and a table depends on κ alone.
+# With further coordinates a distance has no bound. It is scaled so that the length scale is this,
+# and then no correlation is left at 2, where the tables end.
 _UNIT = 1 / 32
 # The step in log κ between the tables that are kept. Interpolation errs by about 1e-10.
 _RUNG = 1 / 128
@@ -127,11 +127,13 @@ class MaternComponent(KernelComponent):
 
     def table(self, parameters: dict[str, Any], xp: Any = np) -> Any:
         """Tabulate the covariance over the distance that `metric` measures."""
+        if not self.term.along:
+            return super().table(parameters, xp)
         return _table(self.term, self.own(parameters), xp)
 
     def metric(self, parameters: dict[str, Any]) -> dict[str, Any]:
         """Return the weights in the squared distance."""
-        return _metric(self.term, self.own(parameters))
+        return _metric(self.term, self.own(parameters)) if self.term.along else {"": 1.0}
 
     @property
     def stretch(self) -> dict[str, float]:
