@@ -190,6 +190,19 @@ def test_report(run, saved, stations):
     assert "25 held-out values" in page
 
 
+@short_chains
+def test_without_a_model_or_its_flags_one_is_chosen(run):
+    needlet_field(60, 0).to_netcdf("sites.nc")
+    command = "fit sites.nc --draws 5 --tune 5 --chains 1 --out f.nc"
+    done = run(f"{command} --json")
+    assert [term["name"] for term in done.json["model"]["terms"]] == ["broad", "fine"]
+    assert "For 60 sites, chose a broad Matérn" in done.err
+    assert run("predict f.nc --grid 60 --out map.nc").status == 0
+    refused = run(f"{command} --model auto --nu 3")
+    assert refused.status == 1
+    assert "--nu" in refused.err
+
+
 @pytest.mark.slow
 def test_demo(run):
     result = run("demo --json").json

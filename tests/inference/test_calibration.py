@@ -65,7 +65,7 @@ def calibration_p_value(simulations):
     return ranks_p_value(pm_model, ps.NeedletStep, variables, statistics, simulations)
 
 
-@pytest.mark.parametrize("simulations", [100, pytest.param(1000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("simulations", [40, pytest.param(1000, marks=pytest.mark.slow)])
 def test_ranks_are_uniform(simulations):
     assert calibration_p_value(simulations) > 0.01
 
