@@ -61,7 +61,7 @@ if __name__ == "__main__":
     parser.add_argument("methods", nargs="*", default=list(METHODS))
     parser.add_argument("--validate", action="store_true")
     parser.add_argument("--scaling", action="store_true")
-    options = parser.parse_args()
+    options = parser.parse_intermixed_args()
     train, test = split(pd.read_csv(options.file), options.validate)
     header, cases = ["Method", "Sites", "CPU seconds", "Peak GB"], [(train, test)]
     if options.scaling:

@@ -20,7 +20,7 @@ import pandas as pd
 from machine import describe, table
 
 import pymc_sphere as ps
-from pymc_sphere.models.automatic import two_scales
+from pymc_sphere.models.automatic import materns
 from pymc_sphere.sphere.sites import Sites
 
 QUIET = {"progressbar": False}
@@ -35,7 +35,7 @@ def changed(change):
     """Fit the terms that `change` makes of ps.fit's broad and fine ones."""
 
     def fit(field, **how):
-        terms = two_scales(Sites(field["lat"].to_numpy(), field["lon"].to_numpy())).terms
+        terms = materns(Sites(field["lat"].to_numpy(), field["lon"].to_numpy())).terms
         return ps.Model(change(*terms)).fit(field, **how)
 
     return fit
@@ -109,7 +109,7 @@ if __name__ == "__main__":
     parser.add_argument("models", nargs="*", default=list(MODELS))
     parser.add_argument("--regions", action="store_true")
     parser.add_argument("--short", action="store_true")
-    options = parser.parse_args()
+    options = parser.parse_intermixed_args()
     logging.disable(logging.INFO)
     warnings.simplefilter("ignore", ps.ConvergenceWarning)
     paths = sorted(options.folder.glob("*.csv"))

@@ -27,6 +27,8 @@ _OPTIONS = {option.name for option in fields(Model)} - {"terms"}
 _FEWEST = 50
 # The fine term's length scale, in units of the sites' extent over the root of their number.
 _FINE = 2.0
+# Beyond this many sites a third scale lies between the two, at this power of their ratio.
+_MIDDLE_SITES, _MIDDLE = 20_000, 0.6
 _NEIGHBORS = 24
 # Needlets are tried on data of this extent. They need more sites than their 250 harmonics, and too
 # many values make the trial slow. They, or a richer mean, must gain this log-likelihood.
@@ -42,7 +44,7 @@ _SAMPLING: dict[str, Any] = {
 _MANY = 10_000
 
 
-def two_scales(sites: Sites, tau: float | None = None, **options: Any) -> Model:
+def materns(sites: Sites, tau: float | None = None, **options: Any) -> Model:
     """Return a broad Matérn plus a fine one with a local variance, sized for the sites.
 
     With `tau`, the noise has that one size everywhere, unless the priors give it another.
@@ -55,10 +57,14 @@ def two_scales(sites: Sites, tau: float | None = None, **options: Any) -> Model:
         held = None if f"{name}_length_scale" in given else {"length_scale": float(f"{length:.2g}")}
         return Matern(name=name, along=along, priors=held, **own)
 
-    fine = term("fine", _FINE * extent / np.sqrt(len(places)), profile=LocalVariance(noise=not tau))
+    ratio = _FINE / np.sqrt(len(places))
+    terms = [term("broad", extent, neighbors=_NEIGHBORS)]
+    if len(places) > _MIDDLE_SITES:
+        terms.append(term("middle", extent * ratio**_MIDDLE, kappa=1.5))
+    terms.append(term("fine", extent * ratio, profile=LocalVariance(noise=not tau)))
     if tau and not isinstance(given, str):
         options["priors"] = {"tau": tau, **dict(given)}
-    return Model(term("broad", extent, neighbors=_NEIGHBORS) + fine, **options)
+    return Model(terms, **options)
 
 
 def _extent(places: Array) -> float:
@@ -92,7 +98,7 @@ def choose(field: xr.DataArray, **options: Any) -> tuple[Model, str]:
     if len(places) < _FEWEST:
         model = Model(Matern(), **options)
         return model, f"{opening}, too few for more, chose one stationary Matérn."
-    model = two_scales(data.points.sites, tau := steadying_noise(data), **options)
+    model = materns(data.points.sites, tau := steadying_noise(data), **options)
     if (
         _extent(places) > _GLOBAL
         and _NEEDLET_SITES[0] <= len(places) <= _NEEDLET_SITES[1] / times
@@ -103,11 +109,12 @@ def choose(field: xr.DataArray, **options: Any) -> tuple[Model, str]:
             f"{opening}, which show only noise beyond degree 15, chose heavy-tailed needlets whose "
             "variance changes with latitude."
         )
-    stretch = ", both free to stretch east-west" * bool(model.terms[0].along)
+    middle = " and a middle one" * (len(model.terms) > 2)
+    stretch = ", each free to stretch east-west" * bool(model.terms[0].along)
     noise = ", and noise of a fixed size, since the field is constant in places" * bool(tau)
     return model, (
-        f"{opening}, chose a broad Matérn, plus a fine one whose variance changes from place to "
-        f"place{stretch}{noise}."
+        f"{opening}, chose a broad Matérn{middle}, plus a fine one whose variance changes from "
+        f"place to place{stretch}{noise}."
     )
 
 

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_sphere as ps
-from pymc_sphere.models.automatic import choose, two_scales
+from pymc_sphere.models.automatic import choose, materns
 from pymc_sphere.sphere.sites import Sites
 from tests.helpers import SHORT, needlet_field, scatter, short_chains
 
@@ -19,12 +19,13 @@ def noise(count, **region):
 def lengths(field):
     return [
         term.priors["length_scale"]
-        for term in two_scales(Sites(field.lat.values, field.lon.values)).terms
+        for term in materns(Sites(field.lat.values, field.lon.values)).terms
     ]
 
 
 def test_the_lengths_follow_the_sites():
     assert_allclose(lengths(noise(400)), [1, 0.1], rtol=0.02)
+    assert_allclose(lengths(noise(40_000)), [1, 0.063, 0.01], rtol=0.02)
     # A uniform square of side a has its points a / √6 from its centre.
     extent = np.radians(2) / np.sqrt(6)
     assert_allclose(
