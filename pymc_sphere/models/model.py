@@ -136,6 +136,7 @@ class Declarable:
 
         Values that `priors` fixes stay fixed. Its distributions play no part. Needlets with t
         coefficients have no likelihood in closed form, so their Gaussian twin takes their place.
+        With a local variance, the estimates are the mode under the default priors.
 
         Parameters
         ----------
