@@ -50,6 +50,7 @@ def quantities(posterior):
             ps.NeedletStep,
             (1500, 6000),  # NUTS needs this many for a small enough Monte Carlo error.
             id="zero mean",
+            marks=pytest.mark.slow,
         ),
         pytest.param(
             # NUTS itself mixes too slowly to judge by where ν is large, so the prior stops at 6.
