@@ -10,11 +10,10 @@ from pymc_sphere._progress import log
 from pymc_sphere._signals import Stop, watching
 from pymc_sphere.data.messages import warn
 from pymc_sphere.fits import convergence, sampling
-from pymc_sphere.fits.interruption import NOTE
+from pymc_sphere.fits.interruption import NOTE, SURPLUS
 
 # How often the chains may be continued, and the most that their length is multiplied each time.
 _CONTINUATIONS, _GROWTH = 2, 2.0
-_SURPLUS = "surplus_posterior"
 _STOPPED = "Sampling was interrupted while it added draws. The fit keeps those that it had."
 
 
@@ -70,7 +69,7 @@ def _shortfall(parameters: xr.Dataset) -> int:
 def _joined(first: xr.DataTree, second: xr.DataTree) -> xr.DataTree:
     """Put one run's draws after another's. If only some chains went on, theirs are set aside."""
     before, added = dict(first["posterior"].sizes), second["posterior"].to_dataset()
-    surplus = [second[name].to_dataset() for name in second.children if name == _SURPLUS]
+    surplus = [second[name].to_dataset() for name in second.children if name == SURPLUS]
     if added.sizes["chain"] < before["chain"]:
         surplus.insert(0, added.stack(sample=["chain", "draw"]).reset_index("sample"))
     else:
@@ -79,7 +78,7 @@ def _joined(first: xr.DataTree, second: xr.DataTree) -> xr.DataTree:
             first[name] = both.assign_coords(draw=np.arange(both.sizes["draw"]))
     if surplus:
         rest = xr.concat(surplus, "sample").transpose("sample", ...)
-        first[_SURPLUS] = rest.assign_coords(draw=rest["draw"] + before["draw"])
+        first[SURPLUS] = rest.assign_coords(draw=rest["draw"] + before["draw"])
     if NOTE in added.attrs:
         first["posterior"].attrs[NOTE] = _STOPPED
     return first

@@ -21,6 +21,8 @@ from pymc_sphere.inference.compat import as_datatree
 
 #: The posterior's attribute that says what an interruption left.
 NOTE = "interrupted"
+#: The group of finished draws that do not fill a (chain, draw) array.
+SURPLUS = "surplus_posterior"
 _NOTHING = "Sampling was interrupted before any chain had finished tuning, so there are no draws."
 _LOST = "A chain's process was ended from outside, perhaps for lack of memory."
 
@@ -98,7 +100,7 @@ def _assemble(traces: list[Any], options: dict[str, Any], cause: str) -> xr.Data
         for name, values in posterior.items():
             parts = [t.get_values(name)[start : len(t)] for t, start in starts.items()]
             surplus[name] = ("sample", *values.dims[2:]), np.concatenate(parts)
-        idata["surplus_posterior"] = surplus
+        idata[SURPLUS] = surplus
         note += f" Chains of other lengths had {len(labels):,} more, kept in surplus_posterior."
     if note:
         idata["posterior"].attrs[NOTE] = note

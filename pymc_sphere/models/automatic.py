@@ -20,7 +20,7 @@ from pymc_sphere.models.matern.term import Matern
 from pymc_sphere.models.model import Model
 from pymc_sphere.models.needlet.term import GaussianNeedlet, Needlet
 from pymc_sphere.models.profiles import LatitudeSpline, LocalVariance
-from pymc_sphere.sphere.sites import Array, Sites
+from pymc_sphere.sphere.sites import Sites, extent_of
 
 _OPTIONS = {option.name for option in fields(Model)} - {"terms"}
 # Fewer sites cannot tell two terms apart, or show a variance that changes.
@@ -50,7 +50,7 @@ def materns(sites: Sites, tau: float | None = None, **options: Any) -> Model:
     With `tau`, the noise has that one size everywhere, unless the priors give it another.
     """
     places, given = sites.distinct()[0], options.get("priors") or ()
-    extent, along = _extent(places), ["lat"] * bool(np.ptp(sites.lat))
+    extent, along = extent_of(places), ["lat"] * bool(np.ptp(sites.lat))
 
     def term(name: str, length: float, **own: Any) -> Matern:
         # With their lengths held the terms cannot swap roles. Each κ makes up for a wrong length.
@@ -65,11 +65,6 @@ def materns(sites: Sites, tau: float | None = None, **options: Any) -> Model:
     if tau and not isinstance(given, str):
         options["priors"] = {"tau": tau, **dict(given)}
     return Model(terms, **options)
-
-
-def _extent(places: Array) -> float:
-    """Return the points' root-mean-square distance from their centre: 1 for the whole globe."""
-    return float(np.sqrt(places.var(axis=0).sum()))
 
 
 def _needlets(field: xr.DataArray, rival: Model, options: dict[str, Any]) -> Model | None:
@@ -100,7 +95,7 @@ def choose(field: xr.DataArray, **options: Any) -> tuple[Model, str]:
         return model, f"{opening}, too few for more, chose one stationary Matérn."
     model = materns(data.points.sites, tau := steadying_noise(data), **options)
     if (
-        _extent(places) > _GLOBAL
+        extent_of(places) > _GLOBAL
         and _NEEDLET_SITES[0] <= len(places) <= _NEEDLET_SITES[1] / times
         and set(options.get("priors") or ()) <= {"tau", "beta"}
         and (needlets := _needlets(field, model, options))

@@ -6,8 +6,6 @@ from dataclasses import fields, replace
 from functools import cached_property, singledispatch
 from typing import Any, ClassVar, NamedTuple
 
-import numpy as np
-
 from pymc_sphere.data.observations import Observations, Points
 from pymc_sphere.fits.parts import Layout
 from pymc_sphere.inference.marginal_step import MarginalStep
@@ -16,7 +14,7 @@ from pymc_sphere.models.distributions import is_distribution
 from pymc_sphere.models.priors import Range, Scope, Tensor, Tensors, fixed_values, range_under
 from pymc_sphere.models.profiles import Scale, scaling_of
 from pymc_sphere.solvers.regression import Parameters, Regression
-from pymc_sphere.sphere.sites import Array, Sites
+from pymc_sphere.sphere.sites import Array, Sites, extent_of
 
 _RESERVED = "tau", "beta", "eta", "eta_sd", "eta_range", "eta_raw", "mean", "c", "c_raw", "raw"
 
@@ -50,8 +48,7 @@ class Component(ABC):
 
     def default_priors(self, scale: float, sites: Sites | None) -> dict[str, Tensor]:
         """Return the priors of the term's own parameters. Without sites, only their kinds count."""
-        # The root-mean-square distance of the sites from their centre: 1 for global data.
-        extent = 1.0 if sites is None else max(np.sqrt(sites.vectors.var(axis=0).sum()), 1e-8)
+        extent = 1.0 if sites is None else extent_of(sites.vectors)
         # Like terms would otherwise be interchangeable, and swap roles between chains.
         priors = self.term.default_priors(scale, extent / 10**self.position)
         if not isinstance(priors, Mapping) or not all(

@@ -14,7 +14,7 @@ from scipy.spatial.distance import cdist
 
 from pymc_sphere._batches import batches
 from pymc_sphere.solvers.vecchia_blocks import central
-from pymc_sphere.sphere.sites import Array
+from pymc_sphere.sphere.sites import Array, extent_of
 
 _KNOTS, _FUNCTIONS, _SITES_A_FUNCTION = 700, 300, 2
 # The reference range, as a share of the sites' distance from their centre.
@@ -36,7 +36,7 @@ def expand(places: Array) -> dict[str, Array]:
     Over those points each function has a mean of about 0, and a mean square of about 1.
     """
     knots = places[central(places, min(len(places), _KNOTS))]
-    reach = _REACH * max(np.sqrt(places.var(axis=0).sum()), 1e-8)
+    reach = _REACH * extent_of(places)
     matrix = _correlation(knots, knots, reach)
     means = matrix.mean(axis=0)
     values, vectors = eigh(matrix - means - means[:, None] + means.mean())

@@ -41,6 +41,11 @@ def check_ranges(lat: Array, lon: Array) -> None:
         )
 
 
+def extent_of(points: Array) -> float:
+    """Return the points' root-mean-square distance from their centre: 1 for the whole globe."""
+    return max(float(np.sqrt(points.var(axis=0).sum())), 1e-8)
+
+
 def distinct_rows(points: Array) -> tuple[Array, NDArray[np.intp]]:
     """Return the rows that differ by more than rounding, sorted, and which of them each row is."""
     # Adding zero turns -0.0 into 0.0. np.unique would take several times as long.

@@ -22,7 +22,7 @@ from pymc_sphere.models.profiles import spreads
 from pymc_sphere.solvers.vecchia import VecchiaFactor, noisy
 from pymc_sphere.solvers.vecchia_blocks import ordered_blocks
 from pymc_sphere.solvers.vecchia_kernels import cubics, look_up
-from pymc_sphere.sphere.sites import Array
+from pymc_sphere.sphere.sites import Array, extent_of
 
 _TABLES = WeakKeyDictionary[Pairs, DistanceTable]()
 # With further coordinates a distance has no bound. It is scaled so that the length scale is this,
@@ -146,7 +146,7 @@ class MaternComponent(KernelComponent):
         if set(term.stretch or ()) == set(term.along):
             return term
         vectors, columns = company.points.sites.vectors, self._columns(company.points)
-        extent = max(np.sqrt(vectors.var(axis=0).sum()), 1e-8)
+        extent = extent_of(vectors)
         lengths = np.array([extent / 3, *spreads(columns, term.along)])
         if company.values is not None and term.neighbors is not None:
             for _ in range(2):
