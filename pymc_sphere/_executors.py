@@ -20,7 +20,7 @@ import cloudpickle
 import numpy as np
 
 from pymc_sphere._progress import track
-from pymc_sphere._threads import one_thread
+from pymc_sphere._threads import chain_threads
 from pymc_sphere.data.messages import warn
 
 T = TypeVar("T")
@@ -163,7 +163,7 @@ def _work(run: str, packed: bytes, task: Any) -> tuple[Any, Warned] | None:
 
 
 def _call(function: Callable[[T], R], task: T) -> tuple[R, Warned]:
-    with _turn(), one_thread(), warnings.catch_warnings(record=True) as caught:
+    with _turn(), chain_threads(1), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         result = function(task)
     return result, list(dict.fromkeys((str(item.message), item.category) for item in caught))

@@ -103,6 +103,23 @@ def test_nor_do_those_of_any_fit(executor):
         xr.testing.assert_identical(study(executor), serial(study))
 
 
+@pytest.mark.parametrize("executor", ["threads", "processes"], indirect=True)
+def test_nor_do_chains_maps_or_checks(executor):
+    for ours, theirs in zip(shared_work(None), shared_work(executor), strict=True):
+        xr.testing.assert_allclose(ours, theirs, rtol=1e-6)
+
+
+@cache
+def shared_work(executor):
+    model, options = ps.Model(ps.Needlet((0, 1)), family="student_t"), {"progressbar": False}
+    with warnings.catch_warnings(action="ignore", category=ps.ConvergenceWarning):
+        options["executor"] = executor
+        fit = model.fit(FIELD, draws=6, tune=3, chains=3, cores=1, random_seed=1, **options)
+    maps = fit.predict_summary(lat=FIELD.lat, lon=FIELD.lon, chunk_size=25, **options)
+    groups = (fit.idata[name].to_dataset() for name in ("posterior", "latent_posterior"))
+    return *groups, maps, ps.check(fit, size=19, rng=1, **options).idata["posterior_predictive/y"]
+
+
 @pytest.mark.slow
 def test_fit_runs_in_a_worker_that_may_not_start_processes(client):
     def work():

@@ -14,18 +14,15 @@ from pymc_sphere._files import check_writable, replacing
 from pymc_sphere.cli.console import Console, Result
 from pymc_sphere.cli.options import Options
 
-MONTH, FITTED, HELD_OUT = "1988-01-01", 700, 500
-# The Gaussian models have no mixing variances to explore, so shorter chains do.
-_SHORTER: dict[str, Any] = {"draws": 600, "tune": 250}
+MONTH, FITTED, HELD_OUT = "1988-01-01", 400, 400
+_DRAWS = 500
 
 
-def _models() -> dict[str, tuple[Any, dict[str, Any]]]:
-    profile = ps.LatitudeSpline(knots=[0])
+def _models() -> dict[str, Any]:
     return {
-        "Needlet": (ps.Needlet(levels=(2, 3), profile=profile), {}),
-        "GaussianNeedlet": (ps.GaussianNeedlet(levels=(2, 3), profile=profile), _SHORTER),
-        # Inferring the smoothness too would need far longer chains, since it trades off with τ.
-        "Matern": (ps.Matern(kappa=1.5, profile=profile), _SHORTER),
+        "Needlet": ps.Needlet(levels=(2, 3)),
+        "GaussianNeedlet": ps.GaussianNeedlet(levels=(2, 3)),
+        "Matern": ps.Matern(kappa=1.5, neighbors=24),
     }
 
 
@@ -82,9 +79,9 @@ def run(options: Options, console: Console) -> Result:
     fitted, held_out = _split(grid, np.random.default_rng(1))
     bars = console.progress and sys.stderr.isatty()
     fits = {"ps.fit": ps.fit(fitted, random_seed=1, progressbar=bars)}
-    for name, (model, lengths) in _models().items():
+    for name, model in _models().items():
         console.note(f"Fitting {name} to {FITTED} sites.")
-        fits[name] = model.fit(fitted, random_seed=1, progressbar=bars, **lengths)
+        fits[name] = model.fit(fitted, random_seed=1, progressbar=bars, draws=_DRAWS)
 
     console.note("Scoring, mapping and writing the report.")
     chosen = fits["ps.fit"]

@@ -1,13 +1,15 @@
 """Posterior predictive checks: what a fitted model gets wrong."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from pymc_sphere import _checks
-from pymc_sphere._progress import track
+from pymc_sphere._batches import batches
+from pymc_sphere._executors import map_tasks
 from pymc_sphere._threads import one_thread
 from pymc_sphere.diagnostics.predictive import catalogue, level
 from pymc_sphere.diagnostics.predictive.design import Design
@@ -36,6 +38,7 @@ def check(
     source: Any = None,
     size: int | None = None,
     alpha: float = 0.05,
+    executor: Any = None,
     rng: Any = None,
     progressbar: bool = True,
 ) -> CheckResult:
@@ -67,6 +70,8 @@ def check(
         The number of simulated data sets. The default is 499, or 199 above 20,000 values.
     alpha : float, default 0.05
         The chance that a right model fails any check is at most about this.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Shares the data sets among its workers. The result does not depend on it.
     rng : int or numpy.random.Generator, optional
         Makes the result repeatable.
     progressbar : bool, default True
@@ -105,13 +110,12 @@ def check(
     with one_thread():
         draw = as_source(fit if source is None else source, "source", fit)
         rival = None if alternative is None else as_source(alternative, "alternative", fit)
-        study = _Study(
-            fit, functions, size, progressbar, source is None and fit.state.parts.free_mean
-        )
+        study = _Study(fit, functions, size, source is None and fit.state.parts.free_mean)
+        run = partial(study.run, executor=executor, show=progressbar)
         observed = study.measure(data.values[None])
         # The alternative goes first, since a fault in it is the likelier.
-        others = {} if rival is None else study.run(rival, streams[1], "Drawing the alternative")[0]
-        replicated, kept = study.run(draw, streams[0], "Checking")
+        others = {} if rival is None else run(rival, streams[1], "Drawing the alternative")[0]
+        replicated, kept = run(draw, streams[0], "Checking")
     outcomes: dict[str, Measured | str] = {
         name: item
         if isinstance(item, str)
@@ -146,10 +150,9 @@ class _Study:
         fit: Fit | MLEFit,
         functions: dict[str, catalogue.Function],
         size: int,
-        show: bool,
         free_mean: bool,
     ) -> None:
-        self._panel, self._size, self._show = Panel(fit), size, show
+        self._panel, self._size = Panel(fit), size
         self._design, self._family = Design.of(fit, self._panel), fit.state.parts.family
         self._expansion = Expansion(self._design)
         fields = catalogue.Fields(fit.field, fit.state.data)
@@ -175,7 +178,7 @@ class _Study:
         }
 
     def run(
-        self, source: Source, rng: np.random.Generator, label: str
+        self, source: Source, rng: np.random.Generator, label: str, executor: Any, show: bool
     ) -> tuple[dict[str, Array], Array]:
         """Measure new data sets in batches. Return too an evenly spaced few of the sets."""
         replicates, sites = self._panel.data.values.shape
@@ -184,14 +187,17 @@ class _Study:
             1, _BATCH // (replicates * max(sites, 2000 * len(self._design.present) // replicates))
         )
         stride = -(-self._size // max(1, _KEPT // (replicates * sites)))
-        parts, kept = [], []
-        for start in track(range(0, self._size, step), label, self._show):
-            count = min(step, self._size - start)
-            values = source(count * replicates, rng).reshape(count, replicates, sites)
-            parts.append(self.measure(values))
-            kept.append(values[-start % stride :: stride].copy())
+        runs = batches(self._size, 1, step)
+        tasks = list(zip(runs, [rng, *rng.spawn(len(runs) - 1)], strict=True))
+        work = partial(self._batch, source, stride)
+        parts, kept = zip(*map_tasks(work, tasks, executor, label, show), strict=True)
         curves = {name: np.vstack([part[name] for part in parts]) for name in parts[0]}
         return curves, np.concatenate(kept)
+
+    def _batch(self, source: Source, stride: int, task: tuple) -> tuple[dict[str, Array], Array]:
+        (run, rng), shape = task, self._panel.data.values.shape
+        values = source((run.stop - run.start) * shape[0], rng).reshape(-1, *shape)
+        return self.measure(values), values[-run.start % stride :: stride].copy()
 
 
 def _for_arviz(fit: Fit | MLEFit, draws: Array) -> xr.DataTree:

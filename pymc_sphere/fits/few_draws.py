@@ -44,20 +44,22 @@ class FewDraws:
         posterior = idata["posterior"].to_dataset()
         chains = [k for k in sorted(self._kept) if self._lengths[k] >= posterior.sizes["draw"]]
         draws = sorted(number for number in self._wanted if number < posterior.sizes["draw"])
-        note = (
-            f"To save memory, {', '.join(self._names)} are kept for {len(draws)} draws of each "
-            f"chain, in idata.{GROUP}."
-        )
-        group = xr.Dataset(
-            coords={"chain": posterior["chain"], "draw": draws}, attrs={"note": note}
-        )
+        group = xr.Dataset(coords={"chain": posterior["chain"], "draw": draws})
         for k, name in enumerate(self._names):
             dims = self._model.named_vars_to_dims[name]
             values = np.array([[self._kept[chain][n][k] for n in draws] for chain in chains])
             group = group.assign_coords({dim: np.array(self._model.coords[dim]) for dim in dims})
             group[name] = ("chain", "draw", *dims), values
-        idata[GROUP] = group
+        idata[GROUP] = group.assign_attrs(note=note_on(group))
         return idata
+
+
+def note_on(group: xr.Dataset) -> str:
+    """Say what the group holds."""
+    return (
+        f"To save memory, {', '.join(map(str, group))} are kept for {group.sizes['draw']} draws of "
+        f"each chain, in idata.{GROUP}."
+    )
 
 
 def joined(idata: xr.DataTree, names: Collection[str]) -> xr.Dataset:

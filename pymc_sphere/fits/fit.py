@@ -12,7 +12,7 @@ from pymc_sphere.data.convention import as_field
 from pymc_sphere.data.layers import with_covariates
 from pymc_sphere.data.messages import warn
 from pymc_sphere.data.observations import Observations
-from pymc_sphere.fits import convergence, few_draws, interruption
+from pymc_sphere.fits import compact, convergence, few_draws, interruption
 from pymc_sphere.fits.left_out import predictive_groups
 from pymc_sphere.fits.parts import Parts, bind, reads
 from pymc_sphere.fits.posterior import Posterior
@@ -230,6 +230,8 @@ def posterior_fit(parts: Parts, data: Observations, field: xr.DataArray, idata: 
     with watching(keep=True) as watch:
         # The caller does not hold the draws yet, so an interrupt here would lose them all.
         watch.hold()
+        for name in {"posterior", interruption.SURPLUS} & set(idata.children):
+            idata[name] = compact.rounded(parts, idata[name].to_dataset())
         fit._hold(parts, data, field, idata)
         problems = fit.state.problems
     if problems:

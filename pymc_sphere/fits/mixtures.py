@@ -1,12 +1,16 @@
 """Equal mixtures of normals, one for each site, and increasing functions of them."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.optimize.elementwise import find_root
 from scipy.special import log_ndtr, logsumexp, ndtr, ndtri
 
+from pymc_sphere._batches import batches
+from pymc_sphere._threads import share
+from pymc_sphere.fits import ranks
 from pymc_sphere.fits.parts import chunks
 from pymc_sphere.sphere.sites import Array
 
@@ -14,6 +18,8 @@ from pymc_sphere.sphere.sites import Array
 _SAMPLE, _TAIL = 4000, 0.01
 # The nodes of Gauss and Hermite's rule, for the moments of a function of a normal.
 _NODES = 24
+# The values that a thread takes at once.
+_THREADED = 2**20
 
 
 def normal_log_density(error: Array, sd: Array) -> Array:
@@ -92,6 +98,7 @@ class Transformed:
         return self._inner.log_density(logs := self._inverse(values)) - logs
 
 
+@lru_cache(maxsize=4)
 def _scores(count: int) -> Array:
     """Deal evenly spaced normal scores to the components in a fixed shuffle, to stand for noise."""
     repeats = -(-_SAMPLE // count)
@@ -101,23 +108,31 @@ def _scores(count: int) -> Array:
 
 def summarize(means: Array, variances: Array, levels: list[float]) -> Array:
     """Stack the mean, sd and quantiles, for components of shape (component, replicate, site)."""
-    mean, sd = means.mean(axis=0), np.sqrt(means.var(axis=0) + variances.mean(axis=0))
-    if len(means) == 1:
+    count, *shape = means.shape
+    if count == 1:
+        mean, sd = means[0], np.sqrt(variances[0]) * np.ones(shape)
         return np.array([mean, sd, *(mean + ndtri(level) * sd for level in levels)])
-    scores = _scores(len(means))
-    variances = np.broadcast_to(variances, (*variances.shape[:2], mean.shape[1]))
-    quantiles, inner = np.empty((len(levels), *mean.shape)), np.clip(levels, _TAIL, 1 - _TAIL)
-    for part in chunks(mean.shape[1], scores.size * len(mean)):
-        centres, spreads = means[..., part], np.sqrt(variances[..., part])
-        values = centres + spreads * scores[..., None, None]
-        values = np.moveaxis(values.reshape(scores.size, len(mean), -1), 0, -1)
-        ordered = np.sort(np.ascontiguousarray(values))
-        own = np.quantile(ordered, inner, axis=-1, overwrite_input=True, method="hazen")
-        for k in np.flatnonzero(inner != levels):
-            sign, level = (1, levels[k]) if levels[k] < 0.5 else (-1, 1 - levels[k])
-            own[k] = sign * np.minimum(_lower_tail(sign * centres, spreads, level), sign * own[k])
-        quantiles[..., part] = own
-    return np.array([mean, sd, *quantiles])
+    scores, inner = _scores(count), np.clip(levels, _TAIL, 1 - _TAIL)
+    places, which = np.unique(inner * scores.size - 0.5, return_inverse=True)
+    table = np.empty((shape[0] * shape[1], 2 + len(places)))
+    uniform = variances[0].size == 1
+    rows, noises = (
+        np.ascontiguousarray(np.moveaxis(x, 0, -1).reshape(-1, count), float)
+        for x in (means, variances if uniform else np.broadcast_to(variances, means.shape))
+    )
+
+    def fill(run: slice) -> None:
+        ranks.summarize(rows[run], noises if uniform else noises[run], scores, places, table[run])
+
+    share(fill, batches(len(rows), scores.size, _THREADED))
+    table = table.T[np.r_[0, 1, 2 + which]].reshape(-1, *shape)
+    for k in np.flatnonzero(inner != levels):
+        sign, level = (1, levels[k]) if levels[k] < 0.5 else (-1, 1 - levels[k])
+        for part in chunks(shape[1], count * shape[0]):
+            spreads = np.sqrt(variances if variances.shape[2] == 1 else variances[..., part])
+            far, own = _lower_tail(sign * means[..., part], spreads, level), table[2 + k, :, part]
+            own[:] = sign * np.minimum(far, sign * own)
+    return table
 
 
 def _lower_tail(centres: Array, spreads: Array, level: float) -> Array:

@@ -22,7 +22,6 @@ from pymc_sphere.fits.prediction import FittedModel
 from pymc_sphere.fits.state import State
 from pymc_sphere.inference.local import LocalMoves
 from pymc_sphere.inference.marginal import Marginal
-from pymc_sphere.inference.optimize import maximize
 from pymc_sphere.inference.ridge import find_modes
 from pymc_sphere.inference.structure import Hyperparameters, Structure, interpreted
 from pymc_sphere.solvers.regression import Likelihood, Parameters, log_likelihood
@@ -38,7 +37,7 @@ class Search:
 
     def __init__(self, parts: Parts, data: Observations) -> None:
         with interpreted():
-            pm_model = parts.build(data)
+            pm_model = parts.build(data, observed=False)
             self.hyper, structure = Hyperparameters(pm_model), Structure.of(pm_model)
         self.likelihood_of, self._local = structure.likelihood_of, structure.local
         self._layout = parts.layout | parts.fields
@@ -53,8 +52,8 @@ class Search:
             vector, settled = local.climb(marginal, _ROUNDS)
         else:
             # The posterior mode is a safe start: the likelihood alone is flat where a σ is tiny.
-            vector = find_modes(marginal)[0] if start is None else start
-            vector, settled = maximize(marginal.profile_likelihood, vector, likelihood.data.count)
+            vector = find_modes(marginal, rough=True)[0] if start is None else start
+            vector, settled = marginal.climb(vector, prior=False)
         at = marginal.posterior(vector)
         raw, covariance = marginal.best_mean(at.parameters, at.solved)
         best = at.parameters | {"beta": self._offset + self._matrix @ raw}

@@ -71,6 +71,8 @@ class Parts(Protocol):
     #: The latent variables that prediction reads, and those that leaving one out does.
     predicted_from: list[str]
     given: list[str]
+    #: Large variables, with a function that takes a posterior to those that follow from them.
+    derivations: list[tuple[list[str], Callable[[xr.Dataset], dict[str, xr.Variable]]]]
     #: Whether a posterior holds the field itself, as coefficients.
     sampled: bool
     #: Whether the mean has an intercept and its default prior, and so follows the data.
@@ -82,8 +84,8 @@ class Parts(Protocol):
     def complete(self, learned: Parameters, count: int) -> Parameters:
         """Add the fixed parameters to `count` stacked sets of learned ones."""
 
-    def build(self, data: Observations) -> pm.Model:
-        """Declare the model."""
+    def build(self, data: Observations, *, observed: bool = True) -> pm.Model:
+        """Declare the model. An optimiser needs no `observed` variable, which is slow to make."""
 
     def likelihood(self, data: Observations, *, weighted: bool = True) -> Likelihood:
         """Return the likelihood in `beta`, with the field integrated out.

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from pymc_sphere.data.coordinates import same_labels
 from pymc_sphere.data.observations import Observations
 from pymc_sphere.fits import convergence
+from pymc_sphere.fits.compact import unpacked
 from pymc_sphere.fits.few_draws import GROUP, joined
 from pymc_sphere.fits.left_out import LeftOut, is_derived, log_likelihood_group
 from pymc_sphere.fits.parts import Layout, Parts, Predictor
@@ -29,6 +30,8 @@ class Posterior(State):
     def __init__(self, parts: Parts, data: Observations, idata: Any) -> None:
         super().__init__(parts, data)
         self.idata, self.latents = as_datatree(idata).copy(), parts.latents(data)
+        if "posterior" in self.idata.children:
+            self.idata["posterior"] = unpacked(parts, self.idata["posterior"].to_dataset())
         needed = {name: self.latents[name] for name in parts.predicted_from}
         self._own = parts.layout | parts.fields
         self._read = self._own | needed

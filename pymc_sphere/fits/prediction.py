@@ -1,6 +1,7 @@
 """Prediction and simulation, which posterior and maximum-likelihood fits share."""
 
 from collections.abc import Sequence
+from functools import partial
 from os import PathLike
 from typing import Any
 
@@ -9,13 +10,32 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_sphere import _checks
+from pymc_sphere._executors import map_tasks
 from pymc_sphere._progress import track
 from pymc_sphere._threads import one_thread
+from pymc_sphere.data.observations import Points
 from pymc_sphere.data.targets import Covariates, Every, Targets
 from pymc_sphere.fits import mixtures, storage
-from pymc_sphere.fits.parts import MEAN, chunks
+from pymc_sphere.fits.parts import MEAN, Predictor, chunks
 from pymc_sphere.fits.state import State
 from pymc_sphere.solvers.regression import one_set
+
+
+def _summarize(
+    predictor: Predictor,
+    family: Any,
+    points: Points,
+    terms: list[str],
+    noise: bool,
+    levels: list[float],
+    limits: Sequence[float],
+    lot: slice,
+) -> list:
+    """Summarise a lot of sites. Without a family, that is on the scale of the link."""
+    response = mixtures.Mixture(*predictor.moments(points[lot], terms))
+    if family is not None:
+        response = family.response(response, predictor.sets, points[lot], noise)
+    return [*response.summarize(levels), *map(response.above, limits)]
 
 
 class FittedModel:
@@ -135,6 +155,7 @@ class FittedModel:
         quantiles: Sequence[float] = (0.05, 0.5, 0.95),
         thresholds: float | Sequence[float] = (),
         chunk_size: int | None = None,
+        executor: Any = None,
         progressbar: bool = True,
     ) -> xr.Dataset:
         """Summarise the prediction at each site, in bounded memory.
@@ -151,6 +172,8 @@ class FittedModel:
             Values whose probability of being exceeded is wanted.
         chunk_size : int, optional
             How many sites to work on at once. The default needs a few hundred megabytes.
+        executor : concurrent.futures.Executor or dask.distributed.Client, optional
+            Shares the sites among its workers. The result does not depend on it.
 
         Returns
         -------
@@ -178,17 +201,17 @@ class FittedModel:
         where, remedy = (lat, lon, grid, covariates), "Predict a part at a time."
         targets = self._targets(where, time, noise and terms is None, shape[0] * shape[1], remedy)
         predictor, points, times = state.predictor, targets.points, state.times
-        table, parts = (
-            np.empty((*shape, len(points))),
-            chunks(len(points), predictor.width * shape[1], chunk_size),
-        )
+        table = np.empty((*shape, len(points)))
+        lots = chunks(len(points), predictor.width * shape[1], chunk_size)
+        family = state.parts.family if terms is None else None
+        work = partial(_summarize, predictor, family, points, chosen, bool(noise), levels, limits)
         with one_thread():
-            for part in track(parts, "Predicting", progressbar):
-                response = mixtures.Mixture(*predictor.moments(points[part], chosen))
-                if terms is None:
-                    family = state.parts.family
-                    response = family.response(response, predictor.sets, points[part], bool(noise))
-                table[..., part] = [*response.summarize(levels), *map(response.above, limits)]
+            if executor is None:
+                results: Any = map(work, track(lots, "Predicting", progressbar))
+            else:
+                results = map_tasks(work, lots, executor, "Predicting", progressbar)
+            for result, lot in zip(results, lots, strict=True):
+                table[..., lot] = result
         summary = self._labelled(table[: 2 + len(levels)], targets, levels, times)
         if limits:
             chances = targets.label(

@@ -2,6 +2,7 @@
 
 import inspect
 import multiprocessing
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,16 +10,19 @@ import pymc as pm
 import xarray as xr
 
 from pymc_sphere import _checks
-from pymc_sphere._threads import available_cores, one_thread
+from pymc_sphere._executors import check_executor
+from pymc_sphere._threads import available_cores, loop_threads, one_thread, sharing
 from pymc_sphere.data.messages import warn
+from pymc_sphere.fits.chains import sample_apart
 from pymc_sphere.fits.few_draws import FewDraws
 from pymc_sphere.fits.interruption import sample_keeping_draws
 from pymc_sphere.inference.marginal_step import MarginalStep
+from pymc_sphere.inference.step_base import rehearsed
 from pymc_sphere.inference.structure import Structure, UnsupportedModelError, interpreted
 
 _NUTS_OPTIONS = {"nuts_sampler", "nuts", "target_accept"}
 #: All that `fit` takes.
-KEYWORDS = {*inspect.signature(pm.sample).parameters, *_NUTS_OPTIONS, "sampler"}
+KEYWORDS = {*inspect.signature(pm.sample).parameters, *_NUTS_OPTIONS, "sampler", "executor"}
 
 
 def check_options(
@@ -33,8 +37,9 @@ def check_options(
     if unknown := sorted(set(others) - KEYWORDS):
         raise TypeError(
             f"fit has no options {unknown}. It takes draws, tune, chains, cores, random_seed, "
-            "progressbar, sampler and the options of pm.sample."
+            "progressbar, sampler, executor and the options of pm.sample."
         )
+    check_executor(others.get("executor"))
     cores = available_cores() if cores is None else _checks.integer(cores, "cores", 1)
     try:
         np.random.default_rng(random_seed)
@@ -53,10 +58,10 @@ def check_options(
     } | others
 
 
-def sample(
+def prepare(
     model: pm.Model, step_class: type | None, progressbar: bool, options: dict[str, Any]
-) -> xr.DataTree:
-    """Sample with a step method of the package, or with NUTS if there is none or it refuses."""
+) -> dict[str, Any]:
+    """Add a step method of the package to the options, or NUTS if there is none or it refuses."""
     lengths = {dim: len(labels) for dim, labels in model.coords.items()}
     variables, structure = model.free_RVs + model.deterministics, Structure.of(model)
     light = [variable for variable in variables if variable.name not in structure.bulky]
@@ -75,22 +80,45 @@ def sample(
     cores = 1 if multiprocessing.current_process().daemon else options["cores"]
     # Cores that no chain takes are shared out as BLAS threads.
     threads = max(1, min(cores, available_cores()) // options["chains"])
+    threads = threads if options.get("executor") is None else 1
     options["cores"] = min(cores, options["chains"])
     if step_class is not None:
         if nuts := sorted(_NUTS_OPTIONS & set(options)):
             raise ValueError(f'{nuts} are options of NUTS. Pass sampler="nuts" too.')
         try:
-            with interpreted(), one_thread():
-                step = step_class(model=model, progressbar=bool(progressbar), threads=threads)
-                if not thinned:
-                    return sample_keeping_draws(options | {"step": step})
-                few, names = FewDraws(model, structure.kept, options), [x.name for x in variables]
-                own = {"step": step, "callback": few, "var_names": names}
-                return few.attach(sample_keeping_draws(options | own))
+            with interpreted(), one_thread(), sharing(min(cores, loop_threads())):
+                step = rehearsed(step_class, model, options["tune"], threads, bool(progressbar))
         except UnsupportedModelError as error:
             warn(f"{error.reason} NUTS will be used instead, which is slower.")
-    with one_thread():
-        return sample_keeping_draws(_nuts_starts(model, options) | options)
+        else:
+            options["step"] = step
+            options |= {"var_names": [x.name for x in variables]} if thinned else {}
+    if "step" not in options:
+        with one_thread():
+            options = _nuts_starts(model, options) | options
+    return options
+
+
+def sample(prepared: dict[str, Any]) -> xr.DataTree:
+    """Run the chains, here or on an executor."""
+    executor = (options := dict(prepared)).pop("executor", None)
+    run = partial(_run, options["chains"])
+    return run(options) if executor is None else sample_apart(run, options, executor)
+
+
+def _run(chains: int, options: dict[str, Any]) -> xr.DataTree:
+    """Sample some of the fit's `chains`."""
+    # Chains that run side by side already fill the cores.
+    with one_thread(), sharing(1):
+        if "step" not in options:
+            return sample_keeping_draws(options)
+        with interpreted():
+            if "var_names" not in options:
+                return sample_keeping_draws(options)
+            few = FewDraws(
+                options["model"], Structure.of(options["model"]).kept, options | {"chains": chains}
+            )
+            return few.attach(sample_keeping_draws(options | {"callback": few}))
 
 
 def _nuts_starts(model: pm.Model, options: dict[str, Any]) -> dict[str, Any]:

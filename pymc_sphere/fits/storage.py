@@ -11,6 +11,7 @@ import xarray as xr
 from pymc_sphere import __version__
 from pymc_sphere._files import replacing
 from pymc_sphere.data.coordinates import DEGREES, LONG_NAMES
+from pymc_sphere.fits.compact import packed
 from pymc_sphere.fits.parts import Parts
 
 FORMAT = "pymc-sphere fit"
@@ -21,6 +22,9 @@ _GROUP = "pymc_sphere"
 def write(path: str | PathLike[str], parts: Parts, field: xr.DataArray, idata: xr.DataTree) -> None:
     """Write a fit, whole or not at all."""
     groups = {node.path: _storable(node.to_dataset(inherit=False)) for node in idata.subtree}
+    encoding = {}
+    if (name := "/posterior") in groups:
+        groups[name], encoding[name] = packed(parts, groups[name])
     groups["/"].attrs |= {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
@@ -31,7 +35,7 @@ def write(path: str | PathLike[str], parts: Parts, field: xr.DataArray, idata: x
     groups[f"/{_GROUP}"] = xr.Dataset(arrays, attrs={"model": description})
     groups[f"/{_GROUP}/field"] = _pack(field)
     with replacing(path) as temporary:
-        xr.DataTree.from_dict(groups).to_netcdf(temporary, engine="netcdf4")
+        xr.DataTree.from_dict(groups).to_netcdf(temporary, engine="netcdf4", encoding=encoding)
 
 
 def read(path: str | PathLike[str]) -> tuple[dict, dict, xr.DataArray, xr.DataTree]:

@@ -27,9 +27,9 @@ from pymc_sphere.sphere.sites import Array
 
 _ACCEPTANCE, _LEARN_EVERY = 0.76, 20
 # The trajectories in a sweep, and their length: of η alone, and with θ. A normal's orbit is 2π.
-_ALONE, _JOINT = (2, 1.6), (1, 2.5)
-# The steps in θ of the finite differences behind its gradient, and behind its curvature.
-_NUDGE, _PUSH = 1e-5, 1e-2
+_ALONE, _JOINT = (2, 1.6), (1, 2.0)
+# The step in θ of the finite differences behind its curvature.
+_PUSH = 1e-2
 # The precision to assume in a direction in which θ's density is flat.
 _FLATTEST = 0.25
 # A trend of zero counts as this many tuning draws.
@@ -87,7 +87,7 @@ class LocalMoves(WithSamplingState):
         self.local, self.hyper = local, Held(hyperparameters, local.prefixes)
         self.hold(0 * local.sd(hyperparameters(hyperparameters.initial)[1]))
         count, size = len(self.hyper.initial), len(self.eta)
-        #: Whether θ joins the trajectory, and so needs no other move.
+        #: Whether θ joins the trajectory.
         self.joint = 0 < len(self.hyper.moving_only(*local.differentiated)) == count
         count *= self.joint
         self.geometry = Geometry(
@@ -140,9 +140,8 @@ class LocalMoves(WithSamplingState):
         def target(place: Array) -> tuple[float, Array]:
             raw, own = place[: len(sd)], place[len(sd) :]
             log_prior, parameters = self.hyper(own if self.joint else vector)
-            height, slope, foresee = (fixed or given_at(parameters))(sd * raw)
-            nudged = map(self.hyper, own + _NUDGE * np.eye(len(own)))
-            by_own = [(prior - log_prior + foresee(at)) / _NUDGE for prior, at in nudged]
+            height, slope, by_parameters = (fixed or given_at(parameters))(sd * raw)
+            by_own: Any = self.hyper.slope(own, by_parameters()) if self.joint else []
             return log_prior + height - raw @ raw / 2, np.append(sd * slope - raw, by_own)
 
         return target
@@ -193,9 +192,9 @@ class LocalMoves(WithSamplingState):
 
     def _stationary(self, marginal: Marginal) -> Array:
         """Find θ's mode while g is 1."""
-        vector, count, zero = self.hyper.initial, marginal.likelihood.data.count, self.eta
+        vector, zero = self.hyper.initial, self.eta
         if not self.joint or not np.isfinite(marginal.log_posterior(vector)):
-            return maximize(marginal.log_posterior, vector, count)[0]
+            return marginal.climb(vector)[0]
         whole = self._target(vector, self._at_their_best(marginal, vector), zero)
 
         def target(own: Array) -> tuple[float, Array]:
@@ -209,7 +208,7 @@ class LocalMoves(WithSamplingState):
 
         Return θ, and whether log g has settled.
         """
-        vector, count = self._stationary(marginal), marginal.likelihood.data.count
+        vector = self._stationary(marginal)
         for _ in range(rounds):
             given_at, before = self._at_their_best(marginal, vector), self.eta
             self._measure(vector, given_at, 1)
@@ -226,7 +225,7 @@ class LocalMoves(WithSamplingState):
                 place = ascend(target, self._factor(normal), place, _CLIMB_STEPS)
                 vector = self._settle(normal, vector, place)
             if not self.joint:
-                vector = maximize(marginal.log_posterior, vector, count)[0]
+                vector = marginal.climb(vector)[0]
             if settled := np.linalg.norm(self.eta - before) < _SETTLED:
                 break
         spread = laplace_covariance(self._evidence(vector, pull), self.hyper.phi)

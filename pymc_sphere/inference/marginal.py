@@ -1,13 +1,21 @@
 """The posterior of the hyperparameters, with all that is Gaussian integrated out."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_sphere.inference.optimize import maximize
+from pymc_sphere.inference.scoring import Conditionals, score
 from pymc_sphere.inference.structure import Hyperparameters
 from pymc_sphere.solvers import regression
 from pymc_sphere.solvers.regression import NormalMean, Parameters, Solved
 from pymc_sphere.sphere.sites import Array
+
+# Scoring stops when a step would gain less than this: for an estimate, and for a start.
+_SETTLED, _ROUGH = 1e-4, 0.3
+# The step of the finite differences behind the prior's curvature.
+_PUSH = 1e-2
 
 
 class Evaluation(NamedTuple):
@@ -70,10 +78,38 @@ class Marginal:
             return parameters["mean"], np.zeros((len(parameters["mean"]),) * 2)
         return regression.least_squares(self.likelihood.data, solved)
 
-    def profile_likelihood(self, vector: Array) -> float:
-        """Evaluate the log-likelihood at the best mean coefficients."""
-        at = self.posterior(vector)
-        if at.solved is None:
-            return -np.inf
+    def _profiled(self, at: Evaluation) -> float:
         coefficients = self.best_mean(at.parameters, at.solved)[0]
         return regression.log_likelihood(self.likelihood.data, at.solved, coefficients)
+
+    def profile_likelihood(self, vector: Array) -> float:
+        """Evaluate the log-likelihood at the best mean coefficients."""
+        return -np.inf if (at := self.posterior(vector)).solved is None else self._profiled(at)
+
+    def _conditionals(self, prior: bool, vector: Array) -> Conditionals | None:
+        if (at := self.posterior(vector)).solved is None:
+            return None
+        mean = at.parameters["mean"] if at.mean is None else at.mean.centre
+        height = at.log_density if prior else self._profiled(at)
+        return Conditionals(height, *self.likelihood.conditionals(at.solved, mean))
+
+    def _prior_precision(self, vector: Array) -> Array:
+        steps, here = _PUSH * np.eye(len(vector)), self.hyperparameters(vector)[0]
+        sides = [[self.hyperparameters(vector + x)[0] for x in way] for way in (steps, -steps)]
+        return np.nan_to_num(2 * here - np.sum(sides, axis=0), posinf=0).clip(0) / _PUSH**2
+
+    def climb(self, start: Array, *, prior: bool = True, rough: bool = False) -> tuple[Array, bool]:
+        """Find a mode of the posterior or the profile likelihood, and say whether that settled."""
+        density = self.log_posterior if prior else self.profile_likelihood
+        # Condensed data change with these, so their conditionals would misstate the information.
+        shaping = getattr(self.likelihood, "condensed_by", ())
+        if (
+            len(start)
+            and hasattr(self.likelihood, "conditionals")
+            and not any(map(self.hyperparameters.varies, shaping))
+        ):
+            precision = self._prior_precision if prior else np.zeros_like
+            evaluate = partial(self._conditionals, prior)
+            if found := score(evaluate, precision, start, _ROUGH if rough else _SETTLED):
+                return found
+        return maximize(density, start, self.likelihood.data.count, rough=rough)

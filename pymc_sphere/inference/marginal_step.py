@@ -1,5 +1,7 @@
 """The step method for a model whose field is integrated out."""
 
+from copy import deepcopy
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -8,6 +10,7 @@ from pymc.exceptions import SamplingError
 from pymc.step_methods.state import dataclass_state
 
 from pymc_sphere.inference.marginal import Evaluation
+from pymc_sphere.inference.optimize import nearly_normal
 from pymc_sphere.inference.slice_sampling import Approximation, reflected_step, slice_step
 from pymc_sphere.inference.step_base import SphereStep, Sweeper, SweeperState, Swept
 from pymc_sphere.inference.structure import Structure, UnsupportedModelError
@@ -18,6 +21,21 @@ _LEARN_EVERY = 20
 _FEWEST_SLICES = 0.1
 # About how many reflected steps are remembered.
 _MEMORY = 50
+# A rehearsal has at least the first of these many sweeps, or the second for each parameter. Each
+# chain then needs the third to forget its start.
+_FEWEST_SWEEPS, _FOR_EACH, _BURN_IN = 80, 28, 30
+# It stops when its last sweeps made few evaluations, and counts if they had little autocorrelation.
+RECENT, _CHEAP, _QUICK = 60, 2.4, 0.75
+# The correlation of a reflected step with its start. Its square is small, so that the tails still
+# mix. Mixing weights stir the tails, and bring a correlation of their own, which it must offset.
+_REFLECTION, _WITH_WEIGHTS = -0.5, -0.72
+
+
+def autocorrelation(draws: list[Array]) -> float:
+    """Return the largest of any coordinate, at a lag of one. A drift counts too."""
+    # Half the mean squared jump, over the variance, is one less the autocorrelation.
+    jumps = np.square(np.diff(draws, axis=0)).mean(axis=0) / 2
+    return 1 - np.min(jumps / np.maximum(np.var(draws, axis=0), 1e-300), initial=1)
 
 
 @dataclass_state
@@ -39,6 +57,39 @@ class MarginalSweeper(Sweeper):
         if structure.mixing:
             raise UnsupportedModelError("For t needlets, the step is ps.NeedletStep().")
 
+    def rehearse(self, point: PointType, most: int) -> None:
+        """Tune once for all the chains, in at most so many sweeps, where that is safe."""
+        # Trajectories find their own way, but proposals can miss a tail that one chain has missed.
+        steered = bool((self.local or self.field) and not self.mixing)
+        fewest = most if steered else max(_FEWEST_SWEEPS, _FOR_EACH * len(self.mode))
+        if most < max(fewest, _FEWEST_SWEEPS) or not (steered or self.simple()):
+            return
+        vectors, costs = list[Array](), list[int]()
+        while len(costs) < most:
+            point, stats = self.advance(point)
+            vectors.append(self.hyper.ravel(point))
+            costs.append(stats["n_evaluations"])
+            learned = len(costs) >= fewest and len(costs) % _LEARN_EVERY == 0
+            if learned and np.mean(costs[-RECENT:]) < _CHEAP:
+                break
+        # A slow chain would not forget its start in time.
+        if steered or autocorrelation(vectors[-RECENT:]) < _QUICK:
+            self.rehearsal = deepcopy(self.sampling_state)
+        self.restart()
+
+    def simple(self) -> bool:
+        """Say whether the posterior is near normal, and every sweep moves in the same way."""
+        return not (self.local or self.field or self.move_weights) and nearly_normal(
+            self.marginal.log_posterior, self.mode, self.laplace
+        )
+
+    def advance(self, point: PointType) -> tuple[PointType, dict]:
+        """Make one sweep. After a rehearsal, tuning is only a short wait for the chain to mix."""
+        if self.rehearsal and self.tune and self.iteration >= _BURN_IN:
+            # PyMC cannot be told that tuning is over.
+            return point, {"n_evaluations": 0}
+        return super().advance(point)
+
     def reset_tuning(self) -> None:
         """Forget what was learned."""
         super().reset_tuning()
@@ -55,7 +106,7 @@ class MarginalSweeper(Sweeper):
 
     def collapses(self) -> bool:
         """Say whether this sweep moves the hyperparameters with the field integrated out."""
-        return not (self.local and self.local.joint)
+        return True
 
     def draw_given(self, state: Evaluation) -> tuple[Array, dict[str, Array]]:
         """Draw the mean's coefficients, and then those of any basis terms."""
@@ -82,11 +133,13 @@ class MarginalSweeper(Sweeper):
         # Tuning tries both moves, and the draws that are kept favour reflection where it worked.
         share = 0.5 if self.tune else max(_FEWEST_SLICES, 6 * self.stuck - 0.2)
         reflect = len(self.history) >= 2 * _LEARN_EVERY and self.rng.random() > share
-        self._last, count = (reflected_step if reflect else slice_step)(
+        turn = partial(reflected_step, correlation=_WITH_WEIGHTS if self.mixing else _REFLECTION)
+        self._last, count = (turn if reflect else slice_step)(
             lambda at: self.marginal.posterior(at, condition), state, aimed, self.rng
         )
         if self.tune:
-            self.stuck += reflect * ((self._last is state) - self.stuck) / _MEMORY
+            memory = min(_MEMORY, max(len(self.history) / 2 - 10, 10))
+            self.stuck += reflect * ((self._last is state) - self.stuck) / memory
             self.learn(self._last.vector - shift)
         return self._last, {"n_evaluations": count}
 

@@ -70,3 +70,9 @@ def laplace_covariance(log_density: LogDensity, mode: Array) -> Array:
         curvature[i, j] = curvature[j, i] = (both - drops[i] - drops[j]) / 2
     eigenvalues, vectors = np.linalg.eigh(curvature / np.outer(steps, steps))
     return vectors / np.maximum(np.abs(eigenvalues), _WIDEST**-2) @ vectors.T
+
+
+def nearly_normal(log_density: LogDensity, mode: Array, covariance: Array) -> bool:
+    """Say whether the density falls about as a normal's does, 3 sd out in each parameter."""
+    ways, top = 3 * covariance / np.sqrt(covariance.diagonal())[:, None], log_density(mode)
+    return all(2.5 < top - log_density(mode + way) < 9 for way in (*ways, *-ways))

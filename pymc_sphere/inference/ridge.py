@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 from pymc.blocking import PointType
-from scipy.signal import find_peaks
 from scipy.special import ndtri
 
 from pymc_sphere.inference.marginal import Marginal
@@ -27,7 +26,7 @@ _RELEVANT, _FLOOR = 15.0, 20.0
 _BISECTIONS, _NEWTON_STEPS = 12, 3
 
 
-def find_modes(marginal: Marginal) -> list[Array]:
+def find_modes(marginal: Marginal, *, rough: bool = False) -> list[Array]:
     """Return the modes that were found, highest first."""
     hyper, density = marginal.hyperparameters, marginal.log_posterior
     guesses = [] if hyper.rugged is None else hyper.rugged.guesses
@@ -47,8 +46,8 @@ def find_modes(marginal: Marginal) -> list[Array]:
                 ]
                 start = max(own, key=density, default=start)
             modes += own
-    modes = modes or [maximize(density, start, size)[0] for start in starts]
-    return sorted(modes, key=density, reverse=True)
+    modes = modes or [marginal.climb(start, rough=rough)[0] for start in starts]
+    return sorted(modes, key=density, reverse=True) if len(modes) > 1 else modes
 
 
 def _peaks(
@@ -61,7 +60,8 @@ def _peaks(
         nodes = np.union1d(nodes, start[axis] + (nodes[k + 1] - nodes[k]) * _CLOSE_UP)
     line = np.where(np.arange(len(start)) == axis, nodes[:, None], start)
     heights = np.array([density(vector) for vector in line])
-    peaks = find_peaks(np.pad(heights, 1, constant_values=-np.inf))[0] - 1
+    padded = np.pad(heights, 1, constant_values=-np.inf)
+    peaks = np.flatnonzero((heights > padded[:-2]) & (heights >= padded[2:]))
     taken = [np.abs(nodes - mode[axis]).argmin() for mode in known]
     highest = peaks[np.argsort(-heights[peaks])[:_PEAKS]]
     return [line[peak] for peak in highest if all(abs(peak - k) > 1 for k in taken)]

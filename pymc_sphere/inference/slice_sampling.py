@@ -15,20 +15,19 @@ so the path is as likely backwards as forwards, and this move is exact too.
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.stats import skew
+from scipy.linalg import blas
 
+from pymc_sphere._compiled import compiled
 from pymc_sphere.inference.marginal import Evaluation
 from pymc_sphere.sphere.sites import Array
 
 _TRIES = 4
-# The correlation of a reflected step with its start. It offsets the correlation that the mixing
-# weights bring, and its square is small, so that the tails still mix.
-_REFLECTION = -0.5
-# The Laplace approximation counts as this many tuning draws.
-_LAPLACE_WEIGHT = 20
+# The Laplace approximation counts as at least the first of these many tuning draws, and the second
+# many of those as one independent draw.
+_LAPLACE_WEIGHT, _CHANCE = 20, 3
 # After this many shrinkages the angle is below rounding error.
 _MAX_SHRINKAGES = 100
 
@@ -37,6 +36,49 @@ def _warp(x: Array, power: Array) -> Array:
     """Return the Yeo-Johnson transform."""
     exponent = np.where(x < 0, 2 - power, power)
     return np.sign(x) * np.expm1(exponent * np.log1p(np.abs(x))) / exponent
+
+
+@compiled
+def _unwarp(y: Array, power: Array) -> tuple[Array, float]:
+    """Undo `_warp`, and give its log Jacobian."""
+    x, log_jacobian = np.empty(len(y)), 0.0
+    for k in range(len(y)):
+        exponent = 2 - power[k] if y[k] < 0 else power[k]
+        log_size = math.log1p(exponent * abs(y[k])) / exponent
+        x[k] = math.copysign(math.expm1(log_size), y[k])
+        log_jacobian += (exponent - 1) * log_size
+    return x, log_jacobian
+
+
+def _curve(y: Any) -> Any:
+    """Return a parabola whose arms turn straight, where tuning has seen little."""
+    return (4 + y * y) ** 0.5 - 2
+
+
+def _bend(y: Array) -> tuple[int, Array]:
+    """Find the coordinate along whose curve the others' ridge bends the most, and by how much."""
+    (count, size), best = y.shape, (0.0, 0, np.zeros(y.shape[1]))
+    for k in range(size if count > 5 * size > 5 else 0):
+        design, others = np.column_stack([np.ones(count), y[:, k]]), np.arange(size) != k
+        both = np.column_stack([_curve(y[:, k]), y[:, others]])
+        curve, rest = np.hsplit(both - design @ np.linalg.lstsq(design, both)[0], [1])
+        slopes = np.linalg.lstsq(curve, rest)[0]
+        with np.errstate(all="ignore"):
+            logs = [np.linalg.slogdet(x.T @ x)[1] for x in (rest, rest - curve @ slopes)]
+            # Draws with heavy tails and some autocorrelation show this much by chance.
+            chance, gain = 4 * size / count, logs[0] - logs[1]
+        if max(chance, best[0]) < gain < np.inf:
+            best = gain, k, np.insert(slopes[0], k, 0) * (1 - (chance / gain) ** 2)
+    return best[1:]
+
+
+def _trust(draws: Array, laplace: Array) -> float:
+    """Return the draws' share in the covariance: as much as they differ by more than chance."""
+    (count, size), centred = draws.shape, draws - draws.mean(axis=0)
+    white = np.linalg.solve(np.linalg.cholesky(laplace), centred.T)
+    misfit = np.square(white @ white.T / count - np.eye(size)).sum()
+    chance = _CHANCE * size * (size + 1) / count
+    return min(misfit**2 / (misfit**2 + chance**2 or 1), count / (count + _LAPLACE_WEIGHT))
 
 
 class _Component(NamedTuple):
@@ -99,50 +141,60 @@ def _pick(shares: list[float], rng: np.random.Generator) -> _Component:
 
 
 class Approximation(NamedTuple):
-    """Each coordinate is standardised and warped to symmetry, and the result is a t mixture."""
+    """Each coordinate is standardised and warped to symmetry, and the result is a t mixture.
+
+    Its ridge may bend along one coordinate, the pivot, as it does along a τ near zero.
+    """
 
     location: Array
     scale: Array
     power: Array
     centre: Array
     factor: Array
+    pivot: int
+    bend: Array
 
     @classmethod
     def laplace(cls, mode: Array, covariance: Array) -> "Approximation":
         """Start from the curvature at the mode."""
         ones = np.ones(len(mode))
-        return cls(mode, ones, ones, 0 * ones, np.linalg.cholesky(covariance))
+        return cls(mode, ones, ones, 0 * ones, np.linalg.cholesky(covariance), 0, 0 * ones)
 
     @classmethod
     def learn(cls, draws: Array, laplace: Array) -> "Approximation":
         """Fit tuning draws, leaning on the Laplace covariance while they are few."""
-        weight = len(draws) / (len(draws) + _LAPLACE_WEIGHT)
+        weight = _trust(draws, laplace)
         location = np.median(draws, axis=0)
         scale = np.sqrt(weight * draws.var(axis=0) + (1 - weight) * laplace.diagonal())
         x = (draws - location) / scale
         # Skewness within its sampling error is left alone.
-        skewness = np.nan_to_num(skew(x))
+        centred = x - x.mean(axis=0)
+        skewness = np.mean(centred**3, axis=0) / np.maximum(x.var(axis=0), 1e-100) ** 1.5
         skewness *= skewness**2 / (skewness**2 + 20 / len(draws))
         power = np.clip(1 - 0.55 * skewness, 0.2, 1.8)
-        y = _warp(x, power)
+        pivot, bend = _bend(y := _warp(x, power))
+        y = y - bend * _curve(y[:, pivot : pivot + 1])
         residual = y - y.mean(axis=0)
         covariance = weight * residual.T @ residual / len(y) + (1 - weight) * laplace / np.outer(
             scale, scale
         )
-        return cls(location, scale, power, y.mean(axis=0), np.linalg.cholesky(covariance))
+        return cls(
+            location, scale, power, y.mean(axis=0), np.linalg.cholesky(covariance), pivot, bend
+        )
 
     def whiten(self, vector: Array) -> Array:
         """Map to the standard mixture."""
         y = _warp((vector - self.location) / self.scale, self.power)
-        return np.linalg.solve(self.factor, y - self.centre)
+        y -= self.centre + self.bend * _curve(y[self.pivot : self.pivot + 1])
+        return blas.dtrsv(self.factor, y, lower=True) if len(y) else y
 
     def colour(self, z: Array) -> tuple[Array, float]:
         """Undo `whiten`, and give its log Jacobian there, up to a constant."""
         y = self.centre + self.factor @ z
-        exponent = np.where(y < 0, 2 - self.power, self.power)
-        log_size = np.log1p(exponent * np.abs(y)) / exponent
-        vector = self.location + self.scale * np.sign(y) * np.expm1(log_size)
-        return vector, float((exponent - 1) @ log_size)
+        x, log_jacobian = _unwarp(
+            y + self.bend * _curve(y[self.pivot : self.pivot + 1]), self.power
+        )
+        return self.location + self.scale * x, log_jacobian
 
 
 def _slice(
@@ -171,11 +223,12 @@ def reflected_step(
     current: Evaluation,
     approximation: Approximation,
     rng: np.random.Generator,
+    correlation: float = -0.5,
 ) -> tuple[Evaluation, int]:
     """Make one transition, or stay. Return the state and the number of evaluations."""
     z, attempt = _slice(evaluate, current, approximation, _NEAR_NORMAL.log_density, rng)
     for count in range(1, _TRIES + 1):
-        z = _REFLECTION * z + math.sqrt(1 - _REFLECTION**2) * _NEAR_NORMAL.draw(len(z), rng, z)
+        z = correlation * z + math.sqrt(1 - correlation**2) * _NEAR_NORMAL.draw(len(z), rng, z)
         if proposal := attempt(z):
             return proposal, count
     return current, _TRIES

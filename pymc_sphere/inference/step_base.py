@@ -1,6 +1,7 @@
 """What the package's step methods share: PyMC's protocol, and where a chain starts."""
 
 from abc import ABC, abstractmethod
+from copy import deepcopy
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,13 +13,18 @@ from pymc.util import get_random_generator, get_value_vars_from_user_vars
 
 from pymc_sphere import _checks
 from pymc_sphere._progress import working
-from pymc_sphere._threads import chain_threads
+from pymc_sphere._threads import chain_threads, loop_threads, sharing
 from pymc_sphere.inference.latent import LatentMarginal, LatentState
 from pymc_sphere.inference.local import LocalMoves, LocalState
 from pymc_sphere.inference.marginal import Marginal
-from pymc_sphere.inference.optimize import laplace_covariance, maximize
+from pymc_sphere.inference.optimize import laplace_covariance
 from pymc_sphere.inference.ridge import Ridge, Straightened, find_modes
-from pymc_sphere.inference.structure import Hyperparameters, Structure, UnsupportedModelError
+from pymc_sphere.inference.structure import (
+    Hyperparameters,
+    Structure,
+    UnsupportedModelError,
+    initial_values,
+)
 from pymc_sphere.inference.weighted import Weighted
 from pymc_sphere.solvers.regression import WEIGHTS, Likelihood
 from pymc_sphere.sphere.sites import Array
@@ -46,6 +52,8 @@ class Sweeper(WithSamplingState, ABC):
 
     rng: np.random.Generator
     tune: bool
+    #: The state in which a rehearsal ended, if the chains start from one.
+    rehearsal: Any = None
 
     def __init__(self, model: pm.Model) -> None:
         structure = Structure.of(model)
@@ -96,7 +104,7 @@ class Sweeper(WithSamplingState, ABC):
         if self.move_weights:
             self._first_weights = self._weights_at(modes[0])
         if self.local and self.local.joint:
-            self.hyper.unbend("tau", modes[0])
+            self.hyper.unbend(modes[0])
             self.mode, self.laplace = modes[0], np.linalg.inv(self.local.geometry.precision)
         elif self.hyper.scan is None or self.field:
             self.mode, self.laplace = modes[0], laplace_covariance(density, modes[0])
@@ -117,7 +125,7 @@ class Sweeper(WithSamplingState, ABC):
         self._whole.hold(None)
         vector, rng = self.hyper.initial, np.random.default_rng(0)
         for _ in range(_ROUNDS):
-            vector = maximize(self.marginal.log_posterior, vector, self.data.count, rough=True)[0]
+            vector = self.marginal.climb(vector, rough=True)[0]
             for _ in range(_ROUNDS):
                 at = self.marginal.posterior(vector)
                 weights = self.move_weights(at.parameters, *self.marginal.draw(at, rng), rng)
@@ -128,6 +136,12 @@ class Sweeper(WithSamplingState, ABC):
         self.iteration = 0
         if moves := self.local or self.field:
             moves.reset_tuning()
+
+    def restart(self) -> None:
+        """Forget what a chain has learned since any rehearsal."""
+        self.reset_tuning()
+        if self.rehearsal:
+            self.sampling_state, self.iteration = deepcopy(self.rehearsal), 0
 
     def _hold(self, vector: Array, point: PointType) -> None:
         """Take up the latent variables that are held while the parameters move."""
@@ -142,10 +156,11 @@ class Sweeper(WithSamplingState, ABC):
             self.field.hold(mean, {name: self.latent(point, name) for name in self.latent_names})
 
     def advance(self, point: PointType) -> tuple[PointType, dict]:
-        """Make one sweep from a PyMC point. Return the new values, and statistics."""
+        """Make one sweep from a PyMC point. Return the new one, and statistics."""
         vector = self.hyper.ravel(point)
         # PyMC does not jitter the start of a custom step. A start that the user chose stands.
-        if self.tune and self.iteration == 0 and np.array_equal(vector, self.hyper.initial):
+        first = self.tune and self.iteration == 0
+        if first and np.allclose(vector, self.hyper.initial, rtol=0, atol=1e-7):
             vector = self._dispersed_start()
         else:
             self._hold(vector, point)
@@ -163,7 +178,15 @@ class Sweeper(WithSamplingState, ABC):
         updates |= {self.latent_names[name]: value for name, value in latents.items()}
         if self.hyper.normal_mean is not None:
             updates[self.mean_name] = mean
-        return updates, stats
+        # PyMC passes the values on by position, so the keys keep their order.
+        new = {
+            name: np.array(updates[name], old.dtype, order="C").reshape(old.shape)
+            for name, old in point.items()
+        }
+        return new, stats
+
+    def rehearse(self, point: PointType, most: int) -> None:
+        """Tune once for all the chains, if the algorithm can."""
 
     def _dispersed_start(self) -> Array:
         if self.move_weights:
@@ -220,21 +243,33 @@ class SphereStep(BlockedStep):
             raise ValueError(f"{type(self).__name__} updates all the variables. Leave out `vars`.")
         self.vars, self.rng, self.tune = model.value_vars, get_random_generator(rng), True
         self._threads = _checks.integer(threads, "threads", 1)
-        with working("Finding the posterior mode", progressbar), chain_threads(threads):
+        # No chain runs yet, so the compiled loops may have every core.
+        loops = loop_threads()
+        with (
+            working("Finding the posterior mode", progressbar),
+            chain_threads(threads),
+            sharing(loops),
+        ):
             self.sweeper = self._algorithm(model)
 
     def reset_tuning(self) -> None:
         """Forget what was learned. PyMC calls this between chains that share a process."""
-        self.sweeper.reset_tuning()
+        self.sweeper.restart()
 
     def step(self, point: PointType) -> tuple[PointType, StatsType]:
         """Make one sweep."""
         self.sweeper.rng, self.sweeper.tune = self.rng, self.tune
         with chain_threads(self._threads):
-            updates, stats = self.sweeper.advance(point)
-        # PyMC passes the values on by position, so the keys keep their order.
-        new = {
-            name: np.array(updates[name], old.dtype, order="C").reshape(old.shape)
-            for name, old in point.items()
-        }
+            new, stats = self.sweeper.advance(point)
         return new, [stats]
+
+
+def rehearsed(kind: Any, model: pm.Model, tune: int, threads: int, show: bool) -> Any:
+    """Make a step, and tune it for all the chains at once if that will do."""
+    step = kind(model=model, progressbar=show, threads=threads)
+    point = {value.name: x for value, x in initial_values(model, model.free_RVs).items()}
+    step.sweeper.rng, step.sweeper.tune = np.random.default_rng(0), True
+    loops = loop_threads()
+    with working("Tuning", show), chain_threads(threads), sharing(loops):
+        step.sweeper.rehearse(point, tune)
+    return step

@@ -1,6 +1,6 @@
 """What a step method must know about a PyMC model, and the model's prior as a NumPy function."""
 
-import warnings
+import math
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -12,15 +12,18 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.blocking import PointType
-from pytensor.graph.replace import graph_replace
+from pymc.initial_point import make_initial_point_expression
 from pytensor.graph.traversal import ancestors
 from scipy.optimize import brentq
 
+from pymc_sphere.inference.tape import FlatFunction, constants
 from pymc_sphere.solvers.regression import Likelihood, Parameters
 from pymc_sphere.sphere.sites import Array
 
 # How far from its initial value a coordinate may be placed.
 _PLACING_RANGE = np.array([-30.0, 30.0])
+# The step of the prior's finite differences.
+_NUDGE = 1e-5
 
 
 class UnsupportedModelError(ValueError):
@@ -97,6 +100,18 @@ def free_ancestors(model: pm.Model, tensors: Iterable[pt.TensorVariable]) -> set
     return set(ancestors(tensors, blockers=model.basic_RVs)) & set(model.free_RVs)
 
 
+def initial_values(model: pm.Model, variables: list) -> dict[pt.TensorVariable, Array]:
+    """Return where PyMC starts some free variables, by their value variables, without compiling."""
+    starts = make_initial_point_expression(
+        free_rvs=variables,
+        rvs_to_transforms=model.rvs_to_transforms,
+        initval_strategies=model.rvs_to_initial_values,
+        return_transformed=True,
+    )
+    pairs = zip(variables, constants(starts), strict=True)
+    return {model.rvs_to_values[variable]: np.asarray(start) for variable, start in pairs}
+
+
 def _fixed_normal(model: pm.Model, variable: pt.TensorVariable) -> tuple[Array, Array] | None:
     """Return the mean and sd of a free variable that is plainly normal, or else None."""
     if variable not in model.free_RVs or not isinstance(variable.owner.op, pm.Normal.rv_type):
@@ -104,8 +119,7 @@ def _fixed_normal(model: pm.Model, variable: pt.TensorVariable) -> tuple[Array, 
     moments = variable.owner.op.dist_params(variable.owner)
     if model.rvs_to_transforms[variable] is not None or free_ancestors(model, moments):
         return None
-    shape = variable.shape.eval(mode="FAST_COMPILE")
-    mu, sd = (np.broadcast_to(m.eval(mode="FAST_COMPILE"), shape).astype(float) for m in moments)
+    mu, sd = (x.astype(float) for x in constants([pt.full_like(variable, x) for x in moments]))
     return mu, sd
 
 
@@ -129,32 +143,31 @@ class Hyperparameters:
         _refuse_additions(model, self.variables, terms, hidden, parameters.values())
 
         self.rugged = structure.rugged
-        initial = model.initial_point()
-        values = [model.rvs_to_values[variable] for variable in self.variables]
-        self._point_layout = _layout({value.name: initial[value.name] for value in values})
-        self.initial = self.ravel(initial)
+        initial = initial_values(model, self.variables)
+        self._point_layout = _layout({value.name: x.shape for value, x in initial.items()})
+        self.initial = self.ravel({value.name: x for value, x in initial.items()})
         log_prior = model.logp(vars=terms) if terms else pt.constant(0.0)
-        outputs = [log_prior, *model.replace_rvs_by_values(list(parameters.values()))]
-        vector = pt.dvector("hyperparameters")
-        pieces = zip(values, self._point_layout.values(), strict=True)
-        replacements = {
-            value: value.type.filter_variable(vector[span].reshape(shape).astype(value.dtype))
-            for value, (span, shape) in pieces
-        }
-        outputs = graph_replace(outputs, replacements, strict=False)
-        self._names = list(parameters)
-        with warnings.catch_warnings():
-            # A sum of many priors is then computed in several loops, which does no harm.
-            warnings.filterwarnings("ignore", "Loop fusion failed")
-            self._function = pm.compile([vector], outputs, on_unused_input="ignore", mode="NUMBA")
-        self._function.trust_input = True
+        outputs = [*model.replace_rvs_by_values(list(parameters.values())), log_prior]
+        self._function = FlatFunction(initial, outputs)
+        self._outputs = _layout(dict(zip(parameters, self._function.shapes, strict=False)))
+        axes = _NUDGE * np.eye(len(self.initial))
+        self._nudges = np.vstack([axes, -axes])
         self._sources = {name: free_ancestors(model, [t]) for name, t in parameters.items()}
 
     def __call__(self, vector: Array) -> tuple[float, Parameters]:
         """Return the log prior, Jacobian included, and the parameters."""
-        log_prior, *values = self._function(np.ascontiguousarray(vector))
-        named = zip(self._names, values, strict=True)
-        return float(log_prior), {name: np.array(value, float) for name, value in named}
+        (flat,) = self._function(np.array(vector, float, ndmin=2))
+        parts = self._outputs.items()
+        return float(flat[-1]), {name: flat[span].reshape(shape) for name, (span, shape) in parts}
+
+    def slope(self, vector: Array, by: Parameters) -> Array:
+        """Return the gradient of the log prior, plus a function whose own gradient is `by`."""
+        results, count = self._function(vector + self._nudges), len(vector)
+        weights = np.zeros(results.shape[1])
+        weights[-1] = 1
+        for name, gradient in by.items():
+            weights[self._outputs[name][0]] = gradient
+        return (results[:count] - results[count:]) @ weights / (2 * _NUDGE)
 
     def ravel(self, point: PointType) -> Array:
         """Gather the vector from a PyMC point."""
@@ -219,11 +232,10 @@ class Hyperparameters:
         return bool(self._sources.get(name))
 
 
-def _layout(arrays: dict[str, Array]) -> dict[str, tuple[slice, tuple[int, ...]]]:
+def _layout(shapes: dict[str, tuple[int, ...]]) -> dict[str, tuple[slice, tuple[int, ...]]]:
     layout, start = {}, 0
-    for name, array in arrays.items():
-        layout[name] = slice(start, start + array.size), array.shape
-        start += array.size
+    for name, shape in shapes.items():
+        layout[name] = slice(start, start := start + math.prod(shape)), shape
     return layout
 
 

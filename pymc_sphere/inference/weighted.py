@@ -12,6 +12,8 @@ from scipy.special import digamma, gammaln, zeta
 from pymc_sphere.solvers.regression import WEIGHTS, Parameters
 from pymc_sphere.sphere.sites import Array
 
+_NUDGE = 1e-5
+
 
 def _moments(nu: float) -> tuple[float, float]:
     return np.log(nu / 2) - digamma(nu / 2), np.sqrt(zeta(2, nu / 2))
@@ -38,12 +40,26 @@ class Weighted:
         log_prior, parameters = self._whole(vector)
         if self._scores is None:
             return log_prior, parameters
-        if (nu := float(parameters["noise_nu"])) not in self._known:
+        density, weights = self._at(float(parameters["noise_nu"]))
+        return log_prior + density, parameters | {WEIGHTS: weights}
+
+    def _at(self, nu: float) -> tuple[float, Array]:
+        assert self._scores is not None
+        if nu not in self._known:
             with np.errstate(all="ignore"):
                 (centre, sd), half = _moments(nu), np.float64(nu / 2)
                 weights = np.exp(logs := centre + sd * self._scores)
                 each = half * np.log(half) - gammaln(half) + np.log(sd)
                 density = logs.size * each - half * np.sum(logs + 1 / weights)
-            self._known = dict([*list(self._known.items())[-2:], (nu, (density, weights))])
-        density, weights = self._known[nu]
-        return log_prior + density, parameters | {WEIGHTS: weights}
+            self._known = dict([*list(self._known.items())[-3:], (nu, (density, weights))])
+        return self._known[nu]
+
+    def slope(self, vector: Array, by: Parameters) -> Array:
+        """Do as `Hyperparameters` does, with the weights following ν."""
+        own = {name: gradient for name, gradient in by.items() if name != WEIGHTS}
+        if WEIGHTS in by:
+            nu = float(self._whole(vector)[1]["noise_nu"])
+            ends = (self._at(nu * (1 + step)) for step in (_NUDGE, -_NUDGE))
+            above, below = (density + np.vdot(by[WEIGHTS], weights) for density, weights in ends)
+            own["noise_nu"] = (above - below) / np.float64(2 * _NUDGE * nu)
+        return self._whole.slope(vector, own)

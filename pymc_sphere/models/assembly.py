@@ -36,9 +36,9 @@ class Assembly(Sum):
         )
         return offers[0] if len(offers) == 1 else {"collapsed": collapsed}
 
-    def build(self, data: Observations, owner: Any = None) -> pm.Model:
+    def build(self, data: Observations, owner: Any = None, *, observed: bool = True) -> pm.Model:
         """Declare the model."""
-        return declaration.build(self, data, owner)
+        return declaration.build(self, data, owner, observed)
 
     def left_out_link(self, data: Observations) -> Callable[[Parameters], tuple[Array, Any]]:
         """Prepare to give the link's mean and sd at each count, given the field elsewhere."""

@@ -134,6 +134,11 @@ class BasisComponent(Component):
         """Prepare to synthesize many rows of coefficients, at one lot of sites after another."""
         return partial(self.synthesize, coefficients)
 
+    @property
+    def derivations(self) -> list[tuple[list[str], Callable]]:
+        """Large variables, with a function that takes a posterior to what follows from them."""
+        return []
+
     def forms(self, points: Points, data: Regression) -> list[Form] | None:
         """Return a faster form for each group, if there is one for this term and noise alone."""
         return None

@@ -14,7 +14,7 @@ from pymc_sphere.inference.structure import Structure
 from pymc_sphere.models.covariances.base import Known, part_of
 from pymc_sphere.models.local import LocalLikelihood
 from pymc_sphere.models.mean import DeclaredMean
-from pymc_sphere.models.priors import Scope, Tensor, Tensors, refuse_foreign_variables
+from pymc_sphere.models.priors import Scope, Tensor, Tensors, indices, refuse_foreign_variables
 from pymc_sphere.models.residuals import WeightMoves
 from pymc_sphere.models.sum import FIELD, Sum
 from pymc_sphere.solvers.regression import of_replicate
@@ -112,13 +112,20 @@ def _observe_counts(
         field = pm.Deterministic(
             FIELD, model.covariance(points).coloured(parameters, raw), dims=dims
         )
-        link, whole = link + field[..., place], field + _explicit(model, parameters, points)
+        link, whole = (
+            link + field[..., indices(place)],
+            field + _explicit(model, parameters, points),
+        )
         known = [Known(np.arange(len(data.values)), np.arange(len(points)), whole)]
     observed, dims = data.values.reshape(*scope.shape(leading), -1), (*leading, "site")
     sizes = model.family.known(data.points) * np.ones(observed.shape)
     if np.isnan(observed).any():
         present = np.flatnonzero(~np.isnan(observed))
-        link, sizes, observed = (x.ravel()[present] for x in (link, sizes, observed))
+        link, sizes, observed = (
+            link.ravel()[indices(present)],
+            sizes.flat[present],
+            observed.flat[present],
+        )
         dims = (scope.dim("observation", present),)
     cast(Any, model.family).observe(
         link, sizes, parameters, observed=observed.astype(int), dims=dims
@@ -126,7 +133,26 @@ def _observe_counts(
     return points, known
 
 
-def build(model: Sum, data: Observations, owner: Any = None) -> pm.Model:
+def _observe(
+    model: Sum,
+    scope: Scope,
+    parameters: Tensors,
+    every: Tensors,
+    data: Observations,
+    leading: tuple,
+    owner: Any,
+) -> None:
+    """Declare the data, and keep what `conditional` needs. `every` has `beta` and each `c` too."""
+    points, explicit, pm_model = data.points, _explicit(model, every, data.points), current_model()
+    if model.family.latent:
+        points, known = _observe_counts(model, scope, every, explicit, data, leading)
+    else:
+        known = model.covariance(points).observe(scope, parameters, explicit, data, leading)
+    details = pm_model.observed_RVs[0].name, points, every, leading, known, not model.family.latent
+    _record(pm_model.basic_RVs, (owner, model.model), model, *details)
+
+
+def build(model: Sum, data: Observations, owner: Any = None, observed: bool = True) -> pm.Model:
     """Declare the model of some data."""
     points, parts = data.points, model.components.values()
     for priors in model.model.priors, *(part.term.priors for part in parts):
@@ -152,17 +178,8 @@ def build(model: Sum, data: Observations, owner: Any = None) -> pm.Model:
         parameters |= family.declare(scope, (*leading, "site"))
         coefficients, latents = _coefficients(model, scopes, parameters, leading, points)
         every = parameters | coefficients | {"beta": mean.beta}
-        explicit = _explicit(model, every, points)
-        if family.latent:
-            at, known = _observe_counts(model, scope, every, explicit, data, leading)
-        else:
-            at, known = (
-                points,
-                model.covariance(points).observe(scope, parameters, explicit, data, leading),
-            )
-        name = pm_model.observed_RVs[0].name
-        details = model, name, at, every, leading, known, not family.latent
-        _record(pm_model.basic_RVs, (owner, model.model), *details)
+        if observed:
+            _observe(model, scope, parameters, every, data, leading, owner)
     rugged = (part.rugged(points.sites, partial(model.regression, data)) for part in parts)
     for part in model.locals:
         del parameters[part.prefix + "eta"]

@@ -1,5 +1,6 @@
 """The component of a term that is known by its covariance."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar
@@ -11,12 +12,14 @@ from pymc_sphere.data.observations import Points
 from pymc_sphere.models.component import Company, Component
 from pymc_sphere.models.pairs import NeedsSitesError, Pairs, table_nodes
 from pymc_sphere.solvers.regression import Parameters
-from pymc_sphere.solvers.vecchia_kernels import cubics
+from pymc_sphere.solvers.tables import cubics
+from pymc_sphere.sphere.sites import Array
 
 #: What neighbors="auto" takes beyond this many sites. docs/vecchia.md has the errors behind it.
 MOST_EXACT, NEIGHBORS = 2000, 48
 # The same for counts. A field without noise needs fewer neighbours, and costs more if exact.
 _LATENT = 400, 24
+_NUDGE = 1e-6
 
 
 class KernelComponent(Component):
@@ -44,6 +47,28 @@ class KernelComponent(Component):
     def metric(self, parameters: dict[str, Any]) -> dict[str, Any]:
         """Return the weights in the squared distance: of the chord, "", and of each coordinate."""
         return {"": 1.0}
+
+    @property
+    def tabled(self) -> bool:
+        """Whether `pullback` reads the gradient in the table."""
+        return True
+
+    def pullback(
+        self, parameters: Parameters, by_log_sd: float, by_table: Array, by_logs: dict[Any, float]
+    ) -> Parameters:
+        """Return a gradient in the parameters. `by_logs` is that in the logs of the `metric`."""
+        here = self.table(parameters)
+        return self.differences(lambda at: np.vdot(by_table, self.table(at) - here), parameters)
+
+    def differences(self, change: Callable[[Parameters], Any], at: Parameters) -> Parameters:
+        """Differentiate a function, which is zero `at` some parameters, in the term's own."""
+        gradient = {}
+        for name in (self.prefix + name for name in self.ranges if name not in self.fixed):
+            steps = _NUDGE * np.where(at[name] == 0, 1, np.abs(at[name]))
+            ways = np.diag(steps.ravel()).reshape(-1, *steps.shape)
+            changes = [change(at | {name: at[name] + way}) for way in ways]
+            gradient[name] = np.reshape(changes, steps.shape) / steps
+        return gradient
 
     @property
     def stretch(self) -> dict[str, float]:

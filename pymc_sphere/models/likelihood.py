@@ -5,7 +5,7 @@ regression with independent noise, whose normal equations change only when R or 
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -13,7 +13,16 @@ from pymc_sphere.models.basis import Bases, BasisMatrix
 from pymc_sphere.solvers import linalg
 from pymc_sphere.solvers.dense import DiagonalFactor
 from pymc_sphere.solvers.low_rank import Design, Form, Inverse, NormalEquations, variances
-from pymc_sphere.solvers.regression import Factor, Group, Index, Parameters, Regression, Solved
+from pymc_sphere.solvers.regression import (
+    Factor,
+    Group,
+    Index,
+    Parameters,
+    Regression,
+    Sequential,
+    Solved,
+    less_mean,
+)
 from pymc_sphere.sphere.sites import Array
 
 #: Factors R among the sites that are present.
@@ -28,12 +37,19 @@ class KernelLikelihood:
 
     def solve(self, parameters: Parameters) -> Solved:
         """Factor the data's covariance."""
-        log_determinant, moments = 0.0, []
+        log_determinant, moments, parts = 0.0, [], []
         for group in self.data.groups:
-            whitened, own = self._factor(group.own(parameters), group.present).whiten(group.columns)
-            log_determinant += len(group.replicates) * own
-            moments.append(group.moments(whitened))
-        return Solved(log_determinant, np.sum(moments, axis=0))
+            factor = cast(Sequential, self._factor(group.own(parameters), group.present))
+            parts.append(factor.conditionals(group.columns))
+            log_determinant += 2 * len(group.replicates) * parts[-1][1].sum()
+            moments.append(group.moments(parts[-1][0]))
+        return Solved(log_determinant, np.sum(moments, axis=0), parts)
+
+    def conditionals(self, solved: Solved, mean: Array) -> tuple[Array, Array]:
+        """Return each value's error given the earlier ones, over its sd, and the log of that."""
+        errors = [less_mean(whitened, mean - self.data.rough) for whitened, _ in solved.factors]
+        logs = [np.repeat(x[1], z.shape[1]) for x, z in zip(solved.factors, errors, strict=True)]
+        return np.concatenate(errors, axis=None), np.concatenate(logs)
 
     def precision(
         self, parameters: Parameters, residuals: Array, wanted: Any = None

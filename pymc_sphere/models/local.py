@@ -4,8 +4,10 @@ If one g scales the only kernel term and the noise, then R = G R₀ G, and a gra
 factor. Otherwise each one differentiates the factor.
 """
 
+from collections import defaultdict
 from collections.abc import Callable
-from itertools import chain
+from functools import partial
+from itertools import pairwise, starmap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,8 +17,11 @@ from pymc_sphere.data.observations import Points
 from pymc_sphere.models.residuals import Residuals
 from pymc_sphere.models.sum import Sum
 from pymc_sphere.solvers import linalg
-from pymc_sphere.solvers.regression import Likelihood, Parameters
+from pymc_sphere.solvers.regression import WEIGHTS, Likelihood, Parameters
 from pymc_sphere.sphere.sites import Array
+
+# The information is estimated from at most this many sites' distributions.
+_SAMPLE = 50_000
 
 
 class LocalLikelihood:
@@ -26,8 +31,13 @@ class LocalLikelihood:
         self._model, self.data, self.covariance = model, likelihood.data, model.covariance(points)
         self.bases = {part: part.scale(points).basis for part in model.locals}
         self.prefixes = [part.prefix for part in model.locals]
-        self._edges = np.cumsum([basis.shape[1] for basis in self.bases.values()])[:-1]
+        edges = np.cumsum([0, *(basis.shape[1] for basis in self.bases.values())])
+        self._spans = list(starmap(slice, pairwise(edges)))
         self._residuals = Residuals(model, points, likelihood)
+        #: Each group's cells among (site, replicate), and its sites. Slices spare the copies.
+        self.cells: list[tuple[Any, Any]] = [(np.s_[:, :], np.s_[:])]
+        if len(self.data.groups) > 1:
+            self.cells = [(np.ix_(g.present, g.replicates), g.present) for g in self.data.groups]
         self.follows, self.kernels = model.family.follows, model.kernels
         if self.follows is not None and model.family.column:
             # A known part of the noise does not follow g.
@@ -36,12 +46,12 @@ class LocalLikelihood:
             self.shared = not any(kernel in self.bases for kernel in model.kernels)
         else:
             self.shared = all(kernel is self.follows for kernel in model.kernels)
-        #: Each kernel term's parameters.
-        self.names = [[kernel.prefix + name for name in kernel.ranges] for kernel in model.kernels]
+        self.tabled = np.array([kernel.tabled for kernel in model.kernels], bool)
         #: The parameters whose gradient costs little more than η's.
         self.differentiated: list[str] = []
         if not self.shared and not model.bases:
-            self.differentiated = [*chain(*self.names), *model.family.names]
+            self.differentiated = [x.prefix + name for x in model.kernels for name in x.ranges]
+            self.differentiated += model.family.names
 
     def plain(self, parameters: Parameters) -> Any:
         """Return the parameters with every local g at 1."""
@@ -49,7 +59,7 @@ class LocalLikelihood:
 
     def split(self, eta: Array, name: str = "eta") -> Parameters:
         """Share a vector out among the terms."""
-        return {k + name: x for k, x in zip(self.prefixes, np.split(eta, self._edges), strict=True)}
+        return {k + name: eta[span] for k, span in zip(self.prefixes, self._spans, strict=True)}
 
     def sd(self, parameters: Parameters) -> Array:
         """Return the prior standard deviations."""
@@ -65,8 +75,8 @@ class Tangent(NamedTuple):
 
     height: float
     slope: Array
-    #: Takes nearby values of the `differentiated` parameters to the change in height.
-    foresee: Callable[[Parameters], float]
+    #: Returns the gradient in the `differentiated` parameters, and in any weights of the noise.
+    by_parameters: Callable[[], Parameters]
 
 
 class Given:
@@ -81,7 +91,7 @@ class Given:
             residuals,
             scaled,
         )
-        self._groups = [(np.ix_(g.present, g.replicates), g.present) for g in whole.data.groups]
+        self._groups = whole.cells
         plain, covariance = whole.plain(parameters), whole.covariance
         self._noise, self._known = self._noises(plain)
         self._solvers: list[Any] = [
@@ -111,10 +121,12 @@ class Given:
     def _scales(self, k: int, logs: dict[Any, Array]) -> tuple[Array, Array]:
         """Return the factors on the terms' sd, and the noise's variance, in one group."""
         whole, present = self._whole, self._groups[k][1]
-        rows = [logs[x][present] if x in logs else np.zeros(len(present)) for x in whole.kernels]
-        squares = np.exp(2 * logs[whole.follows][present]) if whole.follows else 1.0
-        scaled = (self._noise[k] - self._known[k]) * squares
-        return np.exp(rows).reshape(-1, len(present)), self._known[k] + scaled
+        g = {part: np.exp(log[present]) for part, log in logs.items()}
+        factors = np.ones((len(whole.kernels), len(self._noise[k])))
+        for row, kernel in zip(factors, whole.kernels, strict=True):
+            row *= g.get(kernel, 1.0)
+        scaled = (self._noise[k] - self._known[k]) * g.get(whole.follows, 1.0) ** 2
+        return factors, self._known[k] + scaled
 
     def height(self, eta: Array) -> float:
         """Return the height alone."""
@@ -133,11 +145,11 @@ class Given:
         whole, (logs, residuals) = self._whole, self._at(eta)
         height, by_residuals = 0.0, np.zeros(residuals.shape)
         by_logs = {part: np.zeros(len(residuals)) for part in logs}
-        by_variance, found = [], []
+        found = []
         for k, (cells, present) in enumerate(self._groups):
-            own, count = residuals[cells], cells[1].size
+            count = (own := residuals[cells]).shape[1]
             if whole.shared:
-                log_g = logs[whole.follows][present] if whole.follows else np.zeros(len(present))
+                log_g = logs[whole.follows][present] if whole.follows else np.zeros(len(own))
                 standard = own * (shrink := np.exp(-log_g)[:, None])
                 solved = self._solvers[k](standard)
                 products, by_residuals[cells] = np.vecdot(standard, solved), -solved * shrink
@@ -145,12 +157,10 @@ class Given:
                 by_noise = products - count
             else:
                 factors, noise = self._scales(k, logs)
-                slopes = self._solvers[k](factors, noise).slopes(own)
-                found.append((self._solvers[k], factors, slopes))
+                slopes = self._solvers[k](factors, noise).slopes(own, whole.tabled)
                 height, by_residuals[cells] = height + slopes.height, slopes.by_columns
                 by_noise = 2 * slopes.by_diagonal * (noise - self._known[k])
-                squares = np.exp(2 * logs[whole.follows][present]) if whole.follows else 1.0
-                by_variance.append((slopes.by_diagonal, squares))
+                found.append((factors, slopes, noise, by_noise))
                 for kernel, slope in zip(whole.kernels, slopes.by_terms, strict=True):
                     if kernel in logs:
                         by_logs[kernel][present] += slope
@@ -159,29 +169,23 @@ class Given:
         for part, field in self._scaled.items():
             by_logs[part] -= np.exp(logs[part]) * np.vecdot(by_residuals, field)
 
-        def foresee(parameters: Parameters) -> float:
-            old, plain, change = self._parameters, whole.plain(parameters), 0.0
-            moved = {k for k in whole.differentiated if plain[k].tobytes() != old[k].tobytes()}
-            if not moved.isdisjoint(whole.covariance.family.names):
-                new = self._noises(plain)
-                change = sum(
-                    slope
-                    @ (
-                        known
-                        - self._known[k]
-                        + squares * (noise - known - self._noise[k] + self._known[k])
-                    )
-                    for k, ((slope, squares), noise, known) in enumerate(
-                        zip(by_variance, *new, strict=True)
-                    )
-                )
-            terms = [k for k, own in enumerate(whole.names) if not moved.isdisjoint(own)]
-            return change + sum(
-                solver.foresee(*at, k, plain) for solver, *at in found for k in terms
-            )
-
         parts = [by_logs[part] @ basis for part, basis in whole.bases.items()]
-        return Tangent(height, np.concatenate(parts), foresee)
+        return Tangent(height, np.concatenate(parts), partial(self._by_parameters, found))
+
+    def _by_parameters(self, found: list[tuple]) -> Parameters:
+        at, total = self._parameters, defaultdict[str, Any](float)
+        if WEIGHTS in at:
+            total[WEIGHTS] = np.zeros(at[WEIGHTS].shape)
+        for group, solver, (factors, slopes, noise, by_noise) in zip(
+            self._whole.data.groups, self._solvers, found, strict=True
+        ):
+            for name, gradient in solver.pullback(factors, slopes).items():
+                total[name] += gradient
+            total["tau"] += by_noise.sum() / at["tau"]
+            if WEIGHTS in at:
+                cells = group.replicates[0], group.present
+                total[WEIGHTS][cells] = slopes.by_diagonal * noise / at[WEIGHTS][cells]
+        return total
 
     def curvature(self, eta: Array) -> Array:
         """Approximate minus the Hessian. Only a sampler's speed depends on it."""
@@ -197,7 +201,7 @@ class Given:
                 moved = np.exp(logs[part])[:, None] * self._scaled.get(part, 0.0)
                 moved = moved + residuals * (part is whole.follows)
                 for group, (cells, present) in zip(whole.data.groups, self._groups, strict=True):
-                    factor = whole.covariance.factor(group.own(at), present)
+                    factor = whole.covariance.factor(group.own(at), group.present)
                     for column in moved[cells].T:
                         block += linalg.gram(factor.whiten(column[:, None] * basis[present])[0])
             else:
@@ -218,5 +222,8 @@ class Given:
                 mean, log_sd = factor.sensitivities(
                     column, term, (noise - self._known[k]) * (part is whole.follows)
                 )
-                total += linalg.gram(mean @ own) + 2 * linalg.gram(log_sd @ own)
+                rows = slice(None, None, stride := -(-len(own) // _SAMPLE))
+                total += stride * (
+                    linalg.gram(mean[rows] @ own) + 2 * linalg.gram(log_sd[rows] @ own)
+                )
         return total

@@ -99,6 +99,7 @@ class Declarable:
         random_seed: Any = None,
         progressbar: bool = True,
         sampler: str = "collapsed",
+        executor: Any = None,
         **sample_kwargs: Any,
     ) -> Fit:
         """Sample the posterior, and warn if the chains have not converged.
@@ -109,6 +110,7 @@ class Declarable:
             The data, as for `build`.
         draws, tune, chains : int
             The draws to keep and the draws to tune with, in each chain, and the number of chains.
+            Where the posterior is near normal, the package's sampler needs less tuning, and stops.
         cores : int, optional
             How many chains run at once. The default is one for each core.
         random_seed : int or numpy.random.Generator, optional
@@ -117,6 +119,8 @@ class Declarable:
             Whether to show progress.
         sampler : {"collapsed", "nuts", "gibbs"}, default "collapsed"
             The package's own sampler, PyMC's NUTS, or, for `Needlet` alone, Fan's Algorithm 1.
+        executor : concurrent.futures.Executor or dask.distributed.Client, optional
+            Shares the chains among its workers. The result does not depend on it.
         **sample_kwargs
             Passed to `pymc.sample`, such as ``nuts_sampler="nutpie"``.
 
@@ -132,11 +136,12 @@ class Declarable:
         >>> fit.idata.posterior["sigma"].dims
         ('chain', 'draw', 'level')
         """
+        sample_kwargs["executor"] = executor
         options = sampling.check_options(draws, tune, chains, cores, random_seed, sample_kwargs)
         parts, data = bind(self, field := as_field(field, needs(self)))
         _checks.choice(sampler, "sampler", [*parts.steps, "nuts"])
-        idata = sampling.sample(parts.build(data), parts.steps.get(sampler), progressbar, options)
-        return posterior_fit(parts, data, field, idata)
+        ready = sampling.prepare(parts.build(data), parts.steps.get(sampler), progressbar, options)
+        return posterior_fit(parts, data, field, sampling.sample(ready))
 
     def fit_mle(self, field: xr.DataArray, *, progressbar: bool = True) -> MLEFit:
         """Estimate the parameters by maximum likelihood.

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial.distance import pdist
 
 from pymc_sphere.data.observations import Points
-from pymc_sphere.solvers.vecchia_kernels import table_chords
+from pymc_sphere.solvers.tables import table_chords
 from pymc_sphere.sphere.sites import Array, Sites
 
 

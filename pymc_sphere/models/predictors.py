@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_sphere._batches import batches
 from pymc_sphere._progress import track
+from pymc_sphere._threads import share
 from pymc_sphere.data.observations import Observations, Points
 from pymc_sphere.fits.parts import MEAN, chunks
 from pymc_sphere.models.basis import BasisMatrix
@@ -37,11 +39,19 @@ class SampledPredictor:
         for name in (name for name in self._fields if name in terms):
             field = self._fields[name](points.sites).reshape(*self._shape, -1)
             if not (scale := self._model.components[name].scale(points)).constant:
-                field *= scale(self.sets)[:, None]
+                field *= np.exp(scale.basis @ self.sets[scale.name].T).T[:, None]
             total = field if total is None else np.add(total, field, out=total)
         total = np.zeros((*self._shape, len(points))) if total is None else total
-        if MEAN in terms:
-            total += (self.sets["beta"] @ self._model.mean.basis(points).T)[:, None]
+        if MEAN in terms and (basis := self._model.mean.basis(points)).size:
+            by_site, beta = total.transpose(2, 1, 0), np.ascontiguousarray(self.sets["beta"].T)
+
+            def add(runs: list[slice]) -> None:
+                # A few sites at a time stay in the cache.
+                for run in runs:
+                    by_site[run] += (basis[run] @ beta)[:, None]
+
+            runs = batches(len(points), len(beta.T), 2**17)
+            share(add, [runs[k : k + 16] for k in range(0, len(runs), 16)])
         return total, 0.0
 
     def draw(
@@ -121,10 +131,10 @@ class KrigingPredictor:
             whitened = self._covariance.factor(parameters, present).whiten(both)[0]
             upper, top = linalg.absorb(upper, top, whitened[:, width:], whitened[:, :width])
         prior, spreads, series = bases.prior(), bases.spreads(parameters, group.replicates), []
-        for row, (share, own) in enumerate(shares(top, count, spreads)):
+        for row, (each, own) in enumerate(shares(top, count, spreads)):
             root = np.tril(prior.root(spreads, row))
             factor, centres = linalg.absorb(np.eye(rank), np.zeros(own.shape), upper @ root, own)
-            series.append(_Series(linalg.whiten(factor.T, root.T).T, *np.hsplit(centres, [share])))
+            series.append(_Series(linalg.whiten(factor.T, root.T).T, *np.hsplit(centres, [each])))
         return series
 
     def _request(self, points: Points, terms: list[str]) -> _Request:

@@ -11,12 +11,18 @@ from pymc.distributions.continuous import PositiveContinuous, UnitContinuous
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.traversal import ancestors
 
+from pymc_sphere.inference.tape import constants
 from pymc_sphere.models.distributions import UnsavedPrior, has_random_parameters, is_distribution
 from pymc_sphere.sphere.sites import as_floats
 
 Priors = Mapping[str, Any] | str | None
 Tensor: TypeAlias = pt.TensorVariable
 Tensors = dict[str, Tensor]
+
+
+def indices(positions: np.ndarray) -> Tensor:
+    """Wrap positions to index a tensor by. PyTensor would inspect each of an array's, in Python."""
+    return pt.constant(positions)
 
 
 class Range(NamedTuple):
@@ -96,9 +102,8 @@ def _check_prior(name: str, prior: Any, valid: Range) -> Any:
 def _allows(prior: pt.TensorVariable, value: float) -> bool:
     if has_random_parameters(prior):
         return False  # It depends on a variable in the user's model, and has no fixed density.
-    values = pt.full(prior.shape, np.array(value))
-    with np.errstate(all="ignore"):
-        return bool(np.isfinite(pm.logp(prior, values).eval(mode="FAST_COMPILE")).any())
+    density = pm.logp(prior, pt.full(prior.shape, np.array(value)))
+    return bool(np.isfinite(constants([density])[0]).any())
 
 
 def refuse_foreign_variables(priors: Priors) -> None:
@@ -177,8 +182,10 @@ class Scope:
             raise ValueError(f"The prior of {key} has shape {found}. It must be {wanted}.")
         if not is_distribution(prior):
             return pt.broadcast_to(prior, shape)
-        resized = change_dist_size(prior, shape[: len(shape) - prior.owner.op.ndim_supp])
-        return pm.modelcontext(None).register_rv(resized, name, dims=dims or None)
+        # A prior may serve other variables, so it is copied. That of τ is fresh, and slow to copy.
+        if key != "tau" or self.replaced(key):
+            prior = change_dist_size(prior, shape[: len(shape) - prior.owner.op.ndim_supp])
+        return pm.modelcontext(None).register_rv(prior, name, dims=dims or None)
 
     def _jeffreys(self, name: str, dims: tuple[str, ...]) -> pt.TensorVariable:
         start = np.full(self.shape(dims), self.scale)

@@ -74,6 +74,7 @@ class Sum:
         if self.family.latent:
             self.given = [*coefficients, *[FIELD] * bool(self.kernels)]
         self.predicted_from = coefficients if self.sampled else [*{*self.given, *self.mixing}]
+        self.derivations = [x for part in self.bases for x in part.derivations]
         #: The parameters on which the basis terms' functions and the kernel terms depend.
         self.shaping = [part.prefix + "eta" for part in parts]
         self.shaping += [kernel.prefix + name for kernel in self.kernels for name in kernel.ranges]

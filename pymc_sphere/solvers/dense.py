@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_sphere.solvers import linalg
 from pymc_sphere.solvers.noise_weights import move_dense_weights
-from pymc_sphere.solvers.regression import Slopes
+from pymc_sphere.solvers.regression import Sequential, Slopes
 from pymc_sphere.sphere.sites import Array
 
 #: The share of a site's variance that is added to it, so that the error of a tabulated
@@ -34,7 +34,7 @@ class DiagonalFactor:
         """Prepare to apply the inverse many times."""
         return lambda columns: self.precision(columns)[0]
 
-    def slopes(self, columns: Array) -> Slopes:
+    def slopes(self, columns: Array, tabled: Any = None) -> Slopes:
         """Differentiate the log density of independent columns."""
         (solved, diagonal), count = self.precision(columns), columns.shape[1]
         height = -np.vdot(columns, solved) / 2 - count * np.log(self._sd).sum()
@@ -48,15 +48,15 @@ class DiagonalFactor:
         return (nu + residuals**2 / noise) / rng.chisquare(nu + 1, len(noise))
 
 
-class DenseFactor:
+class DenseFactor(Sequential):
     """The Cholesky factor of a matrix, which it overwrites. `slopes` follows the `terms` in it."""
 
     def __init__(self, matrix: Array, terms: Sequence[Array] = ()) -> None:
         self._lower, self._terms = linalg.cholesky(matrix), terms
 
-    def whiten(self, columns: Array) -> tuple[Array, float]:
-        """Return L⁻¹ times the columns, and the log determinant."""
-        return linalg.whiten(self._lower, columns), linalg.log_determinant(self._lower)
+    def conditionals(self, columns: Array) -> tuple[Array, Array]:
+        """Return L⁻¹ times the columns, and the log of L's diagonal."""
+        return linalg.whiten(self._lower, columns), np.log(self._lower.diagonal())
 
     def precision(self, columns: Array) -> tuple[Array, Array]:
         """Return the inverse times the columns, and its diagonal."""
@@ -71,7 +71,7 @@ class DenseFactor:
         lower = np.tril(linalg.inverse(self._lower))
         return move_dense_weights(lower + np.tril(lower, -1).T, residuals, *others)
 
-    def slopes(self, columns: Array) -> Slopes:
+    def slopes(self, columns: Array, tabled: Any = None) -> Slopes:
         """Differentiate the log density of independent columns."""
         solved, count = linalg.solve(self._lower, columns), columns.shape[1]
         lower = np.tril(linalg.inverse(self._lower))

@@ -98,6 +98,11 @@ class KalmanFactor:
             self._steps.append((lower, gain))
             self._filtered += [spread] * keep
 
+    @property
+    def log_sds(self) -> Array:
+        """The log of each row's sd, given the rows and times before it."""
+        return np.log(np.concatenate([lower.diagonal() for lower, _ in self._steps]))
+
     def forward(self, columns: Sequence[Array]) -> tuple[list[Array], Array]:
         """Whiten each time's columns. Also return the state's mean given the data up to then."""
         whitened, means = [], np.zeros((len(columns) + 1, self.decays.shape[1], len(columns[0].T)))

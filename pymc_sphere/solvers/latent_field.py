@@ -12,9 +12,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pymc_sphere._compiled import compiled
-from pymc_sphere.solvers import linalg
+from pymc_sphere.solvers import linalg, triangular
 from pymc_sphere.solvers.regression import Index
-from pymc_sphere.solvers.vecchia import colour
 from pymc_sphere.solvers.vecchia_blocks import Blocks
 from pymc_sphere.sphere.sites import Array
 
@@ -57,16 +56,15 @@ class SparseTriangle:
     def __init__(self, matrix: csr_array, blocks: Blocks, links: list[Index]) -> None:
         """`links` is a list, perhaps still empty, that all triangles of these blocks share."""
         self._matrix, self._blocks, self._links = matrix, blocks, links
-        self._transposed = matrix.T
         self.log_determinant = float(np.log(matrix.data[matrix.indptr[1:] - 1]).sum())
 
     def apply(self, columns: Array, *, transposed: bool = False) -> Array:
         """Multiply columns."""
-        return (self._transposed if transposed else self._matrix) @ columns
+        return triangular.apply(self._matrix, columns, transposed=transposed)
 
     def solve(self, columns: Array, *, transposed: bool = False) -> Array:
         """Undo `apply`."""
-        return colour(self._matrix, columns, transposed=transposed)
+        return triangular.solve(self._matrix, columns, transposed=transposed)
 
     def given(self, precisions: Array) -> "SparseTriangle":
         """Return V."""

@@ -8,14 +8,21 @@ from scipy.linalg import blas, lapack
 
 from pymc_sphere._compiled import compiled
 from pymc_sphere._threads import factoring
+from pymc_sphere.solvers import tiles
 from pymc_sphere.sphere.sites import Array
+
+# The rows of the matrices for which `tiles` is faster than LAPACK.
+_TILED = range(24, 350)
 
 
 def cholesky(matrix: Array) -> Array:
     """Overwrite a matrix with its lower Cholesky factor."""
-    with factoring(len(matrix)):
-        factor, info = lapack.dpotrf(matrix, lower=True, clean=False, overwrite_a=True)
-    if info:
+    if len(matrix) in _TILED:
+        failed = not tiles.factor((factor := np.require(matrix, float, ["F", "W"])).T)
+    else:
+        with factoring(len(matrix)):
+            factor, failed = lapack.dpotrf(matrix, lower=True, clean=False, overwrite_a=True)
+    if failed:
         raise np.linalg.LinAlgError("The matrix is not positive definite.")
     return factor
 
@@ -37,6 +44,8 @@ def solve(factor: Array, columns: Array) -> Array:
 
 def inverse(factor: Array) -> Array:
     """Return the inverse of L L'."""
+    if len(factor) in _TILED:
+        return tiles.inverse(np.asfortranarray(factor).T).T
     with factoring(len(factor)):
         return lapack.dlauum(_triangular_inverse(factor), lower=True, overwrite_c=True)[0]
 

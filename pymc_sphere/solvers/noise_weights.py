@@ -31,6 +31,22 @@ class Normals(NamedTuple):
     solved: Array
 
 
+@compiled
+def normals(
+    sites: Index, edges: Index, corners: Index, signs: Array, precisions: Array, residuals: Array
+) -> Normals:
+    """Put normals together with their Q r."""
+    solved = np.zeros(len(sites))
+    for k in range(len(signs)):
+        own, matrix = residuals[sites[edges[k] : edges[k + 1]]], precisions[corners[k] :]
+        for i in range(len(own)):
+            row, total = matrix[i * len(own) :], 0.0
+            for j in range(len(own)):
+                total += row[j] * own[j]
+            solved[edges[k] + i] = total
+    return Normals(sites, edges, corners, signs, precisions, solved)
+
+
 def move_weights(
     normals: Normals, noise: Array, weights: Array, nu: float, rng: np.random.Generator
 ) -> Array:

@@ -4,6 +4,7 @@ Every model here is Gaussian given its parameters (and the mixing weights), with
 likelihood depends on the data through log det Σ and the moments [z X]' Σ⁻¹ [z X] alone.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
@@ -135,6 +136,19 @@ class Factor(Protocol):
 
     def solver(self) -> Callable[[Array], Array]:
         """Prepare to apply R⁻¹ to columns many times."""
+
+
+class Sequential(ABC):
+    """A factor that takes each site given earlier ones."""
+
+    @abstractmethod
+    def conditionals(self, columns: Array) -> tuple[Array, Array]:
+        """Return the columns' errors over their conditional sd, and the log of that."""
+
+    def whiten(self, columns: Array) -> tuple[Array, float]:
+        """Return columns w such that w'w = x'R⁻¹x, and log det R."""
+        whitened, logs = self.conditionals(columns)
+        return whitened, 2 * logs.sum()
 
 
 class Likelihood(Protocol):

@@ -6,18 +6,24 @@ The joint density is a product of conditional densities, each cut down to a few 
 
 from collections.abc import Callable
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
+from pymc_sphere._threads import share
+from pymc_sphere.solvers import triangular
 from pymc_sphere.solvers import vecchia_kernels as kernels
 from pymc_sphere.solvers.dense import JITTER
-from pymc_sphere.solvers.noise_weights import Normals, move_weights
-from pymc_sphere.solvers.regression import Index, Slopes
-from pymc_sphere.solvers.vecchia_blocks import Blocks, NeighbourSearch, ordered_blocks
-from pymc_sphere.solvers.vecchia_kernels import Tabulated
+from pymc_sphere.solvers.noise_weights import move_weights, normals
+from pymc_sphere.solvers.regression import Index, Sequential, Slopes
+from pymc_sphere.solvers.tables import Tabulated
+from pymc_sphere.solvers.vecchia_blocks import Blocks, NeighbourSearch, columns_of, ordered_blocks
 from pymc_sphere.sphere.sites import Array, distinct_rows
+
+# A thread's lot has at least this many sites times their blocks' size, or some milliseconds' work.
+_WORK, _MOST_LOTS = 2**18, 8
 
 
 def variance(tables: Any, scales: Any) -> Any:
@@ -30,20 +36,27 @@ def noisy(tables: Any, scales: Any, metric: Any, noise: Any = 0.0) -> Tabulated:
     return Tabulated(tables, scales, variance(tables, scales) * (1 + JITTER) + noise, metric)
 
 
+def _shared(loop: Callable, blocks: Blocks, *arguments: Any) -> list:
+    """Run a loop over lots of blocks. The lots, and so the results, are the same on any machine."""
+    count, work = len(blocks.given), len(blocks.sites) * blocks.largest
+    lots = 2 ** int(np.log2(min(max(work // _WORK, 1), _MOST_LOTS)))
+    edges = [count * k // lots for k in range(lots + 1)]
+    return share(lambda ends: loop(*ends, blocks, *arguments), list(pairwise(edges)))
+
+
 def whitening_matrix(blocks: Blocks, kernel: Tabulated) -> csr_array:
     """Return W, with a row for each of the blocks' own sites and a column for each point."""
-    sizes = np.diff(blocks.edges)
-    position = np.arange(len(blocks.sites)) - np.repeat(blocks.edges[:-1], sizes)
-    starts = np.append(0, np.cumsum(position[position >= np.repeat(blocks.given, sizes)] + 1))
-    data, indices = np.empty(starts[-1]), np.empty(starts[-1], np.intp)
-    kernels.rows(blocks, kernel, data, indices)
-    return csr_array((data, indices, starts), shape=(len(starts) - 1, len(kernel.diagonal)))
+    _shared(kernels.rows, blocks, kernel, data := np.empty(blocks.starts[-1]))
+    shape = blocks.rows[-1], len(kernel.diagonal)
+    return csr_array((data, columns_of(blocks), blocks.starts), shape=shape)
 
 
-def colour(matrix: csr_array, columns: Array, *, transposed: bool = False) -> Array:
-    """Solve W x = columns, or W' x = columns."""
-    solve = kernels.colour_transposed if transposed else kernels.colour
-    return solve(matrix.data, matrix.indices, matrix.indptr, np.ascontiguousarray(columns))
+def whitened(blocks: Blocks, kernel: Tabulated, columns: Array) -> tuple[Array, Array]:
+    """Return W times the columns, and the log of each row's conditional sd."""
+    result, inverse = np.empty((blocks.rows[-1], columns.shape[1])), np.empty(blocks.rows[-1])
+    _shared(kernels.whiten, blocks, kernel, np.ascontiguousarray(columns), result, inverse)
+    with np.errstate(divide="ignore"):
+        return result, -np.log(inverse)
 
 
 def _definite(result: Any) -> Any:
@@ -52,7 +65,7 @@ def _definite(result: Any) -> Any:
     return result
 
 
-class VecchiaFactor:
+class VecchiaFactor(Sequential):
     """The approximate covariance of the blocks' points."""
 
     def __init__(self, blocks: Blocks, kernel: Tabulated) -> None:
@@ -65,11 +78,10 @@ class VecchiaFactor:
         _definite(matrix.data)
         return matrix
 
-    def whiten(self, columns: Array) -> tuple[Array, float]:
-        """Return W times the columns, and the log determinant."""
-        columns = np.ascontiguousarray(columns)
-        whitened, log_determinant = kernels.whiten(self._blocks, self._kernel, columns)
-        return whitened, _definite(log_determinant)
+    def conditionals(self, columns: Array) -> tuple[Array, Array]:
+        """Return W times the columns, and the log of each row's conditional sd."""
+        result, logs = whitened(self._blocks, self._kernel, columns)
+        return result, _definite(logs)
 
     def precision(self, columns: Array) -> tuple[Array, Array]:
         """Return W'W times the columns, and its diagonal."""
@@ -84,20 +96,30 @@ class VecchiaFactor:
 
     def move_weights(self, residuals: Array, *others: Any) -> Array:
         """Move the weights of t noise, as `DiagonalFactor` does."""
-        return move_weights(
-            Normals(*kernels.normals(self._blocks, self._kernel, residuals)), *others
-        )
+        blocks = self._blocks
+        # Each block's normal, and then the reciprocal of that of its given sites.
+        sizes = np.column_stack([np.diff(blocks.edges), blocks.given]).ravel()
+        edges, corners = (np.append(0, np.cumsum(x)) for x in (sizes, sizes**2))
+        shifts = np.repeat(np.repeat(blocks.edges[:-1], 2) - edges[:-1], sizes)
+        sites, flat = blocks.sites[np.arange(edges[-1]) + shifts], np.empty(corners[-1])
+        kernels.precisions(blocks, self._kernel, corners, flat)
+        signs = np.tile([1.0, -1.0], len(blocks.given))
+        return move_weights(normals(sites, edges, corners, signs, flat, residuals), *others)
 
-    def slopes(self, columns: Array) -> Slopes:
-        """Differentiate the log density of independent columns."""
+    def slopes(self, columns: Array, tabled: Any = None) -> Slopes:
+        """Differentiate the log density of independent columns: in tables too, where `tabled`."""
         kernel, columns = self._kernel, np.ascontiguousarray(columns)
-        height, by_tables, by_scales, by_diagonal, by_metric, by_columns = kernels.slopes(
-            self._blocks, kernel, columns
-        )
-        own = kernel.scales**2 * by_diagonal * (1 + JITTER)
-        by_tables[:, 0, 0] += own.sum(axis=1)
-        by_terms = kernel.scales * by_scales + 2 * kernel.tables[:, 0, :1] * own
-        return Slopes(_definite(height), by_columns, by_terms, by_diagonal, (by_tables, by_metric))
+        white, inverse = np.empty(columns.shape), np.empty(len(columns))
+        tabled = np.zeros(len(kernel.tables), bool) if tabled is None else tabled
+        by, *others = _shared(kernels.slopes, self._blocks, kernel, columns, white, inverse, tabled)
+        for other in others:
+            for total, part in zip(by, other, strict=True):
+                total += part
+        height = columns.shape[1] * np.log(inverse).sum() - np.vdot(white, white) / 2
+        own = kernel.scales**2 * by.diagonal * (1 + JITTER)
+        by.tables[:, 0, 0] += own.sum(axis=1)
+        by_terms = kernel.scales * by.scales + 2 * kernel.tables[:, 0, :1] * own
+        return Slopes(_definite(height), by.columns, by_terms, by.diagonal, (by.tables, by.metric))
 
     def sensitivities(self, column: Array, term: int, noise: Array) -> list[Any]:
         """Differentiate each conditional mean, over its sd, and log sd, in a term's log scales."""
@@ -132,7 +154,7 @@ class VecchiaField:
 
     def draw(self, factor: csr_array, count: int, rng: np.random.Generator) -> Array:
         """Draw fields, with shape (site, count)."""
-        return colour(factor, rng.standard_normal((self.size, count)))[self.place]
+        return triangular.solve(factor, rng.standard_normal((self.size, count)))[self.place]
 
 
 class Neighbourhoods:

@@ -15,6 +15,7 @@ from scipy.spatial import KDTree
 
 from pymc_sphere._batches import batches
 from pymc_sphere._compiled import compiled
+from pymc_sphere._threads import loop_threads
 from pymc_sphere.solvers.regression import Index
 from pymc_sphere.sphere.sites import Array
 
@@ -26,6 +27,8 @@ _SHARING = 3
 _FAR = 4
 # The number of candidate neighbours that are held at once.
 _BATCH = 2**19
+# A search for more coordinates than this is shared among threads.
+_THREADED = 2000
 
 
 class Blocks(NamedTuple):
@@ -35,6 +38,10 @@ class Blocks(NamedTuple):
     sites: Index
     edges: Index
     given: Index
+    #: Each block's first row of W, each row's first entry, and the size of the largest block.
+    rows: Index
+    starts: Index
+    largest: int
 
     @classmethod
     def of(cls, points: Array, parts: list[tuple[Index, Index]]) -> "Blocks":
@@ -43,22 +50,64 @@ class Blocks(NamedTuple):
         sizes = np.concatenate([[0], *((table >= 0).sum(axis=1) for table in tables)])
         given = np.concatenate([(near >= 0).sum(axis=1) for near, _ in parts])
         sites = np.concatenate([table[table >= 0] for table in tables])
-        return cls(np.ascontiguousarray(points), sites, sizes.cumsum(), given)
+        rows = np.append(0, np.cumsum(own := sizes[1:] - given))
+        lengths = np.arange(rows[-1]) + np.repeat(given + 1 - rows[:-1], own)
+        layout = sizes.cumsum(), given, rows, np.append(0, lengths.cumsum()), int(sizes.max())
+        return cls(np.ascontiguousarray(points), sites, *layout)
 
 
+@compiled
+def columns_of(blocks: Blocks) -> Index:
+    """Return the column of each of W's entries."""
+    indices = np.empty(blocks.starts[-1], np.intp)
+    for k in range(len(blocks.given)):
+        for row in range(blocks.rows[k], blocks.rows[k + 1]):
+            into, sites = indices[blocks.starts[row] :], blocks.sites[blocks.edges[k] :]
+            for j in range(blocks.starts[row + 1] - blocks.starts[row]):
+                into[j] = sites[j]
+    return indices
+
+
+@compiled
+def _select(order: Index, along: Array, low: int, high: int, rank: int) -> None:
+    """Put the least of a run before `rank`, by Hoare's method. Ties go by the points' numbers."""
+    while high - low > 1:
+        i, j, pivot, number = low, high - 1, along[rank], order[rank]
+        while i <= j:
+            while along[i] < pivot or (along[i] == pivot and order[i] < number):
+                i += 1
+            while along[j] > pivot or (along[j] == pivot and order[j] > number):
+                j -= 1
+            if i <= j:
+                along[i], along[j], order[i], order[j] = along[j], along[i], order[j], order[i]
+                i, j = i + 1, j - 1
+        if j < rank < i:
+            return
+        low, high = (low, j + 1) if rank <= j else (i, high)
+
+
+@compiled
 def _cells(points: Array, parts: int) -> tuple[Index, Index]:
-    """Cut into equal compact cells. Return an order, and its edges."""
-    count, span = len(points), 4 * max(1.0, np.abs(points).max())
-    order, cuts = np.arange(count), np.array([0, parts])
-    while len(cuts) <= parts:
-        edges, ordered = cuts * count // parts, points[order]
-        widths = np.maximum.reduceat(ordered, edges[:-1]) - np.minimum.reduceat(ordered, edges[:-1])
-        cell = np.repeat(np.arange(len(widths)), np.diff(edges))
-        along = ordered[np.arange(count), widths.argmax(axis=1)[cell]]
-        # The cells are further apart than any coordinates, so this sorts within each.
-        order = order[np.argsort(span * cell + along, kind="stable")]
-        cuts = np.union1d(cuts, (cuts[:-1] + cuts[1:]) // 2)
-    return order, cuts * count // parts
+    """Cut into equal compact cells, across the widest axis each time. Return an order and edges."""
+    count = len(points)
+    order, along, left = np.arange(count), np.empty(count), [(0, parts)]
+    while left:
+        first, last = left.pop()
+        if last - first < 2:
+            continue
+        low, high, middle = first * count // parts, last * count // parts, (first + last) // 2
+        widest, width = 0, -1.0
+        for axis in range(points.shape[1]):
+            least = most = points[order[low], axis]
+            for i in range(low, high):
+                least, most = min(least, points[order[i], axis]), max(most, points[order[i], axis])
+            if most - least > width:
+                widest, width = axis, most - least
+        for i in range(low, high):
+            along[i] = points[order[i], widest]
+        _select(order, along, low, high, middle * count // parts)
+        left += [(first, middle), (middle, last)]
+    return order, np.arange(parts + 1) * count // parts
 
 
 def _scattered(order: Index, edges: Index) -> tuple[Index, Index]:
@@ -68,18 +117,19 @@ def _scattered(order: Index, edges: Index) -> tuple[Index, Index]:
     """
     sizes = np.diff(edges)
     turns = np.arange(len(sizes)) * (np.sqrt(5) - 1) / 2 % 1
-    shuffle = np.argsort(np.repeat(turns, sizes), kind="stable")
-    return order[shuffle], np.append(0, sizes[turns.argsort()].cumsum())
+    new = np.append(0, sizes[shuffle := turns.argsort()].cumsum())
+    return order[np.arange(len(order)) + np.repeat(edges[shuffle] - new[:-1], sizes[shuffle])], new
 
 
 def central(points: Array, count: int) -> Index:
     """Pick points that are spread as all of them are: the most central of each of `count` cells."""
-    order, edges = _cells(points, count)
+    order, edges = _cells(np.ascontiguousarray(points), count)
     ordered, sizes = points[order], np.diff(edges)
     cell = np.repeat(np.arange(len(sizes)), sizes)
     centres = np.add.reduceat(ordered, edges[:-1]) / sizes[:, None]
     distance = np.square(ordered - centres[cell]).sum(axis=1)
-    return order[np.lexsort([distance, cell])[edges[:-1]]]
+    nearest = np.flatnonzero(distance == np.minimum.reduceat(distance, edges[:-1])[cell])
+    return order[nearest[np.searchsorted(nearest, edges[:-1])]]
 
 
 def _thinnings(points: Array, fewest: int) -> list[Index]:
@@ -93,7 +143,9 @@ def _thinnings(points: Array, fewest: int) -> list[Index]:
 
 def _nearest(tree: KDTree, points: Array, count: int) -> Index:
     """List the nearest to each point, or to each row of points: all their first, and so on."""
-    found = tree.query(points, min(count, tree.n))[1].reshape(*points.shape[:-1], -1)
+    workers = loop_threads() if points.size > _THREADED else 1
+    found = tree.query(points, min(count, tree.n), workers=workers)[1]
+    found = found.reshape(*points.shape[:-1], -1)
     return np.moveaxis(found, -1, 1).reshape(len(points), -1)
 
 
@@ -110,10 +162,19 @@ def _first_distinct(candidates: Index, count: int) -> Index:
     return result
 
 
-def _choose(near: Index, coarse: Index, count: int) -> Index:
-    """Take three quarters from the near candidates, and the rest from the coarse ones."""
-    first = _first_distinct(np.ascontiguousarray(near), count - count // 4)
-    return _first_distinct(np.ascontiguousarray(np.hstack([first, coarse, near])), count)
+def _earlier(tree: KDTree, coarse: KDTree, at: Array, low: Index, count: int) -> Index:
+    """Take three quarters from the nearest before `low`, and the rest from the coarse levels."""
+    chosen, left = np.empty((len(at), count), np.intp), np.arange(len(at))
+    # A block's sites pool their candidates, so a short search mostly finds enough.
+    for reach, far in (-(-count // 2), -(-count // 3)), (count, count):
+        near = _nearest(tree, at[left], reach)
+        near = np.ascontiguousarray(np.where(near < low[left], near, -1))
+        first = _first_distinct(near, count - count // 4)
+        others = [_nearest(coarse, at[left], far), *[near] * (reach == count)]
+        chosen[left] = _first_distinct(np.ascontiguousarray(np.hstack([first, *others])), count)
+        if not len(left := left[(first[:, -1] < 0) | (chosen[left, -1] < 0)]):
+            break
+    return chosen
 
 
 def ordered_blocks(points: Array, neighbors: int, last: Index | None = None) -> Blocks:
@@ -139,10 +200,7 @@ def ordered_blocks(points: Array, neighbors: int, last: Index | None = None) -> 
             low, high = edges[:-1][batch, None], edges[1:][batch, None]
             own = low + np.arange(size)
             at = tree.data[np.minimum(own, high - 1)]
-            near = _nearest(tree, at, neighbors)
-            near = _choose(
-                np.where(near < low, near, -1), _nearest(coarse, at, neighbors), neighbors
-            )
+            near = _earlier(tree, coarse, at, low, neighbors)
             own = np.where(own < high, own, -1)
             parts.append((np.where(near < 0, -1, done[near]), np.where(own < 0, -1, done[own])))
     return Blocks.of(points, parts)
@@ -173,6 +231,7 @@ class NeighbourSearch:
     def __call__(self, new: Array) -> tuple[Index, Blocks]:
         """Return the data that are used, and blocks over those followed by the new points."""
         found = [self._find(new[batch]) for batch in batches(len(new), self._count, _BATCH)]
-        used, near = np.unique(np.vstack(found), return_inverse=True)
+        taken = np.bincount((near := np.vstack(found)).ravel()) > 0
+        used, near = np.flatnonzero(taken), (taken.cumsum() - 1)[near]
         own = len(used) + np.arange(len(new))[:, None]
         return used, Blocks.of(np.vstack([self._points[used], new]), [(near, own)])

@@ -8,7 +8,8 @@ latitude. Those weights are kept as *spectra*: their sums against the Fourier te
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
-from pymc_sphere._compiled import compiled
+from pymc_sphere._compiled import compiled, inner
+from pymc_sphere._lanes import WIDTH, every, get, put
 from pymc_sphere.sphere.harmonics import adjoint, degrees_and_orders, gauss_rule, legendre_table
 from pymc_sphere.sphere.sites import Array, Sites
 
@@ -20,13 +21,41 @@ def lagrange_basis(count: int, x: Array) -> Array:
     return series @ legvander(x, count - 1).T
 
 
+@inner
+def _fill(
+    products: Array,
+    legendre: Array,
+    order: Array,
+    parity: Array,
+    rows: Array,
+    lanes: Array,
+    gram: Array,
+) -> None:
+    """Fill the first four of some rows, by sums over the rings."""
+    count, (size, rings) = min(len(rows), WIDTH), legendre.shape
+    for lane in range(count):
+        for q in range(rings):
+            lanes[0, q, lane] = legendre[rows[lane], q]
+    for b in range(rows[0], size):
+        p, n, row = np.uint64(parity[rows[0]] ^ parity[b]), np.uint64(order[b]), np.uint64(b)
+        total = every(0.0)
+        for q in range(rings):
+            total = total + get(lanes, 0, q) * every(products[p, n, q] * legendre[row, q])
+        put(lanes, 1, b, total)
+    for lane in range(count):
+        into, entries = gram[rows[lane], rows[lane] :], lanes[1, rows[lane] :]
+        for b in range(len(into)):
+            into[b] = entries[b, lane]
+
+
 @compiled
 def _assemble(spectra: Array, legendre: Array, order: Array, parity: Array) -> Array:
     """Fill an upper triangle, from spectra (parity, order, northern ring)."""
     (size, rings), zero = legendre.shape, spectra.shape[1] // 2
     lmax = zero // 2
     gram = np.zeros((size, size))
-    products = np.empty((2, 2 * lmax + 1, rings))
+    lanes, rows = np.zeros((2, size + rings, WIDTH)), np.zeros(size, np.intp)
+    products = np.zeros((2, 2 * lmax + 1, rings))
     for m in range(-lmax, lmax + 1):
         for n in range(-lmax, lmax + 1):
             # A product of sines and cosines is half the sum of two others.
@@ -39,12 +68,14 @@ def _assemble(spectra: Array, legendre: Array, order: Array, parity: Array) -> A
                 for q in range(rings):
                     pair = spectra[p, zero + first, q] + sign * spectra[p, zero + second, q]
                     products[p, n + lmax, q] = pair / 2
-        for a in np.flatnonzero(order == m + lmax):
-            for b in range(a, size):
-                p, n, entry = parity[a] ^ parity[b], order[b], 0.0
-                for q in range(rings):
-                    entry += products[p, n, q] * legendre[a, q] * legendre[b, q]
-                gram[a, b] = entry
+        for own in range(2):
+            # Harmonics of one order and parity share their products, and so take a lane each.
+            count = 0
+            for a in range(size):
+                if order[a] == m + lmax and parity[a] == own:
+                    rows[count], count = a, count + 1
+            for first in range(0, count, WIDTH):
+                _fill(products, legendre, order, parity, rows[first:count], lanes, gram)
     return gram
 
 

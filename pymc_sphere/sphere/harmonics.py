@@ -5,18 +5,26 @@ goes with cos(m lon) and m < 0 with sin(|m| lon). The harmonic (l, m) has index 
 """
 
 from functools import cache
+from itertools import pairwise, starmap
 from math import isqrt
 
 import ducc0
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import sph_legendre_p_all
 
+from pymc_sphere._batches import batches
+from pymc_sphere._threads import share
 from pymc_sphere.sphere.sites import Array, Sites
 
 # The finest accuracy that ducc0 offers at scattered sites.
 _EPSILON = 3e-13
 # From this many sites to a latitude, it pays to sum over the degrees first.
 _LONG_RING = 100
+# A thread sums at most this many of a ring's sites at once.
+_RUN = 360
+# SciPy's Legendre functions overflow not far beyond this degree.
+_SCIPY_DEGREE = 600
 
 
 @cache
@@ -34,12 +42,17 @@ def of_order(order: int, lmax: int) -> NDArray[np.intp]:
 
 def legendre_table(lat: Array, lmax: int) -> Array:
     """Return the latitude factor of each harmonic, with shape (latitude, harmonic)."""
-    from pyshtools.legendre import PlmON  # Takes seconds to import.
-
     degree, order = degrees_and_orders(lmax)
-    heights, row = np.unique(np.sin(np.radians(lat)), return_inverse=True)
-    table = np.array([PlmON(lmax, height) for height in heights])
-    return table[:, degree * (degree + 1) // 2 + np.abs(order)][row]
+    lat, row = np.unique(lat, return_inverse=True)
+    m, table = np.abs(order), np.empty((len(lat), len(degree)))
+    if lmax > _SCIPY_DEGREE:
+        from pyshtools.legendre import PlmON  # Takes seconds to import.
+
+        table = np.array([PlmON(lmax, height) for height in np.sin(np.radians(lat))])
+        return table[:, degree * (degree + 1) // 2 + m][row]
+    for part in batches(len(lat), 2 * len(degree), 2**20):
+        table[part] = sph_legendre_p_all(lmax, lmax, np.radians(90 - lat[part]))[0, degree, m].T
+    return (table * np.where(m, (-1) ** m * np.sqrt(2), 1))[row]
 
 
 def fourier_table(lon: Array, lmax: int) -> Array:
@@ -101,18 +114,33 @@ def grid_synthesis(coefficients: Array, legendre: Array, lon: Array) -> Array:
     return np.tensordot(by_order, fourier_table(lon, lmax), (0, 1))
 
 
-def many_syntheses(coefficients: Array, sites: Sites) -> Array:
-    """Sum each column's series at a few thousand sites, giving the shape (column, site)."""
-    lmax = isqrt(len(coefficients)) - 1
-    lat, ring = np.unique(sites.lat, return_inverse=True)
-    if len(sites) < _LONG_RING * len(lat):
-        return coefficients.T @ harmonic_matrix(sites, lmax).T
-    values = np.empty((coefficients.shape[1], len(sites)))
-    for k, legendre in enumerate(legendre_table(lat, lmax)):
-        own = np.flatnonzero(ring == k)
-        where = slice(own[0], own[-1] + 1) if np.ptp(own) < len(own) else own
-        values[:, where] = grid_synthesis(coefficients, legendre[None], sites.lon[where])[:, 0]
-    return values
+class Syntheses:
+    """Many series, as columns, to be summed at one lot of a few thousand sites after another."""
+
+    def __init__(self, coefficients: Array) -> None:
+        self._lmax = lmax = isqrt(len(coefficients)) - 1
+        orders = [of_order(m, lmax) for m in range(-lmax, lmax + 1)]
+        self._rows, self._edges = np.concatenate(orders), np.cumsum(list(map(len, orders)))[:-1]
+        self._coefficients = coefficients[self._rows]
+
+    def __call__(self, sites: Sites) -> Array:
+        """Return the shape (column, site), in which each site's values lie side by side."""
+        lat, ring = np.unique(sites.lat, return_inverse=True)
+        values = np.empty((len(sites), self._coefficients.shape[1]))
+        if len(sites) < _LONG_RING * len(lat) or np.count_nonzero(np.diff(ring)) >= len(lat):
+            matrix = harmonic_matrix(sites, self._lmax)[:, self._rows]
+            return np.matmul(matrix, self._coefficients, out=values).T
+        legendre = np.hsplit(legendre_table(lat, self._lmax)[:, self._rows], self._edges)
+        pairs = zip(legendre, np.split(self._coefficients, self._edges), strict=True)
+        by_order = np.stack([left @ right for left, right in pairs], axis=1)
+        starts = np.union1d(np.flatnonzero(np.diff(ring)) + 1, np.r_[: len(sites) : _RUN])
+
+        def fill(run: slice) -> None:
+            waves = fourier_table(sites.lon[run], self._lmax)
+            np.matmul(waves, by_order[ring[run.start]], out=values[run])
+
+        share(fill, list(starmap(slice, pairwise([*starts, len(sites)]))))
+        return values.T
 
 
 def synthesis_gradient(coefficients: Array, sites: Sites) -> tuple[Array, Array]:

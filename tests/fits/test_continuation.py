@@ -4,6 +4,7 @@ import xarray as xr
 
 import pymc_sphere as ps
 from pymc_sphere.fits import sampling
+from pymc_sphere.models import automatic
 from tests.helpers import needlet_field
 
 FIELD = needlet_field(15, 0)
@@ -22,8 +23,8 @@ def runs(monkeypatch):
     """Record each run, and set the chains of the first `spoiled` apart."""
     real, calls = sampling.sample, type("Runs", (list,), {"spoiled": 0})()
 
-    def sample(model, step, progressbar, options):
-        idata = real(model, step, progressbar, options)
+    def sample(options):
+        idata = real(options)
         if len(calls) < calls.spoiled:
             idata["posterior/beta"] = idata["posterior/beta"] + idata["posterior/chain"]
         calls.append((options, idata["posterior"].to_dataset().copy(deep=True)))
@@ -67,3 +68,12 @@ def test_an_interrupt_while_adding_draws_loses_none(runs, sweeps):
     assert fit.interrupted
     assert fit.idata["posterior"].sizes["draw"] == 500
     assert fit.idata["surplus_posterior"].sizes["sample"] == sweeps
+
+
+@pytest.mark.filterwarnings("ignore::pymc_sphere.ConvergenceWarning")
+def test_latent_variables_that_are_kept_for_few_draws_go_on_too(runs, monkeypatch):
+    monkeypatch.setitem(automatic._SAMPLING, "draws", 10)
+    fit = ps.fit(FIELD, **EASY, chains=2, family="student_t")
+    assert len(runs) > 1
+    assert np.array_equal(fit.idata["latent_posterior/draw"], np.arange(40))
+    assert "40 draws of each" in repr(fit)

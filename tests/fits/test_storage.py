@@ -161,3 +161,25 @@ def test_pymc_takes_a_loaded_fit(fit, tmp_path):
     mean = loaded.predict(lat=fit.field.lat, lon=fit.field.lon, noise=False)
     expected = stats.norm.logpdf(fit.field, mean, fit.idata.posterior["tau"].to_numpy()[..., None])
     np.testing.assert_allclose(terms["y"], expected, atol=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore::pymc_sphere.ConvergenceWarning")
+@pytest.mark.parametrize(
+    "model",
+    [ps.Needlet((2, 2)), ps.GaussianNeedlet((2, 2), priors={"sigma": 1}) + ps.Matern(kappa=0.5)],
+)
+def test_coefficients_take_little_room_and_come_back_exactly(model, tmp_path):
+    field, path = needlet_field(30, 0), tmp_path / "fit.nc"
+    fit = model.fit(field, draws=50, tune=0, chains=1, random_seed=1, progressbar=False)
+    posterior = fit.idata["posterior"].to_dataset()
+    (raw,) = [name for name in posterior if name.endswith("c_raw")]
+    fit.save(path)
+    with xr.open_dataset(path, group="posterior") as stored:
+        assert not {raw, "V"} & set(stored)
+        assert stored[raw.removesuffix("_raw")].dtype == np.float32
+    xr.testing.assert_equal(again := ps.load(path).idata["posterior"].to_dataset(), posterior)
+    assert [(k, x.dtype) for k, x in again.items()] == [(k, float) for k in posterior]
+    # What no longer follows from the rest is stored as it is.
+    fit.idata["posterior"] = edited = posterior / 3
+    fit.save(path)
+    xr.testing.assert_equal(ps.load(path).idata["posterior"].to_dataset(), edited)

@@ -80,7 +80,7 @@ def test_the_joint_target_and_gradient_are_those_of_logp(neighbors):
         structure, logp = Structure.of(pm_model), pm_model.compile_logp()
         moves = LocalMoves(Hyperparameters(pm_model), structure.local(structure.likelihood))
         point, hyper = pm_model.initial_point(), moves.hyper
-    hyper.unbend("tau", hyper.initial - 1)
+    hyper.unbend(hyper.initial - 1)
     sd = moves.local.sd(hyper(hyper.initial)[1])
     target = moves._target(hyper.initial, moves.given_at(point["beta_raw"], {}, {}), sd)
 

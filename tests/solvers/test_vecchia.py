@@ -101,11 +101,13 @@ def test_blocks_ignore_the_order_of_sites_and_the_convention_of_longitude():
 @pytest.mark.parametrize(("kappa", "length_scale"), [(0.2, 3), (0.5, 1e-5), (2.7, 0.3), (25, 0.02)])
 def test_table_matches_the_bessel_function(kappa, length_scale):
     parameters = {"sigma": 1, "kappa": kappa, "length_scale": length_scale}
-    sites = Sites(np.zeros(500), np.append([0, 0], np.geomspace(1e-6, 180, 498)))
-    pairs = Blocks.of(sites.vectors, [(np.zeros((499, 1), int), np.arange(1, 500)[:, None])])
-    kernel = noisy(
-        solver_at(sites).tables(parameters), np.ones((1, 500)), np.ones((1, 1)), 1 - JITTER
+    # Sites within 5e-8 length scales of each other count as one.
+    sites = Sites(
+        np.zeros(500), np.append([0, 0], np.geomspace(1e-5 * max(length_scale, 0.1), 180, 498))
     )
+    pairs = Blocks.of(sites.vectors, [(np.zeros((499, 1), int), np.arange(1, 500)[:, None])])
+    tables, metric = solver_at(sites).tables(parameters), solver_at(sites).metric(parameters)
+    kernel = noisy(tables, np.ones((1, 500)), metric, 1 - JITTER)
     rows = whitening_matrix(pairs, kernel).data.reshape(-1, 2)
     expected = correlation(sites[:1], sites[1:], parameters)[0]
     assert_allclose(-2 * rows[:, 0] / rows[:, 1], expected, rtol=0, atol=1e-9)

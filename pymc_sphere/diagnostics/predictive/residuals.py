@@ -6,7 +6,6 @@ of neighbours are correlated under any model, so only the simulations say what i
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 
@@ -59,11 +58,15 @@ def _standardiser(state: State, panel: Panel) -> Callable[[Batch], Array]:
         np.zeros(len(data.points), bool),
     )
 
-    @cache
+    # By the number of data sets. A cached local function could not be sent to a worker.
+    known: dict[int, Likelihood] = {}
+
     def likelihood(count: int) -> Likelihood:
-        # As replicates, all the sets share one factor. Only their gaps matter here.
-        tiled = replace(data, values=np.tile(data.values, (count, 1)))
-        return state.parts.likelihood(tiled, weighted=False)
+        if count not in known:
+            # As replicates, all the sets share one factor. Only their gaps matter here.
+            tiled = replace(data, values=np.tile(data.values, (count, 1)))
+            known[count] = state.parts.likelihood(tiled, weighted=False)
+        return known[count]
 
     # The diagonal of a long series would cost far more than all the rest, and hardly varies.
     wanted = ~nowhere if len(nowhere) <= _MOST_SCALED else nowhere

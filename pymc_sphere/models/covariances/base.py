@@ -12,7 +12,7 @@ from pymc_sphere.data.observations import Observations, Points
 from pymc_sphere.models.families.base import Family
 from pymc_sphere.models.kernel import KernelComponent
 from pymc_sphere.models.likelihood import KernelLikelihood
-from pymc_sphere.models.priors import Scope, Tensor, Tensors
+from pymc_sphere.models.priors import Scope, Tensor, Tensors, indices
 from pymc_sphere.solvers.dense import DiagonalFactor
 from pymc_sphere.solvers.regression import (
     Factor,
@@ -33,8 +33,8 @@ Draw = Callable[[int, np.random.Generator], Array]
 class Rescaled(Factor, Protocol):
     """A factor of R, whose terms have been scaled."""
 
-    def slopes(self, columns: Array) -> Slopes:
-        """Differentiate the log density of independent columns."""
+    def slopes(self, columns: Array, tabled: Any = None) -> Slopes:
+        """Differentiate the log density of independent columns: in tables too, where `tabled`."""
 
     def sensitivities(self, column: Array, term: int, noise: Array) -> list[Any]:
         """Differentiate each site's distribution given the earlier ones, in a term's log scales.
@@ -49,8 +49,8 @@ class Rescaler(Protocol):
     def __call__(self, factors: Array, noise: Array) -> Rescaled:
         """Factor the scaled terms, with noise of this variance."""
 
-    def foresee(self, factors: Array, slopes: Slopes, term: int, parameters: Parameters) -> float:
-        """Return the log density's change, to first order, if a term took these parameters."""
+    def pullback(self, factors: Array, slopes: Slopes) -> Parameters:
+        """Return the log density's gradient in the terms' parameters."""
 
 
 class Kriger(Protocol):
@@ -78,7 +78,7 @@ def part_of(values: Tensor, replicates: Index, present: Index) -> Tensor:
     """Index a tensor of shape (replicate, site), or one of shape (site,) that stands for all."""
     if values.ndim == 2 and values.type.shape[0] != len(replicates):
         values = values[replicates]
-    return values if values.type.shape[-1] == len(present) else values[..., present]
+    return values if values.type.shape[-1] == len(present) else values[..., indices(present)]
 
 
 def multivariate(
@@ -152,8 +152,12 @@ class Noise(Covariance):
         sd = self.family.sd(parameters, self.points, pt)
         if np.isnan(observed).any():
             present = np.flatnonzero(~np.isnan(observed))
-            sd = sd if self.family.uniform else (sd * np.ones(observed.shape)).ravel()[present]
-            mean, observed = mean.ravel()[present], observed.ravel()[present]
+            sd = (
+                sd
+                if self.family.uniform
+                else (sd * np.ones(observed.shape)).ravel()[indices(present)]
+            )
+            mean, observed = mean.ravel()[indices(present)], observed.ravel()[present]
             dims = (scope.dim("observation", present),)
         (pm.LogNormal if self.family.logged else pm.Normal)(
             "y", mean, sd, observed=observed, dims=dims

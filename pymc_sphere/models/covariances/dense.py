@@ -176,16 +176,22 @@ class DenseCovariance(KernelCovariance):
 
 class _Rescaler:
     def __init__(self, whole: DenseCovariance, parameters: Parameters, present: Index) -> None:
-        self._whole, self._cells = whole, np.ix_(present, present)
+        self._whole, self._parameters, self._cells = whole, parameters, np.ix_(present, present)
         self._terms = [whole.term(k, parameters)[self._cells] for k in range(len(whole.kernels))]
 
     def __call__(self, factors: Array, noise: Array) -> DenseFactor:
         own = [term * g * g[:, None] for term, g in zip(self._terms, factors, strict=True)]
         return DenseFactor(sum(own, np.diag(noise)).T, own)
 
-    def foresee(self, factors: Array, slopes: Slopes, term: int, parameters: Parameters) -> float:
-        change = self._whole.term(term, parameters)[self._cells] - self._terms[term]
-        return factors[term] @ (slopes.by_kernel * change) @ factors[term]
+    def pullback(self, factors: Array, slopes: Slopes) -> Parameters:
+        def height(k: int, parameters: Parameters) -> float:
+            matrix = self._whole.term(k, parameters)[self._cells]
+            return factors[k] @ (slopes.by_kernel * (matrix - self._terms[k])) @ factors[k]
+
+        total = Parameters()
+        for k, kernel in enumerate(self._whole.kernels):
+            total |= kernel.differences(partial(height, k), self._parameters)
+        return total
 
 
 class _Kriger:

@@ -15,13 +15,13 @@ from pymc_sphere.models.covariances import vecchia_ops
 from pymc_sphere.models.covariances.base import Draw, KernelCovariance, Known, Kriger, Rescaler
 from pymc_sphere.models.families.base import Family
 from pymc_sphere.models.kernel import NEIGHBORS, KernelComponent
-from pymc_sphere.models.priors import Scope, Tensor, Tensors
+from pymc_sphere.models.priors import Scope, Tensor, Tensors, indices
 from pymc_sphere.solvers import vecchia
 from pymc_sphere.solvers.latent_field import SparseTriangle
 from pymc_sphere.solvers.regression import Index, Parameters, Slopes
+from pymc_sphere.solvers.tables import Tabulated
 from pymc_sphere.solvers.vecchia import Neighbourhoods, VecchiaFactor, VecchiaField
 from pymc_sphere.solvers.vecchia_blocks import Blocks, ordered_blocks
-from pymc_sphere.solvers.vecchia_kernels import Tabulated
 from pymc_sphere.sphere.sites import Array
 
 
@@ -40,6 +40,7 @@ class VecchiaCovariance(KernelCovariance):
         super().__init__(kernels, family, points)
         #: The further coordinates, each with the factor by which neighbours are chosen along it.
         self._stretch = {k: v for kernel in kernels for k, v in kernel.stretch.items()}
+        self.axes = {"": 1.0} | self._stretch
         self.width = 4 * min(self.neighbors, count)
         # These depend on the pattern of gaps.
         self._blocks: dict[bytes, Blocks] = {}
@@ -55,16 +56,12 @@ class VecchiaCovariance(KernelCovariance):
         further = (factor * points.column(name) for name, factor in self._stretch.items())
         return np.column_stack([points.sites.vectors, *further])
 
-    def weights(self, kernel: KernelComponent, parameters: dict[str, Any]) -> list[Any]:
-        """Return a term's weights on the squared differences of those coordinates."""
-        row = kernel.metric(parameters)
-        return [row.get(name, 0.0) / x**2 for name, x in ({"": 1.0} | self._stretch).items()]
-
     def metric(self, parameters: dict[str, Any], xp: Any = np) -> Any:
-        """Return every term's `weights`, as a row."""
-        entries = [x for kernel in self.kernels for x in self.weights(kernel, parameters)]
+        """Return each term's weights on the squared differences of those coordinates, as a row."""
+        rows = [kernel.metric(parameters) for kernel in self.kernels]
+        entries = [row.get(name, 0.0) / x**2 for row in rows for name, x in self.axes.items()]
         flat = np.array(entries) if xp is np else pt.stack(entries).astype("float64")
-        return flat.reshape((len(self.kernels), 1 + len(self._stretch)))
+        return flat.reshape((len(self.kernels), len(self.axes)))
 
     def blocks(self, present: Index) -> Blocks:
         """Return the order and the neighbours of some of the points."""
@@ -82,7 +79,8 @@ class VecchiaCovariance(KernelCovariance):
         """Tabulate each term's covariance over distance. The last tables are kept."""
         if self._last is not None and self._last[0] is parameters:
             return self._last[1]
-        tables = xp.stack([kernel.table(parameters, xp) for kernel in self.kernels])
+        each = [kernel.table(parameters, xp) for kernel in self.kernels]
+        tables = np.array(each) if xp is np else pt.stack(each)
         self._last = (parameters, tables) if xp is np else None
         return tables
 
@@ -130,7 +128,8 @@ class VecchiaCovariance(KernelCovariance):
         tables, scales, diagonal, metric = self.tabulated(parameters, pt)
 
         def normal(name: str, mean: Tensor, present: Index, **keywords: Any) -> Tensor:
-            kernel = Tabulated(tables, scales[:, present], diagonal[present], metric)
+            own = indices(present)
+            kernel = Tabulated(tables, scales[:, own], diagonal[own], metric)
             return vecchia_ops.normal(
                 name, mean, self.blocks(present), kernel, self.family.logged, **keywords
             )
@@ -145,7 +144,7 @@ class VecchiaCovariance(KernelCovariance):
             vecchia_ops.Colour(field.blocks),
         )
         return [
-            colour(*field.kernel(tables[k], metric[k]), white[:, k].T)[field.place].T
+            colour(*field.kernel(tables[k], metric[k]), white[:, k].T)[indices(field.place)].T
             for k in range(len(self.kernels))
         ]
 
@@ -186,13 +185,13 @@ class VecchiaCovariance(KernelCovariance):
         raw = pm.Normal(name, shape=shape)
         fields = pt.stack(self._coloured(field, parameters, raw[:, count:]), axis=1)
         fresh = (fields * pt.concatenate([there.scales, here.scales], axis=1)).sum(axis=1)
-        misfit = known.values[:, used] - fresh[:, :count] - pt.sqrt(noise) * raw[:, :count]
+        misfit = known.values[:, indices(used)] - fresh[:, :count] - pt.sqrt(noise) * raw[:, :count]
         return fresh[:, count:] + vecchia_ops.krige(blocks, place, there, here, misfit.T).T, None
 
 
 class _Rescaler:
     def __init__(self, whole: VecchiaCovariance, parameters: Parameters, present: Index) -> None:
-        self._whole, self._blocks = whole, whole.blocks(present)
+        self._whole, self._parameters, self._blocks = whole, parameters, whole.blocks(present)
         self._tables, self._metric = whole.tables(parameters), whole.metric(parameters)
         self._scales = whole.profiles(parameters).take(present, axis=1)
 
@@ -200,11 +199,14 @@ class _Rescaler:
         kernel = vecchia.noisy(self._tables, self._scales * factors, self._metric, noise)
         return VecchiaFactor(self._blocks, kernel)
 
-    def foresee(self, factors: Array, slopes: Slopes, term: int, parameters: Parameters) -> float:
-        (by_tables, by_metric), kernel = slopes.by_kernel, self._whole.kernels[term]
-        change = np.vdot(by_tables[term], kernel.table(parameters) - self._tables[term])
-        weights = self._whole.weights(kernel, parameters)
-        return change + by_metric[term] @ (weights - self._metric[term])
+    def pullback(self, factors: Array, slopes: Slopes) -> Parameters:
+        whole, total = self._whole, Parameters()
+        for k, (kernel, by_table, by_metric) in enumerate(
+            zip(whole.kernels, *slopes.by_kernel, strict=True)
+        ):
+            by_logs = dict(zip(whole.axes, by_metric * self._metric[k], strict=True))
+            total |= kernel.pullback(self._parameters, slopes.by_terms[k].sum(), by_table, by_logs)
+        return total
 
 
 class _Kriger:

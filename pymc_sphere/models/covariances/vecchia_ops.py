@@ -15,11 +15,11 @@ from pytensor.graph import Apply
 
 from pymc_sphere.inference.compat import DifferentiableOp
 from pymc_sphere.models.covariances.base import multivariate
-from pymc_sphere.models.priors import Tensor
-from pymc_sphere.solvers import vecchia, vecchia_kernels
+from pymc_sphere.models.priors import Tensor, indices
+from pymc_sphere.solvers import triangular, vecchia, vecchia_kernels
 from pymc_sphere.solvers.regression import Index
+from pymc_sphere.solvers.tables import Tabulated
 from pymc_sphere.solvers.vecchia_blocks import Blocks
-from pymc_sphere.solvers.vecchia_kernels import Tabulated
 
 
 class _BlockOp(DifferentiableOp):
@@ -54,7 +54,8 @@ class Whiten(_BlockOp):
     _axes = 2, 0
 
     def _compute(self, kernel: Tabulated, *inputs: Any) -> tuple:
-        return vecchia_kernels.whiten(self._blocks, kernel, *inputs)
+        whitened, logs = vecchia.whitened(self._blocks, kernel, inputs[0])
+        return whitened, 2 * logs.sum()
 
     def pullback(self, inputs: list, outputs: list, cotangents: list) -> list[Tensor]:
         """Return the gradients."""
@@ -80,7 +81,7 @@ class Colour(_BlockOp):
     _axes = (2,)
 
     def _compute(self, kernel: Tabulated, *inputs: Any) -> tuple:
-        return (vecchia.colour(vecchia.whitening_matrix(self._blocks, kernel), inputs[0]),)
+        return (triangular.solve(vecchia.whitening_matrix(self._blocks, kernel), inputs[0]),)
 
     def pullback(self, inputs: list, outputs: list, cotangents: list) -> list[Tensor]:
         """Differentiate W x = white, which gives dx = W⁻¹ (d white - dW x)."""
@@ -94,7 +95,7 @@ class _ColourTransposed(_BlockOp):
 
     def _compute(self, kernel: Tabulated, *inputs: Any) -> tuple:
         matrix = vecchia.whitening_matrix(self._blocks, kernel)
-        return (vecchia.colour(matrix, inputs[0], transposed=True),)
+        return (triangular.solve(matrix, inputs[0], transposed=True),)
 
 
 def normal(
@@ -130,7 +131,7 @@ def krige(blocks: Blocks, place: Index, old: Tabulated, new: Tabulated, columns:
     """Apply the weights of `vecchia.kriging_weights` to columns over the used sites."""
     size, count = len(blocks.points), len(blocks.given)
     shares, kernel = vecchia.pooled(old, new, place, pt)
-    means = pt.zeros((size, columns.shape[1]))[place].inc(shares[:, None] * columns)
+    means = pt.zeros((size, columns.shape[1]))[indices(place)].inc(shares[:, None] * columns)
     # A row of W is (-weights, 1) / sd, so a column that marks the new sites gives 1 / sd.
     marks = (np.arange(size) >= size - count)[:, None].astype(float)
     whitened = Whiten(blocks)(*kernel, pt.concatenate([marks, means], axis=1))[0]

@@ -9,7 +9,7 @@ from scipy.special import gammaincinv, gammaln, logsumexp
 from pymc_sphere.data.observations import Points
 from pymc_sphere.fits.mixtures import Mixture, Transformed, normal_log_density
 from pymc_sphere.models.families.base import Family, LeftOutTerms, refuse
-from pymc_sphere.models.priors import POSITIVE, Range, Scope, Tensors
+from pymc_sphere.models.priors import POSITIVE, Range, Scope, Tensors, indices
 from pymc_sphere.solvers.regression import WEIGHTS, Parameters
 from pymc_sphere.sphere.sites import Array
 
@@ -122,7 +122,9 @@ class StudentT(Normal):
         if WEIGHTS not in parameters or (rows := points.rows_in(self.points)) is None:
             return sd
         weights = parameters[WEIGHTS]
-        return sd * xp.sqrt(weights[0] if xp is np and weights.ndim > 1 else weights)[..., rows]
+        if xp is not np:
+            return sd * xp.sqrt(weights)[..., indices(rows)]
+        return sd * np.sqrt(weights[0] if weights.ndim > 1 else weights)[..., rows]
 
     def draw(
         self, link: Array, parameters: Parameters, points: Points, rng: np.random.Generator

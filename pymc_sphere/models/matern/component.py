@@ -2,14 +2,14 @@
 
 import math
 from dataclasses import replace
-from functools import cached_property, lru_cache, reduce
-from operator import iadd
+from functools import cached_property, lru_cache
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import pymc as pm
 
+from pymc_sphere._compiled import compiled
 from pymc_sphere.data.observations import Points
 from pymc_sphere.fits.parts import Layout
 from pymc_sphere.models.component import Company
@@ -18,7 +18,8 @@ from pymc_sphere.models.matern.coordinates import UNIT, centre_of, guess, keys_o
 from pymc_sphere.models.matern.correlation import SMOOTHEST, DistanceTable
 from pymc_sphere.models.pairs import Pairs, table_nodes
 from pymc_sphere.models.priors import POSITIVE, Range, Scope, Tensors
-from pymc_sphere.solvers.vecchia_kernels import cubics, look_up
+from pymc_sphere.solvers.regression import Parameters
+from pymc_sphere.solvers.tables import cubics, look_up
 from pymc_sphere.sphere.sites import BEARINGS, Array
 
 _TABLES = WeakKeyDictionary[Pairs, DistanceTable]()
@@ -42,21 +43,31 @@ def _shape(kappa: float) -> Array:
     return cubics(_distances(table_nodes())(1.0, UNIT, kappa))
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=512)
 def _rung(index: int) -> Array:
-    return _shape(SMOOTHEST * math.exp(index * _RUNG))
+    return _shape.__wrapped__(SMOOTHEST * math.exp(index * _RUNG))
 
 
-@lru_cache(maxsize=4)
-def _between_rungs(kappa: float) -> Array:
-    """Interpolate `_shape` by a cubic in log κ, which is many times as fast."""
+@compiled
+def _combine(weights: tuple, tables: tuple) -> Array:
+    (p, q, r, s), (a, b, c, d) = weights, [table.ravel() for table in tables]
+    return (p * a + q * b + r * c + s * d).reshape(tables[0].shape)
+
+
+def _between_rungs(kappa: float, factor: float, *, derivative: bool = False) -> Array:
+    """Interpolate `_shape`, or its derivative, by a cubic in log κ. That is many times as fast."""
     if not kappa > 0:
         return np.nan * _rung(0)
     position = math.log(min(kappa, SMOOTHEST) / SMOOTHEST) / _RUNG
     first = min(math.floor(position) - 1, -3)
     a, b, c, d = (position - first - k for k in range(4))
-    weights = -b * c * d / 6, a * c * d / 2, -a * b * d / 2, a * b * c / 6
-    return reduce(iadd, (weight * _rung(first + k) for k, weight in enumerate(weights)))
+    others = (b, c, d, -6), (a, c, d, 2), (a, b, d, -2), (a, b, c, 6)
+    if derivative:
+        factor *= (kappa < SMOOTHEST) / (kappa * _RUNG)
+    weights = (
+        factor * (x * y + (x + y) * z if derivative else x * y * z) / w for x, y, z, w in others
+    )
+    return _combine(tuple(weights), tuple(_rung(first + k) for k in range(4)))
 
 
 def _table(term: Any, parameters: dict[str, Any], xp: Any) -> Any:
@@ -64,7 +75,7 @@ def _table(term: Any, parameters: dict[str, Any], xp: Any) -> Any:
     if term.kappa != "infer":
         return parameters["sigma"] ** 2 * _shape(float(term.kappa))
     if xp is np:
-        return parameters["sigma"] ** 2 * _between_rungs(float(parameters["kappa"]))
+        return _between_rungs(float(parameters["kappa"]), float(parameters["sigma"] ** 2))
     return cubics(_at(table_nodes(), term, parameters, np.float64(UNIT), xp), xp)
 
 
@@ -117,13 +128,32 @@ class MaternComponent(KernelComponent):
 
     def table(self, parameters: dict[str, Any], xp: Any = np) -> Any:
         """Tabulate the covariance over the distance that `metric` measures."""
-        if not self.term.along:
-            return super().table(parameters, xp)
         return _table(self.term, self.own(parameters), xp)
 
     def metric(self, parameters: dict[str, Any]) -> dict[str, Any]:
         """Return the weights in the squared distance."""
-        return _metric(self.term, self.own(parameters)) if self.term.along else {"": 1.0}
+        return _metric(self.term, self.own(parameters))
+
+    @property
+    def tabled(self) -> bool:
+        """Only κ changes the table's shape."""
+        return self.term.kappa == "infer"
+
+    def pullback(
+        self, parameters: Parameters, by_log_sd: float, by_table: Array, by_logs: dict[Any, float]
+    ) -> Parameters:
+        """Return a gradient in the parameters, in closed form."""
+        own, keys = self.own(parameters), keys_of(self.term.along, self.term.centre)
+        by = {
+            "sigma": by_log_sd / own["sigma"],
+            "length_scale": -2 * by_logs[""] / own["length_scale"],
+        }
+        if keys:
+            by["along_scale"] = np.array([-2 * by_logs[key] for key in keys]) / own["along_scale"]
+        if self.tabled:
+            turn = _between_rungs(float(own["kappa"]), float(own["sigma"] ** 2), derivative=True)
+            by["kappa"] = np.vdot(by_table, turn)
+        return {self.prefix + name: gradient for name, gradient in by.items()}
 
     @property
     def stretch(self) -> dict[str, float]:

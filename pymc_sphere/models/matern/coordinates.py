@@ -11,13 +11,13 @@ from pymc_sphere.data.observations import Points
 from pymc_sphere.inference.gradients import ascend
 from pymc_sphere.models.pairs import table_nodes
 from pymc_sphere.models.profiles import spreads
+from pymc_sphere.solvers.tables import cubics
 from pymc_sphere.solvers.vecchia import VecchiaFactor, noisy
 from pymc_sphere.solvers.vecchia_blocks import ordered_blocks
-from pymc_sphere.solvers.vecchia_kernels import cubics
 from pymc_sphere.sphere.sites import BEARINGS, Array, Sites, extent_of
 
-#: With further coordinates a distance has no bound. It is scaled so that the length scale is this,
-#: and then no correlation is left at 2, where the tables end.
+#: Distances are scaled so that the length scale is this. One table then serves every length scale,
+#: and no correlation is left at 2, where it ends.
 UNIT = 1 / 32
 # The pilot fit takes at most these many sites and neighbours.
 _SITES, _NEIGHBORS = 4000, 20

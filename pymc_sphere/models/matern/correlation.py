@@ -14,6 +14,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from pymc_sphere._compiled import compiled
+from pymc_sphere.models.priors import indices
 from pymc_sphere.sphere.sites import Array
 
 # Sites nearer than this (6 mm on the Earth) are the same site.
@@ -74,9 +75,9 @@ class DistanceTable:
         if xp is np:
             flat = _horner(*powers, self._cell.ravel(), self._offset.ravel())
             return flat.reshape(self._cell.shape)
-        result = 0.0
+        result, cells = 0.0, indices(self._cell)
         for power in reversed(powers):
-            result = result * self._offset + power[self._cell]
+            result = result * self._offset + power[cells]
         return result
 
 

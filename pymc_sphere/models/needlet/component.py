@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
 
 from pymc_sphere import _checks
 from pymc_sphere.data.observations import Points
@@ -25,7 +26,7 @@ from pymc_sphere.models.series.component import SeriesComponent
 from pymc_sphere.solvers.low_rank import Form, Gram, Spread
 from pymc_sphere.solvers.regression import Parameters, Regression, gap_patterns
 from pymc_sphere.sphere.basis import Block, NeedletBasis
-from pymc_sphere.sphere.harmonics import many_syntheses
+from pymc_sphere.sphere.harmonics import Syntheses
 from pymc_sphere.sphere.sites import Array, Sites
 
 
@@ -174,7 +175,24 @@ class NeedletComponent(BasisComponent):
         """Go to the harmonics once."""
         series = np.zeros(((self.basis.lmax + 1) ** 2, len(coefficients)))
         series[self.basis.lmin**2 :] = self.basis.to_harmonics(coefficients).T
-        return partial(many_syntheses, series)
+        return Syntheses(series)
+
+    @property
+    def derivations(self) -> list[tuple[list[str], Callable]]:
+        """`c_raw` and V follow from c, the weights and σ."""
+        return [([self.prefix + name for name in ("c", *self.mixing)], self._derive)]
+
+    def _derive(self, posterior: xr.Dataset) -> dict[str, xr.Variable]:
+        own, level = self.own(dict[Any, Any](posterior.variables)), self.prefix + "level"
+        sigma = own.get("sigma")
+        if "sigma" in self.fixed:
+            sigma = xr.Variable(level, self.fixed["sigma"] * np.ones(len(self.blocks)))
+        if sigma is None or own["c"].sizes.get(self.prefix + self.dim) != self.size:
+            return {}
+        variance = sigma.isel({level: xr.Variable(self.prefix + self.dim, self.level_index)}) ** 2
+        found = {"V": own["V_raw"] * variance} if self.mixing else {}
+        found["c_raw"] = own["c"] / np.sqrt(found.get("V", variance))
+        return {self.prefix + name: values for name, values in found.items()}
 
     def forms(self, points: Points, data: Regression) -> list[Form] | None:
         """Return forms that need no matrix of the harmonics, and work however small τ is."""

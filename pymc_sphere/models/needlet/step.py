@@ -13,7 +13,13 @@ from scipy.special import gammainc, gammaincinv
 
 from pymc_sphere._compiled import compiled
 from pymc_sphere.inference.marginal import Evaluation
-from pymc_sphere.inference.marginal_step import MarginalStep, MarginalSweeper, MarginalSweeperState
+from pymc_sphere.inference.marginal_step import (
+    RECENT,
+    MarginalStep,
+    MarginalSweeper,
+    MarginalSweeperState,
+    autocorrelation,
+)
 from pymc_sphere.inference.overrelaxation import overrelax
 from pymc_sphere.inference.step_base import Swept
 from pymc_sphere.inference.structure import Structure, UnsupportedModelError
@@ -22,8 +28,8 @@ from pymc_sphere.models.series.moves import FieldMoves, collapsed_share
 from pymc_sphere.solvers.regression import Likelihood, Parameters
 from pymc_sphere.sphere.sites import Array
 
-# A chain is judged quick or slow by its largest autocorrelation over this many tuning draws.
-_RECENT, _QUICK, _SLOW = 60, 0.3, 0.55
+# A chain is judged quick or slow by its largest autocorrelation over the recent tuning draws.
+_QUICK, _SLOW = 0.3, 0.55
 _MOST_REFRESHES = 3
 # Below this share of collapsed sweeps, the filter runs in one sweep of three, and not of two.
 _RARE = 0.2
@@ -88,9 +94,13 @@ class NeedletSweeper(MarginalSweeper):
         if self._share < 1:
             self._field_moves = FieldMoves(collapsed)
 
+    def simple(self) -> bool:
+        """Say whether the posterior is near normal, and every sweep moves in the same way."""
+        return self._share == 1 and super().simple()
+
     def collapses(self) -> bool:
         """Say whether this sweep moves the hyperparameters with the field integrated out."""
-        return super().collapses() and (self._share == 1 or self.rng.random() < self._share)
+        return self._share == 1 or self.rng.random() < self._share
 
     def reset_tuning(self) -> None:
         """Forget what was learned."""
@@ -169,11 +179,8 @@ class NeedletSweeper(MarginalSweeper):
     def _learn_refreshes(self, vector: Array) -> None:
         """While the chain is slow, repeat more often the steps that do not pay for a new design."""
         self.recent.append(vector)
-        if len(self.recent) == _RECENT:
-            draws, self.recent = np.array(self.recent), []
-            # Half the mean squared jump, over the variance, is one less the autocorrelation.
-            jumps = np.square(np.diff(draws, axis=0)).mean(axis=0) / 2
-            worst = 1 - np.min(jumps / np.maximum(draws.var(axis=0), 1e-300))
+        if len(self.recent) == RECENT:
+            worst, self.recent = autocorrelation(self.recent), []
             change = int(worst > _SLOW) - int(worst < _QUICK)
             self.refreshes = min(max(self.refreshes + change, 0), _MOST_REFRESHES)
 

@@ -19,7 +19,7 @@ from pymc_sphere.data.observations import Points
 from pymc_sphere.fits.parts import Layout, Simulator
 from pymc_sphere.models.basis import BasisComponent
 from pymc_sphere.models.component import Company
-from pymc_sphere.models.priors import SHARE, Range, Scope, Tensor, Tensors
+from pymc_sphere.models.priors import SHARE, Range, Scope, Tensor, Tensors, indices
 from pymc_sphere.models.series.placed import rows_of
 from pymc_sphere.solvers import timeline
 from pymc_sphere.solvers.low_rank import Gram, Spread, variances
@@ -125,9 +125,9 @@ class SeriesComponent(BasisComponent):
                 "at. Give those times, or use ps.Fit(model, field, idata).predict for any other."
             )
         if len(self.knots) * len(sites) <= self.layer.rank * len(points) / 8:
-            return self.layer.synthesize(coefficients, sites, pt)[step, place]
+            return self.layer.synthesize(coefficients, sites, pt)[indices(step), indices(place)]
         series = self.layer.series(coefficients)
-        return (series[step] * self.layer.matrix(points.sites)).sum(axis=1)
+        return (series[indices(step)] * self.layer.matrix(points.sites)).sum(axis=1)
 
     @cached_property
     def size(self) -> int:

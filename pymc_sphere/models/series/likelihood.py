@@ -106,6 +106,9 @@ class SeriesLikelihood:
         #: Its transpose adds up the entries of the state that share a column of F.
         self.sums = csr_array((np.ones(len(columns)), columns, np.arange(len(columns) + 1)))
         self._rows = StateRows(self, points, None)
+        #: The parameters on which `condensed` depends.
+        self.condensed_by = [part.prefix + "eta" for part in bases]
+        self.condensed_by += family.names * (not family.uniform)
         self._condensed: tuple[bytes, Condensed] | None = None
         self._grams: dict[tuple[int, bytes], Array] = {}
 
@@ -186,7 +189,18 @@ class SeriesLikelihood:
         whitened, noise = np.vstack(factor.forward(data.columns)[0]), factor.tau**2
         total = factor.log_determinant + data.log_determinant + data.surplus * np.log(noise)
         moments = self.data.groups[0].moments(whitened) + data.moments / noise
-        return Solved(len(self.data.values) * total, moments, (factor, data))
+        return Solved(len(self.data.values) * total, moments, (factor, data, whitened))
+
+    def conditionals(self, solved: Solved, mean: Array) -> tuple[Array, Array]:
+        """Return the filter's errors over their sd, and the log of that.
+
+        One last entry has the information of all the data that condensing left over.
+        """
+        factor, data, whitened = solved.factors
+        errors = less_mean(whitened, mean - self.data.rough)
+        logs = np.repeat(factor.log_sds, errors.shape[1])
+        rest = np.sqrt(data.surplus * errors.shape[1]) * np.log(factor.tau)
+        return np.append(errors, 0), np.append(logs, rest)
 
     def to_state(self, innovations: Array) -> Array:
         """Take innovations, with a column for each draw, to u with shape (knot, state, draw)."""
@@ -213,7 +227,7 @@ class SeriesLikelihood:
         self, solved: Solved, parameters: Parameters, mean: Array, rng: np.random.Generator | None
     ) -> dict[str, Array]:
         """Draw each term's standardised innovations, by their name in the model."""
-        (factor, data), variance = solved.factors, variances(self.bases.spreads(parameters))[0]
+        (factor, data, _), variance = solved.factors, variances(self.bases.spreads(parameters))[0]
         columns = [less_mean(own, mean - self.data.rough) for own in data.columns]
         raw = self.innovations(factor, variance, columns, rng).T / np.sqrt(variance)
         pairs = zip(self.bases, self.bases.split(raw), strict=True)
