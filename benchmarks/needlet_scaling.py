@@ -1,6 +1,6 @@
 """How the needlet model's time and memory grow with the sites and the levels.
 
-    python benchmarks/needlet_scaling.py {sites,covariate,level5,map}
+    python benchmarks/needlet_scaling.py {sites,covariate,level5}
 
 Each row is a short, real `fit` of one chain in a fresh process, on a simulated field. The memory is
 that process's peak, with the imports and the simulation.
@@ -9,10 +9,8 @@ that process's peak, with the imports and the simulation.
 import argparse
 import time
 import warnings
-from functools import partial
 
 import numpy as np
-import xarray as xr
 from machine import describe, isolated, table
 
 import pymc_sphere as ps
@@ -89,33 +87,8 @@ def level5():
     sweeps([(20_000, (2, 5), "constant", 20, 15, 2)])
 
 
-def summarise():
-    """Predict from 4,000 draws on a global grid, and again on a few of its rows."""
-    model, field = ps.Needlet((2, 4)), simulate(4000, (2, 4), False)
-    posterior = quiet_fit(model, field, tune=10, draws=10, cores=1).idata.posterior.to_dataset()
-    # Repeated draws cost what different ones would.
-    posterior = posterior.isel(draw=np.arange(1000) % 10).assign_coords(draw=np.arange(1000))
-    fit = ps.Fit(model, field, xr.DataTree.from_dict({"posterior": posterior}))
-    lat, lon = np.linspace(-90, 90, 721), np.arange(1440) / 4
-    summary = partial(fit.predict_summary, lon=lon, grid=True, progressbar=False)
-    began = time.perf_counter()
-    whole = summary(lat=lat)
-    seconds, part = time.perf_counter() - began, summary(lat=lat[::180], chunk_size=37)
-    gap = float(abs(whole.sel(lat=part.lat) - part).max().to_dataarray().max())
-    return whole["mean"].size, seconds, gap
-
-
-def grid():
-    (size, seconds, gap), peak = isolated(summarise)
-    print(
-        f"One BLAS thread.\n\n{size:,} sites from 4,000 draws at levels 2-4 take {seconds:.0f} "
-        f"seconds and **{peak:.2f} GB**, the fit included.\nOn five of the rings, chunks of 37 "
-        f"sites change the result by at most {gap:.0e}."
-    )
-
-
 if __name__ == "__main__":
-    parts = {"sites": sites, "covariate": covariate, "level5": level5, "map": grid}
+    parts = {"sites": sites, "covariate": covariate, "level5": level5}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("part", choices=parts)
     chosen = parts[parser.parse_args().part]

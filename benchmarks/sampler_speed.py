@@ -1,22 +1,27 @@
 """Effective draws a second at 500 sites: the collapsed sampler, nutpie and Fan's Algorithm 1.
 
-    python benchmarks/sampler_speed.py [FILE.csv]
+    python benchmarks/sampler_speed.py [FILE.csv] [--all]
 
 The model is that of Fan's section 4.2 with ν = 3. FILE.csv holds lat, lon and a value, such as his
-own simulated data. Without it, a field is simulated at his parameters.
+own simulated data. Without it, a field is simulated at his parameters. --all adds two slower
+parametrisations for nutpie, and Algorithm 1.
 """
 
 import argparse
+import os
+import tempfile
+import time
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
-from machine import describe, table
+from machine import describe, isolated, table
 from samplers import PARAMETRISATIONS, ess, priors, r_hat, run_fit, run_nutpie, uniform_sites
 
 import pymc_sphere as ps
 
-SITES, ENOUGH = 500, 400
+SITES, ENOUGH, USUAL = 500, 400, {"draws": 1000, "tune": 500, "cores": 1}
 SPLINE = ps.LatitudeSpline(knots=[0])
 MODEL = ps.Needlet(levels=(2, 3), nu=3, profile=SPLINE, mean_degree=None, priors=priors())
 
@@ -28,6 +33,24 @@ def simulate(rng):
     return ps.field(g * frame.synthesize(c, **sites) + 0.1 * rng.standard_normal(SITES), **sites)
 
 
+def finish(run):
+    return run(), time.time()
+
+
+def in_new_process(run):
+    """Count the imports too."""
+    began = time.time()
+    (result, ended), _ = isolated(finish, run)
+    return result._replace(total=ended - began)
+
+
+def cold(run):
+    with tempfile.TemporaryDirectory() as folder:
+        empty = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
+        with patch.dict(os.environ, empty):
+            return in_new_process(run)
+
+
 def measure(run):
     """Return the ESS a second of the parameters and of the field, and a row of the table."""
     parameters = run.parameters()
@@ -36,40 +59,43 @@ def measure(run):
     to_enough = run.total - run.kept + ENOUGH / rates.min()
     cells = [f"{run.kept:.0f}", f"{sizes[0]:,.0f}", f"{ess(parameters, 'tail').min():,.0f}"]
     cells += [f"{r_hat(parameters).max():.3f}", *(f"{rate:.3g}" for rate in rates)]
-    return np.append(rates, 1 / to_enough), [*cells, f"{to_enough:,.0f}", run.work]
+    return np.append(rates, 1 / to_enough), [*cells, f"{to_enough:,.1f}", run.work]
+
+
+def ours(field, **options):
+    return run_fit(MODEL, field, **USUAL | options)
+
+
+def theirs(field, parametrisation):
+    return run_nutpie(MODEL, field, parametrisation, **USUAL)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("file", nargs="?", type=Path)
-    path, rng = parser.parse_args().file, np.random.default_rng(1)
-    field = ps.read(path) if path else simulate(rng)
+    parser.add_argument("--all", action="store_true")
+    options, rng = parser.parse_args(), np.random.default_rng(1)
+    field = ps.read(options.file) if options.file else simulate(rng)
     field = field[rng.choice(field.size, SITES, replace=False)]
-    usual = {"draws": 1000, "tune": 500, "cores": 1}
-    runs = {"Collapsed": partial(run_fit, MODEL, field, **usual)}
-    runs |= {
-        f"nutpie, {name}": partial(run_nutpie, MODEL, field, name, **usual)
-        for name in PARAMETRISATIONS
-    }
-    runs["Algorithm 1"] = partial(
-        run_fit, MODEL, field, draws=8000, tune=1000, cores=1, sampler="gibbs"
-    )
-    speeds, rows = {}, []
-    for name, run in runs.items():
-        speeds[name], cells = measure(run())
-        rows.append([name, *cells])
+    in_new_process(partial(ours, field, draws=2, tune=2))  # Fills the caches.
+    runs = {"Collapsed": in_new_process(partial(ours, field))}
+    for name in PARAMETRISATIONS[: 3 if options.all else 1]:
+        runs[f"nutpie, {name}"] = in_new_process(partial(theirs, field, name))
+    runs["Collapsed, with empty caches"] = cold(partial(ours, field))
+    if options.all:
+        gibbs = partial(ours, field, draws=8000, tune=1000, sampler="gibbs")
+        runs["Algorithm 1"] = in_new_process(gibbs)
+    found = {name: measure(run) for name, run in runs.items()}
 
-    print(f"{describe()}. One core, one BLAS thread. Data: {path.name if path else 'simulated'}.\n")
+    source = options.file.name if options.file else "simulated"
+    print(f"{describe()}. One core, one BLAS thread. Data: {source}.\n")
     header = ["Sampler", "Seconds after tuning", "Bulk ESS", "Tail ESS", "R-hat"]
     rates = ["ESS a second: η, σ, τ", "ESS a second: field", f"Seconds in all to ESS {ENOUGH}"]
+    rows = [[name, *cells] for name, (_, cells) in found.items()]
+    best = np.max([speed for name, (speed, _) in found.items() if "nutpie" in name], axis=0)
+    ratios = [f"{ratio:.1f}" for ratio in found["Collapsed"][0] / best]
+    rows.append(["Times as fast as nutpie", "", "", "", "", *ratios, ""])
     print(table([*header, *rates, "Work a draw"], rows))
-    best = np.max([speeds[f"nutpie, {name}"] for name in PARAMETRISATIONS], axis=0)
-    baselines = {"nutpie's best in each column": best, "Algorithm 1": speeds["Algorithm 1"]}
-    rows = [
-        [name, *(f"{ratio:,.0f}" for ratio in speeds["Collapsed"] / speed)]
-        for name, speed in baselines.items()
-    ]
-    print("\n" + table(["Times as fast as", "η, σ, τ", "Field", f"To ESS {ENOUGH}"], rows))
 
 
 if __name__ == "__main__":

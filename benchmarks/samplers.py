@@ -5,7 +5,6 @@ import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
-import nutpie
 import pymc as pm
 import pytensor.tensor as pt
 from arviz_stats.base import array_stats
@@ -106,6 +105,8 @@ def declare(model, field, parametrisation):
 
 
 def start_nutpie(model, field, parametrisation, **options):
+    import nutpie  # Only its own runs should pay for this.
+
     compiled = nutpie.compile_pymc_model(declare(model, field, parametrisation))
     return nutpie.sample(
         compiled, chains=CHAINS, seed=1, progress_bar=False, blocking=False, **options
