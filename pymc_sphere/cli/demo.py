@@ -15,7 +15,8 @@ from pymc_sphere.cli.console import Console, Result
 from pymc_sphere.cli.options import Options
 
 MONTH, FITTED, HELD_OUT = "1988-01-01", 400, 400
-_DRAWS = 500
+# The draws in each chain of the paper's models. The maps take one draw in so many.
+_DRAWS, _THINNING = 450, 70
 
 
 def _models() -> dict[str, Any]:
@@ -37,14 +38,19 @@ def _split(grid: xr.DataArray, rng: np.random.Generator) -> tuple[xr.DataArray, 
 
 
 def _score_row(fit: Any, held_out: xr.DataArray) -> dict[str, float]:
-    scores = ps.score(fit.predict(lat=held_out.lat, lon=held_out.lon, rng=1), held_out)
+    scores = ps.score(fit, held_out)
     row = {name: float(scores[name]) for name in ("mae", "mspe", "crps")}
     row |= {f"90% {n}": float(scores[n].sel(interval=0.9)) for n in ("coverage", "length")}
     return row | {"largest r_hat": fit.summary()["r_hat"].max()}
 
 
 def _draw_maps(fit: Any, grid: xr.DataArray, path: Path) -> None:
-    maps = fit.predict_summary(lat=grid.lat, lon=grid.lon, noise=False)
+    few = ps.Fit(
+        fit.model,
+        fit.field,
+        fit.state.results.isel(draw=slice(None, None, _THINNING), missing_dims="ignore"),
+    )
+    maps = few.predict_summary(lat=grid.lat, lon=grid.lon, noise=False)
     limit = float(abs(grid).quantile(0.995))
     wind = {"label": "eastward wind anomaly (m/s)", "vmin": -limit, "vmax": limit}
     spread = {"label": "standard deviation (m/s)", "cmap": "YlGnBu"}

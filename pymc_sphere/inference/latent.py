@@ -85,10 +85,15 @@ class LatentMarginal(WithSamplingState):
             if np.abs(step).max() < _SETTLED:
                 break
         self._linearise(starts, link, *self.likelihood.measure(link, parameters)[1:])
+        # Where the steadying changes the density jumps, and with many sites no chain can cross.
+        steadying = max((root.steadying for root in colouring.given.roots), default=0)
+        self.pseudo = self.pseudo._replace(steadying=steadying)
+        # At zero, an error in the approximation's determinant would displace the mode.
+        self._z = np.random.default_rng(0).standard_normal(colouring.size)
         return link
 
     def find_mode(self) -> Array:
-        """Return roughly the parameters' mode under Laplace's approximation."""
+        """Return roughly the parameters' mode, given a typical z."""
         vector, self._z = self.hyperparameters.initial, None
         link = self._newton(vector, self.likelihood.rough)
         for _ in range(_ROUNDS):
@@ -126,4 +131,6 @@ class LatentMarginal(WithSamplingState):
         found = np.array([link, *self.likelihood.measure(link, parameters)[1:]])
         self.sums += (found - self.sums) / min(self.sweeps, 1 + self.sweeps / 2)
         if self.sweeps % _LEARN_EVERY == 0:
+            steadying = self.pseudo.steadying
             self._linearise(colouring.given.means, *self.sums.copy())
+            self.pseudo = self.pseudo._replace(steadying=steadying)

@@ -38,6 +38,8 @@ _FINE = 2.0
 # Beyond this many sites a third scale lies between the two, at this power of their ratio.
 _MIDDLE_SITES, _MIDDLE = 20_000, 0.6
 _NEIGHBORS = 24
+# With more counts than this, κ mixes slowly.
+_FREE_SMOOTHNESS = 5000
 # Up to this extent, which is about 40° in radius, the compass means much the same everywhere.
 _REGIONAL = 0.5
 # A cycle is fitted if no gap between the times' phases is this wide, and it explains this share.
@@ -168,7 +170,8 @@ def choose(field: xr.DataArray, **options: Any) -> tuple[Model, str]:
         model = Model(Matern(along=time), **options)
         return model, f"{opening}, too few for more, chose one stationary Matérn{changing}."
     if family.latent:
-        model = Model(Matern(along=time), **options)
+        free = len(points) <= _FREE_SMOOTHNESS or "kappa" in (options.get("priors") or ())
+        model = Model(Matern(along=time, kappa="infer" if free else 1.5), **options)
         return model, f"{opening} of {family.name} counts, chose one stationary Matérn{changing}."
     regional = extent_of(places) < _REGIONAL and np.ptp(points.sites.lat)
     across = slant(points, data.values, ["lat", *time]) if regional else []

@@ -96,14 +96,14 @@ class LatentLikelihood:
         design = self._matrix(parameters, self.mean_basis)
         prior = self._covariance and self._covariance.root(parameters)
         found = _Conditioned(design, prior, [], [], [])
-        for values, precisions, start in zip(*pseudo, strict=True):
+        for values, precisions, start in zip(*pseudo[:3], strict=True):
             columns, gram = np.column_stack([values, design]), 0.0
             if prior is not None:
                 own, right = (
                     self.by_place @ precisions,
                     self.by_place @ (precisions[:, None] * columns),
                 )
-                found.roots.append(prior.given(own))
+                found.roots.append(prior.given(own, pseudo.steadying))
                 found.means.append(conditional_means(prior, found.roots[-1], own, right, start))
                 # In this form, the error of the means counts only by its square.
                 gram = (white := prior.apply(found.means[-1])).T @ white

@@ -27,6 +27,8 @@ _COMPENSATIONS, _PROBES, _STIFFEST = (0.0, 0.2, 1.0), 4, 8
 class DenseTriangle:
     """The inverse of a lower triangle, or unless `inverted` its transpose."""
 
+    steadying = 0
+
     def __init__(self, lower: Array, *, inverted: bool) -> None:
         self._lower, self._inverted = np.asfortranarray(np.tril(lower)), inverted
         self.log_determinant = linalg.log_determinant(lower) / (-2 if inverted else 2)
@@ -43,7 +45,7 @@ class DenseTriangle:
             return (self._lower.T if transposed else self._lower) @ columns
         return linalg.whiten(self._lower, columns, transposed=not transposed)
 
-    def given(self, precisions: Array) -> "DenseTriangle":
+    def given(self, precisions: Array, steadying: int = 0) -> "DenseTriangle":
         """Return V."""
         total = linalg.inverse(self._lower)
         total.flat[:: len(total) + 1] += precisions
@@ -52,6 +54,9 @@ class DenseTriangle:
 
 class SparseTriangle:
     """Vecchia's W, or a matrix with its pattern."""
+
+    #: For a V, the compensation that should serve all the parameters nearby.
+    steadying = 0
 
     def __init__(self, matrix: csr_array, blocks: Blocks, links: list[Index]) -> None:
         """`links` is a list, perhaps still empty, that all triangles of these blocks share."""
@@ -66,18 +71,21 @@ class SparseTriangle:
         """Undo `apply`."""
         return triangular.solve(self._matrix, columns, transposed=transposed)
 
-    def given(self, precisions: Array) -> "SparseTriangle":
-        """Return V."""
+    def given(self, precisions: Array, steadying: int = 0) -> "SparseTriangle":
+        """Return V, with the least compensation from this one on that makes it stable."""
         matrix = self._matrix
         if not self._links:
             self._links.append(_links(self._blocks, matrix.indices, matrix.indptr))
         last = matrix.indptr[1:] - 1
-        for share in _COMPENSATIONS:
+        for step, share in list(enumerate(_COMPENSATIONS))[steadying:]:
             entries = np.zeros(matrix.nnz + 1)
             entries[last] = precisions[matrix.indices[last]]
             _eliminate(self._blocks, matrix.data, matrix.indptr, self._links[0], entries, share)
             own = csr_array((entries[:-1], matrix.indices, matrix.indptr), matrix.shape)
-            if _suits(self, found := SparseTriangle(own, self._blocks, self._links), precisions):
+            found = SparseTriangle(own, self._blocks, self._links)
+            stiffness = _stiffness(self, found, precisions)
+            found.steadying = min(step + (not stiffness < _STIFFEST / 2), len(_COMPENSATIONS) - 1)
+            if stiffness < _STIFFEST:
                 break
         return found
 
@@ -86,15 +94,15 @@ def _precision(prior: Any, precisions: Array, columns: Array) -> Array:
     return prior.apply(prior.apply(columns), transposed=True) + precisions[:, None] * columns
 
 
-def _suits(prior: Any, posterior: Any, precisions: Array) -> bool:
-    """Say, by power iteration, whether V leaves no direction far narrower than a normal's."""
+def _stiffness(prior: Any, posterior: Any, precisions: Array) -> float:
+    """Find, by power iteration, the precision of the narrowest direction that V leaves."""
     probe, size = np.sin(np.arange(1.0, len(precisions) + 1) ** 2)[:, None], 0.0
     with np.errstate(all="ignore"):
         for _ in range(_PROBES):
             field = posterior.solve(probe / np.linalg.norm(probe))
             probe = posterior.solve(_precision(prior, precisions, field), transposed=True)
             size = float(np.linalg.norm(probe))
-    return size < _STIFFEST
+    return size
 
 
 @compiled
@@ -150,10 +158,12 @@ def _eliminate(
             for b in range(a + 1):
                 link = links[first + a * (a + 1) // 2 + b]
                 entries[link] += front[a, b]
-                if share and link == len(entries) - 1 and min(front[a, a], front[b, b]) > 0:
-                    extra, ratio = share * abs(front[a, b]), np.sqrt(front[a, a] / front[b, b])
-                    entries[links[first + a * (a + 3) // 2]] += extra * ratio
-                    entries[links[first + b * (b + 3) // 2]] += extra / ratio
+                if share and link == len(entries) - 1:
+                    # This is bounded and continuous, even where rounding has left no variance.
+                    one, other = max(front[a, a], 0.0), max(front[b, b], 0.0)
+                    extra = share * min(abs(front[a, b]) / (np.sqrt(one * other) + 1e-300), 1.0)
+                    entries[links[first + a * (a + 3) // 2]] += extra * one
+                    entries[links[first + b * (b + 3) // 2]] += extra * other
 
 
 def conditional_means(

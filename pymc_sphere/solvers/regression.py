@@ -42,6 +42,8 @@ class PseudoData(NamedTuple):
     precisions: Array
     #: For each replicate, where the search for the field's mean starts.
     starts: list[Array | None]
+    #: The least of the steps by which an incomplete factor is steadied.
+    steadying: int = 0
 
 
 @dataclass(frozen=True, eq=False)

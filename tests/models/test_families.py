@@ -12,6 +12,7 @@ from pymc_sphere.cli.flags import FAMILIES as FLAGGED
 from pymc_sphere.fits.mixtures import Mixture
 from pymc_sphere.fits.parts import bind
 from pymc_sphere.inference.structure import Structure
+from pymc_sphere.models.automatic import choose
 from pymc_sphere.models.families.choice import FAMILIES
 from pymc_sphere.solvers.regression import WEIGHTS
 from pymc_sphere.sphere.sites import Sites
@@ -347,3 +348,11 @@ def test_a_left_out_count_has_its_own_field_integrated_out(family):
         masses = scipy_count(family, links, field["size"].values[k], shape).pmf(field.values[k])
         expected = np.log(integrate.trapezoid(masses * stats.norm.pdf(scores), scores))
         assert fit.idata["log_likelihood"]["y"][0, -1, k] == pytest.approx(expected, abs=1e-4)
+
+
+def test_many_counts_get_a_fixed_smoothness():
+    rng = np.random.default_rng(1)
+    lat, lon = rng.uniform(-60, 60, (2, 5001))
+    field = ps.field(rng.poisson(2, 5001), lat=lat, lon=lon)
+    models = (choose(x, family="poisson")[0] for x in (field, field[1:]))
+    assert [model.terms[0].kappa for model in models] == [1.5, "infer"]
