@@ -29,6 +29,7 @@ lint: $(VENV)/dev.installed
 # Rewrites the figures in docs/performance.md. DATA=folder holds other people's data, and
 # ONLY=word picks the benchmarks whose command has that word.
 bench: $(VENV)/dev.installed
+	$(BIN)/python -m pip install --quiet --editable '.[bench]'
 	$(BIN)/python benchmarks/update_page.py $(if $(DATA),--data "$(DATA)") $(ONLY)
 
 $(BIN)/python:

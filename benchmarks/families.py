@@ -118,7 +118,7 @@ def counts(folder):
 
 
 def speed(folder):
-    """One chain each, on one pm.Model. The times include tuning, and leave out compiling."""
+    """One default chain each, on one pm.Model. The times count tuning, but not compiling."""
     _, rows, covariates = list(surveys(folder))[1]
     model = ps.Model(ps.Matern(kappa=1.5), family="binomial", covariates=covariates)
     declared, lines = model.build(field_of(rows.drop(columns="time"), *covariates)), []
@@ -127,15 +127,15 @@ def speed(folder):
     start = time.perf_counter()
     step = ps.MarginalStep(model=declared)
     for label, spent, options in (
-        ("`MarginalStep`", time.perf_counter() - start, {"step": step, "draws": 1000}),
-        ("nutpie", 0, {"nuts_sampler": "nutpie", "draws": 300}),
+        ("`MarginalStep`", time.perf_counter() - start, {"step": step}),
+        ("nutpie", 0, {"nuts_sampler": "nutpie"}),
     ):
-        idata = pm.sample(tune=200, compute_convergence_checks=False, **common, **options)
+        idata = pm.sample(1000, tune=1000, compute_convergence_checks=False, **common, **options)
         seconds = spent + idata["posterior"].attrs["sampling_time"]
         ess = arviz_stats.summary(idata, var_names=names)["ess_bulk"].min()
         figures = [f"{seconds:.0f}", f"{ess:.0f}", f"{ess / seconds:.2f}"]
-        lines.append(progress([label, options["draws"], *figures]))
-    return table(["Sampler", "Draws", "Seconds", "Least ESS", "A second"], lines)
+        lines.append(progress([label, *figures]))
+    return table(["Sampler", "Seconds", "Least ESS", "A second"], lines)
 
 
 def large(sites=20_000):

@@ -231,6 +231,20 @@ def test_ranks_under_joint_trajectories_are_uniform():
     assert joint_p_value(150) > 0.01
 
 
+@pytest.mark.slow
+def test_ranks_of_a_matern_in_time_are_uniform():
+    rng, priors = np.random.default_rng(1), {k: PRIORS[k] for k in ("sigma", "tau", "beta")}
+    lat, lon, time = rng.uniform(0, 60, (3, 30))
+    field = ps.field(rng.normal(size=30), lat=lat, lon=lon, time=time)
+    pm_model = ps.Matern(kappa=1.5, along=["time"], neighbors=5, priors=priors).build(field)
+    variables = [pm_model[k] for k in ("beta", "along_scale", "sigma", "length_scale", "tau")]
+
+    def statistics(y, beta, along, *scalars):
+        return [*beta, *along, *scalars]
+
+    assert ranks_p_value(pm_model, ps.MarginalStep, variables, statistics, 150) > 0.01
+
+
 def family_p_value(family, kind, simulations):
     kernel = {"sigma": PRIORS["sigma"], "length_scale": pm.LogNormal.dist(-0.7, 0.4)}
     term = {
