@@ -19,7 +19,6 @@ CASES = {
     "Global, near 1e5": (GLOBE, 800, 1e5, 200),
     "Global, near 1e-9": (GLOBE, 800, 1e-9, 1e-10),
     "North America": (NORTH_AMERICA, 400, 0, 1),
-    "Global": (GLOBE, 8000, 0, 1),
 }
 
 

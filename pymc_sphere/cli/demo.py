@@ -16,7 +16,7 @@ from pymc_sphere.cli.options import Options
 
 MONTH, FITTED, HELD_OUT = "1988-01-01", 400, 400
 # The draws in each chain of the paper's models. The maps take one draw in so many.
-_DRAWS, _THINNING = 450, 70
+_DRAWS, _THINNING = 500, 70
 
 
 def _models() -> dict[str, Any]:
