@@ -66,10 +66,11 @@ class LatentMarginal(WithSamplingState):
         """Evaluate the log density."""
         return self.posterior(vector).log_density
 
-    def _linearise(self, starts: list, link: Array, slopes: Array, bends: Array) -> None:
-        self.pseudo = PseudoData(
-            link + slopes / np.maximum(bends, 1e-12), bends, starts or [None] * len(link)
-        )
+    def _linearise(
+        self, starts: list, link: Array, slopes: Array, bends: Array, *, steadying: int = 0
+    ) -> None:
+        values = link + slopes / np.maximum(bends, 1e-12)
+        self.pseudo = PseudoData(values, bends, starts or [None] * len(link), steadying)
 
     def _newton(self, vector: Array, link: Array) -> Array:
         """Find the field's mode, and take the pseudo-data there."""
@@ -84,10 +85,10 @@ class LatentMarginal(WithSamplingState):
             link = link + np.clip(step, -_LONGEST, _LONGEST)
             if np.abs(step).max() < _SETTLED:
                 break
-        self._linearise(starts, link, *self.likelihood.measure(link, parameters)[1:])
         # Where the steadying changes the density jumps, and with many sites no chain can cross.
         steadying = max((root.steadying for root in colouring.given.roots), default=0)
-        self.pseudo = self.pseudo._replace(steadying=steadying)
+        _, slopes, bends = self.likelihood.measure(link, parameters)
+        self._linearise(starts, link, slopes, bends, steadying=steadying)
         # At zero, an error in the approximation's determinant would displace the mode.
         self._z = np.random.default_rng(0).standard_normal(colouring.size)
         return link
@@ -132,5 +133,4 @@ class LatentMarginal(WithSamplingState):
         self.sums += (found - self.sums) / min(self.sweeps, 1 + self.sweeps / 2)
         if self.sweeps % _LEARN_EVERY == 0:
             steadying = self.pseudo.steadying
-            self._linearise(colouring.given.means, *self.sums.copy())
-            self.pseudo = self.pseudo._replace(steadying=steadying)
+            self._linearise(colouring.given.means, *self.sums.copy(), steadying=steadying)
