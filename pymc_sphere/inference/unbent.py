@@ -4,6 +4,7 @@ Other parameters trade off against the noise's variance along a line, which its 
 a corner. So above its value at the mode, the coordinate is linear in the variance.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from pymc_sphere.solvers.regression import Parameters
 from pymc_sphere.sphere.sites import Array
 
 # The softplus is 1 at the first, where the second gives half its logarithm a slope of 1.
-_CORNER, _STRETCH = np.log(np.e - 1), 2 * np.e / (np.e - 1)
+_CORNER, _STRETCH = math.log(math.e - 1), 2 * math.e / (math.e - 1)
 
 
 class Unbent:
