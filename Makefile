@@ -5,7 +5,7 @@ VENV := $(VENV)
 BIN := $(VENV)/bin
 LOWEST ?= .venv-lowest
 
-.PHONY: demo test test-slow test-lowest lint bench
+.PHONY: demo test test-slow test-lowest lint docs bench
 
 demo: $(VENV)/core.installed
 	$(BIN)/pymc-sphere demo
@@ -26,7 +26,12 @@ lint: $(VENV)/dev.installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-# Rewrites the figures in docs/performance.md. DATA=folder holds other people's data, and
+# Tests the manual's examples, and builds it in site/. PYMC_SPHERE_SMALL=1 shrinks the lessons.
+docs: $(VENV)/docs.installed
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m snippets tests/test_docs.py
+	$(BIN)/mkdocs build
+
+# Rewrites the figures in docs/methods/performance.md. DATA=folder holds other people's data, and
 # ONLY=word picks the benchmarks whose command has that word.
 bench: $(VENV)/dev.installed
 	$(BIN)/python -m pip install --quiet --editable '.[bench]'
@@ -43,6 +48,10 @@ $(VENV)/core.installed: pyproject.toml | $(BIN)/python
 
 $(VENV)/dev.installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	touch $@
+
+$(VENV)/docs.installed: $(VENV)/dev.installed
+	$(BIN)/python -m pip install --quiet --editable '.[docs]'
 	touch $@
 
 $(LOWEST)/lowest.installed: pyproject.toml

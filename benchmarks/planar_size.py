@@ -1,17 +1,18 @@
-"""How often each planar test, with its default settings, rejects at the 5% level.
+"""How often each planar test rejects at the 5% level: by simulation, and as published.
 
-Usage: python benchmarks/planar_size.py [--runs 400] [TEST ...]
+Usage: python benchmarks/planar_size.py [--runs 500] [--seed 1] [TEST ...]
 
 Fields are Gaussian. Distances are in mean spacings, and a range is where the correlation falls to
-0.05. The anisotropic field's range is twice as long at 30° from the x axis as across that.
+0.05. The anisotropic field's range is twice as long at 30° from the x axis as across that. It gets
+a fifth of the runs. Each p-value is from 99 simulations.
 """
 
 import argparse
 import warnings
+import zlib
 from functools import partial
 
 import numpy as np
-import pandas as pd
 from scipy.spatial.distance import cdist
 
 import pymc_sphere as ps
@@ -93,29 +94,39 @@ def fields(design, correlation, ratio, runs, rng):
         yield factor @ rng.standard_normal(len(points)), sites
 
 
-def rates(name, design, runs):
-    """Return the percentage rejected by `pvalue`, and in brackets by Guan's `pvalue_chi2`."""
-    rng, test = np.random.default_rng(1), getattr(ps.isotropy, name)
+def decisions(test, values, sites, rng):
+    """Return whether simulation rejects, and whether the published test does."""
+    result = test(values, **sites, null="simulation", n_simulations=99, rng=rng)
+    published = result.pvalue_chi2 if test is ps.isotropy.maity else test(values, **sites).pvalue
+    return result.pvalue <= 0.05, published < 0.05
+
+
+def rates(name, design, runs, rng):
+    test, found = getattr(ps.isotropy, name), {}
     if name == "randomness_test":
-        rejected = [test(**design(rng)[0]).pvalue < 0.05 for _ in range(runs)]
-        return {"rejected": f"{100 * np.mean(rejected):.1f}"}
-    options, row = {"rng": rng} if name == "maity" else {}, {}
+        return [f"{100 * np.mean([test(**design(rng)[0]).pvalue < 0.05 for _ in range(runs)]):.1f}"]
     for label, model in FIELDS.items():
-        results = (test(z, **sites, **options) for z, sites in fields(design, *model, runs, rng))
-        pvalues = [(r.pvalue, getattr(r, "pvalue_chi2", 1)) for r in results]
-        main, chi2 = 100 * np.mean(np.less(pvalues, 0.05), axis=0)
-        row[label] = f"{main:.1f} ({chi2:.1f})" if name.startswith("guan") else f"{main:.1f}"
-    return row
+        draws = fields(design, *model, runs // 5 if label == "anisotropic" else runs, rng)
+        found[label] = 100 * np.mean([decisions(test, *draw, rng) for draw in draws], axis=0)
+    *sizes, power = found.values()
+    return ["{:.1f} ({:.1f})".format(*x) for x in (*sizes, np.mean(sizes, axis=0), power)]
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("tests", nargs="*", default=list(STUDIES), help=", ".join(STUDIES))
-    parser.add_argument("--runs", type=int, default=400, help="maity, the slowest, does a fifth")
-    arguments = parser.parse_args()
+    parser.add_argument("--runs", type=int, default=500)
+    parser.add_argument("--seed", type=int, default=1)
+    asked = parser.parse_args()
     warnings.filterwarnings("ignore", ".*cells are holes")
-    for name in arguments.tests:
-        runs = max(arguments.runs // 5, 1) if name == "maity" else arguments.runs
-        print(f"\n{name}: {runs} runs, standard error {100 * np.sqrt(0.0475 / runs):.1f} at 5%")
-        table = {label: rates(name, design, runs) for label, design in STUDIES[name].items()}
-        print(pd.DataFrame(table).T.to_string(), flush=True)
+    for name in asked.tests:
+        for label, design in STUDIES[name].items():
+            rng = np.random.default_rng([asked.seed, zlib.crc32(f"{name} {label}".encode())])
+            print(
+                f"| `{name}`",
+                label,
+                *rates(name, design, asked.runs, rng),
+                sep=" | ",
+                end=" |\n",
+                flush=True,
+            )

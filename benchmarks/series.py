@@ -1,6 +1,6 @@
 """Needlets with a memory, on the bundled winds.
 
-Usage: python benchmarks/series.py fit [DRAWS TUNE] | forecast | scaling
+Usage: python benchmarks/series.py fit [DRAWS TUNE] | forecast [plain | profile] | scaling
 """
 
 import logging
@@ -56,31 +56,36 @@ def fit(draws=1000, tune=500):
     return table(header, [[draws, tune, *figures, f"{peak[0]:.1f}", f"{size:.0f}"]])
 
 
-def forecast():
+def one_month_ahead(model, field):
+    posterior = model.fit(field[:-HELD], draws=60, tune=60, **SHORT).idata["posterior"]
+    names = "sigma", "rho", "tau", "beta"
+    fixed = (model.priors or {}) | {
+        k: posterior[k].mean(["chain", "draw"]).values.tolist() for k in names
+    }
+    maps = [
+        replace(model, priors=fixed)
+        .fit(field[month - WINDOW : month], draws=10, tune=10, **SHORT)
+        .predict_summary(
+            lat=field.lat, lon=field.lon, time=field.time[month], quantiles=[0.5], **QUIET
+        )
+        for month in range(len(field) - HELD, len(field))
+    ]
+    return [x["mean"] for x in maps], [x["sd"] ** 2 for x in maps]
+
+
+def forecast(*names):
     """The climatology and every parameter come from the first nine years alone."""
     winds = ps.data.winds().isel(lat=slice(1, -1))
     years = winds.values.reshape(-1, 12, *winds.shape[1:])
     field = winds.copy(data=(years - years[: -HELD // 12].mean(axis=0)).reshape(winds.shape))
     past, truth = field.values[:-HELD], field.values[-HELD:]
-    posterior = MODEL.fit(field[:-HELD], draws=60, tune=60, **SHORT).idata["posterior"]
-    fixed = {
-        k: posterior[k].mean(["chain", "draw"]).values.tolist()
-        for k in ("sigma", "rho", "tau", "beta")
-    }
-    maps = [
-        replace(MODEL, priors=fixed)
-        .fit(field[month - WINDOW : month], draws=10, tune=10, **SHORT)
-        .predict_summary(
-            lat=field.lat, lon=field.lon, time=field.time[month], quantiles=[0.5], **QUIET
-        )
-        for month in range(len(past), len(field))
-    ]
+    # Sampling η would condense every month's data anew for each proposal.
+    twin = ps.GaussianNeedlet(MODEL.levels, profile=ps.LatitudeSpline(knots=[-45, 0, 45]))
+    eta = twin.fit_mle(field[:-HELD], **QUIET).estimates["eta"].values.tolist()
+    models = {"plain": MODEL, "profile": replace(MODEL, profile=twin.profile, priors={"eta": eta})}
     steps, before = np.diff(past, axis=0), field.values[-HELD - 1 : -1]
     forecasts = {
-        "`Needlet(levels=(2, 3), time=AR1())`": (
-            [x["mean"] for x in maps],
-            [x["sd"] ** 2 for x in maps],
-        ),
+        **{f"Needlets, {k}": one_month_ahead(models[k], field) for k in names or models},
         "Climatology, with one variance": (0, past.var()),
         "Climatology, with each site's variance": (0, past.var(axis=0)),
         "Persistence, with each site's variance": (before, np.mean(steps**2, axis=0)),

@@ -1,4 +1,4 @@
-"""What the spherical studies share: both tests' decisions at the 5% level, and a pool to run on."""
+"""What the spherical studies share: the tests' decisions at the 5% level, and a pool to run on."""
 
 import os
 from concurrent.futures import ProcessPoolExecutor
@@ -9,24 +9,19 @@ import numpy as np
 
 import pymc_sphere as ps
 from pymc_sphere._executors import map_tasks
-from pymc_sphere.isotropy.spherical.rotation_null import Rotations
-from pymc_sphere.isotropy.spherical.statistics import rotation_statistic, tracy_widom_statistic
+from pymc_sphere.isotropy.spherical.statistics import tracy_widom_statistic
 
 CRITICAL = ps.isotropy.tracy_widom.isf(0.05)
 
 
-def rejects(series, regression, rotations, rng):
-    """Return the Tracy-Widom and the rotation test's decisions, as sphere_test would make them.
+def exceeds(statistic, copies, count, rng):
+    """Decide as sphere_test would, but stop as soon as enough copies settle the decision."""
+    null, enough = (copies.statistic(rng) for _ in range(count)), (count + 1) // 20
+    return len(list(islice((value for value in null if value >= statistic), enough))) < enough
 
-    The rotations stop as soon as enough have exceeded the statistic to settle the decision.
-    """
-    innovations = regression.fit(series)[0]
-    published = tracy_widom_statistic(innovations, regression.dof, rng) > CRITICAL
-    statistic, enough = rotation_statistic(innovations), (rotations + 1) // 20
-    copies = Rotations.fitted(series, regression, rng)
-    null = (copies.statistic(rng) for _ in range(rotations))
-    exceeding = islice((value for value in null if value >= statistic), enough)
-    return published, len(list(exceeding)) < enough
+
+def published(innovations, regression, rng):
+    return tracy_widom_statistic(innovations, regression.dof, rng) > CRITICAL
 
 
 def _call(function, arguments):

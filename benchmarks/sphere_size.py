@@ -1,103 +1,177 @@
-"""How often the spherical tests reject, at their defaults and under M3.
+"""How often the spherical tests reject at the 5% level.
 
-    python benchmarks/sphere_size.py [RUNS]
+Usage: python benchmarks/sphere_size.py [--runs 500] [--seed 1] [--models M1 ...] [SITES/FIELD ...]
 
-Each run draws fields on a 37 x 72 grid and takes them through the whole test, with 199 rotations.
+Fields are drawn on a 37 x 72 grid, or at the stations, and tested with 99 copies. An alternative
+gets a tenth of the runs. Patterns such as 'grid/*' or '*/needlets' pick the rows.
 """
 
-import sys
-import warnings
-from functools import cache
+import argparse
+import time
+import zlib
+from fnmatch import fnmatch
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
-from sphere_decisions import rejects, run_all
+import xarray as xr
+from scipy.signal import lfilter
+from sphere_decisions import exceeds, published
 
 import pymc_sphere as ps
-from pymc_sphere.isotropy.spherical.procedure import Procedure
-from pymc_sphere.sphere.harmonics import degrees_and_orders, grid_synthesis, legendre_table
+from pymc_sphere._threads import one_thread
+from pymc_sphere.data.lazy import Replicates
+from pymc_sphere.isotropy.spherical.choice import prepare
+from pymc_sphere.simulate.harmonic_fields import is_land
+from pymc_sphere.sphere.harmonics import (
+    degrees_and_orders,
+    grid_synthesis,
+    harmonic_matrix,
+    legendre_table,
+)
+from pymc_sphere.sphere.sites import Sites
 
 LAT, LON = np.linspace(-90, 90, 37), np.arange(72) * 5.0
-ROUGH = {"lat": LAT, "n_lon": len(LON), "nu": 0.5, "lmax": 100}
-TIMES = 120
+GRID, TIMES, COPIES, LMAX = Sites.on_grid(LAT, LON), 120, 99, 50
+DEGREE, ORDER = degrees_and_orders(LMAX)
+# The Legendre-Matérn spectrum with ν = 1/2.
+ROUGH = np.sqrt(4 * np.pi / (2 * DEGREE + 1) / (1 + DEGREE**2))
+SAHOO = np.append(0.99, 0.9 / np.sqrt(np.arange(1, LMAX + 1)))
 
 
 @cache
-def needlets():
-    lat, lon = np.meshgrid(LAT, LON, indexing="ij")
-    return ps.sphere.NeedletFrame((2, 3)).evaluate(lat=lat.ravel(), lon=lon.ravel())
+def stations(network):
+    """Put 500 stations in 40 clusters on land, each with an sd of 7°."""
+    rng, land = np.random.default_rng(network), is_land(LAT, LON).ravel()
+    area = land * np.cos(np.radians(GRID.lat))
+    centres = GRID.vectors[rng.choice(len(GRID), 40, p=area / area.sum())]
+    return Sites.from_vectors(rng.choice(centres, 500) + np.radians(7) * rng.normal(size=(500, 3)))
 
 
-def on_grid(values):
-    return ps.field(values.reshape(-1, len(LAT), len(LON)), lat=LAT, lon=LON)
+harmonics = cache(partial(harmonic_matrix, lmax=LMAX))
+legendre = cache(lambda: legendre_table(LAT, LMAX))
 
 
-def gaussian(rng):
-    return ps.simulate.legendre_matern(**ROUGH, size=TIMES, rng=rng)
+@cache
+def frame(sites):
+    return ps.sphere.NeedletFrame((2, 3)).evaluate(lat=sites.lat, lon=sites.lon)
 
 
-def heavy_tailed(rng):
-    return on_grid(rng.standard_t(2.5, (TIMES, needlets().shape[1])) @ needlets().T)
+def summed(coefficients, sites):
+    if sites is GRID:
+        return grid_synthesis(coefficients, legendre(), LON).reshape(-1, len(GRID))
+    return (harmonics(sites) @ coefficients).T
 
 
-def seasonal(rng, times=TIMES, ar="sahoo"):
-    field = ps.simulate.legendre_matern(**ROUGH, size=times, ar=ar, rng=rng)
-    field["time"] = pd.date_range("2000-01", periods=times, freq="MS")
-    phase = 2 * np.pi * field.time.dt.month / 12 + np.radians(field.lon) / 4
-    return field + 288 - 40 * (field.lat / 90) ** 2 + field.lat / 5 * np.cos(phase)
+def gaussian(sites, times, rng, sd=ROUGH):
+    return summed(sd[:, None] * rng.standard_normal((len(sd), times)), sites)
 
 
-def short_and_persistent(rng):
-    return seasonal(rng, times=36, ar=0.8)
+def needlets(sites, times, rng):
+    return rng.standard_t(2.5, (times, frame(sites).shape[1])) @ frame(sites).T
 
 
-def monthly_anomalies(rng):
-    by_month = seasonal(rng).groupby("time.month")
-    return by_month - by_month.mean()
+def uneven(sites, times, rng):
+    """The null of M3 alone: the sd doubles over land, and trebles from south to north."""
+    sd = (1 + is_land(LAT, LON).ravel()) * (2 + np.sin(np.radians(sites.lat)))
+    return sd * needlets(sites, times, rng)
 
 
-def variance_by_order(rng):
-    degree, order = degrees_and_orders(10)
-    sd = np.exp(0.3 * rng.standard_normal(21))[order + 10] / (1 + degree) ** 1.5
-    coefficients = sd[:, None] * rng.standard_normal((len(sd), TIMES))
-    return on_grid(grid_synthesis(coefficients, legendre_table(LAT, 10), LON))
+def seasonal(sites, times, rng, memory=SAHOO):
+    series = ROUGH[:, None] * rng.standard_normal((len(ROUGH), times))
+    for degree, rho in enumerate(memory):
+        rows = series[degree**2 : (degree + 1) ** 2]
+        rows[:, 0] /= np.sqrt(1 - rho**2)
+        rows[:] = lfilter([1], [1, -rho], rows)
+    phase = 2 * np.pi * np.arange(times)[:, None] / 12 + np.radians(sites.lon) / 4
+    return summed(series, sites) + 288 - 40 * (sites.lat / 90) ** 2 + sites.lat / 5 * np.cos(phase)
 
 
-def white_noise(rng):
-    return on_grid(rng.standard_normal((TIMES, len(LAT), len(LON))))
+def short(sites, times, rng):
+    return seasonal(sites, 36, rng, np.full(LMAX + 1, 0.8))
 
 
-# Each case, and the share of the runs that it gets.
-CASES = {
-    gaussian: 1,
-    heavy_tailed: 1,
-    seasonal: 1,
-    short_and_persistent: 0.5,
-    monthly_anomalies: 0.5,
-    variance_by_order: 0.1,
-    white_noise: 0.2,
-}
+def anomalies(sites, times, rng):
+    years = seasonal(sites, times, rng).reshape(-1, 12, len(sites))
+    return (years - years.mean(axis=0)).reshape(times, -1)
 
 
-def study(draw, runs, rng):
-    decisions = []
-    for _ in range(runs):
-        field, row = draw(rng), []
-        for model, period in (None, None), ("M3", 12):
-            options = {"lmin": 0, "lmax": None, "ar_order": 1, "period": period, "harmonics": None}
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Site-to-site noise")
-                anomalies = Procedure.of(field, **options).anomalies(model)
-            row += rejects(anomalies.series, anomalies.regression, 199, rng)
-        decisions.append(row)
-    return 100 * np.mean(decisions, axis=0)
+def white(sites, times, rng):
+    return rng.standard_normal((times, len(sites)))
+
+
+def by_order(sites, times, rng):
+    sd = np.exp(0.3 * rng.standard_normal(2 * LMAX + 1))[ORDER + LMAX] / (1 + DEGREE) ** 1.5
+    return gaussian(sites, times, rng, sd * (DEGREE <= 10))
+
+
+def by_place(sites, times, rng):
+    """The sd at one pole is twice that at the other, along a random axis."""
+    axis = Sites.from_vectors(rng.normal(size=(1, 3))).vectors[0]
+    return gaussian(sites, times, rng) * 2 ** (sites.vectors @ axis / 2)
+
+
+def stretched(sites, times, rng):
+    """At the equator, features are about 1.5 times as long east-west as north-south."""
+    effective = np.sqrt(DEGREE**2 + 1.25 * ORDER**2)
+    return gaussian(sites, times, rng, (1 + effective**2) ** -0.75)
+
+
+NULLS = gaussian, needlets, seasonal, anomalies, short, white, uneven
+ALTERNATIVES = by_order, by_place, stretched
+ROWS = [("grid", draw) for draw in (*NULLS, *ALTERNATIVES)] + [
+    (design, draw)
+    for design in ("ocean", "gaps", "stations", "single")
+    for draw in (*NULLS[:2], *ALTERNATIVES[design == "single" :])
+]
+
+
+def field_of(design, draw, run, rng):
+    sites = stations(run // 25) if design == "stations" else GRID
+    values = draw(sites, 1 if design == "single" else TIMES, rng)
+    if design == "ocean":
+        values[:, is_land(LAT, LON).ravel()] = np.nan
+    if design == "gaps":
+        values[rng.random(values.shape) < 0.2] = np.nan
+    dates = pd.date_range("2000-01", periods=len(values), freq="MS")
+    if design == "stations":
+        return ps.field(values, lat=sites.lat, lon=sites.lon, time=dates)
+    coords = {"time": dates, "lat": LAT, "lon": LON}
+    return xr.DataArray(values.reshape(-1, len(LAT), len(LON)), coords)
+
+
+def decisions(field, models, rng):
+    """Yield whether the default test rejects under each model, and the published one."""
+    if len(field) == 1:
+        result = ps.isotropy.sphere_test(field, n_resamples=COPIES, rng=rng, progressbar=False)
+        yield "one field", result.pvalue <= 0.05
+        return
+    options = {"lmin": 0, "lmax": None, "ar_order": 1, "period": None, "harmonics": None}
+    procedure, each = prepare(Replicates.of(field), models, method="rotation", null=None, **options)
+    for found in each:
+        innovations = found.regression.fit(found.series)[0]
+        yield found.model, exceeds(found.statistic(innovations), found.copies(rng), COPIES, rng)
+        if procedure.null == "rotation":
+            yield f"Tracy-Widom, {found.model}", published(innovations, found.regression, rng)
 
 
 if __name__ == "__main__":
-    runs = int(sys.argv[1]) if len(sys.argv) > 1 else 1000
-    tasks = [(draw, max(1, round(share * runs))) for draw, share in CASES.items()]
-    print("% rejected at the 5% level")
-    print(f"{'':22}{'runs':>6}{'TW':>8}{'rotation':>10}{'TW, M3':>10}{'rotation, M3':>14}")
-    for (draw, count), rates in zip(tasks, run_all(study, tasks, seed=1), strict=True):
-        cells = (f"{rate:{width}.1f}" for rate, width in zip(rates, (8, 10, 10, 14), strict=True))
-        print(f"{draw.__name__:22}{count:6}", *cells, sep="", flush=True)
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("rows", nargs="*", default=["*"])
+    parser.add_argument("--runs", type=int, default=500)
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--models", nargs="+", default=["M1", "M2", "M3"])
+    asked = parser.parse_args()
+    for design, draw in ROWS:
+        if not any(fnmatch(name := f"{design}/{draw.__name__}", row) for row in asked.rows):
+            continue
+        rng, start = np.random.default_rng([asked.seed, zlib.crc32(name.encode())]), time.time()
+        runs = asked.runs // 10 if draw in ALTERNATIVES else asked.runs
+        # M1 leaves a seasonal cycle in, and so should reject.
+        models = [x for x in asked.models if x != "M1" or draw not in (seasonal, short)]
+        models = ["M3"] if draw is uneven else models
+        with one_thread():
+            fields = (field_of(design, draw, run, rng) for run in range(runs))
+            table = pd.DataFrame(dict(decisions(field, models, rng)) for field in fields)
+        rates = "; ".join(f"{key} {100 * rate:.1f}" for key, rate in table.mean().items())
+        print(f"{name}, {runs} runs in {time.time() - start:.0f} s: {rates}", flush=True)

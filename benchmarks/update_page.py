@@ -1,4 +1,4 @@
-"""Run the benchmarks that docs/performance.md names, and write their output into it.
+"""Run the benchmarks that docs/methods/performance.md names, and write their output into it.
 
     python benchmarks/update_page.py [--data FOLDER] [WORD ...]
 
@@ -13,8 +13,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+from machine import describe
+
 HERE = Path(__file__).parent
-PAGE = HERE.parent / "docs" / "performance.md"
+PAGE = HERE.parent / "docs" / "methods" / "performance.md"
 
 
 def arguments(command, data):
@@ -41,6 +43,11 @@ def main():
             run = [sys.executable, "-X", "utf8", HERE / words[0], *words[1:]]
             output = subprocess.check_output(run, encoding="utf-8")
             print(output, flush=True)
+            # A table names its machine only if that is not the page's.
+            if f"machine.py -->\n{describe()}" in PAGE.read_text("utf-8") and words != [
+                "machine.py"
+            ]:
+                output = output.replace(f"{describe()}.", "")
             before, mark, rest = PAGE.read_text("utf-8").partition(f"<!-- bench: {command} -->\n")
             after = rest[rest.index("<!-- end -->") :]
             PAGE.write_text(f"{before}{mark}{output.strip()}\n\n{after}", "utf-8")

@@ -1,17 +1,24 @@
 import inspect
 import re
+import shlex
+import warnings
 from itertools import pairwise
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
+import matplotlib.pyplot as plt
+import pymc as pm
 import pytest
 from markdown_it import MarkdownIt
 
 import pymc_sphere as ps
+from pymc_sphere.cli import main
+from pymc_sphere.fits import sampling
+from scripts.manual import reference
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "examples" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-API = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+PAGES = [ROOT / "README.md", ROOT / "examples" / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+SHORT = {"draws": 15, "tune": 15, "chains": 2, "cores": 1}
 
 
 def tokens(page):
@@ -62,12 +69,58 @@ def test_broken_links_are_found(tmp_path):
     assert list(broken_links(page)) == ["page.md#code", "none.png", "none.md"]
 
 
-def test_the_api_page_lists_each_public_name_once():
-    assert sorted(re.findall(r"`(ps\.[\w.]+)`", API)) == sorted(public_names(ps, "ps"))
+def test_the_reference_holds_every_public_object_once():
+    listed = [member for page in reference.public().values() for member in page.values()]
+    assert sorted(map(id, listed)) == sorted({id(eval(name)) for name in public_names(ps, "ps")})
 
 
-def test_the_api_page_lists_the_methods_of_models_and_fits():
-    classes = ps.Needlet, ps.GaussianNeedlet, ps.Matern, ps.Axial, ps.BasisTerm, ps.Fit, ps.MLEFit
-    methods = {name for cls in classes for name, _ in inspect.getmembers(cls, inspect.isfunction)}
-    listed = re.findall(r"^\| `(\w+)` \|", API, re.M)
-    assert set(listed) == {name for name in methods if not name.startswith("_")}
+def test_the_manual_stays_short():
+    words = sum(len(page.read_text("utf-8").split()) for page in ROOT.glob("docs/**/*.md"))
+    assert words <= 24_000
+
+
+def snippets(page):
+    return [(token.info, token.content) for token in tokens(page) if token.type == "fence"]
+
+
+def run(language, source, variables):
+    if language == "python":
+        exec(compile(source, "snippet", "exec"), variables)
+        return
+    assert language == "sh"
+    for program, *words in filter(
+        None, (shlex.split(x, comments=True) for x in source.split("\n"))
+    ):
+        if program == "pymc-sphere":
+            assert main(words) == 0
+        elif program == "python":
+            exec(words[1], {})
+        elif program == "make":
+            assert f"\n{words[0]}:" in (ROOT / "Makefile").read_text()
+        else:
+            assert program == "pip"
+
+
+@pytest.fixture(scope="module")
+def started():
+    """Shorten every chain, and make the variables that the guides take from the first page."""
+    check, variables = sampling.check_options, {"__name__": "__main__"}
+    with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings():
+        warnings.simplefilter("ignore", ps.ConvergenceWarning)
+        patch.setattr(sampling, "check_options", lambda *x, **k: check(*x, **k) | SHORT)
+        patch.setattr(pm, "sample", lambda *x, f=pm.sample, **k: f(*x, **SHORT | k))
+        run(*snippets(ROOT / "docs" / "start.md")[0], variables)
+        yield variables
+
+
+@pytest.mark.snippets
+@pytest.mark.filterwarnings("ignore::pymc_sphere.ConvergenceWarning")
+@pytest.mark.parametrize(
+    "page", [x for x in PAGES if snippets(x) and x.parent.name != "examples"], ids=lambda x: x.stem
+)
+def test_the_snippets_run(page, started, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    variables = dict(started) if page.parent != ROOT else {"__name__": "__main__"}
+    for snippet in snippets(page):
+        run(*snippet, variables)
+    plt.close("all")

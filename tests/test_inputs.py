@@ -73,13 +73,13 @@ def test_packed_shorts_give_the_same_fit_scaled(grid, expected, tmp_path):
         (1e20, {}),
     ],
 )
-def test_models_count_gaps_and_the_spherical_test_explains_them(series, marker, attrs):
+def test_models_and_the_spherical_test_count_gaps(series, marker, attrs):
     gappy = series.assign_attrs(attrs).copy()
     gappy[0, 3, :2] = marker
     with pytest.warns(UserWarning, match="Dropped 2 of 24"):
         MODEL.build(gappy[0, 3:5, :12])
     with pytest.raises(ValueError, match="2 of the 312 sites have gaps"):
-        ps.isotropy.sphere_test(gappy, **QUICK)
+        ps.isotropy.sphere_test(gappy, null="rotation", **QUICK)
 
 
 @pytest.mark.filterwarnings("ignore:lmax=.* is above")

@@ -78,7 +78,11 @@ def _model(add: Any) -> None:
         metavar=("FIRST", "LAST"),
         help="needlet levels (default: 2 3, or 2 4 for dense sites)",
     )
-    add("--nu", type=values.number_or_word, help="degrees of freedom, or infer (default: 4)")
+    add(
+        "--nu",
+        type=values.one_or_several,
+        help="degrees of freedom (default: 4), one for each level as in 3,8, infer or by_level",
+    )
     add("--kappa", type=values.number_or_word, help="Matern smoothness (default: infer)")
     add(
         "--along",
@@ -244,19 +248,25 @@ def _isotropy(parser: _Parser) -> None:
         "--method",
         choices=SPHERICAL_TESTS + PLANAR_TESTS,
         metavar="TEST",
-        help=f"for the globe at many times, {' (default) or '.join(SPHERICAL_TESTS)}"
+        help=f"for the globe, {' (default) or '.join(SPHERICAL_TESTS)}"
         f"; for a region at one time, {', '.join(PLANAR_TESTS)}",
     )
     parser.add_argument(
         "--n-resamples",
         type=int,
         metavar="N",
-        help="rotations (default: 999), or maity's resamples (default: 100)",
+        help="copies on the globe (default: 999), or maity's resamples (default: 100)",
+    )
+    parser.add_argument(
+        "--null",
+        choices=("rotation", "simulation", "published"),
+        help="where the p-value comes from (default: rotation where that is exact, and otherwise "
+        "simulation). published gives spTest's, in a region",
     )
     _reading(parser, "reading FILE")
     add = parser.add_argument_group("on the globe").add_argument
     add("--lmin", type=int, metavar="N", help="the lowest degree tested (default: 0)")
-    add("--lmax", type=int, metavar="N", help="the highest (default: up to 10)")
+    add("--lmax", type=int, metavar="N", help="the highest (default: 10, or 20 for one field)")
     add("--ar-order", type=int, metavar="N", help="0 for independent times (default: 1)")
     add(
         "--model",
@@ -268,6 +278,7 @@ def _isotropy(parser: _Parser) -> None:
     add = parser.add_argument_group("in a region").add_argument
     add("--window", nargs=2, type=int, metavar=("COLUMNS", "ROWS"), help="its size, in cells")
     add("--bandwidth", type=float, metavar="KM", help="for guan-uniform and maity")
+    add("--n-simulations", type=int, metavar="N", help="isotropic fields drawn (default: 499)")
 
 
 def _simulate(parser: _Parser) -> None:

@@ -16,12 +16,18 @@ from pymc_sphere.cli.flags import PLANAR_TESTS
 from pymc_sphere.cli.options import Options
 from pymc_sphere.data.files import open_replicates
 from pymc_sphere.data.lazy import Replicates
+from pymc_sphere.isotropy.planar.results import rejects
 from pymc_sphere.isotropy.verdicts import LEVEL
 
 _SETTINGS = (
     *("lmin", "lmax", "ar_order", "model", "period", "harmonics"),
-    *("n_resamples", "window", "bandwidth"),
+    *("null", "n_resamples", "n_simulations", "window", "bandwidth"),
 )
+_FOUND = (
+    *("statistic", "pvalue", "log_pvalue", "critical", "model", "period", "degrees", "dof"),
+    *("null", "remedies"),
+)
+_DERIVED = "pvalue_chi2", "n_sites", "n_missing", "remedies"
 
 
 def run(options: Options, console: Console) -> Result:
@@ -34,6 +40,7 @@ def run(options: Options, console: Console) -> Result:
     common = {"rng": options.get("seed"), "method": method, "progressbar": console.progress}
     settings = options.given(*_SETTINGS) | {k: v for k, v in common.items() if k in takes}
     if planar:
+        settings.setdefault("null", "simulation")
         text, data = _on_plane(test, ps.read(options["file"], **inputs.reading(options)), settings)
     else:
         with open_replicates(options["file"], **inputs.reading(options)) as field:
@@ -46,15 +53,14 @@ def _on_sphere(test: Callable, field: Replicates, settings: dict) -> tuple[str, 
     try:
         result = test(field, **settings)
     except ValueError as error:
-        if not re.search("guan_|too few replicates", str(error)):
+        if not re.search("guan_", str(error)):
             raise
         # The library's own offer is a line of Python.
         cause = re.sub(r" For a [^.]*ps\.isotropy\.guan_.*", "", str(error))
         raise ValueError(f"{cause} {_planar_offer(field.frame)}") from error
-    names = ["statistic", "pvalue", "log_pvalue", "critical", "model", "period", "degrees", "dof"]
-    data = {name: getattr(result, name) for name in names} | {"rejected": result.pvalue <= LEVEL}
-    data["worst_sites"] = worst = result.worst_sites()
-    if not data["rejected"]:
+    data = {name: getattr(result, name) for name in _FOUND} | {"rejected": result.pvalue <= LEVEL}
+    data["worst_sites"] = worst = result.worst_sites() if len(field) > 1 else None
+    if worst is None or not data["rejected"]:
         return repr(result), data
     table = textwrap.indent(worst.to_string(index=False, float_format="{:.4g}".format), "    ")
     return f"{result!r}\n  The sites that depart most:\n{table}", data
@@ -72,7 +78,7 @@ def _planar_offer(field: xr.DataArray) -> str:
 
 def _on_plane(test: Callable, field: xr.DataArray, settings: dict) -> tuple[str, dict[str, Any]]:
     result = test(field, **settings)
-    names = [item.name for item in fields(result) if not item.name.startswith("_")]
-    names += [name for name in ("pvalue_chi2", "n_sites", "n_missing") if hasattr(result, name)]
+    names = [item.name for item in fields(result) if item.name != "sample"]
+    names += [name for name in _DERIVED if hasattr(result, name)]
     data = {name: getattr(result, name) for name in names}
-    return repr(result), data | {"rejected": result.pvalue < LEVEL}
+    return repr(result), data | {"rejected": rejects(result)}

@@ -13,6 +13,11 @@ def number_or_word(text: str) -> Any:
     return None if text.casefold() == "none" else text
 
 
+def one_or_several(text: str) -> Any:
+    """Read the same, or several with commas between them."""
+    return tuple(map(number_or_word, text.split(","))) if "," in text else number_or_word(text)
+
+
 def seed(text: str) -> int:
     """Read a seed."""
     if not text.isdecimal():

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import singledispatch
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pymc as pm
@@ -44,6 +44,14 @@ class Predictor(Protocol):
         self, points: Points, terms: list[str], counts: Array, rng: np.random.Generator, show: bool
     ) -> Array:
         """Draw `counts[k]` times from component k, with shape (draw, replicate, site)."""
+
+
+@runtime_checkable
+class Streaming(Protocol):
+    """A predictor that can do most of its work a few sites at a time, within the cache."""
+
+    def by_runs(self, points: Points, terms: list[str]) -> Callable[[slice], tuple[Array, float]]:
+        """Prepare to give the moments at any run of these points, from any thread."""
 
 
 class Parts(Protocol):

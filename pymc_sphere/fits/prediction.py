@@ -10,15 +10,20 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_sphere import _checks
+from pymc_sphere._batches import batches
 from pymc_sphere._executors import map_tasks
 from pymc_sphere._progress import track
-from pymc_sphere._threads import one_thread
+from pymc_sphere._threads import one_thread, share
 from pymc_sphere.data.observations import Points
 from pymc_sphere.data.targets import Covariates, Every, Targets
 from pymc_sphere.fits import mixtures, storage
-from pymc_sphere.fits.parts import MEAN, Predictor, chunks
+from pymc_sphere.fits.parts import MEAN, Predictor, Streaming, chunks
 from pymc_sphere.fits.state import State
 from pymc_sphere.solvers.regression import one_set
+from pymc_sphere.sphere.sites import Array
+
+# A streaming predictor holds this many numbers at once, and so takes several lots as one.
+_CACHED, _LOTS = 2**18, 6
 
 
 def _summarize(
@@ -29,13 +34,22 @@ def _summarize(
     noise: bool,
     levels: list[float],
     limits: Sequence[float],
+    each: int,
     lot: slice,
-) -> list:
+) -> Array:
     """Summarise a lot of sites. Without a family, that is on the scale of the link."""
-    response = mixtures.Mixture(*predictor.moments(points[lot], terms))
-    if family is not None:
-        response = family.response(response, predictor.sets, points[lot], noise)
-    return [*response.summarize(levels), *map(response.above, limits)]
+
+    def summary(moments: tuple, where: Points) -> list:
+        response = mixtures.Mixture(*moments)
+        if family is not None:
+            response = family.response(response, predictor.sets, where, noise)
+        return [*response.summarize(levels), *map(response.above, limits)]
+
+    points = points[lot]
+    if not isinstance(predictor, Streaming):
+        return np.array(summary(predictor.moments(points, terms), points))
+    moments, runs = predictor.by_runs(points, terms), batches(len(points), each, _CACHED)
+    return np.concatenate(share(lambda run: summary(moments(run), points[run]), runs), axis=-1)
 
 
 class FittedModel:
@@ -202,9 +216,11 @@ class FittedModel:
         targets = self._targets(where, time, noise and terms is None, shape[0] * shape[1], remedy)
         predictor, points, times = state.predictor, targets.points, state.times
         table = np.empty((*shape, len(points)))
-        lots = chunks(len(points), predictor.width * shape[1], chunk_size)
+        each, more = predictor.width * shape[1], _LOTS if isinstance(predictor, Streaming) else 1
+        lots = chunks(len(points), -(-each // more), chunk_size)
         family = state.parts.family if terms is None else None
-        work = partial(_summarize, predictor, family, points, chosen, bool(noise), levels, limits)
+        asked = chosen, bool(noise), levels, limits
+        work = partial(_summarize, predictor, family, points, *asked, each)
         with one_thread():
             if executor is None:
                 results: Any = map(work, track(lots, "Predicting", progressbar))

@@ -1,4 +1,4 @@
-"""A fit as one NetCDF file. docs/fits.md describes the layout."""
+"""A fit as one NetCDF file. docs/reference/saved-fits.md describes the layout."""
 
 import json
 from os import PathLike

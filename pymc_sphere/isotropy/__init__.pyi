@@ -2,6 +2,7 @@ from .planar.grid import guan_grid as guan_grid
 from .planar.maity import maity as maity
 from .planar.randomness import randomness_test as randomness_test
 from .planar.spectral import lu_zimmerman as lu_zimmerman
+from .planar.trend import remove_trend as remove_trend
 from .planar.uniform import guan_uniform as guan_uniform
 from .planar.variograms import directional_variogram as directional_variogram
 from .ring_theory import ring_moments as ring_moments

@@ -21,7 +21,7 @@ from pymc_sphere.simulate.fields import AxialSimulator
 from pymc_sphere.sphere.rings import ring_lags
 
 #: The names that the estimators give their results.
-ESTIMATORS = ("covariance", "corrected covariance", "variogram")
+ESTIMATORS = ("covariance", "corrected covariance", "zero-mean covariance", "variogram")
 
 
 def ring_moments(
@@ -33,8 +33,8 @@ def ring_moments(
     ----------
     cov : callable
         The true covariance: ``cov(lat1, lat2, dlon)``, or ``cov(dlon)`` on the circle.
-    estimator : {"covariance", "corrected covariance", "variogram"}
-        `ring_covariance`, the same with ``correct_bias=True``, or `ring_variogram`.
+    estimator : {"covariance", "corrected covariance", "zero-mean covariance", "variogram"}
+        `ring_covariance`, the same with `correct_bias` or `zero_mean`, or `ring_variogram`.
     n_lon : int
         The number of points on a ring.
     lat : float or (float, float), optional
@@ -78,7 +78,9 @@ def ring_moments(
     else:
         variance = own.sum() + fft.ifft(cross, norm="forward").real[2 * steps % n_lon]
     # The rings' means are independent of the other orders.
-    variance = variance / replicates + (of_means / (replicates - 1) if corrected else 0)
+    variance = variance / replicates
+    if corrected or estimator == "zero-mean covariance":
+        variance = variance + of_means / (replicates - corrected)
 
     bias = np.full(n_lon, -c[0].real if estimator == "covariance" else 0.0)
     moments = {"truth": truth, "bias": bias, "variance": np.maximum(variance, 0)}

@@ -13,7 +13,11 @@ from pymc_sphere.sphere.sites import Array
 
 
 def ring_covariance(
-    field: xr.DataArray | ArrayLike, *, lat: Any = None, correct_bias: bool = False
+    field: xr.DataArray | ArrayLike,
+    *,
+    lat: Any = None,
+    correct_bias: bool = False,
+    zero_mean: bool = False,
 ) -> xr.DataArray:
     """Estimate the covariance along a ring, or the cross-covariance of two, at every lag.
 
@@ -31,6 +35,9 @@ def ring_covariance(
     correct_bias : bool, default False
         Add the covariance of the rings' means, estimated from the replicates, which must be
         independent and share their expectation. Each replicate gets its own share of it.
+    zero_mean : bool, default False
+        Take the expectation to be zero, and leave the rings' means in. The estimate then has no
+        bias, even from one replicate (Vanlangenberg's Remark 9).
 
     Returns
     -------
@@ -47,20 +54,26 @@ def ring_covariance(
     >>> import pymc_sphere as ps
     >>> ps.isotropy.ring_covariance([3, 1, -1, 1]).sel(lag=[0, 90, 180]).values
     array([ 2.,  0., -2.])
+    >>> ps.isotropy.ring_covariance([3, 1, -1, 1], zero_mean=True).sel(lag=[0, 90, 180]).values
+    array([ 3.,  1., -1.])
     >>> winds = ps.data.winds(anomalies=True)
     >>> ps.isotropy.ring_covariance(winds, lat=(30, 45), correct_bias=True).dims
     ('time', 'lag')
     """
+    if correct_bias and zero_mean:
+        raise ValueError("With zero_mean there is no bias to correct. Leave out correct_bias.")
     first, second = take_rings(field, lat)
     values = fft.irfft(_cross_spectrum(first, second), first.sizes["lon"], norm="forward")
+    means = [ring.values.mean(axis=-1, keepdims=True) for ring in (first, second)]
+    if zero_mean:
+        return _labelled(values + means[0] * means[1], first, second, "zero-mean covariance")
     if not correct_bias:
         return _labelled(values, first, second, "covariance")
     if (count := first.sizes.get("time", 1)) < 2:
         raise ValueError(
             "correct_bias needs at least two replicates along time: one ring cannot show how its "
-            "mean varies. Use ring_variogram, which has no bias."
+            "mean varies. Use ring_variogram, which has no bias, or zero_mean=True."
         )
-    means = [ring.values.mean(axis=-1, keepdims=True) for ring in (first, second)]
     share = np.prod([mean - mean.mean(axis=0) for mean in means], axis=0) * count / (count - 1)
     return _labelled(values + share, first, second, "corrected covariance")
 

@@ -1,4 +1,4 @@
-"""`ps.fit`, and the model that it chooses. docs/choosing.md has the evidence for the choice."""
+"""`ps.fit`, and the model that it chooses. docs/methods/accuracy.md has the evidence."""
 
 import warnings
 from collections.abc import Sequence

@@ -1,7 +1,7 @@
 """The component of a term that is a sum of basis functions, and several such side by side."""
 
 from collections.abc import Callable, Collection, Iterator, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -130,9 +130,9 @@ class BasisComponent(Component):
         """Prepare to draw fresh fields."""
         return lambda *arguments: self.synthesize(self.draw(*arguments), points.sites)
 
-    def fields(self, coefficients: Array) -> Callable[[Sites], Array]:
-        """Prepare to synthesize many rows of coefficients, at one lot of sites after another."""
-        return partial(self.synthesize, coefficients)
+    def fields(self, coefficients: Array) -> Callable[[Sites], Callable[[slice], Array]]:
+        """Prepare to synthesize many rows of coefficients, at a lot of sites, run by run."""
+        return lambda sites: lambda run: self.synthesize(coefficients, sites[run])
 
     @property
     def derivations(self) -> list[tuple[list[str], Callable]]:

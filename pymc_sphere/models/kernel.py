@@ -15,7 +15,7 @@ from pymc_sphere.solvers.regression import Parameters
 from pymc_sphere.solvers.tables import cubics
 from pymc_sphere.sphere.sites import Array
 
-#: What neighbors="auto" takes beyond this many sites. docs/vecchia.md has the errors behind it.
+#: What neighbors="auto" takes beyond this many sites. docs/methods/vecchia.md has its errors.
 MOST_EXACT, NEIGHBORS = 2000, 48
 # The same for counts. A field without noise needs fewer neighbours, and costs more if exact.
 _LATENT = 400, 24

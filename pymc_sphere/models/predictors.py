@@ -1,13 +1,11 @@
 """Predictive distributions of the field without noise, as mixtures over sets of parameters."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_sphere._batches import batches
 from pymc_sphere._progress import track
-from pymc_sphere._threads import share
 from pymc_sphere.data.observations import Observations, Points
 from pymc_sphere.fits.parts import MEAN, chunks
 from pymc_sphere.models.basis import BasisMatrix
@@ -35,24 +33,30 @@ class SampledPredictor:
 
     def moments(self, points: Points, terms: list[str]) -> tuple[Array, float]:
         """Return each draw's field, and a variance of zero."""
-        total = None
-        for name in (name for name in self._fields if name in terms):
-            field = self._fields[name](points.sites).reshape(*self._shape, -1)
-            if not (scale := self._model.components[name].scale(points)).constant:
-                field *= np.exp(scale.basis @ self.sets[scale.name].T).T[:, None]
-            total = field if total is None else np.add(total, field, out=total)
-        total = np.zeros((*self._shape, len(points))) if total is None else total
-        if MEAN in terms and (basis := self._model.mean.basis(points)).size:
-            by_site, beta = total.transpose(2, 1, 0), np.ascontiguousarray(self.sets["beta"].T)
+        return self.by_runs(points, terms)(slice(0, len(points)))
 
-            def add(runs: list[slice]) -> None:
-                # A few sites at a time stay in the cache.
-                for run in runs:
-                    by_site[run] += (basis[run] @ beta)[:, None]
+    def by_runs(self, points: Points, terms: list[str]) -> Callable[[slice], tuple[Array, float]]:
+        """Prepare to give the moments at any run of these points."""
+        parts = [
+            (fields(points.sites), self._model.components[name].scale(points))
+            for name, fields in self._fields.items()
+            if name in terms
+        ]
+        basis, beta = self._model.mean.basis(points), np.ascontiguousarray(self.sets["beta"].T)
 
-            runs = batches(len(points), len(beta.T), 2**17)
-            share(add, [runs[k : k + 16] for k in range(0, len(runs), 16)])
-        return total, 0.0
+        def moments(run: slice) -> tuple[Array, float]:
+            total = None
+            for fields, scale in parts:
+                field = fields(run).reshape(*self._shape, -1)
+                if not scale.constant:
+                    field *= np.exp(scale.basis[run] @ self.sets[scale.name].T).T[:, None]
+                total = field if total is None else np.add(total, field, out=total)
+            total = np.zeros((*self._shape, run.stop - run.start)) if total is None else total
+            if MEAN in terms and basis.size:
+                total += np.dot(basis[run], beta).T[:, None]
+            return total, 0.0
+
+        return moments
 
     def draw(
         self, points: Points, terms: list[str], counts: Array, rng: np.random.Generator, show: bool

@@ -1,4 +1,4 @@
-"""Options as plain JSON values, and back. docs/fits.md describes the result."""
+"""Options as plain JSON values, and back. docs/reference/saved-fits.md describes them."""
 
 from collections.abc import Mapping
 from dataclasses import fields, is_dataclass, replace

@@ -4,6 +4,7 @@ from .ionosphere import plot_joule_heating as plot_joule_heating
 from .maps import plot_map as plot_map
 from .planar import plot_variogram as plot_variogram
 from .planar import plot_windows as plot_windows
+from .quantiles import plot_qq as plot_qq
 from .rings import plot_rings as plot_rings
 from .scores import plot_cross_validation as plot_cross_validation
 from .scores import plot_pit as plot_pit

@@ -83,7 +83,7 @@ def plot_rings(
 
     quantity = "semivariogram" if name == "variogram" else "covariance"
     quantity = f"cross-{quantity}" if len(set(lats)) > 1 else quantity
-    ax.set_ylabel(quantity.capitalize() + (", corrected" if "corrected" in name else ""))
+    ax.set_ylabel(", ".join([quantity.capitalize(), *name.split()[:-1]]))
     ax.set_xlabel("Lag in longitude (degrees east)")
     ax.xaxis.set_major_locator(MaxNLocator(8, steps=[1, 1.5, 3, 6, 10]))
     ax.margins(x=0)

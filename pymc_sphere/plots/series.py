@@ -13,7 +13,7 @@ from pymc_sphere.data.targets import Covariates
 from pymc_sphere.fits.fit import Fit
 from pymc_sphere.fits.mle import MLEFit
 from pymc_sphere.solvers.vecchia_blocks import central
-from pymc_sphere.sphere.sites import Sites
+from pymc_sphere.sphere.sites import Sites, site_name
 
 _SITES, _TIMES = 4, 150
 # The default times run on past the data by this share of their span.
@@ -90,10 +90,7 @@ def plot_series(
         ax.fill_between(when, *own["quantiles"].values, alpha=0.25, linewidth=0, label="90% band")
         ax.plot(when, own["mean"].values, label="predicted mean")
         ax.plot(axis(fitted[near]), values[near], ".", color="0.15", markersize=4, label="data")
-        north, east = sites.lat[k], sites.lon[k]
-        ax.set_title(
-            f"{abs(north):.4g}°{'NS'[int(north < 0)]}, {abs(east):.4g}°{'EW'[int(east < 0)]}"
-        )
+        ax.set_title(site_name(sites.lat[k], sites.lon[k]))
         ax.set_ylabel(str(fit.field.attrs.get("units", "")), parse_math=False)
     unit = f" ({clock.units})" if clock.units and not clock.dated else ""
     ax.set_xlabel("Time" + unit, parse_math=False)

@@ -131,8 +131,8 @@ def plot_null(result: SphereResult, *, ax: Axes | None = None) -> Axes:
         # To scale, the null would shrink to a line.
         edge: dict[str, Any] = {"transform": ax.transAxes, "color": "crimson", "markersize": 10}
         ax.plot([0.98], [0.5], ">", label=f"{label}, off the scale", **edge)
-    rotation = result.method == "rotation"
-    ax.set_xlabel("largest eigenvalue" if rotation else "Tracy-Widom statistic")
+    name = "largest eigenvalue" if result.dof > 1 else "strongest pattern, in sd"
+    ax.set_xlabel(name if result.method == "rotation" else "Tracy-Widom statistic")
     ax.set_ylabel("density")
     ax.set_ylim(top=1.35 * ax.get_ylim()[1])
     ax.legend(loc="upper center", framealpha=1)

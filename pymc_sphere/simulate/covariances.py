@@ -1,11 +1,14 @@
 """Covariances that depend on two latitudes and on the difference in longitude."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from math import inf
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy.linalg import toeplitz
 
 from pymc_sphere._checks import choice, number
 from pymc_sphere.simulate import formulas
@@ -26,14 +29,16 @@ class AxialCovariance:
     model : {1, 2, 3}, default 1
         The longitude model. The Fourier coefficient of order m is p^m in model 1, p^m / m in
         model 2 and 1 / 2m⁴ in model 3. In models 2 and 3, every ring's mean is zero.
-    kernel : {"exponential", "inverse-multiquadric", "stationary"}, default "exponential"
-        The latitude kernel. The first two are c1 (c2 - C(φ1) - C(φ2) + C(φ1 - φ2)), with
-        C(x) = exp(-a |x|) and 1 / √(a² + x²), and their variance grows from south to north. The
-        last is c1 exp(-a |φ1 - φ2|).
+    kernel : {"exponential", "inverse-multiquadric", "stationary"} or callable, optional
+        The latitude kernel, by default the first. That and the second are
+        c1 (c2 - C(φ1) - C(φ2) + C(φ1 - φ2)), with C(x) = exp(-a |x|) and 1 / √(a² + x²), and their
+        variance grows from south to north. The third is c1 exp(-a |φ1 - φ2|). A function of an
+        array of angles, in radians from 0 to π, is your own C, and does not use `a`. Any covariance
+        on the line will do (Proposition 4.1).
     c1 : float, default 1
         The scale of the variance, above 0.
     c2 : float, default 1
-        At least 1 for the exponential kernel, and 1 / a for the inverse multiquadric. At that
+        At least C(0): 1 for the exponential kernel, and 1 / a for the inverse multiquadric. At that
         bound the south pole has no variance. The stationary kernel does not use it.
     a : float, default 1
         Above 0: a rate of decay per radian of latitude, but a length in the inverse multiquadric.
@@ -60,10 +65,13 @@ class AxialCovariance:
     >>> cov = ps.simulate.AxialCovariance(model=1, c1=1, c2=1, a=1, u=1, p=0.5)
     >>> cov(30, 0, [-30, 0, 30]).round(3)
     array([3.784, 2.464, 1.261])
+    >>> cauchy = ps.simulate.AxialCovariance(kernel=lambda x: 1 / (1 + x**2))
+    >>> ps.simulate.axial(cauchy, lat=[-30, 0, 30], n_lon=8, size=2, rng=1).shape
+    (2, 3, 8)
     """
 
     model: int = 1
-    kernel: str = "exponential"
+    kernel: formulas.Kernel = "exponential"
     c1: float = 1
     c2: float = 1
     a: float = 1
@@ -74,10 +82,14 @@ class AxialCovariance:
         whole = isinstance(self.model, Integral) and not isinstance(self.model, bool)
         if not whole or self.model not in formulas.MODELS:
             raise ValueError(f"model must be 1, 2 or 3; got {self.model!r}.")
-        choice(self.kernel, "kernel", formulas.KERNELS)
+        if callable(self.kernel):
+            _check_on_the_line(self.kernel)
+        else:
+            choice(self.kernel, "kernel", formulas.KERNELS)
         a = number(self.a, "a", 0)
         least = -inf if self.kernel == "stationary" else formulas.smallest_c2(self.kernel, a)
         why = f" for the {self.kernel} kernel with a = {a:g}"
+        why = ", which starts at kernel(0)" if callable(self.kernel) else why
         checked = {
             "model": int(self.model),
             "c1": number(self.c1, "c1", 0),
@@ -91,6 +103,28 @@ class AxialCovariance:
     def __call__(self, lat1: ArrayLike, lat2: ArrayLike, dlon: ArrayLike) -> Array:
         """Return the covariance of the field at (lat1, lon + dlon) and at (lat2, lon)."""
         return formulas.axial_covariance(*degrees(lat1, lat2, dlon), **vars(self))
+
+
+def _check_on_the_line(kernel: Callable[[Array], Any]) -> None:
+    """Refuse a function that is no covariance between whole degrees of latitude."""
+    angles = np.radians(np.arange(181.0))
+    try:
+        values = np.asarray(kernel(angles))
+    except (TypeError, ValueError) as error:
+        error.add_note("kernel is called with one array. Wrap a scalar one in numpy.vectorize.")
+        raise
+    if (
+        values.dtype.kind not in "iuf"
+        or values.shape != angles.shape
+        or not np.isfinite(values).all()
+    ):
+        raise ValueError("kernel must return a finite number for each angle, zero included.")
+    eigenvalues = np.linalg.eigvalsh(toeplitz(values))
+    if eigenvalues[0] < -1e-10 * abs(eigenvalues[-1]):
+        raise ValueError(
+            f"kernel is no covariance on the line: between whole degrees it has an eigenvalue of "
+            f"{eigenvalues[0]:.3g}. Give one such as lambda x: np.exp(-x**2), and not a variogram."
+        )
 
 
 def fourier_coefficients(

@@ -4,6 +4,7 @@ They take NumPy arrays, or tensors with ``xp=pytensor.tensor``, and check nothin
 to avoid cancellation, since the simulator tells rounding from a negative eigenvalue by its size.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ import numpy as np
 MODELS = (1, 2, 3)
 #: Equations 4.9 and 4.10, and the kernel of 4.6-4.8.
 KERNELS = ("exponential", "inverse-multiquadric", "stationary")
+#: One of those, or the user's own stationary C of Proposition 4.1.
+Kernel = str | Callable[[Any], Any]
 
 
 def polar_angle(lat: Any) -> Any:
@@ -18,13 +21,15 @@ def polar_angle(lat: Any) -> Any:
     return (lat + 90) * (np.pi / 180)
 
 
-def smallest_c2(kernel: str, a: Any) -> Any:
-    """Return the c2 below which a latitude kernel is not positive semi-definite."""
+def smallest_c2(kernel: Kernel, a: Any) -> Any:
+    """Return C(0): the c2 below which a latitude kernel is not positive semi-definite."""
+    if callable(kernel):
+        return float(kernel(np.zeros(1))[0])
     return 1 / a if kernel == "inverse-multiquadric" else 1.0
 
 
 def latitude_kernel(
-    kernel: str, phi1: Any, phi2: Any, *, c1: Any, c2: Any, a: Any, xp: Any = np
+    kernel: Kernel, phi1: Any, phi2: Any, *, c1: Any, c2: Any, a: Any, xp: Any = np
 ) -> Any:
     """Return C̃(φ1, φ2), for angles from `polar_angle`."""
     if kernel == "stationary":
@@ -32,6 +37,8 @@ def latitude_kernel(
 
     def fall(x: Any) -> Any:
         """Return C(0) - C(x), for the stationary C of Proposition 4.1."""
+        if callable(kernel):
+            return smallest_c2(kernel, a) - kernel(xp.abs(x))
         if kernel == "exponential":
             return -xp.expm1(-a * xp.abs(x))
         root = xp.sqrt(a**2 + x**2)
@@ -67,7 +74,7 @@ def axial_covariance(
     dlon: Any,
     *,
     model: int,
-    kernel: str,
+    kernel: Kernel,
     c1: Any,
     c2: Any,
     a: Any,

@@ -12,6 +12,12 @@ from pymc_sphere.sphere.sites import Array, Sites
 _SAME_PLACE = 1e-5
 
 
+def even_sites(count: int) -> Sites:
+    """Return sites that each stand for about the same area, along Fibonacci's spiral."""
+    steps = np.arange(count) + 0.5
+    return Sites(np.degrees(np.arcsin(2 * steps / count - 1)), steps * 180 * (3 - 5**0.5) % 360)
+
+
 def _band_edges(rows: Array) -> Array:
     return np.concatenate([[-90], (rows[1:] + rows[:-1]) / 2, [90]])
 

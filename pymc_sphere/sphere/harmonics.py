@@ -4,8 +4,9 @@ The harmonics are orthonormal over the unit sphere and have no Condon-Shortley p
 goes with cos(m lon) and m < 0 with sin(|m| lon). The harmonic (l, m) has index l² + l + m.
 """
 
+from collections.abc import Callable
 from functools import cache
-from itertools import pairwise, starmap
+from itertools import pairwise
 from math import isqrt
 
 import ducc0
@@ -21,8 +22,6 @@ from pymc_sphere.sphere.sites import Array, Sites
 _EPSILON = 3e-13
 # From this many sites to a latitude, it pays to sum over the degrees first.
 _LONG_RING = 100
-# A thread sums at most this many of a ring's sites at once.
-_RUN = 360
 # SciPy's Legendre functions overflow not far beyond this degree.
 _SCIPY_DEGREE = 600
 
@@ -123,24 +122,31 @@ class Syntheses:
         self._rows, self._edges = np.concatenate(orders), np.cumsum(list(map(len, orders)))[:-1]
         self._coefficients = coefficients[self._rows]
 
-    def __call__(self, sites: Sites) -> Array:
-        """Return the shape (column, site), in which each site's values lie side by side."""
+    def __call__(self, sites: Sites) -> Callable[[slice], Array]:
+        """Prepare to sum at any run of these sites, with the shape (column, site).
+
+        Each site's values lie side by side.
+        """
         lat, ring = np.unique(sites.lat, return_inverse=True)
-        values = np.empty((len(sites), self._coefficients.shape[1]))
         if len(sites) < _LONG_RING * len(lat) or np.count_nonzero(np.diff(ring)) >= len(lat):
-            matrix = harmonic_matrix(sites, self._lmax)[:, self._rows]
-            return np.matmul(matrix, self._coefficients, out=values).T
+            return lambda run: (
+                (harmonic_matrix(sites[run], self._lmax)[:, self._rows] @ self._coefficients).T
+            )
         legendre = np.hsplit(legendre_table(lat, self._lmax)[:, self._rows], self._edges)
-        pairs = zip(legendre, np.split(self._coefficients, self._edges), strict=True)
-        by_order = np.stack([left @ right for left, right in pairs], axis=1)
-        starts = np.union1d(np.flatnonzero(np.diff(ring)) + 1, np.r_[: len(sites) : _RUN])
+        series = np.split(self._coefficients, self._edges)
+        by_order = np.empty((len(series), len(lat), self._coefficients.shape[1]))
+        share(lambda m: np.matmul(legendre[m], series[m], out=by_order[m]), range(len(series)))
+        lon, meridian = np.unique(sites.lon, return_inverse=True)
+        waves = fourier_table(lon, self._lmax)
 
-        def fill(run: slice) -> None:
-            waves = fourier_table(sites.lon[run], self._lmax)
-            np.matmul(waves, by_order[ring[run.start]], out=values[run])
+        def at(run: slice) -> Array:
+            rings, own = ring[run], waves[meridian[run]]
+            values = np.empty((len(rings), by_order.shape[2]))
+            for start, stop in pairwise([0, *np.flatnonzero(np.diff(rings)) + 1, len(rings)]):
+                np.matmul(own[start:stop], by_order[:, rings[start]], out=values[start:stop])
+            return values.T
 
-        share(fill, list(starmap(slice, pairwise([*starts, len(sites)]))))
-        return values.T
+        return at
 
 
 def synthesis_gradient(coefficients: Array, sites: Sites) -> tuple[Array, Array]:

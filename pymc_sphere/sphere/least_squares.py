@@ -19,6 +19,7 @@ from pymc_sphere.sphere.gram import HarmonicGram
 from pymc_sphere.sphere.harmonics import (
     adjoint,
     degrees_and_orders,
+    grid_synthesis,
     legendre_table,
     of_order,
     synthesis,
@@ -56,6 +57,10 @@ class Projection(ABC):
         The field is isotropic, and its coefficients of degree l have the variance `variances[l]`.
         """
 
+    @abstractmethod
+    def noise(self, lmax: int) -> Array:
+        """Return the coefficients' covariance, for independent values of variance one."""
+
     def _unresolved(self, variances: Array) -> Array:
         """Return the variance of each harmonic that the regression leaves out."""
         degree = degrees_and_orders(len(variances) - 1)[0]
@@ -77,7 +82,7 @@ class RingProjection(Projection):
         self.areas = np.repeat(bands / count, count)
 
         top = min(limit, len(lat) - 1, (count - 1) // 2)
-        table = legendre_table(lat, top)
+        table = self._table = legendre_table(lat, top)
         columns = [table[:, of_order(m, top)] for m in range(top + 1)]
         # The mean of cos² around a ring is 1/2.
         weighted = [c.T * bands / (2 if m else 1) for m, c in enumerate(columns)]
@@ -105,6 +110,19 @@ class RingProjection(Projection):
             coefficients[of_order(-m, lmax)] = -series.imag
             coefficients[of_order(m, lmax)] = series.real
         return coefficients
+
+    def synthesize(self, coefficients: Array) -> Array:
+        """Take coefficients (harmonic, field) to values (field, site)."""
+        lon = self.sites.lon[: len(self._eastward)]
+        return grid_synthesis(coefficients, self._table, lon).reshape(coefficients.shape[1], -1)
+
+    def noise(self, lmax: int) -> Array:
+        """Return the coefficients' covariance, for independent values of variance one."""
+        covariance = np.zeros(((lmax + 1) ** 2,) * 2)
+        for m in range(-lmax, lmax + 1):
+            solver, rows = self._solvers[abs(m)][: lmax + 1 - abs(m)], of_order(m, lmax)
+            covariance[np.ix_(rows, rows)] = solver @ solver.T * (2 if m else 1)
+        return covariance / len(self._eastward)
 
     def leakage(self, variances: Array) -> Iterator[Array]:
         """Yield, degree by degree, the variance of each coefficient's error."""
@@ -145,6 +163,11 @@ class ScatteredProjection(Projection):
             sums = np.array([adjoint(row * self.areas, self.sites, self.l_reg) for row in values])
             return linalg.cho_solve(self._factor, sums.T, check_finite=False)[: (lmax + 1) ** 2]
         return np.vstack([self._estimators(degree) @ values.T for degree in range(lmax + 1)])
+
+    def noise(self, lmax: int) -> Array:
+        """Return the coefficients' covariance, for independent values of variance one."""
+        rows = linalg.cho_solve(self._factor, np.eye((self.l_reg + 1) ** 2, (lmax + 1) ** 2))
+        return rows.T @ HarmonicGram(self.sites, self.l_reg, 0)(self.areas**2) @ rows
 
     def leakage(self, variances: Array) -> Iterator[Array]:
         """Yield, degree by degree, the variance of each coefficient's error."""

@@ -132,3 +132,8 @@ class Sites:
     def chords(self, other: "Sites") -> Array:
         """Return the straight-line distances to the `other` sites, in sphere radii."""
         return cdist(self.vectors, other.vectors)
+
+
+def site_name(lat: float, lon: float) -> str:
+    """Write a site for a reader."""
+    return f"{abs(lat):.4g}°{'NS'[int(lat < 0)]}, {abs(lon):.4g}°{'EW'[int(lon < 0)]}"

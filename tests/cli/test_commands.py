@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pymc_sphere as ps
 from pymc_sphere.data import files, lazy
+from pymc_sphere.simulate.harmonic_fields import is_land
 from tests.helpers import family_field, needlet_field, outside_data, short_chains
 
 TINY = "--levels 0 1 --draws 20 --tune 10 --cores 1"
@@ -154,9 +155,29 @@ def test_isotropy_in_a_region(method, run):
     field = ps.field(np.random.default_rng(0).normal(size=(16, 16)), lat=axis, lon=axis, name="z")
     field.to_netcdf("region.nc")
     test = getattr(ps.isotropy, method.replace("-", "_"))
-    expected = test(field, **({"rng": 1} if method == "maity" else {}))
-    result = run(f"isotropy region.nc --method {method} --seed 1 --json").json
-    assert (result["statistic"], result["pvalue"]) == (expected.statistic, expected.pvalue)
+    flags = {
+        "--n-simulations 19": {"null": "simulation", "n_simulations": 19},
+        "--null published": {},
+    }
+    for flag, options in flags.items():
+        expected = test(field, rng=1, **options)
+        result = run(f"isotropy region.nc --method {method} {flag} --seed 1 --json").json
+        assert (result["statistic"], result["pvalue"]) == (expected.statistic, expected.pvalue)
+        assert result["null"] == expected.null
+        assert "sample" not in result
+
+
+@pytest.mark.parametrize("select", ["1988-01", "1987..1988"])
+def test_isotropy_of_an_ocean_field_names_its_null_and_a_remedy_in_flags(select, run):
+    winds = ps.data.winds(anomalies=True)[:, ::2, ::2]
+    winds = winds * (1.2 + np.sin(np.radians(winds.lon))) ** 2
+    winds.where(~is_land(winds.lat.values, winds.lon.values)).to_netcdf("ocean.nc")
+    line = f"isotropy ocean.nc --select time={select} --n-resamples 39 --seed 1"
+    result, text = run(f"{line} --json").json, " ".join(run(line).out.split())
+    assert (result["null"], result["rejected"]) == ("simulation", True)
+    assert "profile=ps.LocalVariance()" in result["remedies"].values()
+    assert "try --model auto" in text
+    assert "ps." not in text
 
 
 @pytest.mark.filterwarnings("ignore:Pareto")

@@ -63,7 +63,10 @@ def test_every_keyword_of_read_is_a_flag():
         ("fit levels.nc --out f.nc --select lev=1", "has [500, 850]"),
         ("fit levels.nc --out f.nc --select lat=0:30", "range as FIRST..LAST"),
         ("fit levels.nc --out f.nc --select lev=500 --select lev=850", "a name twice"),
-        ("isotropy levels.nc --select lev=850", "add --method guan-grid"),
+        (
+            "isotropy levels.nc --select lev=850 --select lat=0..40 --select lon=0..90",
+            "add --method guan-grid",
+        ),
         ("isotropy levels.nc --time lev --method maity", "with --select time=LABEL"),
         ("isotropy levels.nc --method guan-grid --lmax 3", "Leave out --lmax"),
         ("predict levels.nc --out p.nc", "not a file that `pymc-sphere fit` wrote"),

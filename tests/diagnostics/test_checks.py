@@ -54,7 +54,13 @@ def gridded():
 def test_a_saved_fit_lists_every_check_and_repeats_under_a_seed(saved):
     result = check(saved)
     table = result.summary()
-    assert list(table.index) == [*checks.catalogue.TITLES, "skewness", "short_range", "time"]
+    assert list(table.index) == [
+        *checks.catalogue.TITLES,
+        "roughness_by_place",
+        "skewness",
+        "short_range",
+        "time",
+    ]
     skipped = table[table.status == "skipped"]
     assert "tails_by_level" in skipped.index
     assert skipped.pvalue.isna().all()
@@ -98,6 +104,7 @@ def test_simulations_do_not_follow_the_data(saved):
         ("tails", "lighter tails", lambda z, lat, lon: np.sign(z)),
         ("variance_by_latitude", "vary less from", lambda z, lat, lon: z * (1 - (lat < -40) * 0.8)),
         ("roughness_by_latitude", "smoother", lambda z, lat, lon: z * (1 - (lat < -40) * 0.8)),
+        ("roughness_by_place", "smoother around", lambda z, lat, lon: z * (1 - (lon < 90) * 0.8)),
         ("spectrum", "more power at degree 3", lambda z, lat, lon: z + sectoral(3, lat, lon)),
         ("variogram", "change less", lambda z, lat, lon: z / 2),
         ("directional_variogram", "longer from east", lambda z, lat, lon: z + 2 * np.sin(lat / 7)),

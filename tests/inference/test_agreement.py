@@ -86,6 +86,14 @@ def quantities(posterior):
             marks=pytest.mark.slow,
         ),
         pytest.param(
+            ps.Needlet(levels=(0, 1), nu="by_level", priors={"nu": pm.Uniform.dist(2.5, 6)}),
+            2,
+            ps.NeedletStep,
+            (1500, 2000),
+            id="a nu for each level",
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(
             ps.GaussianNeedlet(levels=(0, 1), profile=SPLINE),
             2,
             ps.NeedletStep,

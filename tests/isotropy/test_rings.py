@@ -13,6 +13,7 @@ from pymc_sphere.simulate import AxialCovariance, CircleCovariance
 ESTIMATORS = {
     "covariance": ring_covariance,
     "corrected covariance": lambda *data, **lat: ring_covariance(*data, **lat, correct_bias=True),
+    "zero-mean covariance": lambda *data, **lat: ring_covariance(*data, **lat, zero_mean=True),
     "variogram": ring_variogram,
 }
 each_estimator = pytest.mark.parametrize("name", ESTIMATORS)
@@ -25,13 +26,15 @@ def noise(n_lon=12, times=4, rng=1):
 
 
 def by_definition(name, x, y, step):
-    """Equations 4.15 and 4.16 and Remark 3, averaged over the replicates."""
+    """Equations 4.15 and 4.16 and Remarks 3 and 9, averaged over the replicates."""
     n, total = x.shape[1], 0
     for a, b in zip(x, y, strict=True):
         for i in range(n):
             j = (i + step) % n
             if name == "variogram":
                 total += (a[j] - a[i]) * (b[j] - b[i]) / 2
+            elif "zero" in name:
+                total += a[j] * b[i]
             else:
                 total += (a[j] - a.mean()) * (b[i] - b.mean())
     correction = np.cov(x.mean(1), y.mean(1))[0, 1] if "corrected" in name else 0
@@ -61,7 +64,7 @@ def test_estimators_match_their_definitions(name, n_lon, lat):
 )
 def test_the_longitudes_order_and_origin_and_the_mean_change_nothing(name, order, start, mean):
     field = noise(len(order))
-    moved = (field + mean).assign_coords(lon=np.float32(field.lon + start))
+    moved = (field + mean * ("zero" not in name)).assign_coords(lon=np.float32(field.lon + start))
     moved = moved.isel(lon=list(order), lat=[2, 1, 0]).transpose("lon", "time", "lat")
     moved = moved.rename(lat="latitude", lon="LON")
     xr.testing.assert_allclose(*(ESTIMATORS[name](f, lat=PAIR) for f in (moved, field)), atol=1e-9)
@@ -113,6 +116,7 @@ STAGGERED = {"lat": [0, 0, 9, 9, 20, 20, 20], "lon": [0, 180, 90, 270, 0, 120, 2
         (noise(), {"lat": 12}, "nearest is 10"),
         (noise(), {"lat": LAT}, "or a pair"),
         (noise()[0], {"correct_bias": True}, "two replicates"),
+        (noise(), {"correct_bias": True, "zero_mean": True}, "Leave out correct_bias"),
         (noise().values, {}, "ps.field"),
         ([1, 2, 3], {"lat": 0}, "Leave lat out"),
         ([1, np.nan, 3], {}, "1 missing"),
@@ -143,7 +147,10 @@ def test_moments_match_those_of_a_dense_quadratic_form(name, n_lon, pair):
         if name == "variogram":
             left, right = (np.roll(x, shift, 2) - x) / 2, np.roll(y, shift, 2) - y
         else:
-            left, right = (z - z.mean(2, keepdims=True) for z in (np.roll(x, shift, 2), y))
+            left, right = (
+                z - z.mean(2, keepdims=True) * ("zero" not in name)
+                for z in (np.roll(x, shift, 2), y)
+            )
         form = np.einsum("ati,bti->ab", left, right) / (times * n_lon)
         if "corrected" in name:
             form += np.cov(x.mean(2), y.mean(2))[: len(x), len(x) :]
@@ -158,7 +165,8 @@ def test_only_the_plain_covariance_is_biased_and_by_c0(name):
     cov, size = AxialCovariance(), 4000
     fields = ps.simulate.axial(cov, lat=PAIR, n_lon=48, size=size, rng=1)
     # Each latitude has an unknown mean.
-    estimate = ESTIMATORS[name](fields + xr.DataArray([288, 250], dims="lat"), lat=PAIR)
+    means = xr.DataArray([288, 250], dims="lat") * ("zero" not in name)
+    estimate = ESTIMATORS[name](fields + means, lat=PAIR)
     lag = estimate.lag.values
     truth = cov(*PAIR, lag)
     if name == "variogram":

@@ -12,6 +12,7 @@ from pymc_sphere.simulate import (
     IsotropicCovariance,
     LegendreMaternCovariance,
     SeparableCovariance,
+    axial,
     formulas,
     legendre_check,
 )
@@ -48,6 +49,45 @@ def test_axial_models_are_the_thesis_formulas(model, kernel):
     options = {"c1": 1.7, "c2": 2.5, "a": 0.6, "u": -1.3, "p": 0.7}
     cov = AxialCovariance(model=model, kernel=kernel, **options)
     assert_allclose(cov(*PAIRS), as_printed(model, kernel, *PAIRS, **options), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("name", "own"),
+    [
+        ("exponential", lambda x: np.exp(-0.6 * x)),
+        ("inverse-multiquadric", lambda x: 1 / np.hypot(0.6, x)),
+    ],
+)
+def test_a_users_kernel_follows_proposition_4_1(name, own):
+    options = {"c1": 1.7, "c2": 2.5, "u": -1.3, "p": 0.7}
+    expected = as_printed(1, name, *PAIRS, a=0.6, **options)
+    assert_allclose(AxialCovariance(kernel=own, **options)(*PAIRS), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("own", [lambda x: np.exp(-(x**2)), lambda x: np.cos(3 * x), np.sinc])
+def test_a_users_kernel_is_valid_at_the_least_c2_and_simulates(own):
+    cov = AxialCovariance(kernel=own, c2=1)
+    matrix = cov(P["lat"][:, None], P["lat"], P["lon"][:, None] - P["lon"])
+    assert np.linalg.eigvalsh(matrix)[0] > -1e-12
+    lat = np.linspace(-90, 90, 19)
+    for how in {"n_lon": 8}, {"lon": [0, 10], "max_order": 30}:
+        draws = axial(cov, lat=lat, **how, size=2000, rng=1)[..., 0]
+        assert_allclose(draws.var("time"), cov(lat, lat, 0), rtol=4 / np.sqrt(1000), atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("own", "message"),
+    [
+        (lambda x: 1 - np.exp(-x), "no covariance on the line"),
+        (lambda x: 1.0 * (x < 1), "no covariance on the line"),
+        (lambda x: 1.0, "a finite number for each angle"),
+        (lambda x: np.where(x > 0, 1, np.nan), "zero included"),
+        (lambda x: 2 * np.exp(-x), r"c2 must be a number in \[2, .*kernel\(0\)"),
+    ],
+)
+def test_a_users_kernel_is_checked(own, message):
+    with pytest.raises(ValueError, match=message):
+        AxialCovariance(kernel=own)
 
 
 @pytest.mark.parametrize("model", formulas.MODELS)

@@ -13,6 +13,7 @@ from pymc_sphere.diagnostics.predictive import (
     bands,
     counts,
     latitude,
+    places,
     residuals,
     spectral,
     tails,
@@ -41,6 +42,7 @@ TITLES = {
 }
 #: Checks that give way to a user's own of the same name. The mean's runs only if it could fail.
 OPTIONAL = {
+    "roughness_by_place": "Roughness by place",
     "skewness": "Skewness",
     "zeros": "Zeros",
     "dispersion": "Dispersion",
@@ -73,6 +75,7 @@ def built_in(
         "isotropy": lambda: spectral.isotropy(design, expansion),
     }
     if state is not None and panel is not None:
+        makers["roughness_by_place"] = lambda: places.roughness(design, pairs)
         makers["skewness"] = lambda: tails.skewness(design)
         if state.parts.family.latent:
             makers["zeros"] = lambda: counts.zeros(state)

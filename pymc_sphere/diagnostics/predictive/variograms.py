@@ -125,7 +125,7 @@ def directional_variogram(classes: list[Pairs]) -> Discrepancy:
         quantity="East-west over north-south",
         high="Features are longer from north to south than the model's{}. Try ps.Axial, or "
         "covariates for what shapes them.",
-        low="Features are longer from east to west than the model's{}. Try ps.Axial, or a mean "
-        "that follows latitude more closely.",
+        low="Features are longer from east to west than the model's{}. Try "
+        'ps.Matern(along=["lat"]), ps.Axial, or a mean that follows latitude more closely.',
         **_along_distance([group[0] for group in split]),
     )

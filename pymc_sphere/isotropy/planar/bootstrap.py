@@ -18,7 +18,7 @@ class Blocks:
             raise ValueError("Every site is on the region's upper edge. Widen xlim and ylim.")
         keys = self._key(*located.T)
         order = np.argsort(keys)
-        self.keys, self.values = keys[order], sample.values[order]
+        self.keys, self.order = keys[order], order
         self.points = sample.points[order] - tiling.region.low
         # One row for each column of cells in each tile: a column is one run of the sorted sites.
         (width, height), (columns, rows) = tiling.window, tiling.cells
@@ -28,8 +28,8 @@ class Blocks:
     def _key(self, column: np.ndarray, row: np.ndarray) -> np.ndarray:
         return column * (self.tiling.cells[1] + 1) + row
 
-    def resample(self, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Fill every tile with a random window, and return the new sites and their values."""
+    def resample(self, rng: np.random.Generator) -> tuple[Array, np.ndarray]:
+        """Fill every tile with a random window. Return the new sites, and where each came from."""
         (width, height), cells = self.tiling.window, self.tiling.cells
         corner = rng.choice(self.corners, self.tile.max() + 1)[self.tile]
         column, row = corner[:, 0] + self.column % width, corner[:, 1]
@@ -41,4 +41,4 @@ class Blocks:
         picked = np.arange(lengths.sum()) + np.repeat(start - np.cumsum(lengths) + lengths, lengths)
         moves = np.column_stack([self.column - column, self.row - row])
         shifts = np.repeat(moves * self.tiling.region.extent / cells, lengths, axis=0)
-        return self.points[picked] + shifts, self.values[picked]
+        return self.points[picked] + shifts, self.order[picked]

@@ -10,14 +10,16 @@ from pymc_sphere.isotropy.planar.grid_lags import grid_hypothesis
 from pymc_sphere.isotropy.planar.hypothesis import format_lag
 from pymc_sphere.isotropy.planar.lattice import find_lattice, warn_if_rows_differ
 from pymc_sphere.isotropy.planar.pairs import ROUNDING, Index
-from pymc_sphere.isotropy.planar.results import ContrastResult
+from pymc_sphere.isotropy.planar.results import ContrastResult, simulated
 from pymc_sphere.isotropy.planar.sample import read_sample
-from pymc_sphere.isotropy.planar.subsampling import subsample
+from pymc_sphere.isotropy.planar.simulation import Simulation
+from pymc_sphere.isotropy.planar.subsampling import Subsampling
 from pymc_sphere.isotropy.planar.windows import (
     Region,
     Tiling,
     check_window,
     moving_sums,
+    warn_if_few_windows,
     whole_pair,
     window_sides,
 )
@@ -37,6 +39,9 @@ def guan_grid(
     edge_correction: bool = True,
     window_edge_correction: bool = True,
     finite_correction: bool = True,
+    null: str = "published",
+    n_simulations: int | None = None,
+    rng: np.random.Generator | int | None = None,
 ) -> ContrastResult:
     """Test a field on a regular grid for isotropy, by comparing its semivariogram across lags.
 
@@ -68,11 +73,19 @@ def guan_grid(
         that lie within it.
     finite_correction : bool, default True
         Divide Σ by one minus the window's share of the sites.
+    null : {"published", "simulation"}, default "published"
+        Where `pvalue` comes from. "simulation" compares the statistic with those of isotropic
+        fields at the same sites, from a Matérn with noise that is fitted to the values. It holds
+        its level on small grids, for smooth fields and at clustered sites.
+    n_simulations : int, optional
+        Their number. The default is 499, or 199 above 20,000 sites.
+    rng : numpy.random.Generator or int, optional
+        The source of their randomness, or its seed.
 
     Returns
     -------
     ContrastResult
-        With `statistic`, `pvalue` (the share of windows whose statistic is as large),
+        With `statistic`, `pvalue` (the share of windows or simulations that reach it),
         `pvalue_chi2`, `estimate`, `sigma` and the settings. It prints as a verdict.
 
     See Also
@@ -93,24 +106,23 @@ def guan_grid(
     >>> result.pvalue < 0.05
     True
     """
+    simulation = Simulation.asked(null, n_simulations, rng)
     sample = read_sample(values, x, y, lat, lon)
     lattice = find_lattice(sample)
-    warn_if_rows_differ(sample)
+    if not simulation:
+        warn_if_rows_differ(sample)
     hypothesis, note = grid_hypothesis(lags, contrasts, lattice.step, len(sample))
     steps = hypothesis.lags.astype(np.intp)
-    squares = np.stack([_half_squares(lattice.values, lag) for lag in steps])
-    anchors = ~np.isnan(squares.sum(axis=0))
+    anchors = ~np.isnan(sum(_half_squares(lattice.values, lag) for lag in steps))
     if not anchors.any():
         raise ValueError(
             f"No site has a partner at every lag ({', '.join(map(format_lag, steps))}). Lags "
             "count grid steps: use shorter ones, or maity if the grid is mostly holes."
         )
-    estimate = squares[:, anchors].mean(axis=1) if edge_correction else np.nanmean(squares, (1, 2))
-
     cells = np.array(anchors.shape)
     if window_edge_correction:
         box = tuple(slice(index.min(), index.max() + 1) for index in np.nonzero(anchors))
-        members, squares = anchors[box], np.where(anchors, squares, np.nan)[:, *box]
+        members = anchors[box]
         # The size is the number of sites on a whole grid. With holes it falls as the anchors do.
         margin = np.ptp(np.vstack([steps, [0, 0]]), axis=0)
         size = members.mean() * np.prod(members.shape + margin)
@@ -125,23 +137,33 @@ def guan_grid(
         shape = whole_pair(window, "window")
     check_window(shape, room, "the anchors'" if window_edge_correction else "the grid's")
 
-    means = [
-        _window_means(table, shape, np.zeros_like(lag) if window_edge_correction else lag)
-        for table, lag in zip(squares, steps, strict=True)
-    ]
-    window_estimates = np.stack(means, axis=-1)
+    def measure(fields: Array) -> tuple[Array, Array]:
+        """Take values (site, field) to estimates (field, lag), and (field, column, row, lag)."""
+        grid, whole, local = lattice.arranged(fields), [], []
+        for lag in steps:
+            squares = _half_squares(grid, lag)
+            whole.append(
+                squares[anchors if edge_correction else ~np.isnan(squares[..., 0])].mean(0)
+            )
+            if window_edge_correction:
+                squares[~anchors] = np.nan
+                squares, lag = squares[box], 0 * lag
+            local.append(_window_means(squares, shape, lag))
+        return np.transpose(whole), np.transpose(local, (3, 1, 2, 0))
+
+    (estimate,), (windows,) = measure(sample.values[:, None])
     counts = moving_sums(members, shape)
     # A window that is mostly hole would be far noisier than the rest.
-    kept = (counts >= np.median(counts[counts > 0]) / 2) & ~np.isnan(window_estimates).any(axis=-1)
-    findings = subsample(
-        hypothesis,
-        estimate,
-        size,
-        window_estimates[kept],
-        counts[kept],
-        share=counts[kept].sum() / max(kept.sum(), 1) / size,
-        finite_correction=finite_correction,
-    )
+    kept = (counts >= np.median(counts[counts > 0]) / 2) & ~np.isnan(windows).any(axis=-1)
+    share = counts[kept].sum() / max(kept.sum(), 1) / size
+    subsampling = Subsampling(hypothesis, size, counts[kept], share, finite_correction, kept)
+    findings = subsampling.findings(estimate, windows)
+    if simulation:
+        findings |= simulated(
+            findings["statistic"], simulation(sample, lambda x: subsampling.statistics(*measure(x)))
+        )
+    else:
+        warn_if_few_windows(findings["n_windows"], share)
     low = lattice.first - lattice.step / 2
     return ContrastResult.of(
         # Where the test saw the sites, which for latitudes and longitudes is not their projection.
@@ -158,7 +180,7 @@ def guan_grid(
 
 def _starts(shape: tuple[int, ...], lag: NDArray) -> tuple[slice, ...]:
     """Select the cells whose partner at a lag is on the grid too."""
-    return tuple(slice(max(-k, 0), max(n - max(k, 0), 0)) for n, k in zip(shape, lag, strict=True))
+    return tuple(slice(max(-k, 0), max(n - max(k, 0), 0)) for n, k in zip(shape, lag, strict=False))
 
 
 def _half_squares(values: Array, lag: Index) -> Array:
@@ -177,5 +199,5 @@ def _window_means(squares: Array, window: Index, lag: Index) -> Array:
             f"{format_lag(lag)}. Use a larger window, or window_edge_correction=True."
         )
     squares, inner = squares[_starts(squares.shape, lag)], window - np.abs(lag)
-    counts = moving_sums(~np.isnan(squares), inner)
-    return moving_sums(np.nan_to_num(squares), inner) / np.where(counts > 0, counts, np.nan)
+    counts = moving_sums(present := ~np.isnan(squares[..., :1]), inner)
+    return moving_sums(np.where(present, squares, 0), inner) / np.where(counts > 0, counts, np.nan)

@@ -52,16 +52,20 @@ class Hypothesis:
         return orth(self.contrasts.T, rcond=1e-10)
 
     def quadratic_form(self, estimates: Array, sigma: Array, remedy: str) -> Array:
-        """Return (Aγ)'(AΣA')⁻¹(Aγ) for each row γ of `estimates`, or refuse a singular AΣA'."""
+        """Return (Aγ)'(AΣA')⁻¹(Aγ) for each row γ of `estimates`, or refuse a singular AΣA'.
+
+        Both may have a further first axis, of fields.
+        """
         basis = self.basis
         variances, directions = np.linalg.eigh(basis.T @ sigma @ basis)
         # Where every window agrees, Σ is all rounding error, and only the estimates give a scale.
-        if variances[0] <= 1e-14 * max(100 * np.trace(sigma), np.abs(estimates).max() ** 2):
+        scale = np.fmax(100 * np.linalg.trace(sigma), np.abs(estimates).max(axis=(-2, -1)) ** 2)
+        if np.any(variances[..., 0] <= 1e-14 * scale):
             raise ValueError(
                 "Σ is singular: a contrast does not vary over the region, so it has no standard "
                 f"error. {remedy}"
             )
-        return (estimates @ basis @ directions) ** 2 @ (1 / variances)
+        return np.sum((estimates @ basis @ directions) ** 2 / variances[..., None, :], axis=-1)
 
 
 def _lags(lags: ArrayLike) -> Array:

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from pymc_sphere.data.messages import warn
 from pymc_sphere.isotropy.planar.projection import EARTH_RADIUS, unwrap
 from pymc_sphere.isotropy.planar.sample import Sample
+from pymc_sphere.isotropy.verdicts import OFFER
 from pymc_sphere.sphere.sites import Array
 
 # In steps. It admits coordinates in single precision, or printed to a few decimals.
@@ -35,6 +36,14 @@ class Lattice:
     values: Array
     first: Array
     step: Array
+    #: The column and the row of each of the sample's sites.
+    cells: tuple[NDArray[np.intp], NDArray[np.intp]]
+
+    def arranged(self, values: Array) -> Array:
+        """Put values (site, field) in their cells, with NaN in the holes."""
+        grid = np.full((*self.values.shape, values.shape[1]), np.nan)
+        grid[self.cells] = values
+        return grid
 
     @property
     def points(self) -> Array:
@@ -56,9 +65,9 @@ def find_lattice(sample: Sample) -> Lattice:
     if repeats := len(sample) - np.count_nonzero(~np.isnan(values)):
         raise NotAGridError(f"{repeats} of them repeat a cell (average those, or select one time)")
     if globe is None:
-        return Lattice(values, np.array([x0, y0]), np.array([dx, dy]))
+        return Lattice(values, np.array([x0, y0]), np.array([dx, dy]), (column, row))
     step = EARTH_RADIUS * np.radians([dx * np.cos(np.radians(y)).mean(), dy])
-    return Lattice(values, -step * (np.array(shape) - 1) / 2, step)
+    return Lattice(values, -step * (np.array(shape) - 1) / 2, step, (column, row))
 
 
 def warn_if_rows_differ(sample: Sample) -> None:
@@ -70,7 +79,7 @@ def warn_if_rows_differ(sample: Sample) -> None:
         warn(
             "The region is too large to treat as a regular grid: the east step of its narrowest "
             f"row is {widths.min() / widths.max():.0%} of that of its widest. Select fewer "
-            "latitudes, or interpolate to a projected grid."
+            "latitudes, or interpolate to a projected grid." + OFFER
         )
 
 

@@ -1,5 +1,6 @@
 """Maity and Sherman's test for sites in any pattern."""
 
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,10 @@ from pymc_sphere.data.messages import warn
 from pymc_sphere.isotropy.planar.bootstrap import Blocks
 from pymc_sphere.isotropy.planar.covariances import covariances
 from pymc_sphere.isotropy.planar.hypothesis import UNIT_LAGS, Hypothesis, format_lag
-from pymc_sphere.isotropy.planar.results import ContrastResult
+from pymc_sphere.isotropy.planar.results import ContrastResult, simulated
 from pymc_sphere.isotropy.planar.sample import read_sample
 from pymc_sphere.isotropy.planar.scattered import scattered_region
+from pymc_sphere.isotropy.planar.simulation import Simulation
 from pymc_sphere.isotropy.planar.windows import Tiling, warn_if_few_windows
 from pymc_sphere.sphere.sites import Array
 
@@ -22,6 +24,7 @@ from pymc_sphere.sphere.sites import Array
 _LAG = 1.25
 # Beyond this log ratio of the bandwidths times √n, their bias nears half a standard error.
 _UNEVEN = 10
+_REMEDY = "Use a smaller window or bandwidth, fewer contrasts, or more resamples."
 
 
 def maity(
@@ -40,6 +43,8 @@ def maity(
     cells: int | tuple[int, int] | None = None,
     window: int | tuple[int, int] | None = None,
     n_resamples: int = 100,
+    null: str = "published",
+    n_simulations: int | None = None,
     rng: np.random.Generator | int | None = None,
 ) -> ContrastResult:
     """Test a field at any sites for isotropy, by its smoothed covariance and a block bootstrap.
@@ -64,14 +69,16 @@ def maity(
         holds about √n of the n sites. Blocks that overhang the region are cut at its edge.
     n_resamples : int, default 100
         How many bootstrap resamples estimate Σ.
+    null, n_simulations
+        As for `guan_grid`. Every simulated field is resampled as the data are.
     rng : numpy.random.Generator or int, optional
         The source of randomness, or its seed.
 
     Returns
     -------
     ContrastResult
-        With `statistic`, `pvalue` (the same as `pvalue_chi2`), `estimate`, `sigma` and the
-        settings. It prints as a verdict.
+        With `statistic`, `pvalue` (`pvalue_chi2`, unless it is simulated), `estimate`, `sigma`
+        and the settings. It prints as a verdict.
 
     References
     ----------
@@ -89,12 +96,13 @@ def maity(
     """
     n_resamples = _checks.integer(n_resamples, "n_resamples", 2)
     kappa = _checks.number(kappa, "kappa", 0)
+    simulation = Simulation.asked(null, n_simulations, generator := np.random.default_rng(rng))
     sample = read_sample(values, x, y, lat, lon)
-    region = scattered_region(sample, xlim, ylim)
+    region = scattered_region(sample, xlim, ylim, simulated=bool(simulation))
     widths = kappa * _bandwidths(bandwidth, sample.points)
     if lags is None and bandwidth is None:
         widths = np.full(2, np.sqrt(widths.prod()))
-    if abs(np.log(widths[0] / widths[1])) * np.sqrt(len(sample)) > _UNEVEN:
+    if abs(np.log(widths[0] / widths[1])) * np.sqrt(len(sample)) > _UNEVEN and not simulation:
         warn(
             f"The bandwidths along x and y, {widths[0]:.4g} and {widths[1]:.4g}, differ enough to "
             "make an isotropic field look anisotropic. Give one for both, such as "
@@ -106,22 +114,31 @@ def maity(
     tiling = Tiling.choose(region, len(sample), cells, window)
     tiling.check_holds(hypothesis.lags)
 
-    estimate = covariances(sample.points, sample.values, hypothesis.lags, widths)
+    (estimate,) = covariances(sample.points, sample.values[:, None], hypothesis.lags, widths)
     if np.isnan(estimate).any():
         lag = hypothesis.lags[np.argmax(np.isnan(estimate))]
         raise ValueError(
             f"No pair of sites lies near the lag {format_lag(lag)}. Use a larger kappa or "
             "bandwidth, or other lags, in the unit of x and y or in km with lat= and lon=."
         )
-    blocks = Blocks(sample, tiling)
-    generator = np.random.default_rng(rng)
-    draws = np.array(
-        [
-            covariances(*blocks.resample(generator), hypothesis.lags, widths)
-            for _ in range(n_resamples)
-        ]
-    )
-    draws = draws[~np.isnan(draws).any(axis=1)]
+    blocks, start = Blocks(sample, tiling), deepcopy(generator)
+
+    def resampled(fields: Array, stream: np.random.Generator) -> Array:
+        """Return the shape (field, resample, lag), without the resamples that miss a lag."""
+        resamples = (blocks.resample(stream) for _ in range(n_resamples))
+        found = np.array(
+            [covariances(at, fields[k], hypothesis.lags, widths) for at, k in resamples]
+        )
+        return found[~np.isnan(found[:, 0]).any(axis=1)].swapaxes(0, 1)
+
+    def statistics(fields: Array) -> Array:
+        spread = resampled(fields, deepcopy(start))
+        spread -= spread.mean(axis=1, keepdims=True)
+        estimates = covariances(sample.points, fields, hypothesis.lags, widths)[:, None]
+        sigmas = spread.mT @ spread / (len(draws) - 1)
+        return hypothesis.quadratic_form(estimates, sigmas, _REMEDY)[:, 0]
+
+    (draws,) = resampled(sample.values[:, None], generator)
     df = hypothesis.basis.shape[1]
     if len(draws) <= df:
         raise ValueError(
@@ -134,16 +151,17 @@ def maity(
             "near one of the lags. Use a larger window or bandwidth."
         )
     sigma = np.cov(draws.T)
-    remedy = "Use a smaller window or bandwidth, fewer contrasts, or more resamples."
-    statistic = float(hypothesis.quadratic_form(estimate, sigma, remedy))
-    warn_if_few_windows(len(blocks.corners), tiling.share)
+    statistic = hypothesis.quadratic_form(estimate[None], sigma, _REMEDY).item()
+    findings = {"statistic": statistic, "pvalue": float(chi2.sf(statistic, df))}
+    if simulation:
+        findings |= simulated(statistic, simulation(sample, statistics))
+    else:
+        warn_if_few_windows(len(blocks.corners), tiling.share)
     return ContrastResult.of(
         sample,
         hypothesis,
         tiling,
         method="Maity and Sherman's test",
-        statistic=statistic,
-        pvalue=float(chi2.sf(statistic, df)),
         estimate=estimate,
         sigma=sigma,
         n_windows=len(blocks.corners),
@@ -151,6 +169,7 @@ def maity(
         bandwidth=tuple(widths.tolist()),
         kernel="epanechnikov",
         n_resamples=len(draws),
+        **findings,
     )
 
 

@@ -3,15 +3,48 @@
 from dataclasses import dataclass
 from typing import Any, Self
 
+import numpy as np
 from scipy.stats import chi2
 
 from pymc_sphere.isotropy.planar.hypothesis import Hypothesis, format_lag
 from pymc_sphere.isotropy.planar.sample import Sample
 from pymc_sphere.isotropy.planar.windows import Tiling
-from pymc_sphere.isotropy.verdicts import LEVEL, format_pvalue, paragraph, verdict
-from pymc_sphere.sphere.sites import Array
+from pymc_sphere.isotropy.verdicts import (
+    LEVEL,
+    advice,
+    format_pvalue,
+    paragraph,
+    simulated_pvalue,
+    verdict,
+)
+from pymc_sphere.sphere.sites import BEARINGS, Array
 
-_FEW_SITES = 200
+# Guan's grid test holds its level from this many sites.
+_ENOUGH_SITES = 1600
+
+
+def simulated(statistic: float, null: Array) -> dict[str, Any]:
+    """Return the fields of a result whose null is simulated."""
+    return {
+        "pvalue": simulated_pvalue(statistic, null),
+        "null": "simulation",
+        "n_simulations": len(null),
+    }
+
+
+def null_note(result: Any, doubt: str) -> str:
+    """Say where the p-value came from, or what can mislead the published one."""
+    if result.null == "simulation":
+        return (
+            f"The p-value is from {result.n_simulations} isotropic fields, simulated at these "
+            "sites from a fitted Matérn."
+        )
+    return doubt and f'{doubt} can mislead this p-value. Confirm it with null="simulation".'
+
+
+def rejects(result: Any) -> bool:
+    """Say whether isotropy is rejected. A simulated p-value can equal the level exactly."""
+    return bool(result.pvalue <= LEVEL if result.null == "simulation" else result.pvalue < LEVEL)
 
 
 def count_sites(sites: int, missing: int) -> str:
@@ -27,6 +60,10 @@ class ContrastResult:
     ----------
     statistic, pvalue : float
         A small p-value is evidence of anisotropy.
+    null, n_simulations
+        Whether `pvalue` is the "published" one or from "simulation", and of how many fields.
+    remedies : dict
+        After a rejection, what was found and the option of a model that answers it.
     pvalue_chi2 : float
         The p-value from the asymptotic χ² distribution, which has `df` degrees of freedom.
     estimate, sigma : numpy.ndarray
@@ -59,6 +96,8 @@ class ContrastResult:
     kernel: str | None = None
     n_resamples: int | None = None
     note: str = ""
+    null: str = "published"
+    n_simulations: int | None = None
     # Internal, for the counts and for plot_windows.
     sample: Sample
 
@@ -96,15 +135,34 @@ class ContrastResult:
         """How many sites lacked a value or a coordinate."""
         return self.sample.n_missing
 
+    @property
+    def remedies(self) -> dict[str, str]:
+        """After a rejection, what was found and the option of a model that answers it."""
+        if not rejects(self):
+            return {}
+        # The contrasts give the wave, of twice the direction, that the semivariogram follows.
+        angle = 2 * np.arctan2(*(self.lags * (self.step or 1)).T)
+        waves = self.contrasts @ np.column_stack([np.sin(angle), np.cos(angle)])
+        sign = 1 if self.n_resamples is None else -1
+        fitted = np.linalg.lstsq(waves, sign * self.contrasts @ self.estimate, rcond=1e-6)[0]
+        name = ["lat", *BEARINGS][round(np.degrees(np.arctan2(*fitted)) / 45) % 8]
+        way = "north" if name == "lat" else name
+        return {f"The field changes fastest toward the {way}": f'ps.Matern(along=["{name}"])'}
+
     def __repr__(self) -> str:
         subsampled = self.n_resamples is None
-        shown = format_pvalue(self.pvalue, *([1 / self.n_windows] if subsampled else []))
+        shown = format_pvalue(
+            self.pvalue, *([1 / self.n_windows] if subsampled and self.null == "published" else [])
+        )
+        doubt = (
+            "A small grid" * (self.n_sites < _ENOUGH_SITES) if self.step else "The sites' pattern"
+        )
         dropped = f" ({self.n_dropped_windows:,} dropped)" if self.n_dropped_windows else ""
         unit = "grid steps" if self.step else self.sample.distance_units
         width = max(len(format_lag(lag)) for lag in self.lags)
         estimates = zip(self.lags, self.estimate, strict=True)
         return paragraph(
-            verdict(self.pvalue < LEVEL, shown),
+            verdict(rejects(self), shown),
             f"{self.method} on {count_sites(self.n_sites, self.n_missing)}: statistic "
             f"{self.statistic:.4g}, {self.df} df, χ² {format_pvalue(self.pvalue_chi2)}.",
             f"{self.n_windows:,} windows{dropped} of {self.window[0]} x {self.window[1]} cells, "
@@ -113,5 +171,9 @@ class ContrastResult:
             f"{f', in {unit}' if unit else ''}:",
             *(f"  {format_lag(lag):<{width}}  {value:.4g}" for lag, value in estimates),
             self.note,
-            "So few sites give only a rough p-value." if self.n_sites < _FEW_SITES else "",
+            null_note(self, doubt),
+            *(
+                advice(*pair, "directional_variogram or asymmetry")
+                for pair in self.remedies.items()
+            ),
         )

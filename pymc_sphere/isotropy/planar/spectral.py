@@ -11,10 +11,11 @@ from scipy.stats import chi2, cramervonmises
 
 from pymc_sphere.data.messages import warn
 from pymc_sphere.isotropy.planar.grid_lags import same_length
-from pymc_sphere.isotropy.planar.lattice import find_lattice, warn_if_rows_differ
-from pymc_sphere.isotropy.planar.results import count_sites
+from pymc_sphere.isotropy.planar.lattice import Lattice, find_lattice, warn_if_rows_differ
+from pymc_sphere.isotropy.planar.results import count_sites, null_note, rejects, simulated
 from pymc_sphere.isotropy.planar.sample import read_sample
-from pymc_sphere.isotropy.verdicts import LEVEL, format_pvalue, paragraph, verdict
+from pymc_sphere.isotropy.planar.simulation import Simulation
+from pymc_sphere.isotropy.verdicts import OFFER, format_pvalue, paragraph, simulated_pvalue, verdict
 from pymc_sphere.sphere.sites import Array
 
 _FEWEST_RATIOS = 5
@@ -30,7 +31,10 @@ class SymmetryResult:
     pvalue_reflection, pvalue_complete : float
         The p-value of each symmetry. The second is None if it cannot be tested: `note` says why.
     pvalue : float
-        The smaller of those, times the number tested (Bonferroni).
+        The smaller of those, times the number tested (Bonferroni). Under simulation, that of the
+        larger statistic.
+    null, n_simulations
+        Whether the p-values are the "published" ones or from "simulation", and of how many fields.
     statistic : float
         The Cramér-von Mises statistic behind the smaller p-value.
     cells, step, n_sites, n_missing
@@ -46,16 +50,20 @@ class SymmetryResult:
     n_sites: int
     n_missing: int
     note: str
+    null: str = "published"
+    n_simulations: int | None = None
 
     def __repr__(self) -> str:
         complete = self.pvalue_complete
         return paragraph(
-            verdict(self.pvalue < LEVEL, format_pvalue(self.pvalue)),
+            verdict(rejects(self), format_pvalue(self.pvalue)),
             f"Lu and Zimmerman's test on {count_sites(self.n_sites, self.n_missing)}, in "
             f"{self.cells[0]} x {self.cells[1]} cells.",
             f"Reflection symmetry: {format_pvalue(self.pvalue_reflection)}.",
             f"Complete symmetry: {'not tested' if complete is None else format_pvalue(complete)}.",
             self.note,
+            null_note(self, "A smooth field or a large hole"),
+            "Try ps.Matern(along=[...]), with the direction that guan_grid names." * rejects(self),
         )
 
 
@@ -66,6 +74,9 @@ def lu_zimmerman(
     y: ArrayLike | None = None,
     lat: ArrayLike | None = None,
     lon: ArrayLike | None = None,
+    null: str = "published",
+    n_simulations: int | None = None,
+    rng: np.random.Generator | int | None = None,
 ) -> SymmetryResult:
     """Test a field on a regular grid for two symmetries that isotropy implies.
 
@@ -77,6 +88,8 @@ def lu_zimmerman(
     ----------
     values, x, y, lat, lon
         As for `guan_grid`. Holes are filled with the mean, with a warning.
+    null, n_simulations, rng
+        As for `guan_grid`. Simulation allows for the holes.
 
     Returns
     -------
@@ -98,28 +111,28 @@ def lu_zimmerman(
     >>> result.pvalue_reflection < 0.05
     True
     """
+    simulation = Simulation.asked(null, n_simulations, rng)
     sample = read_sample(values, x, y, lat, lon)
-    lattice = find_lattice(sample)
-    warn_if_rows_differ(sample)
-    if holes := lattice.values.size - len(sample):
-        warn(
-            f"{holes} of the grid's {lattice.values.size} cells are holes, and take the mean. The "
-            "edge of a large hole can look like anisotropy: crop the grid, or use guan_grid."
-        )
-    power = np.abs(fft2(np.nan_to_num(lattice.values - sample.values.mean()))) ** 2
-    columns, rows = power.shape
-
+    columns, rows = (lattice := find_lattice(sample)).values.shape
+    if not simulation:
+        warn_if_rows_differ(sample)
+        if holes := lattice.values.size - len(sample):
+            warn(
+                f"{holes} of the grid's {lattice.values.size} cells are holes, and take the mean. "
+                "The edge of a large hole can look like anisotropy: crop the grid, or use "
+                "guan_grid." + OFFER
+            )
     a, b = np.mgrid[1 : (columns + 1) // 2, 1 : (rows + 1) // 2].reshape(2, -1)
     if a.size < _FEWEST_RATIOS:
         raise ValueError(
             f"A grid of {columns} x {rows} cells has too few Fourier frequencies for a p-value. "
             "Give one of at least 7 x 7."
         )
-    tests = [_uniformity(power[a, b], power[-a, b], power.mean())]
+    ratios = [((a, b), (-a, b))]
 
     # Both axes have the multiples of 2π over the greatest common divisor of their lengths.
     common = math.gcd(columns, rows)
-    shared = power[:: columns // common, :: rows // common]
+    across, up = columns // common, rows // common
     a, b = np.tril_indices((common + 1) // 2, -1)
     a, b = np.concatenate([a, -a[b > 0]]), np.concatenate([b, b[b > 0]])
     (dx, dy), note = lattice.step.tolist(), ""
@@ -134,34 +147,56 @@ def lu_zimmerman(
             "with y. Crop the grid to a square, or use guan_grid."
         )
     else:
-        tests.append(_uniformity(shared[a, b], shared[np.sign(a) * b, np.abs(a)], power.mean()))
+        ratios.append(((a * across, b * up), (np.sign(a) * b * across, np.abs(a) * up)))
 
-    pvalue, statistic = min(tests)
+    def measure(fields: Array) -> Array:
+        """Take values (site, field) to statistics (symmetry, field)."""
+        return np.array([_cramer_von_mises(x) for x in _shares(lattice, fields, ratios)])
+
+    shares = _shares(lattice, sample.values[:, None], ratios)
+    statistics = np.concatenate([_cramer_von_mises(x) for x in shares])
+    if simulation:
+        copies = simulation(sample, measure)
+        pvalues, statistic = list(map(simulated_pvalue, statistics, copies)), statistics.max()
+        overall = simulated(statistic, copies.max(axis=0))
+    else:
+        pvalues = [_pvalue(x[:, 0], value) for x, value in zip(shares, statistics, strict=True)]
+        statistic = statistics[np.argmin(pvalues)]
+        overall = {"pvalue": min(1.0, len(pvalues) * min(pvalues))}
     return SymmetryResult(
-        statistic=statistic,
-        pvalue=min(1.0, len(tests) * pvalue),
-        pvalue_reflection=tests[0][0],
-        pvalue_complete=None if note else tests[1][0],
+        statistic=float(statistic),
+        pvalue_reflection=pvalues[0],
+        pvalue_complete=None if note else pvalues[1],
         cells=(columns, rows),
         step=(dx, dy),
         n_sites=len(sample),
         n_missing=sample.n_missing,
         note=note,
+        **overall,
     )
 
 
-def _uniformity(first: Array, second: Array, scale: float) -> tuple[float, float]:
-    """Test that ratios R of the periodogram are F(2, 2), that is, that R/(1+R) is uniform."""
-    if np.any(first + second <= 1e-24 * scale):
+def _shares(lattice: Lattice, fields: Array, ratios: list) -> list[Array]:
+    """Return R/(1+R) for each symmetry's ratios R of the periodogram. It should be uniform."""
+    grid = np.nan_to_num(lattice.arranged(fields - fields.mean(axis=0)))
+    power = np.abs(fft2(grid, axes=(0, 1))) ** 2
+    totals = [power[first] + power[second] for first, second in ratios]
+    if any(np.any(total <= 1e-24 * power.mean()) for total in totals):
         raise ValueError(
             "The periodogram vanishes at some frequencies, so its ratios are undefined. The values "
             "are an exact trend or pattern, or were filtered: test the residuals or the raw field."
         )
-    shares = np.sort(first / (first + second))
-    n = len(shares)
-    statistic = float(1 / (12 * n) + np.sum((shares - (np.arange(n) + 0.5) / n) ** 2))
+    return [power[first] / total for (first, _), total in zip(ratios, totals, strict=True)]
+
+
+def _cramer_von_mises(shares: Array) -> Array:
+    even = (np.arange(n := len(shares))[:, None] + 0.5) / n
+    return 1 / (12 * n) + np.sum((np.sort(shares, axis=0) - even) ** 2, axis=0)
+
+
+def _pvalue(shares: Array, statistic: float) -> float:
     if statistic < _FAR_TAIL:
-        return float(cramervonmises(shares, "uniform").pvalue), statistic
+        return float(cramervonmises(shares, "uniform").pvalue)
     # SciPy's series fails here: it rises again, and ends in NaN. The limiting law is a weighted sum
     # of χ² variables, whose first term rules the tail.
-    return float(np.sqrt(2) * chi2.sf(np.pi**2 * statistic, 1)), statistic
+    return float(np.sqrt(2) * chi2.sf(np.pi**2 * statistic, 1))

@@ -3,15 +3,17 @@
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
+from scipy.sparse import coo_array
 
 from pymc_sphere import _checks
 from pymc_sphere.isotropy.planar.hypothesis import UNIT_LAGS, Hypothesis, format_lag
 from pymc_sphere.isotropy.planar.pairs import KERNELS, Index, Smoother
-from pymc_sphere.isotropy.planar.results import ContrastResult
+from pymc_sphere.isotropy.planar.results import ContrastResult, simulated
 from pymc_sphere.isotropy.planar.sample import read_sample
 from pymc_sphere.isotropy.planar.scattered import scattered_region
-from pymc_sphere.isotropy.planar.subsampling import subsample
-from pymc_sphere.isotropy.planar.windows import Tiling
+from pymc_sphere.isotropy.planar.simulation import Simulation
+from pymc_sphere.isotropy.planar.subsampling import Subsampling
+from pymc_sphere.isotropy.planar.windows import Tiling, warn_if_few_windows
 from pymc_sphere.sphere.sites import Array
 
 _FEWEST_IN_WINDOW = 4
@@ -37,6 +39,9 @@ def guan_uniform(
     cells: int | tuple[int, int] | None = None,
     window: int | tuple[int, int] | None = None,
     finite_correction: bool = True,
+    null: str = "published",
+    n_simulations: int | None = None,
+    rng: np.random.Generator | int | None = None,
 ) -> ContrastResult:
     """Test a field at uniformly scattered sites for isotropy, by its smoothed semivariogram.
 
@@ -70,11 +75,13 @@ def guan_uniform(
         holds about √n of the n sites.
     finite_correction : bool, default True
         Divide Σ by one minus the window's share of the region.
+    null, n_simulations, rng
+        As for `guan_grid`. With simulation, the sites may lie in any pattern.
 
     Returns
     -------
     ContrastResult
-        With `statistic`, `pvalue` (the share of windows whose statistic is as large),
+        With `statistic`, `pvalue` (the share of windows or simulations that reach it),
         `pvalue_chi2`, `estimate`, `sigma` and the settings. It prints as a verdict.
 
     See Also
@@ -93,8 +100,9 @@ def guan_uniform(
     """
     kernel = _checks.choice(kernel, "kernel", KERNELS)
     truncation = _checks.number(truncation, "truncation", 0)
+    simulation = Simulation.asked(null, n_simulations, rng)
     sample = read_sample(values, x, y, lat, lon)
-    region = scattered_region(sample, xlim, ylim)
+    region = scattered_region(sample, xlim, ylim, simulated=bool(simulation))
     if lags is None:
         lags = region.spacing(len(sample)) * UNIT_LAGS
     hypothesis = Hypothesis.checked(lags, contrasts)
@@ -108,23 +116,29 @@ def guan_uniform(
     tiling.check_holds(hypothesis.lags)
 
     whole = Smoother.over(sample.points, bandwidth, kernel, truncation)
-    estimate = np.array([_semivariogram(whole, sample.values, lag) for lag in hypothesis.lags])
     local = Smoother.over(sample.points, window_bandwidth, kernel, truncation)
     located = region.locate(sample.points, tiling.cells)
-    window_estimates = np.stack(
-        [_in_windows(local, sample.values, lag, tiling, located) for lag in hypothesis.lags], -1
+
+    def measure(fields: Array) -> tuple[Array, Array]:
+        """Take values (site, field) to estimates (field, lag), and (field, column, row, lag)."""
+        estimates = [_semivariogram(whole, fields, lag) for lag in hypothesis.lags]
+        windows = [_in_windows(local, fields, lag, tiling, located) for lag in hypothesis.lags]
+        return np.transpose(estimates), np.transpose(windows, (3, 1, 2, 0))
+
+    (estimate,), (windows,) = measure(sample.values[:, None])
+    kept = (tiling.count(located) >= _FEWEST_IN_WINDOW) & ~np.isnan(windows).any(axis=-1)
+    size, sizes = (
+        region.extent.prod() * bandwidth**2,
+        np.full(kept.sum(), tiling.sides.prod() * window_bandwidth**2),
     )
-    kept = (tiling.count(located) >= _FEWEST_IN_WINDOW) & ~np.isnan(window_estimates).any(axis=-1)
-    area, window_area = region.extent.prod(), tiling.sides.prod()
-    findings = subsample(
-        hypothesis,
-        estimate,
-        area * bandwidth**2,
-        window_estimates[kept],
-        np.full(kept.sum(), window_area * window_bandwidth**2),
-        share=tiling.share,
-        finite_correction=finite_correction,
-    )
+    subsampling = Subsampling(hypothesis, size, sizes, tiling.share, finite_correction, kept)
+    findings = subsampling.findings(estimate, windows)
+    if simulation:
+        findings |= simulated(
+            findings["statistic"], simulation(sample, lambda x: subsampling.statistics(*measure(x)))
+        )
+    else:
+        warn_if_few_windows(findings["n_windows"], tiling.share)
     return ContrastResult.of(
         sample,
         hypothesis,
@@ -138,11 +152,11 @@ def guan_uniform(
     )
 
 
-def _semivariogram(smoother: Smoother, values: Array, lag: Array) -> float:
-    total = weight = 0.0
+def _semivariogram(smoother: Smoother, values: Array, lag: Array) -> Array:
+    total, weight = np.zeros(values.shape[1]), 0.0
     distinct = False
     for first, second, weights in smoother.pairs(lag):
-        total += float(weights @ (values[first] - values[second]) ** 2) / 2
+        total += weights @ (values[first] - values[second]) ** 2 / 2
         weight += weights.sum()
         distinct |= bool(np.any(first != second))
     if not distinct:
@@ -162,7 +176,7 @@ def _in_windows(
     summing up at the end, costs the same however many windows that is.
     """
     shape = tiling.positions + 1
-    marks = np.zeros((3, shape.prod()))
+    marks = np.zeros((shape.prod(), values.shape[1] + 2))
     for first, second, weights in smoother.pairs(lag):
         one, other = located[first], located[second]
         start = np.maximum(np.maximum(one, other) - tiling.window + 1, 0)
@@ -170,16 +184,11 @@ def _in_windows(
         held = np.all(start < stop, axis=1)
         start, stop, weights = start[held], stop[held], weights[held]
         squares = (values[first[held]] - values[second[held]]) ** 2 / 2
-        terms = weights * squares, weights, np.ones(len(weights))
-        for across, up, add in (
-            (start, start, np.add),
-            (start, stop, np.subtract),
-            (stop, start, np.subtract),
-            (stop, stop, np.add),
-        ):
-            corners = across[:, 0] * shape[1] + up[:, 1]
-            for table, term in zip(marks, terms, strict=True):
-                add.at(table, corners, term)
-    total, weight, pairs = marks.reshape(3, *shape).cumsum(axis=1).cumsum(axis=2)[:, :-1, :-1]
+        terms = np.column_stack([weights[:, None] * squares, weights, np.ones(len(weights))])
+        corners = [x[:, 0] * shape[1] + y[:, 1] for x in (start, stop) for y in (start, stop)]
+        where = np.concatenate(corners), np.tile(np.arange(len(terms)), 4)
+        signs = np.repeat([1.0, -1, -1, 1], len(terms))
+        marks += coo_array((signs, where), (len(marks), len(terms))) @ terms
+    sums = marks.reshape(*shape, -1).cumsum(axis=0).cumsum(axis=1)[:-1, :-1]
     # The count is exact, where an empty window's weight is only zero up to rounding.
-    return total / np.where(pairs > 0, weight, np.nan)
+    return sums[..., :-2] / np.where(sums[..., -1:] > 0, sums[..., -2:-1], np.nan)

@@ -10,6 +10,7 @@ from pymc_sphere import _checks
 from pymc_sphere.data.messages import warn
 from pymc_sphere.isotropy.planar.hypothesis import format_lag
 from pymc_sphere.isotropy.planar.pairs import ROUNDING, Index
+from pymc_sphere.isotropy.verdicts import OFFER
 from pymc_sphere.sphere.sites import Array
 
 # Windows then slide by a quarter of their side. Finer steps add nearly identical windows.
@@ -46,10 +47,12 @@ def window_sides(extent: Array, share: float) -> Array:
 
 
 def moving_sums(table: NDArray, window: Index) -> NDArray:
-    """Sum a table over every window that fits in it."""
+    """Sum a table over every window that fits in its first two axes."""
     for width in window:
-        totals = np.pad(np.cumsum(table, axis=0), ((1, 0), (0, 0)))
-        table = (totals[width:] - totals[:-width]).T
+        totals = np.cumsum(table, axis=0)
+        table = totals[width - 1 :].copy()
+        table[1:] -= totals[:-width]
+        table = table.swapaxes(0, 1)
     return table
 
 
@@ -175,5 +178,5 @@ def warn_if_few_windows(count: int, share: float) -> None:
     if count < _FEW_WINDOWS or share > _LARGE_SHARE:
         warn(
             f"The p-value is unreliable: it rests on {count} windows that each cover {share:.0%} "
-            "of the region. Use a smaller window, or more sites."
+            "of the region. Use a smaller window, or more sites." + OFFER
         )

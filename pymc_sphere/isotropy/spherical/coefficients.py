@@ -10,7 +10,7 @@ from pymc_sphere.data.convention import sites_of
 from pymc_sphere.data.lazy import Replicates
 from pymc_sphere.data.messages import warn
 from pymc_sphere.isotropy.spherical.labels import labelled
-from pymc_sphere.isotropy.spherical.reading import transform
+from pymc_sphere.isotropy.spherical.reading import IncompleteError, transform
 from pymc_sphere.sphere.areas import band_coverage, share_near, site_coverage
 from pymc_sphere.sphere.least_squares import Projection, RingProjection, ScatteredProjection
 from pymc_sphere.sphere.rings import ring_order
@@ -18,7 +18,7 @@ from pymc_sphere.sphere.rings import ring_order
 _COVERAGE = 0.95
 _NEAR = 10.0
 _FEWEST_SITES = 16
-_DEFAULT_LMAX = 10
+DEFAULT_LMAX = 10
 # Regressing on more degrees than these costs much and changes the low ones little.
 _RING_LIMIT, _SCATTERED_LIMIT = 100, 40
 
@@ -42,10 +42,10 @@ def projection_for(field: xr.DataArray, lmax: int | None) -> Projection:
     coverage = site_coverage(sites) if ring is None else band_coverage(field.lat.to_numpy())
     # A dense cluster makes the usual spacing small, though the rest of the globe is well served.
     if coverage < _COVERAGE and (ring is not None or share_near(sites, _NEAR) < _COVERAGE):
-        raise ValueError(
+        raise IncompleteError(
             f"The sites cover about {np.floor(100 * coverage):.0f}% of the sphere, and harmonics "
-            f"need {_COVERAGE:.0%}. For a region, use a planar test such as "
-            "ps.isotropy.guan_uniform(values, lat=lat, lon=lon)."
+            f"need {_COVERAGE:.0%}. Test such a field by simulation, as ps.isotropy.sphere_test "
+            "does by default."
         )
     if ring is not None:
         return RingProjection(field.lat.to_numpy(), *ring, max(_RING_LIMIT, lmax or 0))
@@ -77,16 +77,21 @@ def accurate_degree(projection: Projection, nu: float, ceiling: int) -> int:
     return n
 
 
-def choose_lmax(projection: Projection, lmax: int | None) -> tuple[int, bool]:
-    """Check `lmax` against the sites, or choose it. Say too whether it is safe."""
+def choose_lmax(projection: Projection, lmax: int | None) -> tuple[int, int]:
+    """Check `lmax` against the sites, or choose it. Return the highest safe degree too."""
     if (lmax or 1) > projection.l_reg:
         fewer = f"Use lmax={projection.l_reg} or less, or give" if projection.l_reg else "Give"
-        raise ValueError(
+        # A grid's limit is its resolution, which simulation cannot raise.
+        raise (ValueError if isinstance(projection, RingProjection) else IncompleteError)(
             f"These sites resolve harmonics up to degree {projection.l_reg} only, which is below "
             f"lmax={lmax or 1}. {fewer} more sites, spread more evenly."
         )
-    safe = accurate_degree(projection, 0.5, lmax or _DEFAULT_LMAX)
-    lmax = max(safe, 1) if lmax is None else lmax
+    safe = accurate_degree(projection, 0.5, lmax or DEFAULT_LMAX)
+    return max(safe, 1) if lmax is None else lmax, safe
+
+
+def warn_if_unsafe(lmax: int, safe: int) -> None:
+    """Warn of degrees that least squares estimates badly."""
     if lmax > safe:
         warn(
             f"lmax={lmax} is above {safe}, the highest degree that these sites estimate accurately "
@@ -94,7 +99,6 @@ def choose_lmax(projection: Projection, lmax: int | None) -> tuple[int, bool]:
             "isotropic field look anisotropic. Lower lmax or use more sites, unless the field is "
             "smooth: see ps.isotropy.degree_limits(field, nu=1)."
         )
-    return lmax, lmax <= safe
 
 
 def degree_limits(field: xr.DataArray, *, nu: float = 0.5) -> DegreeLimits:
@@ -163,7 +167,8 @@ def harmonic_coefficients(field: xr.DataArray, *, lmax: int | None = None) -> xr
     """
     replicates, lmax = Replicates.of(field), None if lmax is None else integer(lmax, "lmax", 1)
     field, projection = replicates.frame, projection_for(replicates.frame, lmax)
-    lmax = choose_lmax(projection, lmax)[0]
+    lmax, safe = choose_lmax(projection, lmax)
+    warn_if_unsafe(lmax, safe)
     coefficients = transform(replicates, projection, lmax, False).coefficients
     series = labelled(coefficients.T, ("time",), lmax).rename(field.name)
     if "units" in field.attrs:

@@ -10,8 +10,9 @@ import xarray as xr
 from pymc_sphere._checks import integer
 from pymc_sphere.data.convention import sites_of
 from pymc_sphere.isotropy.spherical.correlations import ImpliedCorrelations
+from pymc_sphere.isotropy.spherical.patterns import REMEDIES, shared_patterns
 from pymc_sphere.isotropy.spherical.procedure import removed
-from pymc_sphere.isotropy.verdicts import LEVEL, paragraph, verdict
+from pymc_sphere.isotropy.verdicts import LEVEL, advice, paragraph, verdict
 from pymc_sphere.sphere.sites import Array, Sites
 
 
@@ -24,9 +25,13 @@ class SphereResult:
     statistic, pvalue, log_pvalue : float
         The natural logarithm stays finite where a Tracy-Widom p-value underflows to zero.
     null_distribution : numpy.ndarray
-        The rotated copies' statistics, or evenly spaced quantiles of the Tracy-Widom law.
+        The copies' statistics, or evenly spaced quantiles of the Tracy-Widom law.
     method, model : str
         The test, and the model for the mean and variance.
+    null : {"rotation", "simulation", "tracy-widom"}
+        Where the null distribution came from.
+    remedies : dict
+        After a rejection, what was found and the option of a model that answers it, clearest first.
     period : float or None
         The length in time steps of the seasonal cycle that was removed.
     degrees : tuple of int
@@ -36,7 +41,8 @@ class SphereResult:
     ar : xarray.DataArray
         The autoregressive coefficients, with dims ``(lag, harmonic)``.
     innovations : xarray.DataArray
-        The whitened coefficients, with dims ``(time, harmonic)``.
+        The whitened coefficients, with dims ``(time, harmonic)``. Under simulation, the fitted
+        model supplies what the sites do not see.
 
     Examples
     --------
@@ -52,6 +58,7 @@ class SphereResult:
     log_pvalue: float
     null_distribution: Array
     method: str
+    null: str = "rotation"
     model: str
     period: float | None
     degrees: tuple[int, ...]
@@ -72,12 +79,27 @@ class SphereResult:
         return (self.innovations**2).sum("time", keep_attrs=False) / self.dof
 
     @cached_property
+    def remedies(self) -> dict[str, str]:
+        """After a rejection, what was found and the option of a model that answers it."""
+        if self.pvalue > LEVEL:
+            return {}
+        if (found := self._sites.attrs.get("found")) is None:
+            degree, order = self.innovations.degree.to_numpy(), self.innovations.order.to_numpy()
+            whole = np.zeros(((degree.max() + 1) ** 2, self.innovations.sizes["time"]))
+            whole[degree * (degree + 1) + order] = self.innovations.to_numpy().T
+            found = shared_patterns(whole)
+        return {name: REMEDIES[name][0] for name in found}
+
+    @cached_property
     def _implied(self) -> ImpliedCorrelations:
+        if self.dof == 1:
+            raise ValueError("One field has no correlations to map. Test replicates along time.")
         return ImpliedCorrelations(self.innovations)
 
     def _maps(self, rows: Array, long_names: dict[str, str]) -> xr.Dataset:
         template = xr.broadcast(self._sites.lat, self._sites.lon)[0]
-        return self._sites.assign(
+        rows = np.where(self._sites.attrs.get("observed", True), rows, np.nan)
+        return self._sites.drop_attrs(deep=False).assign(
             {
                 name: (template.dims, row.reshape(template.shape), {"long_name": text})
                 for row, (name, text) in zip(rows, long_names.items(), strict=True)
@@ -135,7 +157,7 @@ class SphereResult:
         maps = {name: array.to_numpy().ravel() for name, array in self.departures().items()}
         table = pd.DataFrame({"lat": sites.lat, "lon": sites.lon} | maps)
         closest = np.cos(2 * np.pi / max(self.degrees[-1], 6))
-        points, remaining, chosen = sites.vectors, maps["correlation"].copy(), list[int]()
+        points, remaining, chosen = sites.vectors, np.fmax(maps["correlation"], -1), list[int]()
         while len(chosen) < count and remaining.max() >= 0:
             chosen.append(int(remaining.argmax()))
             remaining[points @ points[chosen[-1]] > closest] = -1
@@ -147,29 +169,41 @@ class SphereResult:
         floor = self.method == "rotation" and self.statistic > self.null_distribution.max()
         return f"p = {self.pvalue:.3g}" + (", the least possible" if floor else "")
 
-    def __repr__(self) -> str:
-        rejected = self.pvalue <= LEVEL
-        name = f"Rotation test ({len(self.null_distribution)} rotations)"
-        first, last, order = self.degrees[0], self.degrees[-1], self.ar.sizes["lag"]
+    def _settings(self) -> list[str]:
+        count, first, last = len(self.null_distribution), self.degrees[0], self.degrees[-1]
+        name = f"Rotation test ({count} rotations)"
+        if self.null == "simulation":
+            name = (
+                f"Simulation from an isotropic model fitted at {self._sites.tested:,} evenly "
+                f"thinned sites ({count} copies)"
+            )
         some = "" if len(self.degrees) > last - first else f"{len(self.degrees)} of the "
+        tested, order = f"Tested {some}degrees {first}-{last}", self.ar.sizes["lag"]
+        lines = [
+            f"{name if self.method == 'rotation' else 'Tracy-Widom test'}: the statistic is "
+            f"{self.statistic:.4g}, and the critical value {self.critical:.4g}."
+        ]
+        if self.dof == 1:
+            return [*lines, f"{tested} of one field, for variance by place and for stretching."]
         details = [f"period {self.period:.4g}"] if self.period else []
         details += [f"{self.mean_terms} terms"] * (self.mean_terms > 1)
         steps = f" ({', '.join(details)})" if details else ""
-        lines = [
-            f"{name if self.method == 'rotation' else 'Tracy-Widom test'}: the statistic is "
-            f"{self.statistic:.4g}, and the critical value {self.critical:.4g}.",
-            f"Tested {some}degrees {first}-{last} at {self.innovations.sizes['time']} times, "
+        return [
+            *lines,
+            f"{tested} at {self.innovations.sizes['time']} times, "
             + (f"after AR({order}) whitening." if order else "taken as independent."),
             f"{self.model} removed each site's {removed(self.model, self.period)}{steps}.",
         ]
+
+    def __repr__(self) -> str:
+        rejected, lines = self.pvalue <= LEVEL, self._settings()
         if rejected and self.mean_terms == 1:
             lines.append("A seasonal cycle alone can cause this. M2 removes one, given period=.")
         if rejected and self.method == "tracy-widom":
             lines.append("Heavy tails alone can cause this. Confirm it with method='rotation'.")
-        elif rejected and self.model == "M3":
-            lines.append(
-                "Under M3, heavy tails or long memory alone can cause this, by making the sd noisy."
-            )
-        if rejected:
+        lines += [advice(found, *REMEDIES[found]) for found in self.remedies]
+        if rejected and not self.remedies:
+            lines.append("No one kind stands out. Try ps.fit(field), which allows for most.")
+        if rejected and self.dof > 1:
             lines.append("To see where, call .worst_sites() or ps.plots.plot_correlations.")
         return paragraph(verdict(rejected, self._pvalue_text()), *lines)

@@ -1,4 +1,4 @@
-"""The two statistics, of innovations (harmonic, time). A degree left out of the test is zero."""
+"""The statistics of innovations (harmonic, time). A degree left out of the test is zero."""
 
 import numpy as np
 from scipy import linalg
@@ -35,3 +35,10 @@ def degree_scales(innovations: Array) -> Array:
 def rotation_statistic(innovations: Array) -> float:
     """Return the largest eigenvalue of the second moments, once each degree has mean square 1."""
     return _largest_eigenvalue(innovations / degree_scales(innovations)) / innovations.shape[1]
+
+
+def sign_statistic(innovations: Array, scales: Array) -> float:
+    """Return the same once every time has one length, and each degree its entry in `scales`."""
+    scaled = scales * innovations / degree_scales(innovations)
+    signs = scaled / np.fmax(np.linalg.norm(scaled, axis=0), 1e-300)
+    return _largest_eigenvalue(scales * signs / degree_scales(signs)) / signs.shape[1]

@@ -47,7 +47,8 @@ class Autoregression:
         """The degrees of freedom of each series' innovations."""
         return len(self.rows) - self.basis.shape[1]
 
-    def _lagged(self, series: Array) -> list[Array]:
+    def lagged(self, series: Array) -> list[Array]:
+        """Return the series at the rows and at each lag, less their means."""
         lags = range(self.order + 1)
         return [detrend(series.take(self.rows - lag, axis=1), self.basis) for lag in lags]
 
@@ -56,7 +57,7 @@ class Autoregression:
 
         With `pool`, the harmonics of a degree share their coefficients.
         """
-        lagged = self._lagged(series)
+        lagged = self.lagged(series)
         products = np.array([[np.vecdot(a, b) for a in lagged] for b in lagged]).T
         products = pooled_by_degree(products) if pool else products
         # The ridge is far below rounding; it only lets a series of zeros through.
@@ -66,7 +67,7 @@ class Autoregression:
 
     def innovations(self, series: Array, ar: Array) -> Array:
         """Return the innovations under given coefficients."""
-        return self._filter(self._lagged(series), ar)
+        return self._filter(self.lagged(series), ar)
 
     @staticmethod
     def _filter(lagged: list[Array], ar: Array) -> Array:

@@ -95,6 +95,10 @@ class Axial(Term):
     zonal_degree: int | Literal["auto"] = "auto"
 
     def __post_init__(self) -> None:
+        if callable(self.kernel):
+            raise ValueError(
+                "ps.Axial fits the named kernels. For your own, derive a term from ps.KernelTerm."
+            )
         settle(self, model=AxialCovariance(model=self.model, kernel=self.kernel).model)
         if str(self.zonal_degree) != "auto":
             name = 'zonal_degree, unless "auto",'

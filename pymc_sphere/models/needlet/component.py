@@ -19,7 +19,7 @@ from pymc_sphere.models.kernel import KernelComponent
 from pymc_sphere.models.needlet.forms import choose_form, node_grams
 from pymc_sphere.models.needlet.gibbs import GibbsStep
 from pymc_sphere.models.needlet.levels import choose_levels, warn_if_tiny
-from pymc_sphere.models.needlet.step import NeedletStep
+from pymc_sphere.models.needlet.step import NeedletStep, nu_of
 from pymc_sphere.models.needlet.synthesis import synthesize
 from pymc_sphere.models.priors import POSITIVE, SIGNED, Range, Scope, Tensor, Tensors
 from pymc_sphere.models.series.component import SeriesComponent
@@ -171,7 +171,7 @@ class NeedletComponent(BasisComponent):
         """Draw the variances of a new replicate's coefficients."""
         return parameters[self.prefix + "sigma"][self.level_index] ** 2
 
-    def fields(self, coefficients: Array) -> Callable[[Sites], Array]:
+    def fields(self, coefficients: Array) -> Callable[[Sites], Callable[[slice], Array]]:
         """Go to the harmonics once."""
         series = np.zeros(((self.basis.lmax + 1) ** 2, len(coefficients)))
         series[self.basis.lmin**2 :] = self.basis.to_harmonics(coefficients).T
@@ -215,27 +215,35 @@ class HeavyComponent(NeedletComponent):
     @cached_property
     def ranges(self) -> dict[str, Range]:
         """The parameters that take a prior."""
-        inferred = [name for name in ("alpha", "nu") if getattr(self.term, name) == "infer"]
+        inferred = [name for name in ("alpha", "nu") if isinstance(getattr(self.term, name), str)]
         return {name: SIGNED if name == "alpha" else POSITIVE for name in ("sigma", *inferred)}
+
+    @property
+    def layout(self) -> Layout:
+        """Each level may have its ν."""
+        by_level = self.term.nu == "by_level" or isinstance(self.term.nu, tuple)
+        return super().layout | ({"nu": {"level": self.basis.levels}} if by_level else {})
 
     @property
     def fixed(self) -> dict[str, Any]:
         """The parameters that have a fixed value."""
-        return super().fixed | ({} if self.term.nu == "infer" else {"nu": self.term.nu})
+        return super().fixed | ({} if isinstance(self.term.nu, str) else {"nu": self.term.nu})
 
     def declare(self, scope: Scope, points: Points) -> Tensors:
         """Declare ν too."""
         parameters = super().declare(scope, points)
-        if self.term.nu != "infer" or scope.replaced("nu"):
-            return parameters | {"nu": scope.parameter("nu", self.term.nu)}
-        excess = pm.LogNormal(scope.prefix + "nu_raw", np.log(3), 1)
-        return parameters | {"nu": pm.Deterministic(scope.prefix + "nu", 2 + excess)}
+        dims = tuple(scope.dim(*pair) for pair in self.layout.get("nu", {}).items())
+        if not isinstance(self.term.nu, str) or scope.replaced("nu"):
+            return parameters | {"nu": scope.parameter("nu", self.term.nu, dims)}
+        shape, name = scope.shape(dims), scope.prefix + "nu"
+        excess = pm.LogNormal(f"{name}_raw", np.log(3), 1, shape=shape, dims=dims or None)
+        return parameters | {"nu": pm.Deterministic(name, 2 + excess, dims=dims or None)}
 
     def declare_sd(
         self, scope: Scope, parameters: Tensors, dims: tuple[str, ...]
     ) -> tuple[Tensor, Tensors]:
         """Declare the scale mixture."""
-        half, shape = parameters[self.prefix + "nu"] / 2, scope.shape(dims)
+        half, shape = nu_of(self, parameters) / 2, scope.shape(dims)
         weights = pm.InverseGamma(scope.prefix + "V_raw", half, half, shape=shape, dims=dims)
         variance = parameters[self.prefix + "sigma"][self.level_index] ** 2 * weights
         return pt.sqrt(pm.Deterministic(scope.prefix + "V", variance, dims=dims)), {
@@ -248,17 +256,17 @@ class HeavyComponent(NeedletComponent):
         if "V_raw" in own:
             return self.by_level(own["sigma"], own["V_raw"])
         # The variance diverges as ν falls to 2, while that of any actual sample stays modest.
-        nu = max(float(own["nu"]), 2.7)
+        nu = np.maximum(own["nu"], 2.7)
         return self.by_level(own["sigma"] * np.sqrt(nu / (nu - 2)))
 
     def draw(self, parameters: Parameters, count: int, rng: np.random.Generator) -> Array:
         """Draw fresh coefficients."""
-        own = self.own(parameters)
-        return own["sigma"][self.level_index] * rng.standard_t(own["nu"], (count, self.size))
+        sigma = parameters[self.prefix + "sigma"][self.level_index]
+        return sigma * rng.standard_t(nu_of(self, parameters), (count, self.size))
 
     def fresh_variances(self, parameters: Parameters, rng: np.random.Generator) -> Array:
         """Draw the variances of a new replicate's coefficients."""
-        nu = parameters[self.prefix + "nu"]
+        nu = nu_of(self, parameters)
         return super().fresh_variances(parameters, rng) * nu / rng.chisquare(nu, self.size)
 
 

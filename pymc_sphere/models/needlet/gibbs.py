@@ -90,7 +90,7 @@ class GibbsSweeper(Sweeper):
             solved = Solved(0, self._moments(fields, parameters) / parameters["tau"] ** 2)
             mean = NormalMean(self.data, solved, *self.hyper.normal_mean).draw(self.rng)
 
-        variance = sigma**2 * draw_weights(c / sigma, nu, self.rng)
+        variance = sigma**2 * draw_weights(c / sigma, nu[level] if nu.ndim else nu, self.rng)
         shape = nu * len(c) * np.bincount(level) / 2
         rate = nu * np.bincount(level, (1 / variance).sum(axis=0)) / 2
         parameters = self._offer(parameters, "sigma", np.sqrt(self.rng.gamma(shape, 1 / rate)))

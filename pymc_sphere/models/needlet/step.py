@@ -1,7 +1,8 @@
-"""The collapsed sampler for the needlet models. docs/sampler.md derives it."""
+"""The collapsed sampler for the needlet models. docs/methods/sampler.md derives it."""
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any, ClassVar
 
@@ -23,6 +24,7 @@ from pymc_sphere.inference.marginal_step import (
 from pymc_sphere.inference.overrelaxation import overrelax
 from pymc_sphere.inference.step_base import Swept
 from pymc_sphere.inference.structure import Structure, UnsupportedModelError
+from pymc_sphere.models.needlet.regional import RegionalMoves
 from pymc_sphere.models.needlet.score import WeightScore
 from pymc_sphere.models.series.moves import FieldMoves, collapsed_share
 from pymc_sphere.solvers.regression import Likelihood, Parameters
@@ -45,6 +47,12 @@ class NeedletSweeperState(MarginalSweeperState):
     recent: list[Array]
 
 
+def nu_of(part: Any, parameters: dict[str, Any]) -> Any:
+    """Return a term's ν: one number, or one for each coefficient."""
+    nu = parameters[part.prefix + "nu"]
+    return nu[part.level_index] if getattr(nu, "ndim", 0) else nu
+
+
 def draw_weights(standardized: Array, nu: Array, rng: np.random.Generator) -> Array:
     """Draw the mixing weights w = V / σ² given c / σ."""
     return (nu + standardized**2) / 2 / rng.standard_gamma((nu + 1) / 2, standardized.shape)
@@ -55,14 +63,14 @@ def _held(weights: Parameters, parameters: Parameters) -> Parameters:
 
 
 @compiled
-def _t_log_density(squares: Array, level: Array, sigma: Array, nu: float) -> float:
+def _t_log_density(squares: Array, level: Array, sigma: Array, nu: Array) -> float:
     """Sum the log density of t coefficients, from their squares with shape (replicate, needlet)."""
-    spread = nu * sigma**2
-    constant = math.lgamma((nu + 1) / 2) - math.lgamma(nu / 2) - np.log(spread) / 2
-    total = 0.0
+    spread, total = nu * sigma**2, 0.0
+    constant = np.array([math.lgamma((x + 1) / 2) - math.lgamma(x / 2) for x in nu])
+    constant -= np.log(spread) / 2
     for row in squares:
-        for i in range(len(row)):
-            total += constant[level[i]] - (nu + 1) / 2 * math.log(1 + row[i] / spread[level[i]])
+        for i, j in enumerate(level):
+            total += constant[j] - (nu[j] + 1) / 2 * math.log(1 + row[i] / spread[j])
     return total
 
 
@@ -93,6 +101,11 @@ class NeedletSweeper(MarginalSweeper):
         )
         if self._share < 1:
             self._field_moves = FieldMoves(collapsed)
+        changing = self._costly or self.local or self.field or self.move_weights
+        alone = len(self._heavy) == len(collapsed.bases) == 1 and not changing
+        forms = getattr(collapsed, "forms", []) if alone else []
+        moves = (RegionalMoves.of(form, self.hyper(self.mode)[1]) for form in forms)
+        self._regional = [move for move in moves if move]
 
     def simple(self) -> bool:
         """Say whether the posterior is near normal, and every sweep moves in the same way."""
@@ -126,6 +139,8 @@ class NeedletSweeper(MarginalSweeper):
             mean, latents = self.draw_given(state)
         if self._share < 1:
             state, latents = self._move_given_field(state, mean, latents)
+        if self._regional:
+            self._move_in_region(state.parameters, mean, latents)
         vector, weights = self._draw_scales(state.vector, state.parameters, latents)
         for _ in range(self.refreshes):
             state = self.marginal.posterior(vector, partial(_held, weights))
@@ -161,6 +176,18 @@ class NeedletSweeper(MarginalSweeper):
             self.learn(state.vector)
         return state, dict(zip(latents, likelihood.bases.split(raw), strict=True))
 
+    def _move_in_region(self, at: Parameters, mean: Array, latents: dict[str, Array]) -> None:
+        """Change c in `latents`. The weights that led to it are not kept, but drawn afresh."""
+        own, raw = (part := self._heavy[0]).own(at), part.prefix + "c_raw"
+        sigma, weights = own["sigma"][part.level_index], np.atleast_2d(own["V_raw"])
+        nu = np.broadcast_to(nu_of(part, at), sigma.shape)
+        c = latents[raw] * (sd := sigma * np.sqrt(weights))
+        for move in self._regional:
+            # With almost no noise there may be no factor, and then there is no move.
+            with suppress(np.linalg.LinAlgError):
+                move(c, weights, (sigma, nu), mean - self.data.rough, at, self.rng)
+        latents[raw] = c / sd
+
     def _draw_scales(
         self, vector: Array, before: Parameters, latents: dict[str, Array]
     ) -> tuple[Array, Parameters]:
@@ -170,9 +197,10 @@ class NeedletSweeper(MarginalSweeper):
             own, raw = part.own(before), part.prefix + "c_raw"
             coefficients = latents[raw] * own["sigma"][part.level_index] * np.sqrt(own["V_raw"])
             vector = self._move_scales(part, vector, coefficients)
-            own = part.own(self.hyper(vector)[1])
-            standardized = coefficients / own["sigma"][part.level_index]
-            fresh = weights[part.prefix + "V_raw"] = draw_weights(standardized, own["nu"], self.rng)
+            at = self.hyper(vector)[1]
+            standardized = coefficients / at[part.prefix + "sigma"][part.level_index]
+            fresh = draw_weights(standardized, nu_of(part, at), self.rng)
+            weights[part.prefix + "V_raw"] = fresh
             latents[raw] = standardized / np.sqrt(fresh)
         return vector, weights
 
@@ -189,20 +217,19 @@ class NeedletSweeper(MarginalSweeper):
 
         What is held is each weight's quantile under its prior, so that ν can move freely.
         """
-        held, tails = {}, {}
+        held, tails = {}, []
         for part in self._heavy:
-            name, nu = part.prefix + "V_raw", part.prefix + "nu"
+            name = part.prefix + "V_raw"
             held[name] = np.exp(self.latent(point, name))
-            if self.hyper.varies(nu):
-                half = self.hyper(vector)[1][nu] / 2
-                tails[name, nu] = np.clip(gammainc(half, half / held[name]), 1e-300, 1 - 1e-16)
-        return lambda at: (
-            held
-            | {
-                name: at[nu] / 2 / gammaincinv(at[nu] / 2, tail)
-                for (name, nu), tail in tails.items()
-            }
-        )
+            if self.hyper.varies(part.prefix + "nu"):
+                half = nu_of(part, self.hyper(vector)[1]) / 2
+                tails.append((part, np.clip(gammainc(half, half / held[name]), 1e-300, 1 - 1e-16)))
+
+        def weights(at: Parameters) -> Parameters:
+            halves = ((part, nu_of(part, at) / 2, tail) for part, tail in tails)
+            return held | {x.prefix + "V_raw": h / gammaincinv(h, tail) for x, h, tail in halves}
+
+        return weights
 
     def _move_scales(self, part: Any, vector: Array, coefficients: Array) -> Array:
         """Move one term's σ and ν given c, with the weights integrated out."""
@@ -212,8 +239,8 @@ class NeedletSweeper(MarginalSweeper):
             at = vector.copy()
             at[position] = value
             log_prior, parameters = self.hyper(at)
-            nu, sigma = float(parameters[part.prefix + "nu"]), parameters[part.prefix + "sigma"]
-            return log_prior + _t_log_density(squares, part.level_index, sigma, nu)
+            nu, sigma = parameters[part.prefix + "nu"], parameters[part.prefix + "sigma"]
+            return log_prior + _t_log_density(squares, part.level_index, sigma, nu + 0 * sigma)
 
         for k in self._scales[part.prefix]:
             vector[k] = overrelax(partial(log_density, k), vector[k], self.mode[k], self.rng)

@@ -68,8 +68,9 @@ class Needlet(_Needlets):
         The first and last level, inclusive, from 0 to 5. Level j holds the harmonic degrees
         2**(j-1) + 1 to 2**(j+1) - 1. "auto" takes (2, 3), or (2, 4) if the sites are dense enough.
         Beside a kernel term, such as `Matern`, it takes (2, 2).
-    nu : float or "infer", default 4
-        The degrees of freedom, above 2. Smaller means heavier tails.
+    nu : float, sequence of float, "infer" or "by_level", default 4
+        The degrees of freedom, above 2. Smaller means heavier tails. A sequence gives each level
+        its own. "infer" learns one for all the levels, and "by_level" one for each.
     alpha : float, "infer" or None, default None
         With None each level has its own σ. Otherwise σ falls by 2**(-alpha / 2) from level to
         level, and a prior on "sigma" applies to the first level.
@@ -111,12 +112,27 @@ class Needlet(_Needlets):
     (4, 1000, 2)
     """
 
-    nu: float | Literal["infer"] = 4.0
+    nu: float | tuple[float, ...] | Literal["infer", "by_level"] = 4.0
 
     def __post_init__(self) -> None:
-        settle(self, nu=_checks.number(self.nu, "nu", 2, inferable=True))
+        settle(self, nu=_checked_nu(self.nu, self.levels))
         super().__post_init__()
-        _checks.number(fixed_values(self.priors).get("nu", "infer"), "nu", 2, inferable=True)
+        _checked_nu(fixed_values(self.priors).get("nu", "infer"), self.levels)
+
+
+def _checked_nu(nu: Any, levels: Any) -> Any:
+    if isinstance(nu, str):
+        return _checks.choice(nu, "nu, unless a number,", ("infer", "by_level"))
+    if not np.ndim(nu):
+        return _checks.number(nu, "nu", 2, inferable=True)
+    if str(levels) == "auto":
+        raise ValueError("A nu for each level needs the levels stated too, as in levels=(2, 3).")
+    first, last = _checks.level_range(levels)
+    if len(nu) != last - first + 1:
+        raise ValueError(
+            f"nu must be one number, or one for each of the levels {first} to {last}; got {nu!r}."
+        )
+    return tuple(_checks.number(value, "nu", 2) for value in nu)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

@@ -20,4 +20,4 @@ def test_the_sweep_finds_every_pair(seed, count, lattice):
     centred = values - values.mean()
     with np.errstate(invalid="ignore"):
         expected = centred @ weights @ centred / weights.sum(axis=(1, 2))
-    assert_allclose(covariances(points, values, lags, widths), expected, atol=1e-10)
+    assert_allclose(covariances(points, values[:, None], lags, widths)[0], expected, atol=1e-10)

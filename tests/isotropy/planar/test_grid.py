@@ -102,7 +102,8 @@ def test_verdict():
     result = ps.isotropy.guan_grid(**load("grid_a"), window=(4, 3))
     assert repr(result).startswith("Anisotropic: isotropy is rejected at the 5% level (p < 0.0035)")
     assert repr(run(smooth_grid(20, 20, 1))).startswith("No evidence against isotropy")
-    assert "rough p-value" in repr(run(smooth_grid(10, 10, 1)))
+    assert 'null="simulation"' in repr(run(smooth_grid(10, 10, 1)))
+    assert "simulation" not in repr(run(smooth_grid(40, 40, 1)))
     with pytest.raises(FrozenInstanceError):
         result.pvalue = 1
     with pytest.raises(ValueError, match="read-only"):

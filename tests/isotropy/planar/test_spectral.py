@@ -3,7 +3,7 @@ import pytest
 from scipy.stats import cramervonmises
 
 import pymc_sphere as ps
-from pymc_sphere.isotropy.planar.spectral import _uniformity
+from pymc_sphere.isotropy.planar.spectral import _pvalue
 from tests.isotropy.planar.cases import smooth_grid
 
 
@@ -49,7 +49,7 @@ def test_complete_symmetry_may_be_untestable(columns, east, why):
 def test_the_far_tail_keeps_falling_and_joins_the_rest():
     shares = np.linspace(0, 1, 100_000)
     bends = [1.005, 1.015, 1.018, 1.05, 3]
-    pvalues = [_uniformity(shares**k, 1 - shares**k, 1)[0] for k in bends]
+    pvalues = [_pvalue(shares**k, cramervonmises(shares**k, "uniform").statistic) for k in bends]
     assert np.all(np.diff(pvalues) < 0)
     # Just past the switch, SciPy's series still holds.
     reference = cramervonmises(shares**1.018, "uniform")

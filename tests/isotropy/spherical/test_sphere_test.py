@@ -85,7 +85,9 @@ def test_scattered_sites_give_the_grids_answer():
     values = [coefficients @ harmonic_matrix(sites_of(f), 4).T for f in (grid, sites)]
     on_grid = ps.field(values[0].reshape(30, 19, 36), lat=grid.lat, lon=grid.lon)
     at_sites = ps.field(values[1], lat=sites.lat, lon=sites.lon)
-    first, second = (ps.isotropy.sphere_test(f, **QUICK) for f in (on_grid, at_sites))
+    first, second = (
+        ps.isotropy.sphere_test(f, null="rotation", **QUICK) for f in (on_grid, at_sites)
+    )
     np.testing.assert_allclose(first.innovations, second.innovations, atol=1e-9)
     assert second.departures().sizes == {"site": 400}
 
@@ -96,12 +98,6 @@ def test_degrees_without_variance_are_left_out(field):
     single = field.copy(data=values.reshape(field.shape).astype("f4"))
     assert ps.isotropy.sphere_test(single, **QUICK).degrees == (3, 4)
     assert ps.isotropy.sphere_test(field, lmin=2, **QUICK).innovations.sizes["harmonic"] == 21
-
-
-def test_white_noise_on_a_grid_brings_a_warning(field):
-    noise = field.copy(data=np.random.default_rng(4).standard_normal(field.shape))
-    with pytest.warns(UserWarning, match=r"noise may make up half .* \[0, 1, 2, 3, 4\]"):
-        ps.isotropy.sphere_test(noise, **QUICK)
 
 
 def test_the_winds_are_anisotropic_under_every_model():
@@ -182,9 +178,17 @@ def test_the_autoregression_does_not_reach_across_a_break(field):
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
-        (lambda f: f[0], {}, "too few replicates: 1.*guan_grid"),
-        (lambda f: f[:12], {}, "too few replicates: 12.*need 13"),
-        (lambda f: f.where(f.lat < 80), {}, "72 of the 684 sites have gaps"),
+        (lambda f: f[0], {}, "One field needs three degrees.*Raise lmax"),
+        (lambda f: f[0], {"model": "M3"}, "too few replicates for model='M3'"),
+        (lambda f: f[0], {"method": "tracy-widom"}, "too few replicates for method="),
+        (lambda f: 0 * f[0], {"lmax": 8}, "constant"),
+        (lambda f: f[:5], {}, r"too few replicates: 5.*isel\(time=0\)"),
+        (lambda f: f[:12], {"model": "M2"}, "too few replicates: 12.*need 13"),
+        (lambda f: f.where(f.lat < 80), {"null": "rotation"}, "72 of the 684 sites have gaps"),
+        (lambda f: f.where(f.lat < 80), {"method": "tracy-widom"}, "by simulation"),
+        (lambda f: f.where(f.lat > 65), {}, "cells.*use a planar test"),
+        (lambda f: f, {"null": "bootstrap"}, "'rotation', 'simulation'"),
+        (lambda f: f, {"null": "simulation", "method": "tracy-widom"}, "a null of its own"),
         (lambda f: f.where(f.time > f.time[1]), {}, "2 replicates are wholly missing.*dropna"),
         (lambda f: 0 * f + f.lat, {}, "constant in time"),
         (lambda f: f * (f.lat < 90), {"model": "M3"}, "at 36 sites.*Use model="),
