@@ -27,9 +27,10 @@ lint: $(VENV)/dev.installed
 	$(BIN)/lint-imports --no-cache
 
 # Tests the manual's examples, and builds it in site/. PYMC_SPHERE_SMALL=1 shrinks the lessons.
+# The other variable hides the theme's notice about its successor.
 docs: $(VENV)/docs.installed
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m snippets tests/test_docs.py
-	$(BIN)/mkdocs build
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 # Rewrites the figures in docs/methods/performance.md. DATA=folder holds other people's data, and
 # ONLY=word picks the benchmarks whose command has that word.

@@ -1,7 +1,7 @@
 site_name: pymc-sphere
 site_description: Bayesian random-field models for data on the globe
 strict: true
-# The built pages also open straight from the disk.
+# The built pages also open straight from the disk, without their search.
 use_directory_urls: false
 
 theme:

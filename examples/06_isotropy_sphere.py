@@ -93,6 +93,28 @@ plt.show()
 # winds it reaches further along the parallels than across them. Lesson 8 has a model in which east
 # differs from north.
 #
+# ## One map, and what to do about it
+#
+# A single field has no replicates to rotate. The test then compares it with fields simulated from
+# a fitted isotropic model. Its verdict names a model to try, and the check that should confirm it.
+
+# %%
+month = ps.data.winds(anomalies=True)[72, 1::2, ::4]
+single = ps.isotropy.sphere_test(month, n_resamples=199, rng=1)
+print(single)
+
+models = {
+    "isotropic": ps.Matern(kappa=1.5, neighbors=24),
+    "mended": ps.Matern(kappa=1.5, neighbors=24, along=["lat"], profile=ps.LocalVariance()),
+}
+checks = {k: ps.check(x.fit_mle(month), size=199, rng=1) for k, x in models.items()}
+status = pd.DataFrame({k: x.summary()["status"] for k, x in checks.items()})
+print(status)
+
+# %% [markdown]
+# The isotropic model fails `roughness_by_place`, and the checks of the tails with it. The mended
+# one does not. Neither fails `directional_variogram`, which is less keen here than the test was.
+#
 # ## Exercises
 #
 # 1. In the study, multiply each field by `1 + 0.5 * np.cos(np.radians(lats))`. How often does each

@@ -83,24 +83,26 @@ print(f"Share of {RUNS} fields rejected at the 5% level:", rejected, sep="\n")
 # ## A real region
 #
 # Given latitudes and longitudes, the tests work in kilometres. The region must be small enough to
-# pass for a plane. Here are the anomalies of the eastward wind in the central Pacific.
+# pass for a plane. Here are the anomalies of the eastward wind in the central Pacific. So small a
+# grid has few windows, and their p-value rejects up to twice as often as it should. We take it
+# instead from isotropic fields that are simulated at the same sites.
 
 # %%
 region = ps.data.winds(anomalies=True).sel(lat=slice(-12.5, 12.5), lon=slice(180, 210))
-months = [ps.isotropy.guan_grid(month) for month in region]
+options = {"null": "simulation", "n_simulations": 99, "rng": rng}
+months = [ps.isotropy.guan_grid(month, **options) for month in region]
 share = np.mean([month.pvalue <= 0.05 for month in months])
 print(f"January 1988. {months[72]}")
 print(f"Isotropy is rejected in {share:.0%} of the {len(months)} months.")
 
 # %% [markdown]
-# About a third of the months reject, which is too many for chance, even though the test rejects up
-# to twice as often as it should on so small a grid. Yet most single months show "no evidence". With
-# 143 sites, that says more about the test's power than about the wind.
+# About one month in six rejects, which is too many for chance. Yet most single months show "no
+# evidence". With 143 sites, that says more about the test's power than about the wind.
 #
 # ## Exercises
 #
 # 1. Add the trend `0.5 * x` to the isotropic fields. What happens to the size, and which assumption
-#    has failed?
+#    has failed? Mend it with `ps.isotropy.remove_trend`.
 # 2. Keep 400 random sites of a stretched field, each moved by up to half a cell. Ask
 #    `ps.isotropy.randomness_test` which test suits them, and run it. How much power is left?
 # 3. Find a stretch that is invisible to the lags $(1, 0)$ and $(0, 1)$ alone. Why are there four?

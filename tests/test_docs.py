@@ -2,6 +2,7 @@ import inspect
 import re
 import shlex
 import warnings
+from functools import wraps
 from itertools import pairwise
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
@@ -104,11 +105,11 @@ def run(language, source, variables):
 @pytest.fixture(scope="module")
 def started():
     """Shorten every chain, and make the variables that the guides take from the first page."""
-    check, variables = sampling.check_options, {"__name__": "__main__"}
+    check, sample, variables = sampling.check_options, pm.sample, {"__name__": "__main__"}
     with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings():
         warnings.simplefilter("ignore", ps.ConvergenceWarning)
         patch.setattr(sampling, "check_options", lambda *x, **k: check(*x, **k) | SHORT)
-        patch.setattr(pm, "sample", lambda *x, f=pm.sample, **k: f(*x, **SHORT | k))
+        patch.setattr(pm, "sample", wraps(sample)(lambda *x, **k: sample(*x, **SHORT | k)))
         run(*snippets(ROOT / "docs" / "start.md")[0], variables)
         yield variables
 
@@ -120,6 +121,8 @@ def started():
 )
 def test_the_snippets_run(page, started, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    if page.stem == "diagnostics":
+        monkeypatch.setitem(SHORT, "draws", 50)  # The fewest that ps.compare takes.
     variables = dict(started) if page.parent != ROOT else {"__name__": "__main__"}
     for snippet in snippets(page):
         run(*snippet, variables)

@@ -127,6 +127,9 @@ def test_06_isotropy_sphere(lesson):
     # Four or more of eight runs has a chance of 0.0004 at a rate of 5%.
     assert rates["t", "tracy-widom"] >= 0.5 > rates.drop(("t", "tracy-widom")).max()
     assert lesson.result.statistic > lesson.result.null_distribution.max()
+    assert "profile=ps.LocalVariance()" in lesson.single.remedies.values()
+    failed = lesson.status.loc[["roughness_by_place", "tails", "directional_variogram"]] == "failed"
+    assert failed.to_numpy().tolist() == [[True, False], [True, False], [False, False]]
 
 
 def test_07_isotropy_plane(lesson):
@@ -135,7 +138,7 @@ def test_07_isotropy_plane(lesson):
     # The lags (1, 1) and (-1, 1) lie along and across the stretch.
     exact = 1 - np.exp(-np.sqrt(2) / np.array([4, 2]))
     np.testing.assert_allclose(lesson.result.estimate[2:], exact, rtol=0.25)
-    assert 0.25 < lesson.share < 0.4
+    assert 0.1 < lesson.share < 0.25
 
 
 def test_08_axial_fields(lesson):

@@ -46,11 +46,11 @@ def check(
 
     The simulations have fresh coefficients and noise, and the data's own sites, replicates and
     gaps. The checks are of tail weight, overall and by needlet level; variance and roughness by
-    latitude; the power spectrum; the variogram, and its east-west part against its north-south;
-    the axial cross-variogram and its asymmetry; isotropy; dependence between neighbours'
-    residuals; dependence in time; skewness; and for counts, their zeros and dispersion. One that
-    the data cannot support is listed as skipped, with the reason. The mean is checked too, unless
-    it was free to follow the data.
+    latitude; roughness by place; the power spectrum; the variogram, and its east-west part against
+    its north-south; the axial cross-variogram and its asymmetry; isotropy; dependence between
+    neighbours' residuals; dependence in time; skewness; and for counts, their zeros and dispersion.
+    One that the data cannot support is listed as skipped, with the reason. The mean is checked too,
+    unless it was free to follow the data.
 
     Parameters
     ----------

@@ -104,20 +104,18 @@ class IsotropicCovariance(_Family):
     family : str or callable, default "exponential"
         The correlation at x = distance / length_scale, with s the smoothness:
 
-        =============  ===========================  ======================
-        Name           Correlation                  Valid on great circles
-        =============  ===========================  ======================
-        exponential    exp(-x)                      yes
-        spherical      1 - 3x/2 + x³/2, to x = 1    yes
-        stable         exp(-x^s)                    for s ≤ 1
-        power          1 - x^s / variance           for s ≤ 1
-        matern         ∝ x^s K_s(x)                 for s ≤ 1/2
-        gaussian       exp(-x²)                     no
-        radon-2        (1 + x) exp(-x)              no
-        radon-4        (1 + x + x²/3) exp(-x)       no
-        cauchy         1 / (1 + x²)                 no
-        hole-effect    sin(x) / x                   no
-        =============  ===========================  ======================
+        | Name        | Correlation               | Valid on great circles |
+        |-------------|---------------------------|------------------------|
+        | exponential | exp(-x)                   | yes                    |
+        | spherical   | 1 - 3x/2 + x³/2, to x = 1 | yes                    |
+        | stable      | exp(-x^s)                 | for s ≤ 1              |
+        | power       | 1 - x^s / variance        | for s ≤ 1              |
+        | matern      | ∝ x^s K_s(x)              | for s ≤ 1/2            |
+        | gaussian    | exp(-x²)                  | no                     |
+        | radon-2     | (1 + x) exp(-x)           | no                     |
+        | radon-4     | (1 + x + x²/3) exp(-x)    | no                     |
+        | cauchy      | 1 / (1 + x²)              | no                     |
+        | hole-effect | sin(x) / x                | no                     |
 
         Or your own function of an array x.
     variance : float, default 1

@@ -62,8 +62,8 @@ def _typeset(text):
 
     def formula(found):
         markup = convert(found[2], display="block" if found[1] == "$$" else "inline")
-        # Markdown would read these as emphasis or as a table.
-        return re.sub(r"[*_|\\]", lambda x: f"&#{ord(x[0])};", markup)
+        # Markdown would read these as emphasis or a table, and a bare formula as a paragraph.
+        return "<span>" + re.sub(r"[*_|\\]", lambda x: f"&#{ord(x[0])};", markup) + "</span>"
 
     return re.sub(r"(\$\$?)([^$]+)\1", formula, text)
 

@@ -8,7 +8,6 @@ from pymc_sphere.models.term import Term
 #: Each page's title, and the folders of the package whose public names it holds.
 GROUPS = {
     "Data": ("data",),
-    "Step methods": ("inference", "models.needlet.step", "models.needlet.gibbs"),
     "Fits": ("fits", "models.automatic", "models.catalogue"),
     "Models": ("models",),
     "Diagnostics": ("diagnostics", "reporting"),
@@ -17,6 +16,7 @@ GROUPS = {
     "Needlets": ("sphere",),
     "Ionosphere": ("ionosphere",),
     "Plots": ("plots",),
+    "Step methods": ("inference", "models.needlet.step", "models.needlet.gibbs"),
 }
 
 
@@ -33,13 +33,14 @@ def _walk(module, prefix):
 
 
 def public():
-    """Return each page's objects by their shortest names. The first page that suits takes one."""
+    """Return each page's objects by their shortest names, with the functions first."""
     pages, seen = {title: {} for title in GROUPS}, set()
-    for name, member in sorted(_walk(ps, "ps"), key=lambda pair: (pair[0].count("."), pair[0])):
+    titles = {folder: title for title, folders in GROUPS.items() for folder in folders}
+    for name, member in sorted(_walk(ps, "ps"), key=lambda x: (x[0].count("."), x[0].swapcase())):
         if id(member) not in seen:
             seen.add(id(member))
             own = member.__module__.removeprefix("pymc_sphere.")
-            pages[next(k for k, v in GROUPS.items() if own.startswith(v))][name] = member
+            pages[titles[max(filter(own.startswith, titles), key=len)]][name] = member
     return pages
 
 
@@ -63,7 +64,7 @@ def _entry(name, member):
     return (
         f"::: {target.__module__}.{target.__qualname__}\n    options:\n"
         f"      heading: {name}\n      toc_label: {name}\n"
-        f"      inherited_members: true\n      members: {members or 'false'}\n"
+        f"      inherited_members: {bool(members)}\n      members: {members or 'false'}\n"
     )
 
 

@@ -176,7 +176,7 @@ def test_isotropy_of_an_ocean_field_names_its_null_and_a_remedy_in_flags(select,
     result, text = run(f"{line} --json").json, " ".join(run(line).out.split())
     assert (result["null"], result["rejected"]) == ("simulation", True)
     assert "profile=ps.LocalVariance()" in result["remedies"].values()
-    assert "try --model auto" in text
+    assert "try `pymc-sphere fit` with --model auto" in text
     assert "ps." not in text
 
 

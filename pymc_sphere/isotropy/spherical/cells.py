@@ -40,7 +40,8 @@ class Thinned:
         with working("Finding the gaps", show):
             for _, values in field.blocks():
                 present = ~np.isnan(values)
-                counts, blanks = counts + present.sum(axis=0), blanks + np.sum(~present.any(axis=1))
+                counts += present.sum(axis=0)
+                blanks += int(np.sum(~present.any(axis=1)))
         refuse_blanks(blanks)
         distance, cell = KDTree(even_sites(cells).vectors).query(sites.vectors)
         # A pole's sites differ in their longitudes alone.

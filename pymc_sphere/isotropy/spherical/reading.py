@@ -66,13 +66,13 @@ def local_sd(field: Replicates, basis: Array, show: bool) -> Array:
             residuals -= values
             squares += np.einsum("ts,ts->s", residuals, residuals)
     sd = np.sqrt(squares / len(field))
-    refuse_fixed(np.count_nonzero(sd <= floor))
+    refuse_fixed(sd <= floor)
     return sd
 
 
-def refuse_fixed(count: int) -> None:
-    """Refuse M3 for sites that have no sd."""
-    if count:
+def refuse_fixed(fixed: np.ndarray) -> None:
+    """Refuse M3 if any site is marked as having no sd."""
+    if count := np.count_nonzero(fixed):
         raise ValueError(
             f"The field never departs from its mean at {count} sites, so model='M3' cannot divide "
             "by their sd. Use model='M1' or 'M2'."

@@ -197,7 +197,8 @@ class SphereResult:
 
     def __repr__(self) -> str:
         rejected, lines = self.pvalue <= LEVEL, self._settings()
-        if rejected and self.mean_terms == 1:
+        # A year of months is too short for M2.
+        if rejected and self.mean_terms == 1 and self.dof > 10:
             lines.append("A seasonal cycle alone can cause this. M2 removes one, given period=.")
         if rejected and self.method == "tracy-widom":
             lines.append("Heavy tails alone can cause this. Confirm it with method='rotation'.")

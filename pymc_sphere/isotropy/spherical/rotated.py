@@ -59,7 +59,7 @@ class RotatedProcedure(Procedure):
             values = np.vstack([block for _, block in self.replicates.blocks()])[order]
             values, error = steadied(detrend(values.T, basis).T, regression)
             kept &= genuine(*(self.projection(x, self.lmax) for x in (values, values * error)))
-            copies = partial(self._rescaled, values, regression, basis, kept)
+            copies: Any = partial(self._rescaled, values, regression, basis, kept)
         else:
             noise = self._noise(field.noise[:, order], self.lmax)
             copies = partial(Rotations.fitted, series, regression, noise=noise)
@@ -72,7 +72,7 @@ class RotatedProcedure(Procedure):
         return Noise(self.projection.noise(lmax), series) if series.size else None
 
     def _rescaled(
-        self, values: Array, regression: Autoregression, basis: Array, kept: Array, rng: Any
+        self, values: Array, regression: Autoregression, basis: Array, kept: Any, rng: Any
     ) -> Copies:
         """Prepare the copies of M3, which hold the whole grid in memory."""
         rings, top = self.projection, min(self.lmax + MARGIN, self.projection.l_reg)

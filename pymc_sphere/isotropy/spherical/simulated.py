@@ -86,7 +86,7 @@ class SimulatedProcedure(Procedure):
         residuals, floor = means.residuals(centred), ROUNDING * np.nanmax(np.abs(thinned.values))
         error = np.zeros(1)
         if model == "M3":
-            refuse_fixed(np.count_nonzero(np.abs(residuals).max(axis=0) <= floor))
+            refuse_fixed(np.abs(residuals).max(axis=0) <= floor)
             residuals, error = steadied(np.where(thinned.present, residuals, np.nan), regression)
             residuals = means.residuals(np.nan_to_num(residuals))
         if (scale := (whole := thinned.filled(residuals)).std()) <= floor:
@@ -96,7 +96,9 @@ class SimulatedProcedure(Procedure):
         weights, projection = fitted.features(wanted)
         read = _Reading(thinned, means, model == "M3")
         if model == "M3" or not thinned.present.all():
-            maps = whole, whole * error, thinned.filling_errors(whole)
+            # Every time counts alike, as in the statistic. Otherwise one outlier would decide.
+            even = whole / np.fmax(np.linalg.norm(whole, axis=1, keepdims=True), 1e-300)
+            maps = even, even * error, thinned.filling_errors(even)
             wanted &= genuine(*((x @ weights).T for x in maps))
             weights, projection = fitted.features(wanted)
         scales = expected_scales((whole / scale @ weights).T, projection)

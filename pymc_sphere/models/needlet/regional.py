@@ -33,7 +33,7 @@ class RegionalMoves:
         """Prepare for a design that stays fixed, unless its sites see too many of the needlets."""
         (lower, right, *_), blocks = form.design.normal_equations(parameters), form.prior.blocks
         gram = linalg.mirrored(lower)
-        seen = [np.vecdot(m, gram[rows, rows] @ m, axis=0) for rows, _, m in blocks]
+        seen = [np.sum(m * (gram[rows, rows] @ m), axis=0) for rows, _, m in blocks]
         counted = np.concatenate([x > _SEEN * x.max() for x in seen])
         if not 0 < counted.sum() <= min(_MOST, len(counted) / 2):
             return None
