@@ -1,6 +1,6 @@
 """Needlets with a memory, on the bundled winds.
 
-Usage: python benchmarks/series.py fit [DRAWS TUNE] | forecast [plain | profile] | scaling
+Usage: python benchmarks/series.py fit [DRAWS TUNE] | forecast [plain | scaled] | scaling
 """
 
 import logging
@@ -56,21 +56,21 @@ def fit(draws=1000, tune=500):
     return table(header, [[draws, tune, *figures, f"{peak[0]:.1f}", f"{size:.0f}"]])
 
 
-def one_month_ahead(model, field):
-    posterior = model.fit(field[:-HELD], draws=60, tune=60, **SHORT).idata["posterior"]
+def one_month_ahead(field, sd):
+    """Fit the field over `sd`, and return its forecasts' means and variances."""
+    field = field / sd
+    posterior = MODEL.fit(field[:-HELD], draws=60, tune=60, **SHORT).idata["posterior"]
     names = "sigma", "rho", "tau", "beta"
-    fixed = (model.priors or {}) | {
-        k: posterior[k].mean(["chain", "draw"]).values.tolist() for k in names
-    }
+    fixed = {k: posterior[k].mean(["chain", "draw"]).values.tolist() for k in names}
     maps = [
-        replace(model, priors=fixed)
+        replace(MODEL, priors=fixed)
         .fit(field[month - WINDOW : month], draws=10, tune=10, **SHORT)
         .predict_summary(
             lat=field.lat, lon=field.lon, time=field.time[month], quantiles=[0.5], **QUIET
         )
         for month in range(len(field) - HELD, len(field))
     ]
-    return [x["mean"] for x in maps], [x["sd"] ** 2 for x in maps]
+    return [x["mean"] * sd for x in maps], [(x["sd"] * sd) ** 2 for x in maps]
 
 
 def forecast(*names):
@@ -79,13 +79,10 @@ def forecast(*names):
     years = winds.values.reshape(-1, 12, *winds.shape[1:])
     field = winds.copy(data=(years - years[: -HELD // 12].mean(axis=0)).reshape(winds.shape))
     past, truth = field.values[:-HELD], field.values[-HELD:]
-    # Sampling η would condense every month's data anew for each proposal.
-    twin = ps.GaussianNeedlet(MODEL.levels, profile=ps.LatitudeSpline(knots=[-45, 0, 45]))
-    eta = twin.fit_mle(field[:-HELD], **QUIET).estimates["eta"].values.tolist()
-    models = {"plain": MODEL, "profile": replace(MODEL, profile=twin.profile, priors={"eta": eta})}
+    scales = {"plain": 1, "scaled": past.std(axis=0)}
     steps, before = np.diff(past, axis=0), field.values[-HELD - 1 : -1]
     forecasts = {
-        **{f"Needlets, {k}": one_month_ahead(models[k], field) for k in names or models},
+        **{f"Needlets, {k}": one_month_ahead(field, scales[k]) for k in names or scales},
         "Climatology, with one variance": (0, past.var()),
         "Climatology, with each site's variance": (0, past.var(axis=0)),
         "Persistence, with each site's variance": (before, np.mean(steps**2, axis=0)),

@@ -91,12 +91,17 @@ class FieldMoves:
             error = less_mean(columns, shift)[:, 0] - gauge.loading @ state
             self._misfit += np.square(linalg.whiten(gauge.root.T, error, transposed=True)).sum()
 
+    def _sums(self, weights: Array) -> csr_array:
+        """Return the matrix that adds up each knot's stages with these weights."""
+        layout = self._by_knot
+        return csr_array((weights[layout.indices], layout.indices, layout.indptr), layout.shape)
+
     def _evaluate(self, hyperparameters: Any, vector: Array) -> Evaluation:
         log_prior, own = hyperparameters(vector)
         at, likelihood, products = self._at | own, self._likelihood, self._products
         scales = np.concatenate([_scales(part, at) for part in likelihood.bases])
         decays = likelihood.decays(at)[self._cells]
-        change, weighted = decays - self._decays, self._by_knot * scales**-2.0
+        change, weighted = decays - self._decays, self._sums(scales**-2.0)
         slopes = products[:, 0] - change[:, None] * products[:, 1]
         height = (
             log_prior - self._ranks @ np.log(scales) - likelihood.data.count * np.log(at["tau"])
@@ -104,10 +109,10 @@ class FieldMoves:
         height -= (
             scales**-2.0 @ (slopes[:, 0] - change * slopes[:, 1]) + self._misfit / at["tau"] ** 2
         ) / 2
-        pull, carried = weighted @ slopes[:, 2:], weighted * decays
+        pull, carried = weighted @ slopes[:, 2:], self._sums(decays / scales**2)
         pull[:-1] -= (carried @ slopes[:, 2:])[1:]
         diagonal = weighted @ self._bends
-        diagonal[:-1] += ((carried * decays) @ self._bends)[1:]
+        diagonal[:-1] += (self._sums((decays / scales) ** 2) @ self._bends)[1:]
         try:
             sharing = timeline.MarkovNormal(diagonal, -(carried @ self._bends)[1:], -pull)
         except np.linalg.LinAlgError:
