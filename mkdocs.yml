@@ -44,7 +44,7 @@ plugins:
             show_root_full_path: false
             show_source: false
 
-# It adds the lessons and the API's pages.
+# It adds the lessons, the API's pages and the flags.
 hooks: [scripts/manual/hooks.py]
 
 nav:
@@ -70,6 +70,7 @@ nav:
   - Reference:
       - API: [reference/api.md]
       - reference/command-line.md
+      - reference/flags.md
       - reference/formats.md
       - reference/priors.md
       - reference/saved-fits.md

@@ -320,7 +320,7 @@ _COMMANDS = {
     "isotropy": (_isotropy, "Test whether a field is the same in every direction."),
     "simulate": (_simulate, "Draw new fields from a fit, or from an axial covariance."),
     "report": (_report, "Write one HTML page about a fit."),
-    "demo": (_demo, "Fit four models to bundled winds; write maps and a report. Takes minutes."),
+    "demo": (_demo, "Fit four models to bundled winds; write maps and a report."),
 }
 
 

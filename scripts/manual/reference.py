@@ -1,8 +1,14 @@
-"""The API's pages, from the public names and their docstrings."""
+"""The generated reference: the API from its docstrings, and the command's flags from its help."""
 
 import inspect
+import io
+import os
+import re
+from contextlib import redirect_stdout, suppress
+from unittest.mock import patch
 
 import pymc_sphere as ps
+from pymc_sphere.cli.flags import parse
 from pymc_sphere.models.term import Term
 
 #: Each page's title, and the folders of the package whose public names it holds.
@@ -68,8 +74,20 @@ def _entry(name, member):
     )
 
 
+def _help(*command):
+    layout = patch.dict(os.environ, COLUMNS="90", NO_COLOR="1")
+    with layout, redirect_stdout(io.StringIO()) as printed, suppress(SystemExit):
+        parse([*command, "--help"])
+    return printed.getvalue()
+
+
+def flags():
+    commands = re.findall(r"^ {4}(\w+)", _help(), re.M)
+    return "\n".join(["# Flags\n", *(f"## {x}\n\n```text\n{_help(x)}```\n" for x in commands)])
+
+
 def files():
-    return {
+    return {"reference/flags.md": flags()} | {
         path(title): "\n".join([f"# {title}\n", *(_entry(*pair) for pair in members.items())])
         for title, members in public().items()
     }

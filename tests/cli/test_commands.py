@@ -170,7 +170,7 @@ def test_isotropy_in_a_region(method, run):
 @pytest.mark.parametrize("select", ["1988-01", "1987..1988"])
 def test_isotropy_of_an_ocean_field_names_its_null_and_a_remedy_in_flags(select, run):
     winds = ps.data.winds(anomalies=True)[:, ::2, ::2]
-    winds = winds * (1.2 + np.sin(np.radians(winds.lon))) ** 2
+    winds = winds * (1.2 + np.sin(np.radians(winds.lon.values))) ** 2
     winds.where(~is_land(winds.lat.values, winds.lon.values)).to_netcdf("ocean.nc")
     line = f"isotropy ocean.nc --select time={select} --n-resamples 39 --seed 1"
     result, text = run(f"{line} --json").json, " ".join(run(line).out.split())

@@ -16,6 +16,7 @@ import pymc_sphere as ps
 from pymc_sphere.cli.flags import parse
 from pymc_sphere.cli.options import READING
 from pymc_sphere.cli.wording import as_flags
+from scripts.manual import reference
 
 COMMANDS = ["fit", "predict", "compare", "isotropy", "simulate", "report", "demo"]
 
@@ -35,10 +36,9 @@ def test_the_manual_names_every_flag_and_no_other(run):
     def flags(text):
         return set(re.findall(r"--(?!no-)[a-z][a-z0-9-]+", text)) - {"--version"}
 
-    manual = (Path(__file__).parents[2] / "docs" / "command-line.md").read_text(encoding="utf-8")
-    assert flags(manual.replace("--no-", "--")) == flags(
-        " ".join(run(f"{command} --help").out for command in COMMANDS)
-    )
+    manual = (Path(__file__).parents[2] / "docs/reference/command-line.md").read_text("utf-8")
+    manual += reference.flags()
+    assert flags(manual) == flags(" ".join(run(f"{command} --help").out for command in COMMANDS))
 
 
 def test_every_keyword_of_read_is_a_flag():
