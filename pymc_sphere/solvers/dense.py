@@ -68,8 +68,8 @@ class DenseFactor(Sequential):
 
     def move_weights(self, residuals: Array, *others: Any) -> Array:
         """Move the weights of t noise, as `DiagonalFactor` does."""
-        precision = linalg.mirrored(linalg.inverse(self._lower))
-        return move_dense_weights(precision, precision @ residuals, *others)
+        lower = np.tril(linalg.inverse(self._lower))
+        return move_dense_weights(lower + np.tril(lower, -1).T, residuals, *others)
 
     def slopes(self, columns: Array, tabled: Any = None) -> Slopes:
         """Differentiate the log density of independent columns."""

@@ -62,11 +62,6 @@ def _triangular_inverse(factor: Array) -> Array:
     return result
 
 
-def mirrored(symmetric: Array) -> Array:
-    """Return a symmetric matrix with both its triangles."""
-    return np.tril(symmetric) + np.tril(symmetric, -1).T
-
-
 def weighted_gram(matrix: Array, weights: Array) -> Array:
     """Return matrix' diag(weights) matrix, for weights that are not negative."""
     return gram(matrix * np.sqrt(weights)[:, None])

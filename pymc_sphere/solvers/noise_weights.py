@@ -7,7 +7,7 @@ density, where k = 1 + δ Q_ii. Q and a then change by rank one.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -48,7 +48,7 @@ def normals(
 
 
 def move_weights(
-    normals: Normals, noise: Array, weights: Array, nu: Any, rng: np.random.Generator
+    normals: Normals, noise: Array, weights: Array, nu: float, rng: np.random.Generator
 ) -> Array:
     """Return new weights, under the inverse gamma prior that makes the noise t."""
     entries, count = np.argsort(normals.sites, kind="stable"), len(weights)
@@ -58,16 +58,7 @@ def move_weights(
     chance = np.array(
         [informed, rng.standard_gamma((nu + informed) / 2), rng.exponential(size=count)]
     )
-    _sweep(
-        normals,
-        starts,
-        entries,
-        owners,
-        noise,
-        moved := weights.copy(),
-        nu * np.ones(count),
-        chance,
-    )
+    _sweep(normals, starts, entries, owners, noise, moved := weights.copy(), nu, chance)
     return moved
 
 
@@ -87,13 +78,13 @@ def _sweep(
     owners: Index,
     noise: Array,
     weights: Array,
-    nus: Array,
+    nu: float,
     chance: Array,
 ) -> None:
     """Propose from the prior, or as if the error given a block's other sites were all noise."""
     edges, flat, solved = normals.edges, normals.precisions, normals.solved
     for site in range(len(weights)):
-        old, nu, new, square, gain = weights[site], nus[site], 0.0, 0.0, 0.0
+        old, new, square, gain = weights[site], 0.0, 0.0, 0.0
         for j in range(starts[site], starts[site + 1]):
             k, a = owners[j], solved[entries[j]]
             q = flat[normals.corners[k] + (entries[j] - edges[k]) * (edges[k + 1] - edges[k] + 1)]
@@ -124,20 +115,20 @@ def _sweep(
 
 def move_dense_weights(
     precision: Array,
-    solved: Array,
+    residuals: Array,
     noise: Array,
     weights: Array,
-    nu: Any,
+    nu: float,
     rng: np.random.Generator,
 ) -> Array:
-    """Do so for one normal over all the sites, a run of them at a time. `solved` is Q r."""
-    moved, nu = weights.copy(), np.broadcast_to(nu, len(weights))
+    """Do so for one normal over all the sites, a run of them at a time."""
+    solved, moved = precision @ residuals, weights.copy()
     for start in range(0, len(weights), _RUN):
         run, size = slice(start, start + _RUN), min(_RUN, len(solved))
         corner, cross = precision[:size, :size], precision[size:, :size]
         layout = np.arange(size), np.array([0, size]), np.zeros(1, np.intp), np.ones(1)
         normals = Normals(*layout, corner.flatten(), solved[:size].copy())
-        moved[run] = move_weights(normals, noise[run], weights[run], nu[run], rng)
+        moved[run] = move_weights(normals, noise[run], weights[run], nu, rng)
         change = np.diag((moved[run] - weights[run]) * noise[run])
         pull = cross @ np.linalg.solve(np.eye(size) + change @ corner, change)
         precision, solved = (

@@ -8,7 +8,6 @@ from scipy.stats import chisquare
 import pymc_sphere as ps
 from pymc_sphere.inference.structure import Structure
 from pymc_sphere.models.families.choice import FAMILIES
-from pymc_sphere.models.needlet import regional
 from pymc_sphere.models.needlet import step as needlet_step
 from pymc_sphere.solvers import low_rank
 from tests.helpers import FAMILY_OPTIONS, family_field, needlet_field, needlets_by_definition
@@ -93,7 +92,7 @@ def test_a_broken_conditional_of_the_coefficients_is_caught(monkeypatch):
 
 
 def regional_p_value(simulations):
-    """Calibrate the moves of a region's weights, with a ν for each level."""
+    """Calibrate a region's model, with a ν for each level."""
     field = needlet_field(15, 0, lat=(20, 40), lon=(0, 25))
     priors = {k: PRIORS[k] for k in ("sigma", "beta", "nu")} | {"tau": pm.LogNormal.dist(-1.5, 0.4)}
     pm_model = ps.Needlet(levels=(1, 2), nu="by_level", mean_degree=0, priors=priors).build(field)
@@ -105,27 +104,13 @@ def regional_p_value(simulations):
         sizes = [np.log(variance[seen]).mean(), np.log(own**2).mean(), np.abs(own).max()]
         return [*sigma, *nu, tau, own[0], misfit @ misfit, *sizes]
 
-    def step(**options):
-        made = ps.NeedletStep(**options)
-        assert made.sweeper._regional
-        return made
-
     variables = [pm_model[name] for name in ("sigma", "nu", "tau", "beta", "c", "V")]
-    return ranks_p_value(pm_model, step, variables, statistics, simulations)
-
-
-@pytest.mark.parametrize("simulations", [15, pytest.param(300, marks=pytest.mark.slow)])
-def test_ranks_in_a_region_are_uniform(simulations):
-    assert regional_p_value(simulations) > 0.01
+    return ranks_p_value(pm_model, ps.NeedletStep, variables, statistics, simulations)
 
 
 @pytest.mark.slow
-def test_a_broken_regional_move_is_caught(monkeypatch):
-    right = regional.move_dense_weights
-    monkeypatch.setattr(
-        regional, "move_dense_weights", lambda *x: right(*x[:4], 2 * x[4], x[5]) * 2
-    )
-    assert regional_p_value(60) < 0.01
+def test_ranks_in_a_region_are_uniform():
+    assert regional_p_value(300) > 0.01
 
 
 def sum_p_value(simulations, neighbors=None):

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from typing import Any, ClassVar
 
@@ -24,7 +23,6 @@ from pymc_sphere.inference.marginal_step import (
 from pymc_sphere.inference.overrelaxation import overrelax
 from pymc_sphere.inference.step_base import Swept
 from pymc_sphere.inference.structure import Structure, UnsupportedModelError
-from pymc_sphere.models.needlet.regional import RegionalMoves
 from pymc_sphere.models.needlet.score import WeightScore
 from pymc_sphere.models.series.moves import FieldMoves, collapsed_share
 from pymc_sphere.solvers.regression import Likelihood, Parameters
@@ -101,11 +99,6 @@ class NeedletSweeper(MarginalSweeper):
         )
         if self._share < 1:
             self._field_moves = FieldMoves(collapsed)
-        changing = self._costly or self.local or self.field or self.move_weights
-        alone = len(self._heavy) == len(collapsed.bases) == 1 and not changing
-        forms = getattr(collapsed, "forms", []) if alone else []
-        moves = (RegionalMoves.of(form, self.hyper(self.mode)[1]) for form in forms)
-        self._regional = [move for move in moves if move]
 
     def simple(self) -> bool:
         """Say whether the posterior is near normal, and every sweep moves in the same way."""
@@ -139,8 +132,6 @@ class NeedletSweeper(MarginalSweeper):
             mean, latents = self.draw_given(state)
         if self._share < 1:
             state, latents = self._move_given_field(state, mean, latents)
-        if self._regional:
-            self._move_in_region(state.parameters, mean, latents)
         vector, weights = self._draw_scales(state.vector, state.parameters, latents)
         for _ in range(self.refreshes):
             state = self.marginal.posterior(vector, partial(_held, weights))
@@ -175,18 +166,6 @@ class NeedletSweeper(MarginalSweeper):
         if self.tune:
             self.learn(state.vector)
         return state, dict(zip(latents, likelihood.bases.split(raw), strict=True))
-
-    def _move_in_region(self, at: Parameters, mean: Array, latents: dict[str, Array]) -> None:
-        """Change c in `latents`. The weights that led to it are not kept, but drawn afresh."""
-        own, raw = (part := self._heavy[0]).own(at), part.prefix + "c_raw"
-        sigma, weights = own["sigma"][part.level_index], np.atleast_2d(own["V_raw"])
-        nu = np.broadcast_to(nu_of(part, at), sigma.shape)
-        c = latents[raw] * (sd := sigma * np.sqrt(weights))
-        for move in self._regional:
-            # With almost no noise there may be no factor, and then there is no move.
-            with suppress(np.linalg.LinAlgError):
-                move(c, weights, (sigma, nu), mean - self.data.rough, at, self.rng)
-        latents[raw] = c / sd
 
     def _draw_scales(
         self, vector: Array, before: Parameters, latents: dict[str, Array]
