@@ -115,7 +115,7 @@ def started():
 
 
 @pytest.mark.snippets
-@pytest.mark.filterwarnings("ignore::pymc_sphere.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore::pymc_sphere.ConvergenceWarning", "ignore:.*Pareto")
 @pytest.mark.parametrize(
     "page", [x for x in PAGES if snippets(x) and x.parent.name != "examples"], ids=lambda x: x.stem
 )

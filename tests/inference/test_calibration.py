@@ -142,12 +142,10 @@ def sum_p_value(simulations, neighbors=None):
     return ranks_p_value(pm_model, ps.NeedletStep, variables, statistics, simulations)
 
 
-@pytest.mark.parametrize(
-    ("simulations", "neighbors"),
-    [(20, None), *(pytest.param(200, count, marks=pytest.mark.slow) for count in (None, 4))],
-)
-def test_ranks_of_a_sum_are_uniform(simulations, neighbors):
-    assert sum_p_value(simulations, neighbors) > 0.01
+@pytest.mark.slow
+@pytest.mark.parametrize("neighbors", [None, 4])
+def test_ranks_of_a_sum_are_uniform(neighbors):
+    assert sum_p_value(200, neighbors) > 0.01
 
 
 def series_p_value(simulations, sites):

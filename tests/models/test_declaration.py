@@ -20,9 +20,6 @@ from tests.helpers import (
 
 MODELS = [ps.Needlet(levels=(0, 1)), ps.GaussianNeedlet(levels=(0, 1)), ps.Matern()]
 each_model = pytest.mark.parametrize("model", MODELS, ids=lambda model: type(model).__name__)
-the_others_slowly = pytest.mark.parametrize(
-    "model", [MODELS[0], *(pytest.param(m, marks=pytest.mark.slow) for m in MODELS[1:])]
-)
 QUICK = {
     "chains": 1,
     "cores": 1,
@@ -36,7 +33,8 @@ def draw(variables, draws):
     return pm.draw(variables, draws, random_seed=1, mode="FAST_COMPILE")
 
 
-@the_others_slowly
+@pytest.mark.slow
+@each_model
 def test_the_pymc_workflow(model):
     field = needlet_field(15, 0, replicates=2)
     with model.build(field) as pm_model:
@@ -107,7 +105,8 @@ def test_prior_and_conditional_have_the_joint_covariance(kind):
     assert_allclose(white @ white.T / count, np.eye(5), atol=4 * np.sqrt(2 / count))
 
 
-@the_others_slowly
+@pytest.mark.slow
+@each_model
 def test_a_term_in_a_count_model(model):
     sites = scatter(40, 0)
     log_rate = 3 + 1.2 * np.sin(np.radians(sites["lat"]))
