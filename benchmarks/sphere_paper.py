@@ -13,9 +13,11 @@ from functools import cache
 import matplotlib.pyplot as plt
 import numpy as np
 from scipy import sparse
-from sphere_decisions import rejects, run_all
+from sphere_decisions import exceeds, published, run_all
 
 from pymc_sphere.isotropy.spherical.coefficients import accurate_degree
+from pymc_sphere.isotropy.spherical.rotation_null import Rotations
+from pymc_sphere.isotropy.spherical.statistics import rotation_statistic
 from pymc_sphere.isotropy.spherical.whitening import Autoregression, detrend, orthonormal
 from pymc_sphere.simulate.harmonic_fields import is_land
 from pymc_sphere.simulate.spectra import legendre_matern_spectrum
@@ -67,7 +69,13 @@ def decide(estimates, lmax, ar_order, rng):
     basis = orthonormal(np.ones((TIMES, 1)))
     rows = np.arange(ar_order, TIMES)
     regression = Autoregression(ar_order, rows, orthonormal(basis[rows]))
-    return rejects(detrend(estimates[: (lmax + 1) ** 2], basis), regression, ROTATIONS, rng)
+    series = detrend(estimates[: (lmax + 1) ** 2], basis)
+    innovations = regression.fit(series)[0]
+    theirs, copies = (
+        published(innovations, regression, rng),
+        Rotations.fitted(series, regression, rng),
+    )
+    return theirs, exceeds(rotation_statistic(innovations), copies, ROTATIONS, rng)
 
 
 def sizes(grid, nu, runs, rng):
@@ -119,19 +127,19 @@ def power(grid, name, runs, rng):
 
 def print_table_1():
     print("Table 1: ours (the paper's)\ngrid        l_reg    l_corr, ν = 0.5 and 1")
-    for grid, published in TABLE_1.items():
+    for grid, paper in TABLE_1.items():
         # l_corr is found under the paper's own l_reg.
         accurate = [accurate_degree(projection(grid), nu, L_SIM) for nu in (0.5, 1)]
         ours = projection(grid, L_SIM).l_reg, *accurate
-        print(f"{grid!s:10}", *(f"{a:3} ({b})" for a, b in zip(ours, published, strict=True)))
+        print(f"{grid!s:10}", *(f"{a:3} ({b})" for a, b in zip(ours, paper, strict=True)))
 
 
 def print_sizes(runs):
     print(f"\nTables 2 and 3: % rejected in {runs} runs, as Tracy-Widom (the paper's) / rotation")
     tasks = [(*key, runs) for key in SIZES]
     for key, (table, unwhitened) in zip(SIZES, run_all(sizes, tasks, seed=2), strict=True):
-        for (degree, published), rates in zip(SIZES[key].items(), table, strict=True):
-            pairs = zip(rates.reshape(2, 2), published, strict=True)
+        for (degree, paper), rates in zip(SIZES[key].items(), table, strict=True):
+            pairs = zip(rates.reshape(2, 2), paper, strict=True)
             cells = (f"{tw:5.1f} ({theirs}) / {turned:5.1f}" for (tw, turned), theirs in pairs)
             print(f"{key[0]!s:10} ν = {key[1]} l = {degree:2}", *cells, sep="   ")
         print("  lowest degree, AR(1) unwhitened: {:.0f} / {:.0f}".format(*unwhitened), flush=True)
