@@ -53,7 +53,7 @@ def _on_sphere(test: Callable, field: Replicates, settings: dict) -> tuple[str, 
     try:
         result = test(field, **settings)
     except ValueError as error:
-        if not re.search("guan_", str(error)):
+        if "guan_" not in str(error):
             raise
         # The library's own offer is a line of Python.
         cause = re.sub(r" For a [^.]*ps\.isotropy\.guan_.*", "", str(error))

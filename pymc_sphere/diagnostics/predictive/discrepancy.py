@@ -84,6 +84,12 @@ def variance_ratio(top: Array, bottom: Array) -> Array:
     return np.clip(ratio(top, bottom), 1e-12, 1e12)
 
 
+def relative_means(squares: Array, members: np.ndarray, weights: Array) -> Array:
+    """Take weighted squares (set, item) to each group of `members`' mean, over that of all."""
+    sums, totals = squares @ members, weights @ members
+    return variance_ratio(sums / totals, sums.sum(axis=1, keepdims=True) / totals.sum())
+
+
 def degrees(angle: float) -> str:
     """Write an angle to three figures."""
     return f"{angle:.3g}°"

@@ -7,7 +7,7 @@ from pymc_sphere.diagnostics.predictive.discrepancy import (
     Batch,
     Discrepancy,
     UnsupportedError,
-    variance_ratio,
+    relative_means,
 )
 from pymc_sphere.diagnostics.predictive.variograms import Pairs
 from pymc_sphere.sphere.sites import Array
@@ -31,19 +31,17 @@ class _Bands:
                 f"{len(lat)} on {len(rows)}."
             )
         self._members = band[row, None] == np.arange(len(used))
-        self._totals = weights @ self._members
+        self._weights = weights
         self.words = {
             "axis": "Latitude (degrees north)",
-            "labels": (weights * lat) @ self._members / self._totals,
+            "labels": (weights * lat) @ self._members / (weights @ self._members),
             "places": [_span(lat[inside].min(), lat[inside].max()) for inside in self._members.T],
             "log": True,
         }
 
     def relative(self, squares: Array) -> Array:
         """Take weighted squares (set, item) to each band's mean, over that of all bands."""
-        sums = squares @ self._members
-        overall = sums.sum(axis=1, keepdims=True) / self._totals.sum()
-        return variance_ratio(sums / self._totals, overall)
+        return relative_means(squares, self._members, self._weights)
 
 
 def _span(south: float, north: float) -> str:

@@ -7,7 +7,7 @@ from pymc_sphere.diagnostics.predictive.discrepancy import (
     Batch,
     Discrepancy,
     UnsupportedError,
-    variance_ratio,
+    relative_means,
 )
 from pymc_sphere.diagnostics.predictive.variograms import Pairs
 from pymc_sphere.diagnostics.splits import compact_groups
@@ -23,11 +23,10 @@ def roughness(design: Design, classes: list[Pairs]) -> Discrepancy:
     middles = design.sites.vectors[pairs.first] + design.sites.vectors[pairs.second]
     count = min(_MOST_REGIONS, len(pairs) // _PER_REGION)
     members = compact_groups(middles, count)[:, None] == np.arange(count)
-    centres, totals = Sites.from_vectors(members.T @ middles), pairs.count @ members
+    centres = Sites.from_vectors(members.T @ middles)
 
     def measure(batch: Batch) -> Array:
-        sums = pairs.squares(batch.residuals, design.present) @ members
-        return variance_ratio(sums / totals, sums.sum(axis=1, keepdims=True) / totals.sum())
+        return relative_means(pairs.squares(batch.residuals, design.present), members, pairs.count)
 
     wording = (
         "The data are {}{{}}, relative to other places, than the model's. Try "
