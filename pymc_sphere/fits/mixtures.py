@@ -5,8 +5,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy.optimize.elementwise import find_root
-from scipy.special import log_ndtr, logsumexp, ndtr, ndtri
+from scipy.special import logsumexp, ndtr, ndtri
 
 from pymc_sphere._batches import batches
 from pymc_sphere._threads import share
@@ -157,16 +156,9 @@ def _solve(centres: Array, spreads: Array, level: float) -> Array:
     """Invert the distribution function of each column's mixture."""
     if not spreads.any():
         return np.quantile(centres, level, axis=0, method="hazen")
-    # In standard units, one tolerance suits all the data.
-    mean, sd = centres.mean(axis=0), np.sqrt(centres.var(axis=0) + np.mean(spreads**2, axis=0))
-    unit = np.where(sd > 0, sd, 1)
-    centres, spreads = (centres - mean) / unit, np.maximum(spreads / unit, 1e-9)
-
-    def excess(x: Array, column: Array) -> Array:
-        index = column.astype(int)
-        terms = log_ndtr((x - centres[:, index]) / spreads[:, index])
-        return logsumexp(terms, axis=0) - np.log(level * len(centres))
-
-    own = centres + ndtri(level) * spreads
-    ends, columns = (own.min(axis=0) - 1e-6, own.max(axis=0) + 1e-6), np.arange(len(mean))
-    return mean + sd * find_root(excess, ends, args=(columns,), tolerances={"xatol": 1e-9}).x
+    rows, found = np.ascontiguousarray([centres.T, spreads.T], float), np.empty(centres.shape[1])
+    share(
+        lambda run: ranks.invert(rows[0, run], rows[1, run], level, ndtri(level), found[run]),
+        batches(len(found), len(centres), _THREADED // 16),
+    )
+    return found

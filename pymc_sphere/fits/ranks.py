@@ -1,4 +1,6 @@
-"""Quantiles of a few thousand values at each of many sites, without sorting them."""
+"""Quantiles of a mixture with a few thousand components, at each of many sites."""
+
+import math
 
 import numpy as np
 
@@ -7,6 +9,8 @@ from pymc_sphere.sphere.sites import Array
 
 # The values are counted into this many bins, which span this many sd.
 _BINS, _SPAN = 1024, 8.0
+# A quantile is solved for to this share of the sd. A component is nothing this many of its own out.
+_TOLERANCE, _BEYOND = 1e-9, 9.0
 
 
 @inner
@@ -89,3 +93,45 @@ def summarize(means: Array, variances: Array, scores: Array, ranks: Array, table
             place = place if place > 0 else 0.0
             bins[k] = np.int32(place if place < _BINS - 1 else _BINS - 1.0)
         _select(values, bins, ranks, table[site, 2:])
+
+
+@inner
+def _below(x: float, centres: Array, spreads: Array, least: float, score: float) -> tuple:
+    """Return a mixture's distribution function, and its density."""
+    share = density = 0.0
+    for k in range(len(centres)):
+        sd = max(spreads[k], least)
+        z = (x - centres[k]) / sd
+        if z > score - _BEYOND:
+            share += math.erfc(-z / math.sqrt(2)) / 2
+            density += math.exp(-z * z / 2) / sd
+    return share / len(centres), density / (len(centres) * math.sqrt(2 * math.pi))
+
+
+@compiled
+def invert(centres: Array, spreads: Array, level: float, score: float, into: Array) -> None:
+    """Fill in each row's quantile at a low level, whose normal `score` is given.
+
+    Newton's method works on the root of minus the log share, which is nearly straight. Bisection
+    takes over where a step leaves the bracket or is slow.
+    """
+    goal = math.sqrt(-math.log(level))
+    for site in range(len(centres)):
+        row, own, (mean, variance) = centres[site], spreads[site], _moments(centres[site])
+        typical, excess = _moments(own)
+        sd = math.sqrt(variance + typical**2 + excess)
+        low, high, least = np.inf, -np.inf, _TOLERANCE * sd
+        for k in range(len(row)):
+            low, high = min(low, row[k] + score * own[k]), max(high, row[k] + score * own[k])
+        x, step = min(max(mean + score * sd, low), high) if sd > 0 else mean, high - low
+        for _ in range(200 * (sd > 0)):
+            share, density = _below(x, row, own, least, score)
+            low, high = (x, high) if share < level else (low, x)
+            root = np.sqrt(-np.log(share))
+            newton = x + (root - goal) * 2 * root * share / density
+            trusted = low <= newton <= high and abs(newton - x) <= abs(step) / 2
+            step = (newton if trusted else (low + high) / 2) - x
+            x += step
+            if not abs(step) > least:
+                break
+        into[site] = x
