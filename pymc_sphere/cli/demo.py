@@ -13,10 +13,11 @@ import pymc_sphere as ps
 from pymc_sphere._files import check_writable, replacing
 from pymc_sphere.cli.console import Console, Result
 from pymc_sphere.cli.options import Options
+from pymc_sphere.plots.terms import sketched
 
 MONTH, FITTED, HELD_OUT = "1988-01-01", 400, 400
-# The draws in each chain of the paper's models. The maps take one draw in so many.
-_DRAWS, _THINNING = 500, 70
+# The draws in each chain of the paper's models.
+_DRAWS = 500
 
 
 def _models() -> dict[str, Any]:
@@ -45,12 +46,7 @@ def _score_row(fit: Any, held_out: xr.DataArray) -> dict[str, float]:
 
 
 def _draw_maps(fit: Any, grid: xr.DataArray, path: Path) -> None:
-    few = ps.Fit(
-        fit.model,
-        fit.field,
-        fit.state.results.isel(draw=slice(None, None, _THINNING), missing_dims="ignore"),
-    )
-    maps = few.predict_summary(lat=grid.lat, lon=grid.lon, noise=False)
+    maps = sketched(fit).predict_summary(lat=grid.lat, lon=grid.lon, noise=False)
     limit = float(abs(grid).quantile(0.995))
     wind = {"label": "eastward wind anomaly (m/s)", "vmin": -limit, "vmax": limit}
     spread = {"label": "standard deviation (m/s)", "cmap": "YlGnBu"}

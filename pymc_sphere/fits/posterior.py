@@ -1,6 +1,7 @@
 """A posterior's draws, read as stacked sets of parameters."""
 
 import zlib
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,11 @@ from pymc_sphere.fits.left_out import LeftOut, is_derived, log_likelihood_group
 from pymc_sphere.fits.parts import Layout, Parts, Predictor
 from pymc_sphere.fits.state import State
 from pymc_sphere.inference.compat import as_datatree
-from pymc_sphere.solvers.regression import Parameters
+from pymc_sphere.solvers.regression import Parameters, one_set
 from pymc_sphere.sphere.sites import Array
+
+# The sets of parameters from which a picture is kriged.
+_SKETCH = 25
 
 
 class Posterior(State):
@@ -26,6 +30,7 @@ class Posterior(State):
 
     _prepared: tuple[list, Predictor] | None = None
     _summarized: tuple[list, pd.DataFrame] | None = None
+    _sketched = False
 
     def __init__(self, parts: Parts, data: Observations, idata: Any) -> None:
         super().__init__(parts, data)
@@ -111,8 +116,20 @@ class Posterior(State):
         own = self if set(self._read) <= set(self.idata["posterior"]) else self.conditioned
         key = [*map(len, own.samples.values()), *own._fingerprint(self._read)]
         if self._prepared is None or self._prepared[0] != key:
-            self._prepared = key, self.parts.predictor(self.data, own._stacked(self._read))
+            sets = own._stacked(self._read)
+            if self._sketched:
+                sets = one_set(sets, slice(None, None, -(-len(sets["tau"]) // _SKETCH)))
+            self._prepared = key, self.parts.predictor(self.data, sets)
         return self._prepared[1]
+
+    @property
+    def sketch(self) -> "Posterior":
+        """Krige from a few draws. Where the draws are of fields, all are needed, and are cheap."""
+        if self.parts.predicted_from:
+            return self
+        rough = copy(self)
+        rough._sketched, rough._prepared = True, None
+        return rough
 
     @property
     def summary(self) -> pd.DataFrame:

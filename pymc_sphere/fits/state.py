@@ -48,6 +48,11 @@ class State(ABC):
         return self
 
     @property
+    def sketch(self) -> "State":
+        """A state that predicts well enough for a picture, and sooner."""
+        return self
+
+    @property
     def left_out(self) -> LeftOut:
         """Each observation given the others."""
         return LeftOut(self.parts, self.data, self.sets)

@@ -140,7 +140,11 @@ def _draw_globe(
     if coastlines:
         land = land_mask()
         land = land.isel(lon=np.argsort(_wrap(land.lon)))
-        ax.contour(np.radians(_wrap(land.lon)), np.radians(land.lat), land, [0.5], **_COAST)
+        grid = np.radians(np.stack(np.meshgrid(_wrap(land.lon), land.lat), axis=-1))
+        # The axes would cut each short stretch of coast into 75 before projecting it.
+        bend, flat = ax.transProjection, ax.transAffine + ax.transAxes  # type: ignore[attr-defined]
+        x, y = bend.transform(grid.reshape(-1, 2)).T.reshape(2, *land.shape)
+        ax.contour(x, y, land, [0.5], transform=flat, **_COAST)
     ax.set_xticks(np.radians(np.arange(-120, 121, 60)), labels=[])
     ax.set_yticks(np.radians(np.arange(-60, 61, 30)))
     ax.grid(color="0.5", linewidth=0.3)

@@ -1,6 +1,7 @@
 """Maps of a fit's terms, which show the field scale by scale."""
 
 from collections.abc import Sequence
+from copy import copy
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -43,6 +44,13 @@ def map_points(fit: Fit | MLEFit, projection: str) -> dict[str, Any]:
     return {"lat": south + max(north - south, 0.01) * rows, "lon": lon, "grid": True}
 
 
+def sketched(fit: Fit | MLEFit) -> Fit | MLEFit:
+    """Return a fit that predicts well enough for a picture, and sooner."""
+    rough: Any = copy(fit)
+    rough.state = fit.state.sketch
+    return rough
+
+
 def map_panels(count: int, projection: str) -> tuple[Figure, list[Axes]]:
     """Make a figure with room for some maps, two to a row."""
     globe, columns, rows = projection == "mollweide", min(count, 2), -(-count // 2)
@@ -62,7 +70,8 @@ def plot_terms(
 ) -> Figure:
     """Map the predicted mean of each term alone, and of their sum.
 
-    Each map has its own colour scale. A model with covariates is mapped at its own sites.
+    Each map has its own colour scale. A model with covariates is mapped at its own sites. A
+    posterior's kernel terms are kriged from 25 draws: for exact values, use `predict_summary`.
 
     Parameters
     ----------
@@ -107,6 +116,7 @@ def plot_terms(
     if time is None and data.points.clock:
         time = data.points.clock.labels(data.points.column("time").min(keepdims=True))
     options.update(time=time, quantiles=[0.5], progressbar=progressbar)
+    fit = sketched(fit)
     maps = {name: fit.predict_summary(**options, terms=[name])["mean"] for name in names}
     if len(maps) > 1:
         first, *others = maps.values()

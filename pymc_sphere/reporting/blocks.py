@@ -9,6 +9,7 @@ from typing import Any, Literal
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 
 def cell(value: Any) -> str:
@@ -56,8 +57,9 @@ class Picture:
         """Render a Matplotlib figure, and close it."""
         buffer = io.BytesIO()
         try:
-            # Matplotlib would otherwise write its web address into the file.
-            figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
+            # `savefig` would draw it twice, and write Matplotlib's web address into the file.
+            figure.set_dpi(130)
+            FigureCanvasAgg(figure).print_png(buffer, metadata={"Software": None})
         finally:
             plt.close(figure)
         width = round(90 * figure.get_figwidth())
