@@ -186,6 +186,10 @@ class Form(ABC):
         """Factor the covariance for each row of weights."""
 
     @abstractmethod
+    def resolve(self, factor: Any, columns: Array) -> Array:
+        """Return A'Σ⁻¹A times columns, from one row of weights' entry in the solved factors."""
+
+    @abstractmethod
     def _project(self, parameters: Parameters) -> Any: ...
 
     @abstractmethod
@@ -244,6 +248,10 @@ class CovarianceForm(Form):
             log_determinant += share * linalg.log_determinant(factor)
         return Solved(log_determinant, moments, (projected, factors))
 
+    def resolve(self, factor: Any, columns: Array) -> Array:
+        """Solve with C."""
+        return linalg.solve(factor, columns)
+
     def _dual(self, solved: Solved, tau: Any, shift: Array, prior: Array, noise: Array) -> Array:
         projected, factors = solved.factors
         error = tau * linalg.whiten(projected.factor, noise, transposed=True)
@@ -288,6 +296,11 @@ class PrecisionForm(Form):
         if not np.finfo(float).eps * projected.total[0, 0] < noise:
             raise np.linalg.LinAlgError("The residual is lost in rounding error.")
         return Solved(float(log_determinant), moments, (projected, factors))
+
+    def resolve(self, factor: Any, columns: Array) -> Array:
+        """Apply K⁻¹ - K⁻¹P⁻¹K⁻¹."""
+        solved = linalg.solve(factor[0], columns)
+        return solved - linalg.solve(factor[0], linalg.solve(factor[1], solved))
 
     def _dual(self, solved: Solved, tau: Any, shift: Array, prior: Array, noise: Array) -> Array:
         projected, factors = solved.factors

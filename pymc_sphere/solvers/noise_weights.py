@@ -47,18 +47,31 @@ def normals(
     return Normals(sites, edges, corners, signs, precisions, solved)
 
 
+def one_normal(precision: Array, solved: Array) -> Normals:
+    """Describe a single normal by copies of its Q and Q r."""
+    layout = np.arange(len(solved)), np.array([0, len(solved)]), np.zeros(1, np.intp), np.ones(1)
+    return Normals(*layout, precision.flatten(), solved.copy())
+
+
 def move_weights(
-    normals: Normals, noise: Array, weights: Array, nu: float, rng: np.random.Generator
+    normals: Normals,
+    noise: Array,
+    weights: Array,
+    nu: Array | float,
+    rng: np.random.Generator,
+    sweeps: int = 1,
 ) -> Array:
-    """Return new weights, under the inverse gamma prior that makes the noise t."""
+    """Return new weights, under the inverse gamma prior that makes the noise t.
+
+    The normals are updated to match.
+    """
     entries, count = np.argsort(normals.sites, kind="stable"), len(weights)
     owners = np.repeat(np.arange(len(normals.signs)), np.diff(normals.edges))[entries]
     starts = np.append(0, np.bincount(normals.sites, minlength=count).cumsum())
-    informed = rng.random(count) < 0.5
-    chance = np.array(
-        [informed, rng.standard_gamma((nu + informed) / 2), rng.exponential(size=count)]
-    )
-    _sweep(normals, starts, entries, owners, noise, moved := weights.copy(), nu, chance)
+    informed, nu, moved = rng.random((sweeps, count)) < 0.5, nu * np.ones(count), weights.copy()
+    draws = informed, rng.standard_gamma((nu + informed) / 2), rng.exponential(size=informed.shape)
+    for chance in np.stack(draws, axis=1):
+        _sweep(normals, starts, entries, owners, noise, moved, nu, chance)
     return moved
 
 
@@ -78,13 +91,13 @@ def _sweep(
     owners: Index,
     noise: Array,
     weights: Array,
-    nu: float,
+    nus: Array,
     chance: Array,
 ) -> None:
     """Propose from the prior, or as if the error given a block's other sites were all noise."""
     edges, flat, solved = normals.edges, normals.precisions, normals.solved
     for site in range(len(weights)):
-        old, new, square, gain = weights[site], 0.0, 0.0, 0.0
+        old, nu, new, square, gain = weights[site], nus[site], 0.0, 0.0, 0.0
         for j in range(starts[site], starts[site + 1]):
             k, a = owners[j], solved[entries[j]]
             q = flat[normals.corners[k] + (entries[j] - edges[k]) * (edges[k + 1] - edges[k] + 1)]
@@ -126,8 +139,7 @@ def move_dense_weights(
     for start in range(0, len(weights), _RUN):
         run, size = slice(start, start + _RUN), min(_RUN, len(solved))
         corner, cross = precision[:size, :size], precision[size:, :size]
-        layout = np.arange(size), np.array([0, size]), np.zeros(1, np.intp), np.ones(1)
-        normals = Normals(*layout, corner.flatten(), solved[:size].copy())
+        normals = one_normal(corner, solved[:size])
         moved[run] = move_weights(normals, noise[run], weights[run], nu, rng)
         change = np.diag((moved[run] - weights[run]) * noise[run])
         pull = cross @ np.linalg.solve(np.eye(size) + change @ corner, change)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 from pymc.blocking import PointType
@@ -23,8 +23,11 @@ from pymc_sphere.inference.marginal_step import (
 from pymc_sphere.inference.overrelaxation import overrelax
 from pymc_sphere.inference.step_base import Swept
 from pymc_sphere.inference.structure import Structure, UnsupportedModelError
+from pymc_sphere.models.likelihood import BasisLikelihood
+from pymc_sphere.models.needlet.leaps import Leaps
 from pymc_sphere.models.needlet.score import WeightScore
 from pymc_sphere.models.series.moves import FieldMoves, collapsed_share
+from pymc_sphere.solvers.low_rank import CovarianceForm
 from pymc_sphere.solvers.regression import Likelihood, Parameters
 from pymc_sphere.sphere.sites import Array
 
@@ -33,6 +36,8 @@ _QUICK, _SLOW = 0.3, 0.55
 _MOST_REFRESHES = 3
 # Below this share of collapsed sweeps, the filter runs in one sweep of three, and not of two.
 _RARE = 0.2
+# Tuning looks for outstanding needlets once in this many sweeps.
+_SURVEY_EVERY = 15
 # The parameters that bear on the data through c alone.
 _SCALES = "sigma", "alpha", "nu"
 
@@ -43,6 +48,7 @@ class NeedletSweeperState(MarginalSweeperState):
 
     refreshes: int
     recent: list[Array]
+    prominence: Array | None
 
 
 def nu_of(part: Any, parameters: dict[str, Any]) -> Any:
@@ -91,9 +97,15 @@ class NeedletSweeper(MarginalSweeper):
             part.prefix: self.hyper.moving_only(*(part.prefix + name for name in _SCALES))
             for part in self._heavy
         }
-        # With a fixed design, evaluations are cheaper than the score that would save some of them.
         self._costly = bool(self._heavy) and any(map(self.hyper.varies, collapsed.shaping))
-        self._score = WeightScore(self.marginal, self.mode) if self._costly else None
+        # Leaps, and the score of a fixed design, repay their cost only where the sites leave some
+        # harmonics loose. Needlets then stand in for each other, and unseen ones pin σ given c.
+        self._loose = isinstance(collapsed, BasisLikelihood) and not all(
+            isinstance(form, CovarianceForm) and form.prior.rank == collapsed.bases.rank
+            for form in collapsed.forms
+        )
+        scored = self._costly or (self._heavy and self._loose and not (self.local or self.field))
+        self._score = WeightScore(self.marginal, self.mode) if scored else None
         self._share = (
             collapsed_share(collapsed, self.hyper) if self._heavy and not self.local else 1
         )
@@ -114,6 +126,7 @@ class NeedletSweeper(MarginalSweeper):
         self.refreshes = 0
         self._before: tuple[Array, Callable] | None = None
         self.recent: list[Array] = []
+        self.prominence: Array | None = None
 
     def sweep(self, vector: Array, point: PointType) -> Swept:
         """Update every variable."""
@@ -130,6 +143,8 @@ class NeedletSweeper(MarginalSweeper):
         else:
             state, stats = self._update_safely(vector, condition)
             mean, latents = self.draw_given(state)
+            if self._loose:
+                self._leap(state, mean, latents)
         if self._share < 1:
             state, latents = self._move_given_field(state, mean, latents)
         vector, weights = self._draw_scales(state.vector, state.parameters, latents)
@@ -157,6 +172,25 @@ class NeedletSweeper(MarginalSweeper):
         state, stats = self.update(vector, condition, shift)
         self._before = state.vector, condition
         return state, stats
+
+    def _leap(self, state: Evaluation, mean: Array, latents: dict[str, Array]) -> None:
+        """Let outstanding needlets come and go. `latents` is updated."""
+        survey = self.tune and (self.iteration + 1) % _SURVEY_EVERY == 0
+        if self.prominence is None and not survey:
+            return
+        likelihood, at = self.marginal.likelihood, state.parameters
+        bases, raw = likelihood.bases, np.hstack(list(latents.values()))
+        weights, nu = np.ones(raw.shape), np.full(raw.shape[1], np.inf)
+        for part, own, degrees in zip(bases, bases.split(weights), bases.split(nu), strict=True):
+            if part.mixing:
+                own[:], degrees[:] = at[part.prefix + "V_raw"], nu_of(part, at)
+        leaps = Leaps(likelihood, state, mean, weights, nu)
+        if survey:
+            found = leaps.prominence()
+            self.prominence = found if self.prominence is None else self.prominence + found
+        coefficients = raw * (sd := np.sqrt(leaps.variance))
+        leaps.move(coefficients, cast(Array, self.prominence), self.rng)
+        latents |= zip(list(latents), bases.split(coefficients / sd), strict=True)
 
     def _move_given_field(
         self, state: Evaluation, mean: Array, latents: dict[str, Array]
