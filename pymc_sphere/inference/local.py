@@ -52,7 +52,7 @@ class _Normal(NamedTuple):
     @property
     def evidence(self) -> float:
         """The log posterior of φ, if the approximation were exact."""
-        square = float(np.square(self.mean @ np.tril(self.factor)).sum())
+        square = float(np.square(linalg.multiply(self.factor, self.mean)).sum())
         return self.log_prior + (square - linalg.log_determinant(self.factor)) / 2
 
 
@@ -104,9 +104,8 @@ class LocalMoves(WithSamplingState):
 
     def _normal(self, vector: Array, phi: Array, pull: Array) -> _Normal:
         log_prior, parameters = self.hyper(vector, phi)
-        precision = (sd := self.local.sd(parameters)) * self.geometry.curvature * sd[:, None]
-        precision.flat[:: len(sd) + 1] += 1
-        factor = linalg.cholesky(precision.T)
+        sd = self.local.sd(parameters)
+        factor = linalg.cholesky(linalg.standardized(self.geometry.curvature.T, sd))
         return _Normal(log_prior, sd, factor, linalg.solve(factor, sd * pull))
 
     def _evidence(self, vector: Array, pull: Array) -> Any:
@@ -151,8 +150,10 @@ class LocalMoves(WithSamplingState):
         if not self.joint:
             return normal.factor
         cross = linalg.whiten(normal.factor, normal.sd[:, None] * self.geometry.cross)
-        below = [-cross.T, np.linalg.cholesky(self.geometry.precision)]
-        return np.asfortranarray(np.block([[normal.factor, 0 * cross], below]))
+        factor, size = np.zeros((sum(cross.shape),) * 2, order="F"), len(cross)
+        factor[:size, :size], factor[size:, :size] = normal.factor, -cross.T
+        factor[size:, size:] = np.linalg.cholesky(self.geometry.precision)
+        return factor
 
     def _sheared(self, normal: _Normal) -> Array:
         """Return the direction in which each of θ moves, as a row."""
@@ -182,7 +183,8 @@ class LocalMoves(WithSamplingState):
 
     def given_at(self, mean: Array, latents: dict[str, Array], weights: Parameters) -> GivenAt:
         """Hold the mean, the coefficients and any mixing weights."""
-        return lambda parameters: self.local.given(parameters | weights, mean, latents)
+        given_at = self.local.given_at(mean, latents)
+        return lambda parameters: given_at(parameters | weights)
 
     def _at_their_best(self, marginal: Marginal, vector: Array) -> GivenAt:
         at = marginal.posterior(vector)
@@ -308,7 +310,7 @@ class LocalMoves(WithSamplingState):
                 return Evaluation(-np.inf, phi, {})
 
         raw, mean = self.eta / normal.sd, linalg.solve(normal.factor, normal.sd * pull_at(start))
-        place = (raw - mean) @ np.tril(normal.factor)
+        place = linalg.multiply(normal.factor, raw - mean)
         found = slice_step(evaluate, state(start, normal, raw, height), self.approximation, rng)[0]
         self.hyper.phi, (normal, raw) = found.vector, found.solved
         self.hold(normal.sd * raw)

@@ -9,13 +9,16 @@ from typing import Any
 
 import numpy as np
 from pymc.blocking import PointType
-from scipy.special import expit
 
 from pymc_sphere.solvers.regression import Parameters
 from pymc_sphere.sphere.sites import Array
 
 # The softplus is 1 at the first, where the second gives half its logarithm a slope of 1.
 _CORNER, _STRETCH = math.log(math.e - 1), 2 * math.e / (math.e - 1)
+
+
+def _softplus(x: float) -> float:
+    return max(max(x, 0) + math.log1p(math.exp(-abs(x))), 1e-300)
 
 
 class Unbent:
@@ -29,8 +32,8 @@ class Unbent:
         """Return the model's own vector, and the log Jacobian up to a constant."""
         vector, log_jacobian = vector.copy(), 0.0
         for k, corner in self._corners:
-            soft = _CORNER + _STRETCH * (vector[k] - corner)
-            log = np.log(plus := max(np.logaddexp(0, soft), 1e-300))
+            soft = _CORNER + _STRETCH * float(vector[k] - corner)
+            log = math.log(plus := _softplus(soft))
             vector[k], log_jacobian = corner + log / 2, log_jacobian + soft - plus - log
         return vector, log_jacobian
 
@@ -44,8 +47,8 @@ class Unbent:
         """Return the gradient of the log prior, plus a function whose own gradient is `by`."""
         slope = self._bent.slope(self._bend(vector)[0], by)
         for k, corner in self._corners:
-            soft = _CORNER + _STRETCH * (vector[k] - corner)
-            rise, plus = expit(soft), np.logaddexp(0, soft)
+            plus = _softplus(soft := _CORNER + _STRETCH * float(vector[k] - corner))
+            rise = math.exp(soft - plus)
             slope[k] = _STRETCH * ((slope[k] / 2 - 1) * rise / plus + 1 - rise)
         return slope
 

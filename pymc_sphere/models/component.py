@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields, replace
-from functools import cached_property, singledispatch
+from functools import cached_property, lru_cache, singledispatch
 from typing import Any, ClassVar, NamedTuple
 
 from pymc_sphere.data.observations import Observations, Points
@@ -31,6 +31,11 @@ class Company(NamedTuple):
     values: Array | None
     #: Whether the field will be sampled, and not integrated out.
     latent: bool = False
+
+
+@lru_cache(maxsize=256)
+def _with_prefix(prefix: str, names: tuple[str, ...]) -> list[tuple[str, str]]:
+    return [(name.removeprefix(prefix), name) for name in names if name.startswith(prefix)]
 
 
 class Component(ABC):
@@ -117,7 +122,7 @@ class Component(ABC):
         """Return this term's parameters by their own names, from among the model's."""
         if not (prefix := self.prefix):
             return parameters
-        return {k.removeprefix(prefix): v for k, v in parameters.items() if k.startswith(prefix)}
+        return {own: parameters[name] for own, name in _with_prefix(prefix, tuple(parameters))}
 
     def scale(self, points: Points) -> Scale:
         """Return the profile at the points."""

@@ -44,6 +44,10 @@ class KernelComponent(Component):
         """Tabulate the covariance over the distance that `metric` measures."""
         return cubics(self.evaluate(parameters, table_nodes(), xp), xp)
 
+    def fill(self, parameters: Parameters, table: Array, nearest: float) -> None:
+        """Write `table` into an array. Chords between zero and the `nearest` may be left out."""
+        table[:] = self.table(parameters)
+
     def metric(self, parameters: dict[str, Any]) -> dict[str, Any]:
         """Return the weights in the squared distance: of the chord, "", and of each coordinate."""
         return {"": 1.0}

@@ -65,9 +65,10 @@ class LocalLikelihood:
         """Return the prior standard deviations."""
         return np.concatenate([part.scaling.sd(part.own(parameters)) for part in self.bases])
 
-    def given(self, parameters: Parameters, mean: Array, latents: dict[str, Array]) -> "Given":
-        """Fix the parameters and any mixing weights, the mean, and the basis terms' `c_raw`."""
-        return Given(self, parameters, *self._residuals(parameters, mean, latents, self.bases))
+    def given_at(self, mean: Array, latents: dict[str, Array]) -> Callable[[Parameters], "Given"]:
+        """Fix the mean and the basis terms' `c_raw`, and then the parameters and any weights."""
+        held = None if self._model.bases else self._residuals({}, mean, latents)
+        return lambda at: Given(self, at, *(held or self._residuals(at, mean, latents, self.bases)))
 
 
 class Tangent(NamedTuple):
@@ -122,9 +123,9 @@ class Given:
         """Return the factors on the terms' sd, and the noise's variance, in one group."""
         whole, present = self._whole, self._groups[k][1]
         g = {part: np.exp(log[present]) for part, log in logs.items()}
-        factors = np.ones((len(whole.kernels), len(self._noise[k])))
-        for row, kernel in zip(factors, whole.kernels, strict=True):
-            row *= g.get(kernel, 1.0)
+        factors = np.empty((len(whole.kernels), len(self._noise[k])))
+        for row, kernel in enumerate(whole.kernels):
+            factors[row] = g.get(kernel, 1.0)
         scaled = (self._noise[k] - self._known[k]) * g.get(whole.follows, 1.0) ** 2
         return factors, self._known[k] + scaled
 

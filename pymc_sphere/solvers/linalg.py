@@ -37,6 +37,11 @@ def whiten(factor: Array, columns: Array, *, transposed: bool = False) -> Array:
     return lapack.dtrtrs(factor, columns, lower=True, trans=int(transposed))[0]
 
 
+def multiply(factor: Array, vector: Array) -> Array:
+    """Return L' x."""
+    return blas.dtrmv(factor, vector, lower=True, trans=1)
+
+
 def solve(factor: Array, columns: Array) -> Array:
     """Solve L L' x = columns."""
     return lapack.dpotrs(factor, columns, lower=True)[0]
@@ -101,6 +106,22 @@ def _scaled_rows(matrix: Array, weight: float) -> Array:
 def scaled(symmetric: Array, weight: Array | float) -> Array:
     """Return weight x a symmetric matrix. The result's upper triangle is not set."""
     return _scaled_rows(symmetric.T, float(weight)).T
+
+
+@compiled
+def _standardized_rows(matrix: Array, sd: Array) -> Array:
+    result = np.zeros(matrix.shape)
+    for i in range(len(matrix)):
+        into, row, others = result[i, i:], matrix[i, i:], sd[i:]
+        for j in range(len(row)):
+            into[j] = sd[i] * others[j] * row[j]
+        into[0] += 1
+    return result
+
+
+def standardized(information: Array, sd: Array) -> Array:
+    """Return I + S H S, the precision of weights in units of their prior sd."""
+    return _standardized_rows(np.ascontiguousarray(information.T), sd).T
 
 
 @compiled

@@ -47,6 +47,16 @@ def table_chords() -> Array:
     return np.sqrt(np.append(0, np.minimum(squares, 4)))
 
 
+def blank_tables(count: int) -> Array:
+    """Make room for some tables."""
+    return np.zeros((count, _CELLS + 1, 4))
+
+
+def cell_before(square: float) -> int:
+    """Return a cell that comes before that of this squared distance, or is the first."""
+    return max(int(_EDGES.searchsorted(square)) - 2, 0)
+
+
 def cubics(values: Any, xp: Any = np) -> Any:
     """Tabulate a covariance as a cubic in each cell, after one cell for coincident sites."""
     inverse = np.linalg.inv(np.vander(_OFFSETS, increasing=True))

@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from scipy.sparse import csr_array
+from scipy.spatial import KDTree
 
 from pymc_sphere import _checks
 from pymc_sphere.data.observations import Points
@@ -19,16 +20,19 @@ from pymc_sphere.models.priors import Scope, Tensor, Tensors, indices
 from pymc_sphere.solvers import vecchia
 from pymc_sphere.solvers.latent_field import SparseTriangle
 from pymc_sphere.solvers.regression import Index, Parameters, Slopes
-from pymc_sphere.solvers.tables import Tabulated
+from pymc_sphere.solvers.tables import Tabulated, blank_tables
 from pymc_sphere.solvers.vecchia import Neighbourhoods, VecchiaFactor, VecchiaField
 from pymc_sphere.solvers.vecchia_blocks import Blocks, ordered_blocks
 from pymc_sphere.sphere.sites import Array
+
+# Beyond this many sites, making the tables is a negligible part of a factor's time.
+_FEW = 10_000
 
 
 class VecchiaCovariance(KernelCovariance):
     """Each site is conditioned on as many others as any of the terms asks for."""
 
-    _last: tuple[Parameters, Array] | None = None
+    _last: tuple[Parameters, float, Array] | None = None
 
     def __init__(self, kernels: Sequence[KernelComponent], family: Family, points: Points) -> None:
         self.neighbors, count = max(kernel.neighbors for kernel in kernels), len(points)
@@ -75,30 +79,41 @@ class VecchiaCovariance(KernelCovariance):
             self._near[key] = Neighbourhoods(self.locate(self.points[present]), self.neighbors)
         return self._near[key]
 
-    def tables(self, parameters: dict[str, Any], xp: Any = np) -> Any:
-        """Tabulate each term's covariance over distance. The last tables are kept."""
-        if self._last is not None and self._last[0] is parameters:
-            return self._last[1]
-        each = [kernel.table(parameters, xp) for kernel in self.kernels]
-        tables = np.array(each) if xp is np else pt.stack(each)
-        self._last = (parameters, tables) if xp is np else None
-        return tables
+    @cached_property
+    def nearest(self) -> float:
+        """A chord that no two of the points are nearer than."""
+        vectors = self.points.sites.vectors
+        return KDTree(vectors).query(vectors, [2])[0].min() if 1 < len(vectors) <= _FEW else 0.0
+
+    def tables(self, parameters: dict[str, Any], xp: Any = np, nearest: float = 0.0) -> Any:
+        """Tabulate each term's covariance, from the `nearest` chord on. The last are kept."""
+        if xp is not np:
+            return pt.stack([kernel.table(parameters, xp) for kernel in self.kernels])
+        if self._last is None or self._last[0] is not parameters or self._last[1] != nearest:
+            tables = blank_tables(len(self.kernels))
+            for kernel, table in zip(self.kernels, tables, strict=True):
+                kernel.fill(parameters, table, nearest)
+            self._last = parameters, nearest, tables
+        return self._last[2]
 
     def profiles(self, parameters: dict[str, Any], xp: Any = np) -> Any:
         """Return each term's g, with shape (term, site)."""
         ones = np.ones(len(self.points))
-        return xp.stack([scale(parameters, xp) * ones for scale in self.scales])
+        each = [scale(parameters, xp) * ones for scale in self.scales]
+        return np.array(each) if xp is np else pt.stack(each)
 
-    def tabulated(self, parameters: dict[str, Any], xp: Any = np) -> Tabulated:
+    def tabulated(
+        self, parameters: dict[str, Any], xp: Any = np, nearest: float = 0.0
+    ) -> Tabulated:
         """Return R."""
         profiles, noise = self.profiles(parameters, xp), self.noise(parameters, xp)
         return vecchia.noisy(
-            self.tables(parameters, xp), profiles, self.metric(parameters, xp), noise
+            self.tables(parameters, xp, nearest), profiles, self.metric(parameters, xp), noise
         )
 
     def factor(self, parameters: Parameters, present: Index) -> VecchiaFactor:
         """Prepare to solve with R among some of the points."""
-        tables, scales, diagonal, metric = self.tabulated(parameters)
+        tables, scales, diagonal, metric = self.tabulated(parameters, np, self.nearest)
         if len(present) < len(self.points):
             scales, diagonal = scales.take(present, axis=1), diagonal[present]
         return VecchiaFactor(self.blocks(present), Tabulated(tables, scales, diagonal, metric))
@@ -192,7 +207,8 @@ class VecchiaCovariance(KernelCovariance):
 class _Rescaler:
     def __init__(self, whole: VecchiaCovariance, parameters: Parameters, present: Index) -> None:
         self._whole, self._parameters, self._blocks = whole, parameters, whole.blocks(present)
-        self._tables, self._metric = whole.tables(parameters), whole.metric(parameters)
+        self._tables = whole.tables(parameters, np, whole.nearest)
+        self._metric = whole.metric(parameters)
         self._scales = whole.profiles(parameters).take(present, axis=1)
 
     def __call__(self, factors: Array, noise: Array) -> VecchiaFactor:

@@ -1,30 +1,27 @@
 """The Matérn term at work, with any further coordinates."""
 
-import math
 from dataclasses import replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import pymc as pm
 
-from pymc_sphere._compiled import compiled
 from pymc_sphere.data.observations import Points
 from pymc_sphere.fits.parts import Layout
 from pymc_sphere.models.component import Company
 from pymc_sphere.models.kernel import KernelComponent
+from pymc_sphere.models.matern import shapes
 from pymc_sphere.models.matern.coordinates import UNIT, centre_of, guess, keys_of, pilot
-from pymc_sphere.models.matern.correlation import SMOOTHEST, DistanceTable
+from pymc_sphere.models.matern.correlation import DistanceTable
 from pymc_sphere.models.pairs import Pairs, table_nodes
 from pymc_sphere.models.priors import POSITIVE, Range, Scope, Tensors
 from pymc_sphere.solvers.regression import Parameters
-from pymc_sphere.solvers.tables import cubics, look_up
+from pymc_sphere.solvers.tables import blank_tables, cell_before, cubics, look_up
 from pymc_sphere.sphere.sites import BEARINGS, Array
 
 _TABLES = WeakKeyDictionary[Pairs, DistanceTable]()
-# The step in log κ between the tables that are kept. Interpolation errs by about 1e-10.
-_RUNG = 1 / 128
 
 
 def _distances(pairs: Pairs) -> DistanceTable:
@@ -38,44 +35,14 @@ def _at(pairs: Pairs, term: Any, parameters: dict[str, Any], length_scale: Any, 
     return _distances(pairs)(parameters["sigma"] ** 2, length_scale, kappa, xp)
 
 
-@lru_cache(maxsize=4)
-def _shape(kappa: float) -> Array:
-    return cubics(_distances(table_nodes())(1.0, UNIT, kappa))
-
-
-@lru_cache(maxsize=512)
-def _rung(index: int) -> Array:
-    return _shape.__wrapped__(SMOOTHEST * math.exp(index * _RUNG))
-
-
-@compiled
-def _combine(weights: tuple, tables: tuple) -> Array:
-    (p, q, r, s), (a, b, c, d) = weights, [table.ravel() for table in tables]
-    return (p * a + q * b + r * c + s * d).reshape(tables[0].shape)
-
-
-def _between_rungs(kappa: float, factor: float, *, derivative: bool = False) -> Array:
-    """Interpolate `_shape`, or its derivative, by a cubic in log κ. That is many times as fast."""
-    if not kappa > 0:
-        return np.nan * _rung(0)
-    position = math.log(min(kappa, SMOOTHEST) / SMOOTHEST) / _RUNG
-    first = min(math.floor(position) - 1, -3)
-    a, b, c, d = (position - first - k for k in range(4))
-    others = (b, c, d, -6), (a, c, d, 2), (a, b, d, -2), (a, b, c, 6)
-    if derivative:
-        factor *= (kappa < SMOOTHEST) / (kappa * _RUNG)
-    weights = (
-        factor * (x * y + (x + y) * z if derivative else x * y * z) / w for x, y, z, w in others
-    )
-    return _combine(tuple(weights), tuple(_rung(first + k) for k in range(4)))
-
-
 def _table(term: Any, parameters: dict[str, Any], xp: Any) -> Any:
     """Tabulate the covariance over a scaled distance, so that the work depends on κ alone."""
     if term.kappa != "infer":
-        return parameters["sigma"] ** 2 * _shape(float(term.kappa))
+        return parameters["sigma"] ** 2 * shapes.exact(float(term.kappa))
     if xp is np:
-        return _between_rungs(float(parameters["kappa"]), float(parameters["sigma"] ** 2))
+        (table,) = blank_tables(1)
+        shapes.interpolate(float(parameters["kappa"]), float(parameters["sigma"] ** 2), table)
+        return table
     return cubics(_at(table_nodes(), term, parameters, np.float64(UNIT), xp), xp)
 
 
@@ -130,6 +97,14 @@ class MaternComponent(KernelComponent):
         """Tabulate the covariance over the distance that `metric` measures."""
         return _table(self.term, self.own(parameters), xp)
 
+    def fill(self, parameters: Parameters, table: Array, nearest: float) -> None:
+        """Write `table` into an array, without the cells that no pair can reach."""
+        if not self.tabled:
+            return super().fill(parameters, table, nearest)
+        own = self.own(parameters)
+        first = cell_before((nearest * UNIT / own["length_scale"]) ** 2) if nearest else 0
+        return shapes.interpolate(float(own["kappa"]), float(own["sigma"] ** 2), table, first)
+
     def metric(self, parameters: dict[str, Any]) -> dict[str, Any]:
         """Return the weights in the squared distance."""
         return _metric(self.term, self.own(parameters))
@@ -151,8 +126,7 @@ class MaternComponent(KernelComponent):
         if keys:
             by["along_scale"] = np.array([-2 * by_logs[key] for key in keys]) / own["along_scale"]
         if self.tabled:
-            turn = _between_rungs(float(own["kappa"]), float(own["sigma"] ** 2), derivative=True)
-            by["kappa"] = np.vdot(by_table, turn)
+            by["kappa"] = own["sigma"] ** 2 * shapes.slope(float(own["kappa"]), by_table)
         return {self.prefix + name: gradient for name, gradient in by.items()}
 
     @property
