@@ -117,3 +117,11 @@ def test_only_existing_files_are_read(tmp_path):
         ps.read((tmp_path / "absent.nc").as_uri())
     with pytest.raises(ValueError, match="folder"):
         ps.read(tmp_path)
+
+
+@pytest.mark.parametrize("axis", ["lat", "lon"])
+def test_values_that_inherited_an_axis_attributes_are_still_read(tmp_path, axis):
+    field = ps.field(VALUES[0, 0], lat=[0, 45], lon=[20, 110, 200, 290])
+    weighted = (field * np.cos(np.radians(field[axis]))).assign_attrs(field[axis].attrs)
+    weighted.to_netcdf(tmp_path / "weighted.nc")
+    assert_allclose(ps.read(tmp_path / "weighted.nc"), weighted)

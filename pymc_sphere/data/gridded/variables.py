@@ -84,7 +84,18 @@ def candidates(dataset: xr.Dataset, ignore: tuple[Any, ...] = ()) -> list[Hashab
         and not is_clock(name, v)
     }
     # Weights by latitude, and the like, do not compete with a variable on the whole grid.
-    return [name for name in dims if spatial <= dims[name]] or list(dims)
+    found = [name for name in dims if spatial <= dims[name]] or list(dims)
+    return found or [name for name in _mislabelled(dataset) if name not in (*ignore, *described)]
+
+
+def _mislabelled(dataset: xr.Dataset) -> list[Hashable]:
+    """Name the variables with an axis's attributes alone, as xarray's arithmetic passes them on."""
+    named = [a for a in AXES if any(likeness(name, {}, a) for name in dataset.coords)]
+    return [
+        name
+        for name, v in dataset.data_vars.items()
+        if any(likeness(name, v.attrs, a) and not likeness(name, {}, a) for a in named)
+    ]
 
 
 def locate(dataset: xr.Dataset) -> xr.Dataset:
