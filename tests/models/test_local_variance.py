@@ -56,7 +56,7 @@ def test_the_moves_target_and_gradient_are_those_of_logp(model):
         point = {k: x + rng.normal(0, 0.3, x.shape) for k, x in pm_model.initial_point().items()}
         moves = LocalMoves(Hyperparameters(pm_model), structure.local(structure.likelihood))
     local, parameters = moves.local, moves.hyper(moves.hyper.ravel(point))[1]
-    given, sd = local.given(parameters, point["beta_raw"], point), local.sd(parameters)
+    given, sd = local.given_at(point["beta_raw"], point)(parameters), local.sd(parameters)
 
     def dense(eta):
         return logp(point | local.split(eta / sd, "eta_raw"))
