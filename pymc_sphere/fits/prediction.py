@@ -21,9 +21,10 @@ from pymc_sphere.fits.parts import MEAN, Predictor, Streaming, chunks
 from pymc_sphere.fits.state import State
 from pymc_sphere.solvers.regression import one_set
 from pymc_sphere.sphere.sites import Array
+from pymc_sphere.sphere.syntheses import quickest_order
 
 # A streaming predictor holds this many numbers at once, and so takes several lots as one.
-_CACHED, _LOTS = 2**18, 6
+_CACHED, _LOTS = 2**19, 6
 
 
 def _summarize(
@@ -48,8 +49,10 @@ def _summarize(
     points = points[lot]
     if not isinstance(predictor, Streaming):
         return np.array(summary(predictor.moments(points, terms), points))
+    points = points[order := quickest_order(points.sites)]
     moments, runs = predictor.by_runs(points, terms), batches(len(points), each, _CACHED)
-    return np.concatenate(share(lambda run: summary(moments(run), points[run]), runs), axis=-1)
+    found = share(lambda run: summary(moments(run), points[run]), runs)
+    return np.concatenate(found, axis=-1)[..., np.argsort(order)]
 
 
 class FittedModel:

@@ -147,6 +147,12 @@ class LinearMean:
         zonal = np.sqrt((2 * n + 1) / (4 * np.pi)) * eval_legendre(n, height)
         return np.hstack([harmonics, zonal, self.in_time(points), self._columns(points)])
 
+    def harmonics(self, beta: Array) -> Array:
+        """Turn the leading terms of rows of `beta` into harmonic series, as columns."""
+        series = beta.T[: 0 if self.degree is None else (self.degree + 1) ** 2].copy()
+        series[:1] *= np.sqrt(4 * np.pi)
+        return series
+
     def declare(self, scope: Scope, points: Points) -> DeclaredMean:
         """Declare the coefficients `beta`."""
         count = len(self.terms)

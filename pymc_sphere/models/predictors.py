@@ -15,6 +15,7 @@ from pymc_sphere.solvers import linalg
 from pymc_sphere.solvers.low_rank import shares
 from pymc_sphere.solvers.regression import Group, Index, Parameters, less_mean, one_set
 from pymc_sphere.sphere.sites import Array
+from pymc_sphere.sphere.syntheses import Syntheses
 
 # The coefficients' posteriors are kept between lots of sites, if they hold at most so many floats.
 _MOST_KEPT = 2**27
@@ -30,6 +31,14 @@ class SampledPredictor:
             for name, part in zip(model.names, model.bases, strict=True)
         }
         self.width = max(model.bases.rank, len(sets["tau"]))
+        # A term that is a harmonic series can carry the mean's harmonics at no cost.
+        self._harmonics = model.mean.harmonics(sets["beta"]).repeat(len(data.values), axis=1)
+        self._with_mean: dict[str, Syntheses | None] = {}
+
+    def _carrier(self, name: str) -> Syntheses | None:
+        if name not in self._with_mean and isinstance(fields := self._fields[name], Syntheses):
+            self._with_mean[name] = fields.plus(self._harmonics)
+        return self._with_mean.get(name)
 
     def moments(self, points: Points, terms: list[str]) -> tuple[Array, float]:
         """Return each draw's field, and a variance of zero."""
@@ -37,12 +46,14 @@ class SampledPredictor:
 
     def by_runs(self, points: Points, terms: list[str]) -> Callable[[slice], tuple[Array, float]]:
         """Prepare to give the moments at any run of these points."""
-        parts = [
-            (fields(points.sites), self._model.components[name].scale(points))
-            for name, fields in self._fields.items()
-            if name in terms
-        ]
-        basis, beta = self._model.mean.basis(points), np.ascontiguousarray(self.sets["beta"].T)
+        parts, carried = [], 0
+        for name in filter(terms.__contains__, self._fields):
+            fields, scale = self._fields[name], self._model.components[name].scale(points)
+            if MEAN in terms and scale.constant and not carried and (both := self._carrier(name)):
+                fields, carried = both, len(self._harmonics)
+            parts.append((fields(points.sites), scale))
+        basis = self._model.mean.basis(points)[:, carried:]
+        beta = np.ascontiguousarray(self.sets["beta"].T[carried:])
 
         def moments(run: slice) -> tuple[Array, float]:
             total = None

@@ -4,9 +4,7 @@ The harmonics are orthonormal over the unit sphere and have no Condon-Shortley p
 goes with cos(m lon) and m < 0 with sin(|m| lon). The harmonic (l, m) has index l² + l + m.
 """
 
-from collections.abc import Callable
 from functools import cache
-from itertools import pairwise
 from math import isqrt
 
 import ducc0
@@ -15,13 +13,10 @@ from numpy.typing import NDArray
 from scipy.special import sph_legendre_p_all
 
 from pymc_sphere._batches import batches
-from pymc_sphere._threads import share
 from pymc_sphere.sphere.sites import Array, Sites
 
 # The finest accuracy that ducc0 offers at scattered sites.
 _EPSILON = 3e-13
-# From this many sites to a latitude, it pays to sum over the degrees first.
-_LONG_RING = 100
 # SciPy's Legendre functions overflow not far beyond this degree.
 _SCIPY_DEGREE = 600
 
@@ -111,42 +106,6 @@ def grid_synthesis(coefficients: Array, legendre: Array, lon: Array) -> Array:
     rows = [of_order(m, lmax) for m in range(-lmax, lmax + 1)]
     by_order = np.array([coefficients[row].T @ legendre[:, row].T for row in rows])
     return np.tensordot(by_order, fourier_table(lon, lmax), (0, 1))
-
-
-class Syntheses:
-    """Many series, as columns, to be summed at one lot of a few thousand sites after another."""
-
-    def __init__(self, coefficients: Array) -> None:
-        self._lmax = lmax = isqrt(len(coefficients)) - 1
-        orders = [of_order(m, lmax) for m in range(-lmax, lmax + 1)]
-        self._rows, self._edges = np.concatenate(orders), np.cumsum(list(map(len, orders)))[:-1]
-        self._coefficients = coefficients[self._rows]
-
-    def __call__(self, sites: Sites) -> Callable[[slice], Array]:
-        """Prepare to sum at any run of these sites, with the shape (column, site).
-
-        Each site's values lie side by side.
-        """
-        lat, ring = np.unique(sites.lat, return_inverse=True)
-        if len(sites) < _LONG_RING * len(lat) or np.count_nonzero(np.diff(ring)) >= len(lat):
-            return lambda run: (
-                (harmonic_matrix(sites[run], self._lmax)[:, self._rows] @ self._coefficients).T
-            )
-        legendre = np.hsplit(legendre_table(lat, self._lmax)[:, self._rows], self._edges)
-        series = np.split(self._coefficients, self._edges)
-        by_order = np.empty((len(series), len(lat), self._coefficients.shape[1]))
-        share(lambda m: np.matmul(legendre[m], series[m], out=by_order[m]), range(len(series)))
-        lon, meridian = np.unique(sites.lon, return_inverse=True)
-        waves = fourier_table(lon, self._lmax)
-
-        def at(run: slice) -> Array:
-            rings, own = ring[run], waves[meridian[run]]
-            values = np.empty((len(rings), by_order.shape[2]))
-            for start, stop in pairwise([0, *np.flatnonzero(np.diff(rings)) + 1, len(rings)]):
-                np.matmul(own[start:stop], by_order[:, rings[start]], out=values[start:stop])
-            return values.T
-
-        return at
 
 
 def synthesis_gradient(coefficients: Array, sites: Sites) -> tuple[Array, Array]:

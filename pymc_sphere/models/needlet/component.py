@@ -26,8 +26,8 @@ from pymc_sphere.models.series.component import SeriesComponent
 from pymc_sphere.solvers.low_rank import Form, Gram, Spread
 from pymc_sphere.solvers.regression import Parameters, Regression, gap_patterns
 from pymc_sphere.sphere.basis import Block, NeedletBasis
-from pymc_sphere.sphere.harmonics import Syntheses
 from pymc_sphere.sphere.sites import Array, Sites
+from pymc_sphere.sphere.syntheses import Syntheses
 
 
 def check_size(levels: Any, values: int, patterns: int, fields: int) -> None:
