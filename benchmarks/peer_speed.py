@@ -25,7 +25,7 @@ CASES = {
     "Jason-3 in time": ("jason3", True, 1.5),
     "MODIS": ("heaton_modis", False, 0.5),
 }
-NEIGHBORS, QUIET = (5, 10, 20), {"progressbar": False}
+NEIGHBORS, DEFAULT, QUIET = (5, 10, 20), 48, {"progressbar": False}
 
 
 def field_of(rows, timed):
@@ -45,17 +45,17 @@ def theirs(train, test, timed, kappa, neighbors):
 
 
 def measure(method, train, test, *model):
-    """Return the seconds, the CRPS and the neighbours."""
+    """Return the seconds and the CRPS."""
     start = time.perf_counter()
     found = method(train, test, *model)
-    row = time.perf_counter() - start, normal_scores(*found, test["value"])[0], model[-1]
-    print(method.__name__, *model, *row[:2], file=sys.stderr, flush=True)
+    row = time.perf_counter() - start, normal_scores(*found, test["value"])[0]
+    print(method.__name__, *model, *row, file=sys.stderr, flush=True)
     return row
 
 
-def quickest(runs, crps):
-    """Pick the quickest run within 1% of a CRPS, or else the most accurate."""
-    return min([x for x in runs if x[1] <= 1.01 * crps] or [min(runs, key=lambda x: x[1])])
+def cell(run, peer=None):
+    ratio = f" ({peer[0] / run[0]:.1f}×)" if peer else ""
+    return f"{run[1]:.3f} in {run[0]:.{2 if run[0] < 10 else 0}f} s{ratio}"
 
 
 def posterior(train, peer, **options):
@@ -74,20 +74,20 @@ def main(folder):
         data = *(rows[rows["split"] == part] for part in ("train", "test")), timed
         for method in ours, theirs:
             method(data[0][::50], data[1][::50], timed, kappa, 5)
-        runs = [measure(theirs, *data, kappa, count) for count in NEIGHBORS]
-        peer = quickest(runs, min(run[1] for run in runs))
-        found = {"GPBoost": peer, "GPBoost, as it comes": runs[-1]}
-        for words, own in ("Ours", kappa), ("Ours, κ inferred", "infer"):
-            runs = [measure(ours, *data, own, count) for count in (*NEIGHBORS, 48)]
-            found |= {words: quickest(runs, peer[1]), f"{words}, as it comes": runs[-1]}
-        for words, (seconds, crps, count) in found.items():
-            figures = f"{crps:.3f}", f"{seconds:.2f}", f"{peer[0] / seconds:.1f}"
-            lines.append([label * (words == "GPBoost"), words, count, *figures])
+        peers = {count: measure(theirs, *data, kappa, count) for count in NEIGHBORS}
+        for count in *NEIGHBORS, DEFAULT:
+            peer, first = peers.get(count, peers[NEIGHBORS[-1]]), count == NEIGHBORS[0]
+            own = [cell(measure(ours, *data, each, count), peer) for each in (kappa, "infer")]
+            # GPBoost takes many minutes to infer κ with more neighbours, and cannot with time.
+            free = cell(measure(theirs, *data, "infer", count)) if first and not timed else ""
+            lines.append([label * first, count, cell(peer) * (count in peers), *own, free])
         if label == "Jason-3":
-            settings = {"kappa": kappa, "neighbors": peer[2], "draws": 250}, {"draws": 250}
-            posteriors = [posterior(data[0], peer[0], **options) for options in settings]
+            settings = {"kappa": kappa, "neighbors": NEIGHBORS[0], "draws": 250}, {"draws": 250}
+            quickest = min(peers.values())[0]
+            posteriors = [posterior(data[0], quickest, **options) for options in settings]
     print(f"{describe()}. {loop_threads()} threads each.\n")
-    print(table(["Data", "Method", "Neighbours", "CRPS", "Seconds", "Times as fast"], lines), "\n")
+    header = ["Data", "Neighbours", "GPBoost", "Ours", "Ours, κ inferred", "GPBoost, κ inferred"]
+    print(table(header, lines), "\n")
     header = ["Posterior on Jason-3", "Draws a chain", "Seconds", "Over GPBoost's", "R-hat", "ESS"]
     print(table(header, posteriors))
 

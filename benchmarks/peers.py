@@ -24,10 +24,11 @@ def gpboost_prediction(train, test, *, timed=False, kappa=1.5, covariates=(), th
             values / trials,
             {"likelihood": "binomial_logit", "weights": trials} | options,
         )
+    kernel = "matern_space_time" if timed else "matern"
     model = gpboost.GPModel(
         gp_coords=coordinates(train, timed),
-        cov_function="matern_space_time" if timed else "matern",
-        cov_fct_shape=kappa,
+        cov_function=f"{kernel}_estimate_shape" if kappa == "infer" else kernel,
+        cov_fct_shape=1.5 if kappa == "infer" else kappa,
         num_parallel_threads=threads,
         **options,
     )

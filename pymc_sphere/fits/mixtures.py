@@ -112,7 +112,7 @@ def summarize(means: Array, variances: Array, levels: list[float]) -> Array:
         mean, sd = means[0], np.sqrt(variances[0]) * np.ones(shape)
         return np.array([mean, sd, *(mean + ndtri(level) * sd for level in levels)])
     scores, inner = _scores(count), np.clip(levels, _TAIL, 1 - _TAIL)
-    places, which = np.unique(inner * scores.size - 0.5, return_inverse=True)
+    places = np.column_stack([inner, ndtri(inner)])
     table = np.empty((shape[0] * shape[1], 2 + len(places)))
     uniform = variances[0].size == 1
     rows, noises = (
@@ -124,7 +124,7 @@ def summarize(means: Array, variances: Array, levels: list[float]) -> Array:
         ranks.summarize(rows[run], noises if uniform else noises[run], scores, places, table[run])
 
     share(fill, batches(len(rows), scores.size, _THREADED))
-    table = table.T[np.r_[0, 1, 2 + which]].reshape(-1, *shape)
+    table = table.T.reshape(-1, *shape)
     for k in np.flatnonzero(inner != levels):
         sign, level = (1, levels[k]) if levels[k] < 0.5 else (-1, 1 - levels[k])
         for part in chunks(shape[1], count * shape[0]):

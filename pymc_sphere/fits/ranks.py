@@ -5,10 +5,11 @@ import math
 import numpy as np
 
 from pymc_sphere._compiled import compiled, inner
+from pymc_sphere.fits.masks import BITS, less, ones
 from pymc_sphere.sphere.sites import Array
 
-# The values are counted into this many bins, which span this many sd.
-_BINS, _SPAN = 1024, 8.0
+# Values are rounded to keys, which are quick to count: how many, how many to an sd, how few sorted.
+_KEYS, _RATE, _FEW = 2**15 - 1, 2.0**12, 12
 # A quantile is solved for to this share of the sd. A component is nothing this many of its own out.
 _TOLERANCE, _BEYOND = 1e-9, 9.0
 
@@ -37,62 +38,87 @@ def _moments(row: Array) -> tuple[float, float]:
     return mean, squares / len(row)
 
 
-@compiled
-def _select(values: Array, bins: np.ndarray, ranks: Array, into: Array) -> None:
-    """Interpolate between ordered values at ascending ranks. Only their own bins are sorted."""
-    counts = np.zeros(_BINS, np.int32)
-    for k in range(len(values)):
-        counts[bins[k]] += 1
-    wanted, places = np.zeros(_BINS, np.bool_), np.empty(len(ranks), np.intp)
-    at = through = skipped = 0
-    for j in range(len(ranks)):
-        rank = int(ranks[j])
-        for needed in rank, min(rank + 1, len(values) - 1):
-            while through + counts[at] <= needed:
-                through, skipped = through + counts[at], skipped + counts[at] * (not wanted[at])
-                at += 1
-            wanted[at] = True
-        places[j] = rank - skipped
-    kept = 0
-    for k in range(len(values)):
-        if wanted[bins[k]]:
-            values[kept] = values[k]
-            kept += 1
-    _sort(values, kept)
-    for j in range(len(ranks)):
-        low, high = values[places[j]], values[min(places[j] + 1, kept - 1)]
-        into[j] = low + (high - low) * (ranks[j] % 1)
+@inner
+def _count(keys: np.ndarray, limit: int) -> int:
+    total = 0
+    for start in range(0, len(keys), BITS):
+        total += ones(less(keys, start, limit))
+    return total
+
+
+@inner
+def _bracket(keys: np.ndarray, size: int, rank: int, score: float) -> tuple[int, int, int]:
+    """Return two keys with few between them but this rank and the next, and the count below.
+
+    The first steps take the values to be normal, with this rank at `score`. The rest bisect.
+    """
+    low, high, under, through = 0, _KEYS, 0, size
+    guess = _KEYS / 2 + score * _RATE
+    stride = _RATE * math.sqrt(2 * math.pi) * math.exp(score**2 / 2) / size
+    tries = 0
+    while through - under > _FEW and high - low > 1:
+        limit = int(guess) if tries < 6 and low + 1 <= guess < high else (low + high) // 2
+        count = _count(keys, limit)
+        if count <= rank:
+            low, under = limit, count
+        else:
+            high, through = limit, count
+        # Aim just beyond the rank, to close the other side.
+        guess = limit + (rank - count + (3 if count <= rank else -3)) * stride
+        tries += 1
+    while through == rank + 1 and through < size:
+        high, stride = min(high + int(stride) + 1, _KEYS), 2 * stride
+        through = _count(keys, high)
+    return low, high, under
+
+
+@inner
+def _select(values: Array, keys: np.ndarray, rank: float, score: float, few: Array) -> float:
+    """Interpolate between the ordered values at a rank. Only those with keys near it are sorted."""
+    (low, high, under), kept = _bracket(keys, len(values), int(rank), score), 0
+    for start in range(0, len(keys), BITS):
+        inside = less(keys, start, high) ^ less(keys, start, low)
+        while inside:
+            few[kept] = values[start + ones(~inside & (inside - 1))]
+            inside, kept = inside & (inside - 1), kept + 1
+    _sort(few, kept)
+    place = int(rank) - under
+    return few[place] + (few[min(place + 1, kept - 1)] - few[place]) * (rank % 1)
 
 
 @compiled
-def summarize(means: Array, variances: Array, scores: Array, ranks: Array, table: Array) -> None:
-    """Fill in each row's mean, sd, and the values at some `ranks` among means + sd x scores.
+def summarize(means: Array, variances: Array, scores: Array, levels: Array, table: Array) -> None:
+    """Fill in each row's mean, sd, and some quantiles of means + sd x scores.
 
     `means` has shape (site, component). So has `variances`, or it has one row for all the sites.
+    Each row of `levels` is a probability and its normal score.
     """
-    values, spreads, noise = np.empty(scores.size), np.empty(means.shape[1]), 0.0
-    bins = np.zeros(scores.size, np.uint32)
+    values, few, offsets = np.empty(scores.size), np.empty(scores.size), np.empty(scores.shape)
+    keys, noise = np.full(-(-scores.size // BITS) * BITS, _KEYS, np.int16), 0.0
     for site in range(len(means)):
         if site < len(variances):
             noise = _moments(variances[site])[0]
-            for k in range(len(spreads)):
-                spreads[k] = np.sqrt(variances[site, k])
+            for repeat in range(len(scores) if len(levels) else 0):
+                for k in range(scores.shape[1]):
+                    offsets[repeat, k] = np.sqrt(variances[site, k]) * scores[repeat, k]
         row, (mean, variance) = means[site], _moments(means[site])
         table[site, 0], table[site, 1] = mean, np.sqrt(variance + noise)
-        if not (len(ranks) and 0 < table[site, 1] < np.inf):
-            for k in range(len(ranks)):
+        if not (len(levels) and 0 < table[site, 1] < np.inf):
+            for k in range(len(levels)):
                 table[site, 2 + k] = mean
             continue
         for repeat in range(len(scores)):
             into = values[repeat * len(row) :]
             for k in range(len(row)):
-                into[k] = row[k] + spreads[k] * scores[repeat, k]
-        rate = _BINS / _SPAN / table[site, 1]
+                into[k] = row[k] + offsets[repeat, k]
+        rate = _RATE / table[site, 1]
         for k in range(len(values)):
-            place = (values[k] - mean) * rate + _BINS / 2
+            place = (values[k] - mean) * rate + _KEYS / 2
             place = place if place > 0 else 0.0
-            bins[k] = np.int32(place if place < _BINS - 1 else _BINS - 1.0)
-        _select(values, bins, ranks, table[site, 2:])
+            keys[k] = np.int32(place if place < _KEYS - 1 else _KEYS - 1.0)
+        for k in range(len(levels)):
+            rank = levels[k, 0] * len(values) - 0.5
+            table[site, 2 + k] = _select(values, keys, rank, levels[k, 1], few)
 
 
 @inner
