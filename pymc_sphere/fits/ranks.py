@@ -29,13 +29,12 @@ def _sort(values: Array, count: int) -> None:
 
 @inner
 def _moments(row: Array) -> tuple[float, float]:
-    total = squares = 0.0
+    """Return the mean and variance in one pass. Measuring from one value avoids cancellation."""
+    origin, total, squares = row[0], 0.0, 0.0
     for k in range(len(row)):
-        total += row[k]
-    mean = total / len(row)
-    for k in range(len(row)):
-        squares += (row[k] - mean) ** 2
-    return mean, squares / len(row)
+        total, squares = total + (row[k] - origin), squares + (row[k] - origin) ** 2
+    shift = total / len(row)
+    return origin + shift, max(squares / len(row) - shift**2, 0.0)
 
 
 @inner
@@ -73,13 +72,15 @@ def _bracket(keys: np.ndarray, size: int, rank: int, score: float) -> tuple[int,
 
 
 @inner
-def _select(values: Array, keys: np.ndarray, rank: float, score: float, few: Array) -> float:
-    """Interpolate between the ordered values at a rank. Only those with keys near it are sorted."""
-    (low, high, under), kept = _bracket(keys, len(values), int(rank), score), 0
+def _select(row: Array, offsets: Array, keys: np.ndarray, level: Array, few: Array) -> float:
+    """Return a quantile of row + offsets. Only the values whose keys lie near it are sorted."""
+    rank = level[0] * offsets.size - 0.5
+    (low, high, under), kept = _bracket(keys, offsets.size, int(rank), level[1]), 0
     for start in range(0, len(keys), BITS):
         inside = less(keys, start, high) ^ less(keys, start, low)
         while inside:
-            few[kept] = values[start + ones(~inside & (inside - 1))]
+            repeat, k = divmod(start + ones(~inside & (inside - 1)), len(row))
+            few[kept] = row[k] + offsets[repeat, k]
             inside, kept = inside & (inside - 1), kept + 1
     _sort(few, kept)
     place = int(rank) - under
@@ -93,7 +94,7 @@ def summarize(means: Array, variances: Array, scores: Array, levels: Array, tabl
     `means` has shape (site, component). So has `variances`, or it has one row for all the sites.
     Each row of `levels` is a probability and its normal score.
     """
-    values, few, offsets = np.empty(scores.size), np.empty(scores.size), np.empty(scores.shape)
+    few, offsets = np.empty(scores.size), np.empty(scores.shape)
     keys, noise = np.full(-(-scores.size // BITS) * BITS, _KEYS, np.int16), 0.0
     for site in range(len(means)):
         if site < len(variances):
@@ -107,18 +108,15 @@ def summarize(means: Array, variances: Array, scores: Array, levels: Array, tabl
             for k in range(len(levels)):
                 table[site, 2 + k] = mean
             continue
-        for repeat in range(len(scores)):
-            into = values[repeat * len(row) :]
-            for k in range(len(row)):
-                into[k] = row[k] + offsets[repeat, k]
         rate = _RATE / table[site, 1]
-        for k in range(len(values)):
-            place = (values[k] - mean) * rate + _KEYS / 2
-            place = place if place > 0 else 0.0
-            keys[k] = np.int32(place if place < _KEYS - 1 else _KEYS - 1.0)
+        for repeat in range(len(scores)):
+            into = keys[repeat * len(row) :]
+            for k in range(len(row)):
+                place = (row[k] - mean + offsets[repeat, k]) * rate + _KEYS / 2
+                place = place if place > 0 else 0.0
+                into[k] = np.int32(place if place < _KEYS - 1 else _KEYS - 1.0)
         for k in range(len(levels)):
-            rank = levels[k, 0] * len(values) - 0.5
-            table[site, 2 + k] = _select(values, keys, rank, levels[k, 1], few)
+            table[site, 2 + k] = _select(row, offsets, keys, levels[k], few)
 
 
 @inner
