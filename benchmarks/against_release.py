@@ -2,7 +2,8 @@
 
 Usage: python benchmarks/against_release.py COMMIT
 
-The earlier code maps every tenth latitude, and its time is multiplied up.
+The earlier code maps every tenth latitude, and its time is multiplied up. Each time is the median
+of five.
 """
 
 import io
@@ -12,8 +13,8 @@ import subprocess
 import sys
 import tarfile
 import tempfile
-import time
 from pathlib import Path
+from timeit import repeat
 
 import numpy as np
 import xarray as xr
@@ -33,9 +34,10 @@ def map_seconds(stride):
     fit = ps.Fit(model, field, xr.DataTree.from_dict({"posterior": posterior}))
     lat, where = np.linspace(-90, 90, 721), {"lon": np.arange(1440) / 4, "progressbar": False}
     fit.predict_summary(lat=lat[:2], grid=True, **where)
-    start = time.perf_counter()
-    fit.predict_summary(lat=lat[::stride], grid=True, **where)
-    return (time.perf_counter() - start) * len(lat) / len(lat[::stride])
+    seconds = repeat(
+        lambda: fit.predict_summary(lat=lat[::stride], grid=True, **where), number=1, repeat=5
+    )
+    return np.median(seconds) * len(lat) / len(lat[::stride])
 
 
 def file_size():

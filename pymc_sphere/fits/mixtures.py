@@ -116,7 +116,7 @@ def summarize(means: Array, variances: Array, levels: list[float]) -> Array:
     table = np.empty((shape[0] * shape[1], 2 + len(places)))
     uniform = variances[0].size == 1
     rows, noises = (
-        np.ascontiguousarray(np.moveaxis(x, 0, -1).reshape(-1, count), float)
+        np.ascontiguousarray(x.transpose(1, 2, 0).reshape(-1, count), float)
         for x in (means, variances if uniform else np.broadcast_to(variances, means.shape))
     )
 

@@ -52,8 +52,8 @@ class Syntheses:
         self._lmax = lmax = isqrt(len(coefficients)) - 1
         up = np.arange(lmax + 1)
         kinds = up[::2], up[1::2], -up[2::2], -up[1::2]
-        self._orders = np.concatenate(kinds)
-        self._kinds = [slice(*ends) for ends in pairwise(np.cumsum([0, *map(len, kinds)]))]
+        self._orders, self._sizes = np.concatenate(kinds), list(map(len, kinds))
+        self._kinds = [slice(*ends) for ends in pairwise(np.cumsum([0, *self._sizes]))]
         rows = [of_order(m, lmax) for m in self._orders]
         self._rows, self._edges = np.concatenate(rows), np.cumsum(list(map(len, rows)))[:-1]
         self._coefficients = coefficients[self._rows]
@@ -75,11 +75,6 @@ class Syntheses:
         share(lambda m: np.matmul(legendre[m], series[m], out=found[:, m]), range(len(series)))
         return found
 
-    def _waves(self, lon: Array) -> Callable[[slice], Array]:
-        distinct, meridian = np.unique(lon, return_inverse=True)
-        table = fourier_table(distinct, self._lmax).take(self._orders + self._lmax, axis=1)
-        return lambda sites: table[meridian[sites]]
-
     def __call__(self, sites: Sites) -> Callable[[slice], Array]:
         """Prepare to sum at any run of these sites, with the shape (column, site).
 
@@ -91,23 +86,30 @@ class Syntheses:
                 (harmonic_matrix(sites[run], self._lmax)[:, self._rows] @ self._coefficients).T
             )
         by_ring, (folded, x, y) = self._by_ring(lat), _fold(sites.lon)
-        waves, folded_waves = self._waves(sites.lon), self._waves(folded)
+        lon, meridian = np.unique(folded, return_inverse=True)
+        waves = fourier_table(lon, self._lmax).take(self._orders + self._lmax, axis=1)
+        # Mirror images that follow each other are a family, and share their sums.
+        starts = np.diff(meridian, prepend=-1) != 0
+        family, meridians = np.cumsum(starts) - 1, meridian[starts]
+        signs = np.array([x * x, x, x * y, y]).T
+        edges = (np.flatnonzero(np.diff(ring)) + 1).tolist()
 
         def fill(own: slice, into: Array) -> None:
-            _, first, which = np.unique(folded[own], return_index=True, return_inverse=True)
-            series = by_ring[ring[own.start]]
-            if 2 * len(first) > len(into):
-                np.matmul(waves(own), series, out=into)
+            series, first, last = by_ring[ring[own.start]], family[own.start], family[own.stop - 1]
+            if 2 * (last + 1 - first) > len(into):
+                np.matmul(waves[meridian[own]] * signs[own].repeat(self._sizes, 1), series, into)
                 return
-            few, sums = folded_waves(own)[first], np.empty((4, len(first), into.shape[1]))
+            few = waves[meridians[first : last + 1]]
+            sums = np.empty((4, len(few), into.shape[1]))
             for kind, total in zip(self._kinds, sums, strict=True):
                 np.matmul(few[:, kind], series[kind], out=total)
-            _unfold(sums, which, x[own], y[own], into)
+            _unfold(sums, family[own] - first, x[own], y[own], into)
 
         def at(run: slice) -> Array:
-            values = np.empty((len(rings := ring[run]), by_ring.shape[2]))
-            for start, stop in pairwise([0, *np.flatnonzero(np.diff(rings)) + 1, len(rings)]):
-                fill(slice(run.start + start, run.start + stop), values[start:stop])
+            first, last, _ = run.indices(len(ring))
+            values = np.empty((last - first, by_ring.shape[2]))
+            for start, stop in pairwise([first, *(k for k in edges if first < k < last), last]):
+                fill(slice(start, stop), values[start - first : stop - first])
             return values.T
 
         return at
