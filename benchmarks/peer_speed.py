@@ -10,6 +10,7 @@ import sys
 import time
 import warnings
 from pathlib import Path
+from statistics import median
 
 import pandas as pd
 from machine import describe, table
@@ -25,7 +26,10 @@ CASES = {
     "Jason-3 in time": ("jason3", True, 1.5),
     "MODIS": ("heaton_modis", False, 0.5),
 }
-NEIGHBORS, DEFAULT, QUIET = (5, 10, 20), 48, {"progressbar": False}
+# The last of GPBoost's counts of neighbours is its default.
+PEERS, NEIGHBORS, QUIET = (5, 10, 20), (5, 10, 20, 48, 128), {"progressbar": False}
+# A job is repeated this often, unless it has taken this many seconds.
+ROUNDS, PATIENCE = 7, 30
 
 
 def field_of(rows, timed):
@@ -44,13 +48,17 @@ def theirs(train, test, timed, kappa, neighbors):
     return gpboost_prediction(train, test, threads=loop_threads(), **options)
 
 
-def measure(method, train, test, *model):
-    """Return the seconds and the CRPS."""
-    start = time.perf_counter()
-    found = method(train, test, *model)
-    row = time.perf_counter() - start, normal_scores(*found, test["value"])[0]
-    print(method.__name__, *model, *row, file=sys.stderr, flush=True)
-    return row
+def measure(jobs, train, test, timed, neighbors):
+    """Return each job's median seconds, and its CRPS. They take turns, to share the noise."""
+    seconds, scores = {job: [] for job in jobs}, {}
+    for _ in range(ROUNDS):
+        for (method, kappa), own in seconds.items():
+            if sum(own) < PATIENCE:
+                start = time.perf_counter()
+                found = method(train, test, timed, kappa, neighbors)
+                own.append(time.perf_counter() - start)
+                scores[method, kappa] = normal_scores(*found, test["value"])[0]
+    return {job: (median(own), scores[job]) for job, own in seconds.items()}
 
 
 def cell(run, peer=None):
@@ -58,37 +66,42 @@ def cell(run, peer=None):
     return f"{run[1]:.3f} in {run[0]:.{2 if run[0] < 10 else 0}f} s{ratio}"
 
 
-def posterior(train, peer, **options):
-    draws = options.pop("draws", 1000)
-    model, start = ps.Matern(**options), time.perf_counter()
-    summary = model.fit(field_of(train, False), draws=draws, random_seed=1, **QUIET).summary()
-    seconds = time.perf_counter() - start
+def posterior(train, peers, **options):
+    model, seconds = ps.Matern(**options), []
+    for _ in range(3):
+        start = time.perf_counter()
+        summary = model.fit(field_of(train, False), draws=250, random_seed=1, **QUIET).summary()
+        seconds.append(time.perf_counter() - start)
+    ratios = (f"{median(seconds) / peers[count][0]:.1f}" for count in (PEERS[0], PEERS[-1]))
     figures = f"{summary['r_hat'].max():.3f}", f"{summary['ess_bulk'].min():.0f}"
-    return [f"`{model}`", draws, f"{seconds:.1f}", f"{seconds / peer:.1f}", *figures]
+    return [f"`{model}`", f"{median(seconds):.1f}", *ratios, *figures]
 
 
 def main(folder):
     lines, posteriors = [], []
     for label, (name, timed, kappa) in CASES.items():
-        rows = pd.read_csv(Path(folder, f"{name}.csv.gz"))
+        rows, peers = pd.read_csv(Path(folder, f"{name}.csv.gz")), {}
         data = *(rows[rows["split"] == part] for part in ("train", "test")), timed
         for method in ours, theirs:
             method(data[0][::50], data[1][::50], timed, kappa, 5)
-        peers = {count: measure(theirs, *data, kappa, count) for count in NEIGHBORS}
-        for count in *NEIGHBORS, DEFAULT:
-            peer, first = peers.get(count, peers[NEIGHBORS[-1]]), count == NEIGHBORS[0]
-            own = [cell(measure(ours, *data, each, count), peer) for each in (kappa, "infer")]
-            # GPBoost takes many minutes to infer κ with more neighbours, and cannot with time.
-            free = cell(measure(theirs, *data, "infer", count)) if first and not timed else ""
-            lines.append([label * first, count, cell(peer) * (count in peers), *own, free])
+        for count in NEIGHBORS:
+            first, jobs = count == PEERS[0], [(ours, kappa), (ours, "infer")]
+            jobs += [(theirs, kappa)] * (count in PEERS)
+            # GPBoost is slow to infer κ, and cannot with time.
+            jobs += [(theirs, "infer")] * (first and not timed)
+            runs = measure(jobs, *data, count)
+            peer = peers[count] = runs.get((theirs, kappa)) or peers[PEERS[-1]]
+            own = [cell(runs[job], peer) for job in jobs[:2]]
+            other = [cell(runs[job]) for job in jobs[2:]] + ["", ""]
+            lines.append([label * first, count, other[0], *own, other[1]])
+            print(*lines[-1], file=sys.stderr, flush=True)
         if label == "Jason-3":
-            settings = {"kappa": kappa, "neighbors": NEIGHBORS[0], "draws": 250}, {"draws": 250}
-            quickest = min(peers.values())[0]
-            posteriors = [posterior(data[0], quickest, **options) for options in settings]
+            settings = {"kappa": kappa, "neighbors": PEERS[0]}, {}
+            posteriors = [posterior(data[0], peers, **options) for options in settings]
     print(f"{describe()}. {loop_threads()} threads each.\n")
     header = ["Data", "Neighbours", "GPBoost", "Ours", "Ours, κ inferred", "GPBoost, κ inferred"]
     print(table(header, lines), "\n")
-    header = ["Posterior on Jason-3", "Draws a chain", "Seconds", "Over GPBoost's", "R-hat", "ESS"]
+    header = ["Posterior on Jason-3", "Seconds", "Over GPBoost's with 5", "With 20", "R-hat", "ESS"]
     print(table(header, posteriors))
 
 

@@ -12,6 +12,7 @@ import os
 import tempfile
 import time
 from functools import partial
+from operator import attrgetter
 from pathlib import Path
 from unittest.mock import patch
 
@@ -78,9 +79,12 @@ def main():
     field = ps.read(options.file) if options.file else simulate(rng)
     field = field[rng.choice(field.size, SITES, replace=False)]
     in_new_process(partial(ours, field, draws=2, tune=2))  # Fills the caches.
-    runs = {"Collapsed": in_new_process(partial(ours, field))}
+    jobs = {"Collapsed": partial(ours, field)}
     for name in PARAMETRISATIONS[: 3 if options.all else 1]:
-        runs[f"nutpie, {name}"] = in_new_process(partial(theirs, field, name))
+        jobs[f"nutpie, {name}"] = partial(theirs, field, name)
+    # The samplers take turns, to share the machine's noise, and each one's median run is kept.
+    rounds = [{name: in_new_process(job) for name, job in jobs.items()} for _ in range(3)]
+    runs = {name: sorted((x[name] for x in rounds), key=attrgetter("total"))[1] for name in jobs}
     runs["Collapsed, with empty caches"] = cold(partial(ours, field))
     if options.all:
         gibbs = partial(ours, field, draws=8000, tune=1000, sampler="gibbs")

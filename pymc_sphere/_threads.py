@@ -32,6 +32,10 @@ def one_thread() -> AbstractContextManager:
     Chains already fill the cores, and PyMC sets no limit in forked workers. NumPy and SciPy also
     bring a thread pool each, and the two fight when calls alternate.
     """
+    pools = (pool for pool in _controller().lib_controllers if pool.user_api == "blas")
+    # Asking costs far less than setting, and every sweep comes here.
+    if all(pool.num_threads == 1 for pool in pools):
+        return nullcontext()
     return _controller().limit(limits=1, user_api="blas")
 
 
