@@ -3,11 +3,13 @@
 import time
 import warnings
 from typing import Any, NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from arviz_stats.base import array_stats
+from pymc.backends import NDArray
 
 import pymc_sphere as ps
 from pymc_sphere._threads import one_thread
@@ -62,9 +64,18 @@ def r_hat(draws):
 
 def run_fit(model, field, *, draws, tune, cores, sampler="collapsed"):
     """Time `fit` as a user calls it."""
-    stamps = [[] for _ in range(CHAINS)]
+    stamps, record = [[] for _ in range(CHAINS)], NDArray.record
+
+    # A callback would make `fit` go through tuning draws that it otherwise skips.
+    def stamped(trace, *arguments, **keywords):
+        record(trace, *arguments, **keywords)
+        stamps[trace.chain].append(time.perf_counter())
+
     began = time.perf_counter()
-    with warnings.catch_warnings(action="ignore", category=ps.ConvergenceWarning):
+    with (
+        warnings.catch_warnings(action="ignore", category=ps.ConvergenceWarning),
+        patch.object(NDArray, "record", stamped),
+    ):
         fit = model.fit(
             field,
             draws=draws,
@@ -74,10 +85,9 @@ def run_fit(model, field, *, draws, tune, cores, sampler="collapsed"):
             sampler=sampler,
             random_seed=1,
             progressbar=False,
-            callback=lambda trace, draw: stamps[draw.chain].append(time.perf_counter()),
         )
     total, stats = time.perf_counter() - began, fit.idata.sample_stats
-    kept = sum(times[-1] - times[tune - 1] for times in stamps) / cores
+    kept = sum(times[-1] - times[-draws - 1] for times in stamps) / cores
     work = f"{stats['n_evaluations'].mean():.1f} proposals" if sampler == "collapsed" else "1 sweep"
     return Run(fit.idata.posterior, kept, total, work)
 

@@ -16,7 +16,7 @@ from pymc_sphere.data.messages import warn
 from pymc_sphere.fits.chains import sample_apart
 from pymc_sphere.fits.few_draws import FewDraws
 from pymc_sphere.fits.interruption import sample_keeping_draws
-from pymc_sphere.inference.marginal_step import MarginalStep
+from pymc_sphere.inference.marginal_step import BURN_IN, MarginalStep
 from pymc_sphere.inference.step_base import rehearsed
 from pymc_sphere.inference.structure import Structure, UnsupportedModelError, interpreted
 
@@ -92,6 +92,10 @@ def prepare(
             warn(f"{error.reason} NUTS will be used instead, which is slower.")
         else:
             options["step"] = step
+            # A rehearsed chain idles after its burn-in. That is skipped, unless someone watches.
+            unseen = options.get("discard_tuned_samples", True)
+            if step.sweeper.rehearsal and unseen and not {"callback", "trace"} & set(options):
+                options["tune"] = min(options["tune"], BURN_IN)
             options |= {"var_names": [x.name for x in variables]} if thinned else {}
     if "step" not in options:
         with one_thread():

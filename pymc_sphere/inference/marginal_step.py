@@ -23,7 +23,7 @@ _FEWEST_SLICES = 0.1
 _MEMORY = 50
 # A rehearsal has at least the first of these many sweeps, or the second for each parameter. Each
 # chain then needs the third to forget its start.
-_FEWEST_SWEEPS, _FOR_EACH, _BURN_IN = 80, 28, 30
+_FEWEST_SWEEPS, _FOR_EACH, BURN_IN = 80, 28, 30
 # It stops when its last sweeps made few evaluations, and counts if they had little autocorrelation.
 RECENT, _CHEAP, _QUICK = 60, 2.4, 0.75
 # The correlation of a reflected step with its start. Its square is small, so that the tails still
@@ -85,7 +85,7 @@ class MarginalSweeper(Sweeper):
 
     def advance(self, point: PointType) -> tuple[PointType, dict]:
         """Make one sweep. After a rehearsal, tuning is only a short wait for the chain to mix."""
-        if self.rehearsal and self.tune and self.iteration >= _BURN_IN:
+        if self.rehearsal and self.tune and self.iteration >= BURN_IN:
             # PyMC cannot be told that tuning is over.
             return point, {"n_evaluations": 0}
         return super().advance(point)
