@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -12,12 +12,13 @@ from pymc_sphere.models.matern.correlation import SMOOTHEST
 
 @settings(derandomize=True, deadline=None, max_examples=30)
 @given(st.floats(0.05, SMOOTHEST), st.integers(0, 500))
+@example(24.7, 0)
 def test_interpolation_fills_the_cells_that_are_asked_for(kappa, first):
     expected = 3 * shapes.exact(kappa)
     table = np.full(expected.shape, np.nan)
     shapes.interpolate(kappa, 3.0, table, first)
     expected[1:first] = np.nan
-    assert_allclose(table, expected, atol=3e-10, rtol=0)
+    assert_allclose(table, expected, atol=3 * (1e-10 if kappa < 24.2 else 3e-10), rtol=0)
 
 
 @pytest.mark.parametrize("kappa", [0.2, 0.5, 1.0, 2.7, 0.99 * SMOOTHEST])

@@ -1,7 +1,8 @@
 """The Matérn correlation's table at any κ, from those that are kept on a ladder in log κ.
 
-Interpolating between the six nearest rungs errs by less than 1e-10, and is many times as fast as
-making a table. Its time goes on reading memory, so it reads only the cells that are wanted.
+Interpolating between the six nearest rungs errs by less than 1e-10, or 3e-10 in the ladder's last
+step, where they all lie to one side. It is many times as fast as making a table. Its time goes on
+reading memory, so it reads only the cells that are wanted.
 """
 
 import math
