@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_sphere.data.assembly import build
-from pymc_sphere.data.clock import as_times
+from pymc_sphere.data.clock import as_times, keep_dates
 from pymc_sphere.data.coordinates import (
     LONG_NAMES,
     RESERVED,
@@ -89,7 +89,7 @@ def field(
         "lon": (lon_dims, lons.copy(), _described(lon, "lon")),
     }
     if time is not None:
-        labels = np.atleast_1d(as_times(time) if own_times else np.asarray(time))
+        labels = np.atleast_1d(as_times(time) if own_times else np.asarray(keep_dates(time)))
         if labels.shape != data.shape[:1]:
             raise ValueError(
                 f"time has shape {labels.shape}, but values has shape {data.shape}. "

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_sphere.data.clock import as_times
+from pymc_sphere.data.clock import as_times, keep_dates
 from pymc_sphere.data.coordinates import (
     DEGREES,
     LONG_NAMES,
@@ -53,6 +53,8 @@ def build(
     lat, lon = _degrees(array, lat_name, "lat"), _degrees(array, lon_name, "lon")
     has_units = any(states_angle(array[name].attrs) for name in (lat_name, lon_name))
     region = array.encoding.get(REGION, {})
+    zoned = {name: x for name, x in array.coords.items() if getattr(x.dtype, "tz", None)}
+    array = array.assign_coords({name: keep_dates(x) for name, x in zoned.items()})
 
     lat, lon = _drop_constant_dims(array, lat, lon)
     spatial = list(dict.fromkeys(lat.dims + lon.dims))

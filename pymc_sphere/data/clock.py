@@ -8,6 +8,7 @@ from typing import Any, Self
 import cftime
 import numpy as np
 import pandas as pd
+import xarray as xr
 from numpy.typing import NDArray
 
 from pymc_sphere.sphere.sites import Array
@@ -22,11 +23,19 @@ _PARTS = "year", "month", "day", "hour", "minute", "second"
 _ISO = re.compile(r"(\d{4})(?:-(\d\d?)(?:-(\d\d?)(?:[T ](\d\d?)(?::(\d\d)(?::(\d\d))?)?Z?)?)?)?")
 
 
+def keep_dates(values: Any) -> Any:
+    """Hold xarray's zoned times in microseconds: in nanoseconds, its `values` are bare integers."""
+    if isinstance(values, xr.DataArray | xr.Variable) and getattr(values.dtype, "tz", None):
+        times = pd.DatetimeIndex(values.data).as_unit("us")
+        return xr.Variable(values.dims, times, values.attrs, values.encoding)
+    return values
+
+
 def as_times(values: Any) -> NDArray:
     """Return numbers, durations, dates in UTC or cftime's dates. Other labels stay as they are."""
     if np.ma.is_masked(values):
         values = np.where(np.ma.getmaskarray(values), np.nan, np.asarray(values, dtype=object))
-    if (array := np.asarray(values)).dtype.kind not in "OSUT":
+    if (array := np.asarray(keep_dates(values))).dtype.kind not in "OSUT":
         return array
     codes, distinct = pd.factorize(array.astype(object).ravel())
     items = [x.to_timestamp() if isinstance(x, pd.Period) else x for x in distinct]

@@ -41,6 +41,20 @@ def test_arrays_take_dates_in_any_form_and_zone(times):
     assert_track(ps.field(HOURS, lat=LAT, lon=LON, time=times))
 
 
+@pytest.mark.parametrize("unit", ["s", "us", "ns"])
+def test_zoned_times_in_xarray_stay_dates_at_any_resolution(unit):
+    zoned = pd.DatetimeIndex(DATES, tz="UTC").tz_convert("Asia/Tokyo").as_unit(unit)
+    days = 18320 + (20 + HOURS) / 24
+    times = xr.DataArray(HOURS, {"time": zoned}).time
+    np.testing.assert_allclose(Clock("standard").numbers(times), days, rtol=1e-12)
+    track = ps.field(HOURS, lat=LAT, lon=LON, time=times)
+    assert_track(track)
+    series = ps.field(np.add.outer(HOURS, LAT), lat=LAT, lon=LON, time=times)
+    rezoned = series.assign_coords(time=zoned), track.assign_coords(time=("site", zoned))
+    for field in series, *map(ps.read, rezoned):
+        np.testing.assert_allclose(Clock("standard").numbers(field.time.values), days, rtol=1e-12)
+
+
 def test_a_table_of_a_track_keeps_its_times(tmp_path):
     rows = pd.DataFrame({"lat": LAT, "lon": LON, "time": DATES, "value": HOURS})
     rows.to_csv(tmp_path / "track.csv", index=False)
