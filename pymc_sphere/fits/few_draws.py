@@ -1,11 +1,15 @@
 """Latent variables that grow with the data, which a fit keeps for only a few of its draws."""
 
+import math
 from collections.abc import Collection, Sequence
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
+from numpy.typing import NDArray
+from pymc.blocking import PointType
+
+from pymc_sphere.sphere.sites import Array
 
 #: The group that holds them. Its draws are labelled as in the posterior.
 GROUP = "latent_posterior"
@@ -13,52 +17,55 @@ GROUP = "latent_posterior"
 _NUMBERS, _FEWEST, _MOST = 2**22, 100, 1000
 
 
-class FewDraws:
-    """A callback for `pm.sample`, which keeps some variables at evenly spaced draws."""
+def _evenly_spaced(draws: int, chains: int, numbers: int) -> NDArray[np.int_]:
+    """Choose which of a chain's draws to keep, if each has so many numbers."""
+    total = int(np.clip(_NUMBERS // numbers, _FEWEST, _MOST))
+    count = min(draws, -(-total // chains))
+    return np.arange(count) * draws // count
 
-    def __init__(self, model: pm.Model, names: Sequence[str], options: dict[str, Any]) -> None:
-        self._model, self._names, self._own = model, names, options.get("callback")
+
+class FewDraws:
+    """Keeps some variables at evenly spaced draws, while `pm.sample` runs."""
+
+    def __init__(self, model: pm.Model, names: Sequence[str], draws: int, chains: int) -> None:
+        self._model, self._names = model, names
         sizes = (
-            np.prod([len(model.coords[x]) for x in model.named_vars_to_dims[k]]) for k in names
+            math.prod(len(model.coords[x]) for x in model.named_vars_to_dims[k]) for k in names
         )
-        total = int(np.clip(_NUMBERS // sum(sizes), _FEWEST, _MOST))
-        count = min(options["draws"], -(-total // options["chains"]))
-        self._tune = options["tune"]
-        self._wanted = set((np.arange(count) * options["draws"] // count).tolist())
+        self._wanted = set(_evenly_spaced(draws, chains, sum(sizes)).tolist())
         outputs = model.replace_rvs_by_values([model[name] for name in names])
         self._values = model.compile_fn(outputs, inputs=model.value_vars, on_unused_input="ignore")
-        self._kept: dict[int, dict[int, list]] = {}
-        self._lengths: dict[int, int] = {}
+        self._kept: dict[tuple[int, int], list[Array]] = {}
 
-    def __call__(self, trace: Any, draw: Any) -> None:
-        """Take note of a draw."""
-        self._lengths[draw.chain] = draw.draw_idx + 1 - self._tune
-        if (number := draw.draw_idx - self._tune) in self._wanted:
-            values = [np.array(value) for value in self._values(draw.point)]
-            self._kept.setdefault(draw.chain, {})[number] = values
-        if self._own is not None:
-            self._own(trace=trace, draw=draw)
+    def record(self, chain: int, draw: int, point: PointType) -> None:
+        """Keep the variables at this point, if the draw is one of the few."""
+        if draw in self._wanted:
+            self._kept[chain, draw] = [np.array(value) for value in self._values(point)]
 
-    def attach(self, idata: xr.DataTree) -> xr.DataTree:
-        """Add the group, for the chains and draws that were finished."""
-        posterior = idata["posterior"].to_dataset()
-        chains = [k for k in sorted(self._kept) if self._lengths[k] >= posterior.sizes["draw"]]
+    def group(self, chains: Sequence[int], posterior: xr.DataTree) -> xr.Dataset:
+        """Return the group that goes with a posterior, which holds these of the chains."""
         draws = sorted(number for number in self._wanted if number < posterior.sizes["draw"])
         group = xr.Dataset(coords={"chain": posterior["chain"], "draw": draws})
         for k, name in enumerate(self._names):
             dims = self._model.named_vars_to_dims[name]
-            values = np.array([[self._kept[chain][n][k] for n in draws] for chain in chains])
+            values = np.array([[self._kept[chain, n][k] for n in draws] for chain in chains])
             group = group.assign_coords({dim: np.array(self._model.coords[dim]) for dim in dims})
             group[name] = ("chain", "draw", *dims), values
-        idata[GROUP] = group.assign_attrs(note=note_on(group))
-        return idata
+        return _with_note(group)
 
 
-def note_on(group: xr.Dataset) -> str:
-    """Say what the group holds."""
-    return (
-        f"To save memory, {', '.join(map(str, group))} are kept for {group.sizes['draw']} draws of "
-        f"each chain, in idata.{GROUP}."
+def thinned(group: xr.Dataset) -> xr.Dataset:
+    """Bring the groups of several runs, once joined, back to the size of one."""
+    numbers = sum(values[0, 0].size for values in group.values())
+    labels = group["draw"].to_numpy()
+    wanted = _evenly_spaced(labels[-1] + 1, group.sizes["chain"], numbers)
+    return _with_note(group.isel(draw=np.unique(np.searchsorted(labels, wanted))))
+
+
+def _with_note(group: xr.Dataset) -> xr.Dataset:
+    return group.assign_attrs(
+        note=f"To save memory, {', '.join(map(str, group))} are kept for {group.sizes['draw']} "
+        f"draws of each chain, in idata.{GROUP}."
     )
 
 

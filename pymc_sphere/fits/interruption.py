@@ -12,11 +12,13 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
-from pymc.backends.base import MultiTrace
+from pymc.backends.base import IBaseTrace, MultiTrace
+from pymc.sampling.parallel import Draw
 from pymc.util import drop_warning_stat
 
 from pymc_sphere._signals import Stop, Watch, watching
 from pymc_sphere.data.messages import warn
+from pymc_sphere.fits.few_draws import GROUP, FewDraws
 from pymc_sphere.inference.compat import as_datatree
 
 #: The posterior's attribute that says what an interruption left.
@@ -27,10 +29,12 @@ _NOTHING = "Sampling was interrupted before any chain had finished tuning, so th
 _LOST = "A chain's process was ended from outside, perhaps for lack of memory."
 
 
-def sample_keeping_draws(options: dict[str, Any]) -> xr.DataTree:
+def sample_keeping_draws(options: dict[str, Any], few: FewDraws | None = None) -> xr.DataTree:
     """Call `pm.sample`. After an interrupt, warn and return the draws that were finished."""
     with watching(keep=True) as watch:
-        idata = (_recorded if _calls_back(options) else _external)(options, watch)
+        idata = (
+            _recorded(options, watch, few) if _calls_back(options) else _external(options, watch)
+        )
         if NOTE in idata["posterior"].attrs:
             warn(idata["posterior"].attrs[NOTE])
         return idata
@@ -44,13 +48,20 @@ def _calls_back(options: dict[str, Any]) -> bool:
     return sampler == "pymc"
 
 
-def _recorded(options: dict[str, Any], watch: Watch) -> xr.DataTree:
+def _recorded(options: dict[str, Any], watch: Watch, few: FewDraws | None) -> xr.DataTree:
     """Sample, holding on to each chain's trace in case `pm.sample` never returns."""
-    traces: dict[int, Any] = {}
+    traces: dict[int, IBaseTrace] = {}
+    # A signal can come between PyMC's recording a draw and our keeping its latent variables, so a
+    # draw is finished only once it has been counted here.
+    counts: dict[int, int] = {}
     own: Callable | None = options.get("callback")
 
-    def callback(trace: Any, draw: Any) -> None:
+    def callback(trace: IBaseTrace, draw: Draw) -> None:
         traces[draw.chain] = trace
+        if (number := draw.draw_idx - options["tune"]) >= 0:
+            if few is not None:
+                few.record(draw.chain, number, draw.point)
+            counts[draw.chain] = number + 1
         try:
             if own is not None:
                 own(trace=trace, draw=draw)
@@ -60,23 +71,28 @@ def _recorded(options: dict[str, Any], watch: Watch) -> xr.DataTree:
         if watch.caught:
             raise Stop
 
-    cause = "Sampling was interrupted."
     try:
         idata = as_datatree(pm.sample(**options | {"callback": callback}))
         watch.hold()
-        return idata
+        if sum(counts.values()) < options["chains"] * options["draws"]:
+            # The program's own signal handler raised a KeyboardInterrupt, which PyMC absorbed.
+            watch.caught = True
+            raise Stop
     except BaseException as error:
         watch.hold()
         # Compiled code can also turn it into another error.
         if not watch.caught and not isinstance(error, EOFError | ConnectionError):
             raise
-        cause = cause if watch.caught else _LOST
-    finished = [trace for _, trace in sorted(traces.items()) if len(trace) > options["tune"]]
-    if finished and watch.keep:
-        return _assemble(finished, options, cause)
-    if not watch.caught:
-        raise ChildProcessError(f"{_LOST} Fit again with fewer cores.")
-    raise KeyboardInterrupt(_NOTHING) if watch.keep else Stop
+        if not (counts and watch.keep):
+            if not watch.caught:
+                raise ChildProcessError(f"{_LOST} Fit again with fewer cores.") from None
+            raise (KeyboardInterrupt(_NOTHING) if watch.keep else Stop) from None
+        cause = "Sampling was interrupted." if watch.caught else _LOST
+        idata = _assemble({traces[k]: counts[k] for k in sorted(counts)}, options, cause)
+    if few is not None:
+        chains = [k for k in sorted(counts) if counts[k] >= idata["posterior"].sizes["draw"]]
+        idata[GROUP] = few.group(chains, idata["posterior"])
+    return idata
 
 
 def _largest_block(counts: list[int]) -> int:
@@ -84,21 +100,20 @@ def _largest_block(counts: list[int]) -> int:
     return max(sorted(counts), key=lambda length: length * sum(n >= length for n in counts))
 
 
-def _assemble(traces: list[Any], options: dict[str, Any], cause: str) -> xr.DataTree:
+def _assemble(counts: dict[IBaseTrace, int], options: dict[str, Any], cause: str) -> xr.DataTree:
     """Make a posterior of chains of one length, and put the other draws in a group of their own."""
-    tune = options["tune"]
-    end = tune + _largest_block([len(trace) - tune for trace in traces])
-    whole = MultiTrace([trace for trace in traces if len(trace) >= end])[tune:end]
+    tune, length = options["tune"], _largest_block(list(counts.values()))
+    whole = MultiTrace([trace for trace in counts if counts[trace] >= length])[tune : tune + length]
     idata = as_datatree(drop_warning_stat(pm.to_inference_data(whole, model=options["model"])))
     posterior = idata["posterior"].to_dataset()
     note = _describe(posterior, options, cause)
-    starts = {trace: end if len(trace) >= end else tune for trace in traces if len(trace) != end}
-    if labels := [(t.chain, k - tune) for t, start in starts.items() for k in range(start, len(t))]:
+    left = {t: np.arange(length if n >= length else 0, n) for t, n in counts.items()}
+    if labels := [(trace.chain, draw) for trace, draws in left.items() for draw in draws]:
         chain, draw = np.transpose(labels)
         coords = {"chain": ("sample", chain), "draw": ("sample", draw)}
         surplus = posterior.drop_dims(["chain", "draw"]).assign_coords(coords)
         for name, values in posterior.items():
-            parts = [t.get_values(name)[start : len(t)] for t, start in starts.items()]
+            parts = [trace.get_values(name)[tune + draws] for trace, draws in left.items()]
             surplus[name] = ("sample", *values.dims[2:]), np.concatenate(parts)
         idata[SURPLUS] = surplus
         note += f" Chains of other lengths had {len(labels):,} more, kept in surplus_posterior."

@@ -11,6 +11,7 @@ import xarray as xr
 
 from pymc_sphere import _checks
 from pymc_sphere._executors import check_executor
+from pymc_sphere._signals import watching
 from pymc_sphere._threads import available_cores, loop_threads, one_thread, sharing
 from pymc_sphere.data.messages import warn
 from pymc_sphere.fits.chains import sample_apart
@@ -107,7 +108,9 @@ def sample(prepared: dict[str, Any]) -> xr.DataTree:
     """Run the chains, here or on an executor."""
     executor = (options := dict(prepared)).pop("executor", None)
     run = partial(_run, options["chains"])
-    return run(options) if executor is None else sample_apart(run, options, executor)
+    # A signal is held from the last draw until the result has been handed back.
+    with watching(keep=True):
+        return run(options) if executor is None else sample_apart(run, options, executor)
 
 
 def _run(chains: int, options: dict[str, Any]) -> xr.DataTree:
@@ -119,10 +122,9 @@ def _run(chains: int, options: dict[str, Any]) -> xr.DataTree:
         with interpreted():
             if "var_names" not in options:
                 return sample_keeping_draws(options)
-            few = FewDraws(
-                options["model"], Structure.of(options["model"]).kept, options | {"chains": chains}
-            )
-            return few.attach(sample_keeping_draws(options | {"callback": few}))
+            model = options["model"]
+            few = FewDraws(model, Structure.of(model).kept, options["draws"], chains)
+            return sample_keeping_draws(options, few)
 
 
 def _nuts_starts(model: pm.Model, options: dict[str, Any]) -> dict[str, Any]:

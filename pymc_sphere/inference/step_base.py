@@ -1,8 +1,10 @@
 """What the package's step methods share: PyMC's protocol, and where a chain starts."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
 from copy import deepcopy
-from typing import Any, ClassVar
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -34,6 +36,8 @@ _DISPERSION = 2.0
 # Tuning finishes the search for a local variance's mode, so a few rounds of it are enough.
 _ROUNDS = 3
 
+#: The statistic in which the last sweep of a resumable chain reports its `Checkpoint`.
+CHECKPOINT = "checkpoint"
 #: The hyperparameters, the mean's coefficients, the latent variables by name, and statistics.
 Swept = tuple[Array, Array, dict[str, Array], dict]
 
@@ -214,6 +218,23 @@ class SphereStepState(StepMethodState):
     sweeper: SweeperState
 
 
+@dataclass(frozen=True)
+class Checkpoint:
+    """All that a chain needs to go on as if it had never stopped."""
+
+    #: The spawn key of the chain's random stream. PyMC does not tell a step which chain it runs.
+    chain: tuple[int, ...]
+    point: PointType
+    state: SphereStepState
+
+
+class Run(NamedTuple):
+    """Where chains start, if from checkpoints, and the sweep at which they report new ones."""
+
+    starts: Sequence[Checkpoint] = ()
+    length: int | None = None
+
+
 class SphereStep(BlockedStep):
     """A step method that updates every variable of a model made by `build`.
 
@@ -243,6 +264,7 @@ class SphereStep(BlockedStep):
             raise ValueError(f"{type(self).__name__} updates all the variables. Leave out `vars`.")
         self.vars, self.rng, self.tune = model.value_vars, get_random_generator(rng), True
         self._threads = _checks.integer(threads, "threads", 1)
+        self.run, self._sweeps = Run(), 0
         # No chain runs yet, so the compiled loops may have every core.
         loops = loop_threads()
         with (
@@ -254,14 +276,35 @@ class SphereStep(BlockedStep):
 
     def reset_tuning(self) -> None:
         """Forget what was learned. PyMC calls this between chains that share a process."""
+        self._sweeps = 0
         self.sweeper.restart()
 
     def step(self, point: PointType) -> tuple[PointType, StatsType]:
         """Make one sweep."""
+        if self.run.starts and not self._sweeps:
+            (start,) = (x for x in self.run.starts if x.chain == self._chain())
+            point, self.sampling_state = start.point, start.state
         self.sweeper.rng, self.sweeper.tune = self.rng, self.tune
         with chain_threads(self._threads):
             new, stats = self.sweeper.advance(point)
+        self._sweeps += 1
+        if self._sweeps == self.run.length:
+            stats = stats | {CHECKPOINT: Checkpoint(self._chain(), new, self.sampling_state)}
         return new, [stats]
+
+    def _chain(self) -> tuple[int, ...]:
+        return self.rng.bit_generator.seed_seq.spawn_key
+
+
+def make_resumable(step: SphereStep, length: int, starts: Iterable[Checkpoint] = ()) -> None:
+    """Have each chain report a checkpoint after `length` sweeps, and go on from any that it has.
+
+    Chains find their checkpoints by their streams, so every run must have the same `random_seed`.
+    """
+    step.run = Run(tuple(starts), length)
+    # Statistics are all that PyMC brings back from a chain's process, besides the point.
+    step.stats_dtypes = [step.stats_dtypes[0] | {CHECKPOINT: object}]
+    step.stats_dtypes_shapes = step.stats_dtypes_shapes | {CHECKPOINT: (object, [])}
 
 
 def rehearsed(kind: Any, model: pm.Model, tune: int, threads: int, show: bool) -> Any:

@@ -1,11 +1,16 @@
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+from itertools import pairwise
+
 import numpy as np
 import pytest
 import xarray as xr
 
 import pymc_sphere as ps
 from pymc_sphere.fits import sampling
+from pymc_sphere.fits.continuation import sample_until_converged
 from pymc_sphere.models import automatic
-from tests.helpers import needlet_field
+from tests.helpers import family_field, needlet_field, short_chains
 
 FIELD = needlet_field(15, 0)
 # With every other parameter fixed, each sweep is an independent draw of the intercept.
@@ -41,12 +46,11 @@ def test_converged_chains_and_given_draws_are_left_alone(runs):
     assert [options["draws"] for options, _ in runs] == [500, 10]
 
 
-def test_chains_go_on_from_their_last_draws_up_to_a_limit(runs):
+def test_chains_go_on_up_to_a_limit(runs):
     runs.spoiled = 3
     with pytest.warns(ps.ConvergenceWarning):
         fit = ps.fit(FIELD, **EASY, chains=2)
     assert [options["draws"] for options, _ in runs] == [500, 500, 1000]
-    assert runs[1][0]["initvals"][1]["beta_raw"] == runs[0][1]["beta_raw"][1, -1]
     whole = xr.concat([posterior["beta"] for _, posterior in runs], "draw")
     assert np.array_equal(fit.idata["posterior/beta"], whole)
     assert len(np.unique(whole)) == whole.size
@@ -77,3 +81,45 @@ def test_latent_variables_that_are_kept_for_few_draws_go_on_too(runs, monkeypatc
     assert len(runs) > 1
     assert np.array_equal(fit.idata["latent_posterior/draw"], np.arange(40))
     assert "40 draws of each" in repr(fit)
+
+
+CHAINS = {"tune": 45, "chains": 2, "cores": 1, "random_seed": 1}
+
+
+def continued(model, field, step, draws, cores=1, **options):
+    """Sample so few draws that the chains are continued to four times as many."""
+    options = sampling.check_options(**CHAINS | {"cores": cores}, draws=draws, others=options)
+    return sample_until_converged(model.build(field), step, ["sigma"], False, options)
+
+
+@short_chains
+@pytest.mark.parametrize(
+    ("model", "step", "cores", "pool"),
+    [
+        (ps.Model(ps.Matern(kappa=1.5), family="poisson"), ps.MarginalStep, 2, nullcontext),
+        (
+            ps.Model(ps.Matern(kappa=1.5), family="student_t"),
+            ps.MarginalStep,
+            1,
+            ThreadPoolExecutor,
+        ),
+        (ps.Needlet(levels=(0, 0), time=ps.AR1()), ps.NeedletStep, 1, nullcontext),
+    ],
+    ids=["counts in two processes", "t noise on an executor", "AR1"],
+)
+def test_continued_chains_are_those_of_one_long_run(model, step, cores, pool):
+    field = family_field("poisson", 15, 3)
+    with pool() as executor:
+        idata = continued(model, field, step, 4, cores, executor=executor)
+    whole = model.fit(field, draws=16, progressbar=False, **CHAINS).idata
+    for group in "posterior", "latent_posterior", "sample_stats":
+        xr.testing.assert_allclose(idata[group].to_dataset(), whole[group].to_dataset())
+
+
+@pytest.mark.slow
+def test_nuts_goes_on_from_its_last_draws(runs):
+    idata = continued(ps.Matern(kappa=1.5), FIELD, None, 10, nuts_sampler="pymc")
+    assert idata["posterior"].sizes["draw"] == 40
+    for (_, before), (options, _) in pairwise(runs):
+        assert [start["sigma"] for start in options["initvals"]] == list(before["sigma"][:, -1])
+        assert "jitter" not in options["init"]
