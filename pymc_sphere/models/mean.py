@@ -10,7 +10,7 @@ from scipy.special import eval_legendre
 
 from pymc_sphere import _checks
 from pymc_sphere.data.covariates import as_text
-from pymc_sphere.data.messages import listing
+from pymc_sphere.data.messages import listing, warn
 from pymc_sphere.data.observations import Points
 from pymc_sphere.models.priors import Scope
 from pymc_sphere.models.profiles import spreads
@@ -19,6 +19,9 @@ from pymc_sphere.sphere.sites import Array
 
 # The pairs of a sine and a cosine in each cycle.
 _OVERTONES = 2
+# A column repeats others if they leave less than this share of its spread, which allows for
+# single precision. Below the second share, what is left of a harmonic is rounding error.
+_REPEATED, _ROUNDING = 1e-4, 1e-9
 
 
 def checked_timing(model: Any) -> dict[str, Any]:
@@ -87,6 +90,22 @@ class LinearMean:
         return ["intercept", *harmonics[1:], *zonal, *self._time_terms, *self._covariate_terms]
 
     @property
+    def owners(self) -> list[str]:
+        """What each coefficient belongs to: a part of the mean, or a covariate's name in quotes."""
+        timed = ["the trend" if x.startswith("trend") else "the season" for x in self._time_terms]
+        named = [repr(name) for name in self.covariates for _ in range(self._width(name))]
+        spatial = len(self.terms) - len(timed) - len(named)
+        return [
+            *("the harmonics" if k else "the intercept" for k in range(spatial)),
+            *timed,
+            *named,
+        ]
+
+    def _width(self, name: str) -> int:
+        """Count a covariate's columns."""
+        return len(self.categories[name]) - 1 if name in self.categories else 1
+
+    @property
     def _covariate_terms(self) -> list[str]:
         contrasts = {k: [f"{k}={label}" for label in v[1:]] for k, v in self.categories.items()}
         return [term for name in self.covariates for term in contrasts.get(name, [name])]
@@ -153,6 +172,46 @@ class LinearMean:
         series[:1] *= np.sqrt(4 * np.pi)
         return series
 
+    def _repeats(self, points: Points) -> dict[str, list[str]]:
+        """Find the covariates with a column that other terms make up, and name those terms."""
+        design, owners = self.basis(points), np.array(self.owners)
+        if self.degree is not None:
+            design = design - design.mean(axis=0)
+        lengths = np.linalg.norm(design, axis=0)
+        # The triangle has the design's lengths and angles, in far fewer rows.
+        columns = np.linalg.qr(design / np.where(lengths > 0, lengths, 1), mode="r")
+        first = len(owners) - len(self._covariate_terms)
+        kept, repeats = list[int](), dict[str, list[str]]()
+        directions = np.empty((len(columns), 0))
+        # Of nested factors the finer comes first, so that the coarser is the one to leave out.
+        widths = {repr(name): self._width(name) for name in self.covariates}
+        later = sorted(range(first, len(owners)), key=lambda k: -widths[owners[k]])
+        for k in [*range(first), *later]:
+            left = columns[:, k]
+            # A second pass removes the first one's rounding error.
+            for _ in range(2):
+                left = left - directions @ (directions.T @ left)
+            if (length := np.linalg.norm(left)) > (_ROUNDING if k < first else _REPEATED):
+                kept.append(k)
+                directions = np.column_stack([directions, left / length])
+            elif k >= first and str(owners[k]) not in repeats:
+                weights = np.linalg.lstsq(columns[:, kept], columns[:, k])[0]
+                others = owners[kept][np.abs(weights) > 100 * _REPEATED].tolist()
+                repeats[str(owners[k])] = [x for x in dict.fromkeys(others) if x != owners[k]]
+        return repeats
+
+    def _warn_if_rank_deficient(self, points: Points) -> None:
+        # With no more points than terms, as a prior may have, any columns repeat each other.
+        if not self.covariates or len(points) <= len(self.terms):
+            return
+        if repeats := self._repeats(points):
+            causes = [f"{name} repeats {' and '.join(others)}" for name, others in repeats.items()]
+            warn(
+                f"The mean is rank deficient: the covariate {'; '.join(causes)}. The data cannot "
+                "tell their effects apart, so those coefficients are arbitrary. Leave "
+                f"{' and '.join(repeats)} out of the covariates."
+            )
+
     def declare(self, scope: Scope, points: Points) -> DeclaredMean:
         """Declare the coefficients `beta`."""
         count = len(self.terms)
@@ -165,6 +224,7 @@ class LinearMean:
             return DeclaredMean(beta, offset, matrix, beta)
         values = self._columns(points)
         first, spread = count - values.shape[1], np.array(spreads(values, self._covariate_terms))
+        self._warn_if_rank_deficient(points)
         if self.degree is None:
             spread = np.hypot(spread, values.mean(axis=0))
         sizes = np.ones(first)
