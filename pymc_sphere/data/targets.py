@@ -1,8 +1,9 @@
 """The sites at which a user asks for a field, and the labelling of results there."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+import math
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,13 +12,14 @@ from numpy.typing import ArrayLike, NDArray
 
 from pymc_sphere import _checks
 from pymc_sphere.data.clock import Clock
-from pymc_sphere.data.convention import find_coordinates
-from pymc_sphere.data.coordinates import same_degrees
 from pymc_sphere.data.covariates import as_text
+from pymc_sphere.data.labels import as_labelled, column_of, location_of
+from pymc_sphere.data.matching import Frame, look_up
+from pymc_sphere.data.messages import warn
 from pymc_sphere.data.observations import Points, is_known
 from pymc_sphere.sphere.sites import Array, Sites, as_floats
 
-Covariates = Mapping[str, ArrayLike]
+Covariates: TypeAlias = Mapping[str, ArrayLike] | pd.DataFrame | xr.Dataset
 
 _NEEDS_TIME = "The model has time in it. Pass time=, with one time or one for each site."
 _NO_TIME = (
@@ -29,7 +31,7 @@ _NO_TIME = (
 class Every(NamedTuple):
     """Times at which to take every site."""
 
-    times: NDArray
+    times: NDArray | xr.DataArray
 
 
 def _concrete(values: Any, name: str) -> Any:
@@ -43,6 +45,133 @@ def _concrete(values: Any, name: str) -> Any:
     return values
 
 
+def _site_frame(lat: ArrayLike, lon: ArrayLike, grid: bool) -> Frame:
+    """Pair the coordinates, or cross them if they are a grid's axes."""
+    north = np.atleast_1d(as_floats(_concrete(lat, "lat"), "lat"))
+    east = np.atleast_1d(as_floats(_concrete(lon, "lon"), "lon"))
+    if grid:
+        if north.ndim != 1 or east.ndim != 1:
+            raise ValueError("With grid=True, lat and lon are the grid's axes, and must be 1-D.")
+        names = (*getattr(lat, "dims", ()), *getattr(lon, "dims", ()))
+        names = names if len(set(names)) == 2 else ("lat", "lon")
+        sizes = dict(zip(names, (len(north), len(east)), strict=True))
+        return Frame(sizes, {"lat": north[:, None], "lon": east})
+    frame = Frame({f"site_{axis}": size for axis, size in enumerate(north.shape)})
+    if (labelled := as_labelled(lat)) is not None and labelled.shape == north.shape:
+        indexes = {dim: x for dim, x in labelled.indexes.items() if dim in labelled.dims}
+        frame = Frame(dict(labelled.sizes), indexes=indexes)
+        if as_labelled(lon) is not None and east.size == north.size:
+            east = as_floats(look_up(lon, frame, "lon"), "lon").reshape(north.shape)
+    if north.shape != east.shape:
+        raise ValueError(
+            f"lat has shape {north.shape} and lon has shape {east.shape}. Give one of each for "
+            "every site, or pass grid=True if they are a grid's axes."
+        )
+    return replace(frame, location={"lat": north, "lon": east})
+
+
+def _is_axis(time: Any, lat: ArrayLike, frame: Frame) -> bool:
+    """Tell times at which to take every site from one time for each site."""
+    if np.ndim(time) != 1:
+        return False
+    if frame.is_grid:
+        return True
+    sites = math.prod(frame.space)
+    if getattr(time, "dims", None) != ("time",):
+        return sites == 1 and len(time) != 1
+    # A track has its sites along time too.
+    on_track = "time" in frame.sizes or (not isinstance(lat, xr.DataArray) and location_of(time))
+    return not on_track or len(time) != sites
+
+
+def _with_times(frame: Frame, time: Any, clock: Clock, every: bool) -> Frame:
+    """Add the times: along a first axis if `every`, and otherwise one, or one for each site."""
+    numbers = clock.numbers(_concrete(time, "time"))
+    if bad := np.count_nonzero(~np.isfinite(numbers) if every else np.isinf(numbers)):
+        raise ValueError(f"time is missing or infinite at {bad} places. Remove them.")
+    if not numbers.size:
+        raise ValueError("time is empty. Give at least one time.")
+    if every:
+        return replace(frame, steps=numbers.size, times=numbers.ravel(), clock=clock)
+    sites, labelled = math.prod(frame.space), as_labelled(time)
+    if numbers.size == 1:
+        numbers = numbers.reshape(())
+    elif labelled is not None and (numbers.size == sites or location_of(labelled)):
+        times = xr.DataArray(numbers.reshape(labelled.shape), labelled.coords, labelled.dims)
+        # Sites that were moved, as in lat=field.lat + 1, keep the times that they came with.
+        moved = dict(times.sizes) == frame.sizes and not _holds_sites(times, frame)
+        numbers = look_up(times, replace(frame, location={}) if moved else frame, "time")
+    elif numbers.size == sites:
+        numbers = numbers.reshape(frame.space)
+    else:
+        raise ValueError(
+            f"time has {numbers.size} values, for {sites} sites. Give one time, or one "
+            'for each site. To take every site at each, pass xr.DataArray(times, dims="time").'
+        )
+    return replace(frame, times=numbers, clock=clock)
+
+
+def _holds_sites(array: xr.DataArray, frame: Frame) -> bool:
+    """Tell whether an array is labelled with all of a frame's sites, in any order."""
+    try:
+        return not np.isnan(look_up(xr.zeros_like(array), frame, "time")).any()
+    except ValueError:
+        return False
+
+
+def _check_request(covariates: Covariates | None, needed: tuple[str, ...], time: Any) -> None:
+    """Refuse a time or covariates that the model needs and lacks, or has no use for."""
+    if (timed := "time" in needed) != (time is not None):
+        raise ValueError(_NEEDS_TIME if timed else _NO_TIME)
+    names = [name for name in needed if name != "time"]
+    covariates = {} if covariates is None else covariates
+    if not isinstance(covariates, Mapping | pd.DataFrame):
+        raise TypeError("covariates must map names to values, as in {'elevation': values}.")
+    if absent := [name for name in names if name not in covariates]:
+        raise ValueError(
+            f"The model needs {absent} at the new sites. Pass covariates={{{absent[0]!r}: values}}."
+        )
+    if not names and len(covariates):
+        raise ValueError(
+            "The model uses no covariates. Leave them out here, or name them when you make it."
+        )
+
+
+def _covariate(covariates: Covariates, name: str, frame: Frame) -> NDArray:
+    """Return a covariate at each point of a frame: floats, or labels with "" for a missing one."""
+    title = f"The covariate {name!r}"
+    values = look_up(_concrete(column_of(covariates, name, frame.indexes), title), frame, title)
+    if values.dtype.kind in "OSUT" and any(isinstance(item, str | bytes) for item in values.flat):
+        labels = np.atleast_1d(np.asarray(values, dtype=object))
+        missing = pd.isna(labels) | np.ma.getmaskarray(values)
+        values = np.where(missing, "", np.frompyfunc(as_text, 1, 1)(labels))
+    elif infinite := np.count_nonzero(np.isinf(values := as_floats(values, title))):
+        raise ValueError(f"{title} has {infinite} infinite values. Correct them, or make them NaN.")
+    return np.broadcast_to(values, frame.shape).flatten()
+
+
+def _points(frame: Frame, covariates: Covariates | None, needed: tuple[str, ...]) -> Points:
+    """List a frame's points, time by time. Their covariates and times may have gaps."""
+    lat, lon = np.broadcast_arrays(frame.location["lat"], frame.location["lon"])
+    sites = Sites.from_degrees(lat=lat, lon=lon)
+    given: Covariates = {} if covariates is None else covariates
+    columns = {name: _covariate(given, name, frame) for name in needed if name != "time"}
+    if frame.times is not None and frame.steps is not None:
+        columns["time"] = np.repeat(frame.times, len(sites))
+        sites = sites[np.tile(np.arange(len(sites)), frame.steps)]
+    elif frame.times is not None:
+        columns["time"] = np.broadcast_to(frame.times, frame.space).flatten()
+    return Points(sites, columns, frame.clock)
+
+
+def _gaps(points: Points) -> tuple[NDArray[np.bool_], str]:
+    """Mark the points that have every covariate and a time, and say what the others lack."""
+    known = {name: is_known(values) for name, values in points.covariates.items()}
+    whole = np.all([np.ones(len(points), dtype=bool), *known.values()], axis=0)
+    lacking = " or ".join(repr(name) for name, present in known.items() if not present.all())
+    return whole, f"{lacking} is missing at {np.sum(~whole):,} of {len(whole):,} points"
+
+
 def points_at(
     lat: ArrayLike,
     lon: ArrayLike,
@@ -51,63 +180,33 @@ def points_at(
     time: Any = None,
     clock: Clock | None = None,
 ) -> Points:
-    """Check new sites, their covariates, and their times by the model's clock or their own."""
-    sites = Sites.from_degrees(lat=_concrete(lat, "lat"), lon=_concrete(lon, "lon"))
-    if (timed := "time" in needed) != (time is not None):
-        raise ValueError(_NEEDS_TIME if timed else _NO_TIME)
-    needed = tuple(name for name in needed if name != "time")
-    covariates = {} if covariates is None else covariates
-    if not isinstance(covariates, Mapping | pd.DataFrame):
-        raise TypeError("covariates must map names to values, as in {'elevation': values}.")
-    if absent := [name for name in needed if name not in covariates]:
-        raise ValueError(
-            f"The model needs {absent} at the new sites. Pass covariates={{{absent[0]!r}: values}}."
-        )
-    if not needed and len(covariates):
-        raise ValueError(
-            "The model uses no covariates. Leave them out here, or name them when you make it."
-        )
-    columns = {name: _covariate(covariates[name], name, lat, lon) for name in needed}
-    for name, values in columns.items():
-        if values.shape != np.atleast_1d(lat).shape or not is_known(values).all():
+    """Check a list of sites, with their covariates and times, none of which may be missing.
+
+    The times are read by the model's `clock`, or by their own.
+    """
+    frame = _site_frame(lat, lon, grid=False)
+    _check_request(covariates, needed, time)
+    if time is not None:
+        if np.size(_concrete(time, "time")) > 1 and _is_axis(time, lat, frame):
             raise ValueError(
-                f"The covariate {name!r} needs one finite value for each site, or one label, in "
-                f"the shape {np.shape(lat)}. Its shape is {values.shape}, and "
-                f"{np.sum(~is_known(values))} values are missing or infinite."
+                "time runs along an axis of its own, but here each site has one time. List every "
+                "site once for each of its times, and give those as a plain array, as time.values."
             )
-    if timed:
-        clock = clock or Clock.of(time)
-        if (numbers := _numbers(time, clock)).size not in (1, len(sites)):
-            raise ValueError(
-                f"time has {numbers.size} values, for {len(sites)} sites. Give one time, or one "
-                'for each site. To take every site at each, pass xr.DataArray(times, dims="time").'
-            )
-        columns["time"] = np.resize(numbers, len(sites))
-    return Points(sites, {name: values.ravel() for name, values in columns.items()}, clock)
-
-
-def _numbers(time: Any, clock: Clock) -> Array:
-    numbers = clock.numbers(_concrete(time, "time"))
-    if (bad := np.count_nonzero(~np.isfinite(numbers))) or not numbers.size:
-        raise ValueError(f"time is missing or infinite at {bad or 'all'} places. Remove them.")
-    return numbers
-
-
-def _is_axis(time: Any, lat: Any, sites: int, grid: bool) -> bool:
-    """Tell times at which to predict every site from one time for each site."""
-    if np.ndim(time) != 1:
-        return False
-    own = getattr(time, "dims", None) == ("time",)
-    if own and isinstance(lat, xr.DataArray) and "time" not in lat.dims:
-        return True
-    return grid or (len(time) != sites and (own or sites == 1))
+        frame = _with_times(frame, time, clock or Clock.of(time), every=False)
+    known, problem = _gaps(points := _points(frame, covariates, needed))
+    if not known.all():
+        raise ValueError(f"{problem}. Give a value for each, or leave those sites out.")
+    return points
 
 
 @dataclass(frozen=True, eq=False)
 class Targets:
     """Sites to predict at, and how to label results in the user's own coordinates."""
 
+    #: The points that have every covariate and a time. Results at the others are NaN.
     points: Points
+    #: Which of the points that were asked for those are.
+    known: NDArray[np.bool_]
     sizes: dict[str, int]
     coords: dict[str, Any]
 
@@ -125,99 +224,69 @@ class Targets:
         results: int,
         remedy: str,
     ) -> Self:
-        """Pair the coordinates, or cross them if they are a grid's axes.
+        """Lay out the sites and times, and look the covariates up at them.
 
         Work whose `results` at each site would not fit in memory is refused, with the `remedy`.
         """
         if isinstance(lat, xr.DataArray) and isinstance(lon, xr.DataArray):
             grid = grid or (lat.ndim == lon.ndim == 1 and lat.dims != lon.dims)
-        north, east = (
-            np.atleast_1d(as_floats(_concrete(axis, name), name))
-            for name, axis in {"lat": lat, "lon": lon}.items()
-        )
-        flat = north.ndim == east.ndim == 1
-        if grid and not flat:
-            raise ValueError("With grid=True, lat and lon are the grid's axes, and must be 1-D.")
-        if not grid and flat and len(north) != len(east):
-            raise ValueError(
-                f"lat has {len(north)} values and lon has {len(east)}. Give one of each for every "
-                "site, or pass grid=True if they are a grid's axes."
-            )
-        count = north.size * east.size if grid else north.size
-        every = isinstance(time, Every) or bool(clock and _is_axis(time, lat, count, grid))
+        frame = _site_frame(lat, lon, grid)
+        count = math.prod(frame.space)
+        every = isinstance(time, Every) or bool(clock and _is_axis(time, lat, frame))
         time = time.times if isinstance(time, Every) else time
-        steps = len(time) if every else 0
+        steps = len(time) if every else 1
         # The sites themselves are held in several forms, of about ten numbers in all.
-        floats, when = (2 * results + 10.0) * count, f" and {steps:,} times" * (steps > 1)
+        floats, when = (2 * results + 10.0) * count, f" and {steps:,} times" if steps > 1 else ""
         what = f"{results:,} values at each of {count:,} sites{when}"
-        _checks.fits_in_memory(floats * max(steps, 1), what, remedy)
-        coords: dict[str, Any] = {"lat": ("site", north.ravel()), "lon": ("site", east.ravel())}
-        sizes = {"site": count}
-        if grid:
-            sizes, coords = {"lat": len(north), "lon": len(east)}, {"lat": north, "lon": east}
-            north, east = np.meshgrid(north, east, indexing="ij")
-        if clock and steps:
-            points = _at_each_time(north, east, covariates, needed, time, clock)
-            labels = clock.labels(points.covariates["time"][::count])
-            return cls(points, {"time": steps} | sizes, {"time": labels} | coords)
-        points = points_at(north, east, covariates, needed, time, clock)
+        _checks.fits_in_memory(floats * steps, what, remedy)
+        _check_request(covariates, needed, time)
         if clock:
-            own = points.covariates["time"]
-            shared = np.size(time) == 1 and (grid or count > 1 or not np.ndim(time))
-            labels = clock.labels(own[:1] if shared else own)
-            dims = () if shared else tuple(sizes)
-            coords["time"] = dims, labels.reshape([sizes[dim] for dim in dims])
-        return cls(points, sizes, coords)
+            frame = _with_times(frame, time, clock, every)
+        known, problem = _gaps(points := _points(frame, covariates, needed))
+        if not known.all():
+            warn(
+                f"{problem}, so the results there are NaN. To fill them, give a value at every "
+                "site and time that is asked for, by interpolation if need be."
+            )
+            points = points[known]
 
-    def label(self, values: Array, leading: dict[str, Any], like: xr.DataArray) -> xr.DataArray:
-        """Label an array of shape (*leading, site), with the name and units of the field `like`."""
-        shape = *map(len, leading.values()), *self.sizes.values()
-        attrs = {key: like.attrs[key] for key in ("long_name", "units") if key in like.attrs}
-        return xr.DataArray(
-            values.reshape(shape), leading | self.coords, (*leading, *self.sizes), like.name, attrs
-        )
-
-
-def _at_each_time(
-    lat: Array, lon: Array, covariates: Any, needed: tuple[str, ...], time: Any, clock: Clock
-) -> Points:
-    """List every site at each time. A covariate may have a first axis for time."""
-    numbers, layers = _numbers(time, clock), []
-    changing = [k for k in needed if k in ({} if covariates is None else covariates)]
-    changing = [k for k in changing if np.shape(covariates[k]) == (len(numbers), *lat.shape)]
-    for step in range(len(numbers) if changing else 1):
-        own = {**covariates, **{k: covariates[k][step] for k in changing}} if changing else None
-        given = covariates if own is None else own
-        layers.append(points_at(lat, lon, given, tuple(k for k in needed if k != "time")))
-    size, first = len(numbers) * lat.size, layers[0]
-    columns = {
-        name: np.resize(np.concatenate([layer.covariates[name] for layer in layers]), size)
-        for name in first.covariates
-    }
-    sites = first.sites[np.arange(size) % lat.size]
-    return Points(sites, columns | {"time": np.repeat(numbers, lat.size)}, clock)
-
-
-def _covariate(values: ArrayLike, name: str, lat: ArrayLike, lon: ArrayLike) -> NDArray:
-    """Return a covariate's values. If it says where they are, that must be at the sites."""
-    if isinstance(values, xr.DataArray):
-        try:
-            north, east = find_coordinates(values)
-        except ValueError:
-            pass
-        else:
-            own_lat, own_lon = xr.broadcast(values[north], values[east])
-            values = values.transpose(*own_lat.dims, ...)
-            if not (
-                same_degrees(own_lat.values.ravel(), np.ravel(lat))
-                and same_degrees(own_lon.values.ravel(), np.ravel(lon))
-            ):
-                raise ValueError(
-                    f"The covariate {name!r} is labelled with other sites, or another order, than "
-                    "lat and lon. Select or interpolate it at those sites first."
+        north, east = (degrees.ravel() for degrees in frame.location.values())
+        sizes = {"lat": len(north), "lon": len(east)} if grid else {"site": count}
+        coords: dict[str, Any] = {
+            "lat": ("lat" if grid else "site", north),
+            "lon": ("lon" if grid else "site", east),
+        }
+        if clock and frame.times is not None:
+            if every:
+                sizes, coords = (
+                    {"time": steps} | sizes,
+                    {"time": clock.labels(frame.times)} | coords,
                 )
-    array = np.atleast_1d(np.asarray(_concrete(values, f"The covariate {name!r}")))
-    if array.dtype.kind in "OSUT" and any(isinstance(item, str | bytes) for item in array.flat):
-        labels = np.atleast_1d(np.asarray(values, dtype=object))
-        return np.where(pd.isna(labels), "", np.frompyfunc(as_text, 1, 1)(labels))
-    return np.atleast_1d(as_floats(values, name))
+            elif np.size(time) == 1 and (grid or count > 1 or not np.ndim(time)):
+                coords["time"] = (), _labels(frame.times.ravel(), clock).reshape(())
+            else:
+                labels = _labels(np.broadcast_to(frame.times, frame.space).ravel(), clock)
+                coords["time"] = tuple(sizes), labels.reshape(tuple(sizes.values()))
+        return cls(points, known, sizes, coords)
+
+    def label(
+        self, values: Array, leading: dict[str, Any], name: Hashable, attrs: Mapping[str, str]
+    ) -> xr.DataArray:
+        """Label an array of shape (*leading, point)."""
+        if not self.known.all():
+            whole = np.full((*values.shape[:-1], len(self.known)), np.nan)
+            whole[..., self.known] = values
+            values = whole
+        shape = *map(len, leading.values()), *self.sizes.values()
+        coords = {**leading, **self.coords}
+        return xr.DataArray(values.reshape(shape), coords, (*leading, *self.sizes), name, attrs)
+
+
+def _labels(numbers: Array, clock: Clock) -> NDArray:
+    """Turn numbers back into times, and leave the missing ones missing."""
+    missing = np.isnan(numbers)
+    labels = clock.labels(np.where(missing, 0, numbers))
+    if not missing.any():
+        return labels
+    gap = np.array("NaT", labels.dtype) if labels.dtype.kind in "mM" else np.nan
+    return np.where(missing, gap, labels)

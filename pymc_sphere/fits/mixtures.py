@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp, ndtr, ndtri
@@ -70,23 +70,29 @@ class Transformed:
     def __init__(self, inner: Mixture, forward: Callable, inverse: Callable) -> None:
         self._inner, self._forward, self._inverse = inner, forward, inverse
 
-    @classmethod
-    def exponential(cls, inner: Mixture) -> Self:
+    @staticmethod
+    def exponential(inner: Mixture) -> "Transformed":
         """Return a mixture of lognormals."""
-        return cls(inner, np.exp, lambda values: np.log(np.maximum(values, 1e-300)))
+        return _LogNormals(inner, np.exp, lambda values: np.log(np.maximum(values, 1e-300)))
 
-    def summarize(self, levels: list[float]) -> Array:
-        """Stack the mean, the sd and the quantiles."""
-        (means, variances), first, second = self._inner, 0.0, 0.0
+    def _moments(self) -> tuple[Array, Array]:
+        """Return the mean, and the mean square."""
+        means, variances = self._inner
+        first, second = np.zeros((2, *means.shape[1:]))
         nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES if np.any(variances) else 1)
         for node, weight in zip(nodes, weights / weights.sum(), strict=True):
             values = self._forward(means + node * np.sqrt(variances))
-            first, second = (
-                first + weight * values.mean(axis=0),
-                second + weight * np.mean(values**2, axis=0),
-            )
+            first += weight * values.mean(axis=0)
+            second += weight * np.mean(values**2, axis=0)
+        return first, second
+
+    def summarize(self, levels: list[float]) -> Array:
+        """Stack the mean, the sd and the quantiles."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            first, second = self._moments()
+            sd = np.where(np.isinf(second), np.inf, np.sqrt(np.maximum(second - first**2, 0)))
         quantiles = self._forward(self._inner.summarize(levels)[2:]) if levels else []
-        return np.array([first, np.sqrt(np.maximum(second - first**2, 0)), *quantiles])
+        return np.array([first, sd, *quantiles])
 
     def above(self, threshold: Any) -> Array:
         """Return the probability of a larger value."""
@@ -95,6 +101,15 @@ class Transformed:
     def log_density(self, values: Array) -> Array:
         """Return the log density, which only the lognormal family needs."""
         return self._inner.log_density(logs := self._inverse(values)) - logs
+
+
+class _LogNormals(Transformed):
+    """Quadrature misses the tail of a wide lognormal, whose moments have a closed form."""
+
+    def _moments(self) -> tuple[Array, Array]:
+        means, variances = self._inner
+        first, second = np.exp(means + variances / 2), np.exp(2 * (means + variances))
+        return first.mean(axis=0), second.mean(axis=0)
 
 
 @lru_cache(maxsize=4)

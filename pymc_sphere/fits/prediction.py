@@ -1,9 +1,10 @@
 """Prediction and simulation, which posterior and maximum-likelihood fits share."""
 
 from collections.abc import Sequence
-from functools import partial
+from dataclasses import replace
+from functools import cached_property, partial
 from os import PathLike
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -16,7 +17,7 @@ from pymc_sphere._progress import track
 from pymc_sphere._threads import one_thread, share
 from pymc_sphere.data.observations import Points
 from pymc_sphere.data.targets import Covariates, Every, Targets
-from pymc_sphere.fits import mixtures, storage
+from pymc_sphere.fits import extrapolation, mixtures, storage
 from pymc_sphere.fits.parts import MEAN, Predictor, Streaming, chunks
 from pymc_sphere.fits.state import State
 from pymc_sphere.solvers.regression import one_set
@@ -27,6 +28,19 @@ from pymc_sphere.sphere.syntheses import quickest_order
 _CACHED, _LOTS = 2**19, 6
 
 
+class _Where(NamedTuple):
+    """The arguments that say where to predict."""
+
+    lat: ArrayLike
+    lon: ArrayLike
+    grid: bool
+    covariates: Covariates | None
+
+    def gives(self, name: str | None) -> bool:
+        """Tell whether the covariates hold this one."""
+        return name is not None and self.covariates is not None and name in self.covariates
+
+
 def _summarize(
     predictor: Predictor,
     family: Any,
@@ -35,16 +49,21 @@ def _summarize(
     noise: bool,
     levels: list[float],
     limits: Sequence[float],
+    ceiling: float | None,
     each: int,
     lot: slice,
 ) -> Array:
-    """Summarise a lot of sites. Without a family, that is on the scale of the link."""
+    """Summarise a lot of sites. Without a family, that is on the scale of the link.
+
+    With a `ceiling`, a last row marks the means above it that a few draws dominate.
+    """
 
     def summary(moments: tuple, where: Points) -> list:
         response = mixtures.Mixture(*moments)
+        marks = [] if ceiling is None else [extrapolation.is_dominated(response, ceiling)]
         if family is not None:
             response = family.response(response, predictor.sets, where, noise)
-        return [*response.summarize(levels), *map(response.above, limits)]
+        return [*response.summarize(levels), *map(response.above, limits), *marks]
 
     points = points[lot]
     if not isinstance(predictor, Streaming):
@@ -53,6 +72,19 @@ def _summarize(
     moments, runs = predictor.by_runs(points, terms), batches(len(points), each, _CACHED)
     found = share(lambda run: summary(moments(run), points[run]), runs)
     return np.concatenate(found, axis=-1)[..., np.argsort(order)]
+
+
+def _labelled(
+    table: Array, targets: Targets, levels: list[float], times: dict, attrs: dict[str, str]
+) -> xr.Dataset:
+    """Label the rows of a summary."""
+    return xr.Dataset(
+        {
+            "mean": targets.label(table[0], times, None, attrs),
+            "sd": targets.label(table[1], times, None, attrs),
+            "quantiles": targets.label(table[2:], {"quantile": levels} | times, None, attrs),
+        }
+    )
 
 
 class FittedModel:
@@ -70,19 +102,59 @@ class FittedModel:
             raise ValueError(f"terms must be one or more of {known}; got {terms!r}.")
         return chosen
 
-    def _targets(
-        self, where: tuple[Any, Any, bool, Any], time: Any, noise: bool, results: int, remedy: str
+    @cached_property
+    def _support(self) -> extrapolation.Support:
+        return extrapolation.Support(self.state.parts, self.state.data)
+
+    def _locate(
+        self, where: _Where, needed: tuple[str, ...], time: Any, results: int, remedy: str
     ) -> Targets:
-        """Check `where`, which is lat, lon, grid and covariates."""
-        clock, field, parts = self.state.data.points.clock, self.field, self.state.parts
-        if time is None and clock and "time" in field.dims:
-            time = Every(field["time"].to_numpy())
-        column, given = parts.family.column, () if where[3] is None else where[3]
-        needed = parts.covariates if noise or column in given else parts.field_covariates
-        targets = Targets.of(*where, needed, time, clock, results=results, remedy=remedy)
-        if column in needed:
-            parts.family.check_known(targets.points.covariates[column])
-        return targets
+        """Find the points, with the `needed` covariates. The family's is welcome, if unused."""
+        covariates, column = where.covariates, self.state.parts.family.column
+        if not set(needed) - {"time"} and where.gives(column):
+            covariates = None
+        clock = self.state.data.points.clock if "time" in needed else None
+        sites = where.lat, where.lon, where.grid
+        return Targets.of(*sites, covariates, needed, time, clock, results=results, remedy=remedy)
+
+    def _targets(
+        self,
+        where: _Where,
+        time: Any,
+        noise: bool,
+        terms: Sequence[str] | None,
+        results: int,
+        remedy: str,
+    ) -> tuple[Targets, dict[str, str]]:
+        """Check a request. Return its points, and the name and units of its results."""
+        parts, family = self.state.parts, self.state.parts.family
+        if time is None and self.state.data.points.clock and "time" in self.field.dims:
+            time = Every(self.field["time"])
+        # Trials and an exposure scale the expected count. A known sd only adds to the noise.
+        sized = terms is None and (noise or (family.latent and where.gives(family.column)))
+        needed = parts.covariates if sized else parts.field_covariates
+        targets = self._locate(where, needed, time, results, remedy)
+        points = targets.points
+        if len(points):
+            self._support.warn_if_beyond(points, with_mean=MEAN in self._chosen(terms))
+        if family.column in needed:
+            # An error counts the rows as the user does.
+            given = points.covariates[family.column]
+            values = np.full(len(targets.known), family.default, given.dtype)
+            values[targets.known] = given
+            family.check_known(values)
+        elif family.column:
+            columns = points.covariates | {family.column: np.full(len(points), family.default)}
+            targets = replace(targets, points=Points(points.sites, columns, points.clock))
+
+        own = self.field.attrs
+        attrs = {key: own[key] for key in ("long_name", "units") if key in own}
+        name = own.get("long_name") or self.field.name or "the field"
+        if terms is not None and family.link:
+            attrs = {"long_name": f"{family.link} of {name}", "units": "1"}
+        elif terms is None and not noise and family.column not in needed:
+            attrs = family.describe_rate(name) or attrs
+        return targets, attrs
 
     def predict(
         self,
@@ -105,14 +177,17 @@ class FittedModel:
             The sites, in degrees.
         time : optional
             For a model with time: one time, or one for each site. They may lie before, between or
-            after the data's. With a grid, a single site, or a DataArray along the dim `time`, every
-            site is predicted at each. The default is the times of a field that has that dim.
+            after the data's. With a grid, a single site, or a DataArray along the dim `time` that
+            `lat` does not share, every site is predicted at each. The default is the times of a
+            field that has that dim.
         grid : bool, default False
             Whether `lat` and `lon` are the axes of a grid. A gridded field's own `field.lat` and
             `field.lon` are recognised as such.
-        covariates : dict, optional
-            The values of the model's covariates at the sites, and of its `noise_sd`, `trials` or
-            `exposure`. Without noise those may be left out, for a probability or a rate.
+        covariates : dict, pandas.DataFrame or xarray.Dataset, optional
+            The model's covariates, and its `noise_sd`, `trials` or `exposure`. Without noise those
+            may be left out, for a probability or a rate. Each is one value, or an array in the
+            shape of the sites. An object of xarray or pandas is matched by its labels: coordinates,
+            a CRS, times, or an index that `lat` shares. Where one is missing, the result is NaN.
         noise : bool, default True
             Whether to predict new observations, or their expectation: the field behind them.
         terms : sequence of str, optional
@@ -140,9 +215,11 @@ class FittedModel:
         size = int(np.prod([len(labels) for labels in state.samples.values()]))
         results = size * len(state.data.values)
         remedy = "Use fewer sites, or predict_summary, which keeps no draws."
-        targets = self._targets(
-            (lat, lon, grid, covariates), time, noise and terms is None, results, remedy
-        )
+        where = _Where(lat, lon, grid, covariates)
+        targets, attrs = self._targets(where, time, noise, terms, results, remedy)
+        leading = state.samples | state.times
+        if not len(targets.points):
+            return targets.label(np.empty((results, 0)), leading, self.field.name, attrs)
         predictor = state.predictor
         runs = np.array_split(np.arange(size), len(predictor.sets["tau"]))
         with one_thread():
@@ -157,7 +234,7 @@ class FittedModel:
                     if noise
                     else family.expected(part, at, points)
                 )
-        return targets.label(draws, state.samples | state.times, self.field)
+        return targets.label(draws, leading, self.field.name, attrs)
 
     def predict_summary(
         self,
@@ -177,7 +254,8 @@ class FittedModel:
     ) -> xr.Dataset:
         """Summarise the prediction at each site, in bounded memory.
 
-        The result is not random, and at one site it does not depend on the others.
+        The result is not random, and at one site it does not depend on the others. A warning says
+        where a few extreme draws dominate the mean of counts or of lognormal data.
 
         Parameters
         ----------
@@ -214,15 +292,19 @@ class FittedModel:
         if chunk_size is not None:
             _checks.integer(chunk_size, "chunk_size", 1)
         limits = _checks.thresholds(thresholds)
-        shape = 2 + len(levels) + len(limits), len(state.data.values)
-        where, remedy = (lat, lon, grid, covariates), "Predict a part at a time."
-        targets = self._targets(where, time, noise and terms is None, shape[0] * shape[1], remedy)
+        family = state.parts.family if terms is None else None
+        ceiling = None
+        if family is not None and family.exponential:
+            ceiling = extrapolation.usual_ceiling(state.parts, state.data)
+        rows = 2 + len(levels)
+        shape = rows + len(limits) + (ceiling is not None), len(state.data.values)
+        where, remedy = _Where(lat, lon, grid, covariates), "Predict a part at a time."
+        targets, attrs = self._targets(where, time, noise, terms, shape[0] * shape[1], remedy)
         predictor, points, times = state.predictor, targets.points, state.times
         table = np.empty((*shape, len(points)))
         each, more = predictor.width * shape[1], _LOTS if isinstance(predictor, Streaming) else 1
         lots = chunks(len(points), -(-each // more), chunk_size)
-        family = state.parts.family if terms is None else None
-        asked = chosen, bool(noise), levels, limits
+        asked = chosen, bool(noise), levels, limits, ceiling
         work = partial(_summarize, predictor, family, points, *asked, each)
         with one_thread():
             if executor is None:
@@ -231,26 +313,19 @@ class FittedModel:
                 results = map_tasks(work, lots, executor, "Predicting", progressbar)
             for result, lot in zip(results, lots, strict=True):
                 table[..., lot] = result
-        summary = self._labelled(table[: 2 + len(levels)], targets, levels, times)
+        if ceiling is not None:
+            extrapolation.warn_if_dominated(table[-1].any(axis=0))
+        summary = _labelled(table[:rows], targets, levels, times, attrs)
         if limits:
-            chances = targets.label(
-                table[-len(limits) :], {"threshold": limits} | times, self.field
-            )
-            summary["exceedance"] = chances.drop_attrs(deep=False).assign_attrs(
-                long_name="probability of exceeding"
+            summary["exceedance"] = targets.label(
+                table[rows : rows + len(limits)],
+                {"threshold": limits} | times,
+                None,
+                {"long_name": "probability of exceeding"},
             )
         if state.parts.family.name != "normal":
             summary.attrs["family"] = state.parts.family.name
         return summary
-
-    def _labelled(self, table: Any, targets: Targets, levels: list, times: dict) -> xr.Dataset:
-        return xr.Dataset(
-            {
-                "mean": targets.label(table[0], times, self.field),
-                "sd": targets.label(table[1], times, self.field),
-                "quantiles": targets.label(table[2:], {"quantile": levels} | times, self.field),
-            }
-        )
 
     def predict_profile(
         self,
@@ -291,17 +366,17 @@ class FittedModel:
                 "with one such as profile=ps.LocalVariance()."
             )
         term = _checks.choice(parts.profiled[0] if term is None else term, "term", parts.names)
-        levels, where = _checks.probabilities(quantiles, "quantiles"), (lat, lon, grid, covariates)
+        levels = _checks.probabilities(quantiles, "quantiles")
+        where = _Where(lat, lon, grid, covariates)
         needed = tuple(name for name in parts.field_covariates if name != "time")
-        targets = Targets.of(*where, needed, results=2 + len(levels), remedy="Use fewer.")
+        targets = self._locate(where, needed, None, 2 + len(levels), "Use fewer.")
+        if len(targets.points):
+            self._support.warn_if_beyond(targets.points, with_mean=False)
         table = np.empty((2 + len(levels), 1, len(targets.points)))
         for part in chunks(len(targets.points), 4 * len(sets["tau"]) + 1000):
             g = parts.profile(term, sets, targets.points[part])[:, None]
             table[..., part] = mixtures.summarize(g, np.zeros((len(g), 1, 1)), levels)
-        summary = self._labelled(table, targets, levels, {})
-        for variable in summary.values():
-            variable.attrs = {"long_name": "relative standard deviation"}
-        return summary
+        return _labelled(table, targets, levels, {}, {"long_name": "relative standard deviation"})
 
     def simulate(
         self,
@@ -345,11 +420,13 @@ class FittedModel:
         """
         size, rng = _checks.integer(size, "size", 1), np.random.default_rng(rng)
         remedy = "Simulate in batches, or at fewer sites."
-        targets = self._targets((lat, lon, grid, covariates), time, noise, size, remedy)
-        fields = self.state.simulate(targets.points, size, noise, rng, progressbar)
-        return targets.label(
-            fields, {"sample" if targets.points.clock else "time": np.arange(size)}, self.field
-        )
+        where = _Where(lat, lon, grid, covariates)
+        targets, attrs = self._targets(where, time, noise, None, size, remedy)
+        fields = np.empty((size, 0))
+        if len(targets.points):
+            fields = self.state.simulate(targets.points, size, noise, rng, progressbar)
+        leading = {"sample" if targets.points.clock else "time": np.arange(size)}
+        return targets.label(fields, leading, self.field.name, attrs)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model, the data and the draws or estimates to one NetCDF file, for `load`.

@@ -215,4 +215,5 @@ def _cells(field: xr.DataArray) -> tuple[Array, Array, Array]:
 
 def _label(field: xr.DataArray) -> str:
     name = field.attrs.get("long_name") or field.name or "value"
-    return f"{name} ({field.attrs['units']})" if field.attrs.get("units") else str(name)
+    units = str(field.attrs.get("units") or "1")
+    return str(name) if units == "1" else f"{name} ({units})"

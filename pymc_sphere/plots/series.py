@@ -1,15 +1,16 @@
 """A fit's prediction through time, at a few sites."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
-import xarray as xr
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from pymc_sphere.data.observations import Points
-from pymc_sphere.data.targets import Covariates
+from pymc_sphere.data.targets import Covariates, Every
+from pymc_sphere.fits import extrapolation
 from pymc_sphere.fits.fit import Fit
 from pymc_sphere.fits.mle import MLEFit
 from pymc_sphere.solvers.vecchia_blocks import central
@@ -62,14 +63,17 @@ def plot_series(
         raise TypeError('fit must be of a model with time, such as ps.Matern(along=["time"]).')
     points, values = fit.state.data.points, fit.state.data.values[0]
     fitted, where = points.column("time"), dict[str, Any](lat=lat, lon=lon, covariates=covariates)
+    automatic = lat is None and lon is None and time is None
     if lat is None and lon is None:
         where = _spread_sites(points).keywords
-    sites = Sites.from_degrees(lat=where["lat"], lon=where["lon"])
     if time is None:
         time = clock.labels(_default_times(fitted))
-    where["time"] = xr.DataArray(clock.labels(np.unique(clock.numbers(time))), dims="time")
-    where["lat"] = xr.DataArray(sites.lat, dims="site")
-    summary = fit.predict_summary(**where, quantiles=[0.05, 0.95], progressbar=progressbar)
+    where["time"] = Every(clock.labels(np.unique(clock.numbers(time))))
+    with extrapolation.collected() if automatic else nullcontext():
+        summary = fit.predict_summary(**where, quantiles=[0.05, 0.95], progressbar=progressbar)
+    if "site" not in summary.dims:
+        raise ValueError("lat and lon are a grid's axes. Give one of each for every site to plot.")
+    sites = Sites.from_degrees(lat=summary["lat"], lon=summary["lon"])
 
     def axis(numbers: np.ndarray) -> np.ndarray:
         if clock.kind == "standard":

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pymc_sphere import _checks
+from pymc_sphere.fits import extrapolation
 from pymc_sphere.fits.fit import Fit
 from pymc_sphere.fits.mle import MLEFit
 from pymc_sphere.fits.parts import MEAN
@@ -117,7 +118,8 @@ def plot_terms(
         time = data.points.clock.labels(data.points.column("time").min(keepdims=True))
     options.update(time=time, quantiles=[0.5], progressbar=progressbar)
     fit = sketched(fit)
-    maps = {name: fit.predict_summary(**options, terms=[name])["mean"] for name in names}
+    with extrapolation.collected():
+        maps = {name: fit.predict_summary(**options, terms=[name])["mean"] for name in names}
     if len(maps) > 1:
         first, *others = maps.values()
         maps["their sum"] = sum(others, first).assign_attrs(first.attrs)

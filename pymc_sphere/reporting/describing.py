@@ -10,6 +10,7 @@ import xarray as xr
 
 from pymc_sphere.data.observations import Observations
 from pymc_sphere.data.targets import Every
+from pymc_sphere.fits import extrapolation
 from pymc_sphere.fits.fit import Fit
 from pymc_sphere.fits.mle import MLEFit
 from pymc_sphere.models.model import Model, components_of
@@ -80,7 +81,8 @@ def field_name(field: xr.DataArray) -> str:
 
 def with_units(value: Any, field: xr.DataArray) -> str:
     """Write a quantity in the field's units."""
-    return f"{cell(float(value))} {field.attrs.get('units', '')}".strip()
+    units = str(field.attrs.get("units", ""))
+    return cell(float(value)) if units in ("", "1") else f"{cell(float(value))} {units}"
 
 
 def _written(times: np.ndarray) -> list[str]:
@@ -225,9 +227,10 @@ def prediction_section(fit: Fit | MLEFit, coastlines: bool, show: bool) -> Secti
         known = np.unique(fit.state.data.points.column("time"))
         labels = clock.labels(np.unique(known[[0, len(known) // 2, -1]]))
         times, titles = Every(labels), [f", {label}" for label in _written(labels)]
-    summary = fit.predict_summary(
-        **where, time=times, noise=False, quantiles=[0.5], progressbar=show
-    )
+    with extrapolation.collected() as cautions:
+        summary = fit.predict_summary(
+            **where, time=times, noise=False, quantiles=[0.5], progressbar=show
+        )
     maps, when = _first(fit, summary)
     figure, axes = map_panels(2 * len(titles), projection)
     style: dict[str, Any] = {"projection": projection, "coastlines": coastlines}
@@ -236,26 +239,20 @@ def prediction_section(fit: Fit | MLEFit, coastlines: bool, show: bool) -> Secti
         mean, sd = (_scale(maps[name]) | style if clock else style for name in ("mean", "sd"))
         plot_map(own["mean"], ax=axes[2 * k], title=f"Predicted mean{title}", **mean)
         plot_map(own["sd"], ax=axes[2 * k + 1], title="Its standard deviation", cmap="YlGnBu", **sd)
-    low, middle, high = (with_units(q, fit.field) for q in np.quantile(maps["sd"], [0, 0.5, 1]))
+    low, middle, high = (with_units(q, maps["sd"]) for q in np.quantile(maps["sd"], [0, 0.5, 1]))
     finding = (
         f"The mapped field's standard deviation is typically {middle}, and ranges from {low} to "
         f"{high}."
     )
     family = fit.state.parts.family
     caption = f"{_FAMILIES[family.name][1]}{when}. A new observation would vary by the noise too."
-    pictures: list[str | Table | Picture] = [Picture.of(figure, caption)]
+    pictures: list[str | Table | Picture] = [Picture.of(figure, caption), *cautions]
     if clock:
         caption = "The prediction through time at a few sites, and a forecast beyond the data."
         pictures.append(Picture.of(plot_series(fit, progressbar=show), caption))
     if len(fit.state.parts.names) > 1:
         figure = plot_terms(fit, coastlines=coastlines, progressbar=show)
-        whole = (
-            "log odds"
-            if family.name == "binomial"
-            else "logarithm"
-            if family.latent or family.logged
-            else "mean"
-        )
+        whole = family.link or "mean"
         pictures.append(
             Picture.of(figure, f"The parts that add up to the predicted {whole}{when}{titles[0]}.")
         )

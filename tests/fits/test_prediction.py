@@ -125,8 +125,6 @@ def test_grids(fit):
     xr.testing.assert_identical(by_flag, by_dims)
     labelled = fit.predict_summary(lat=lat, lon=lon, grid=True, covariates={"height": height})
     xr.testing.assert_identical(by_flag, labelled)
-    with pytest.raises(ValueError, match="another order"):
-        fit.predict_summary(lat=lat, lon=lon, grid=True, covariates={"height": height[:, ::-1]})
 
 
 def test_simulation_is_algorithm_2():
@@ -149,7 +147,7 @@ def test_simulation_is_algorithm_2():
         ({"lat": [0, 95]}, "swapped"),
         ({"lat": [0, np.nan]}, "missing"),
         ({"covariates": None}, "needs \\['height'\\]"),
-        ({"covariates": {"height": [1]}}, "one finite value for each site"),
+        ({"covariates": {"height": [1, 2, 3]}}, "one value per site"),
         ({"quantiles": [5, 95]}, "between 0 and 1"),
         ({"chunk_size": 0}, "chunk_size"),
     ],

@@ -52,8 +52,10 @@ def test_numbered_categories_and_missing_labels():
 def test_mistakes_are_named(fit):
     with pytest.raises(ValueError, match=r"\['clay'\], but the fit knows only"):
         fit.predict(**NEW, covariates={"bed": ["mud", "clay", "mud"]})
-    with pytest.raises(ValueError, match="1 values are missing"):
-        fit.predict(**NEW, covariates={"bed": ["mud", None, "mud"]})
+    for gap in None, np.nan:
+        with pytest.warns(UserWarning, match="'bed' is missing at 1 of 3"):
+            summary = fit.predict_summary(**NEW, covariates={"bed": ["mud", gap, "mud"]})
+        assert summary["mean"].isnull().values.tolist() == [False, True, False]
     with pytest.raises(ValueError, match="Only the mean takes categories"):
         ps.Matern(profile=ps.CovariateProfile(["bed"])).build(fit.field)
     with pytest.raises(ValueError, match="same at every site"):

@@ -61,6 +61,16 @@ class Family(ABC):
         self.names = tuple(self.ranges)
 
     @property
+    def link(self) -> str | None:
+        """The link's name, or None if it is on the data's own scale."""
+        return "logarithm" if self.logged else None
+
+    @property
+    def exponential(self) -> bool:
+        """Whether the expected response is proportional to the exponential of the link."""
+        return self.logged
+
+    @property
     def uniform(self) -> bool:
         """Whether the noise is normal, with one variance everywhere."""
         return not (self.follows or self.column or self.mixing or self.latent)
@@ -106,6 +116,13 @@ class Family(ABC):
     @abstractmethod
     def sd(self, parameters: dict[str, Any], points: Points, xp: Any = np) -> Any:
         """Return the normal noise's sd along a last axis, which may be of length 1."""
+
+    def describe_rate(self, name: str) -> dict[str, str] | None:
+        """Return the attributes of the expected response without the family's coordinate.
+
+        None means that they are the data's own.
+        """
+        return None
 
     def expected(self, link: Array, parameters: Parameters, points: Points) -> Array:
         """Return the expected response. Sets of parameters may be stacked."""

@@ -133,6 +133,15 @@ class Binomial(Counts):
 
     name, option = "binomial", "trials"
 
+    @property
+    def link(self) -> str:
+        """The link's name."""
+        return "log odds"
+
+    def describe_rate(self, name: str) -> dict[str, str]:
+        """Describe a probability."""
+        return {"long_name": f"probability of {name}", "units": "1"}
+
     def check_known(self, known: np.ndarray, used: Any = True) -> None:
         """Refuse fractions too."""
         super().check_known(known, used)
@@ -189,6 +198,20 @@ class Poisson(Counts):
     """Independent events, at a rate for each unit of exposure."""
 
     name, option = "poisson", "exposure"
+
+    @property
+    def link(self) -> str:
+        """The link's name."""
+        return "log rate"
+
+    @property
+    def exponential(self) -> bool:
+        """The expected count is the exposure times the exponential of the link."""
+        return True
+
+    def describe_rate(self, name: str) -> dict[str, str] | None:
+        """Describe a rate, whose units depend on the exposure's."""
+        return {"long_name": f"{name} per unit of {self.column}"} if self.column else None
 
     def check_known(self, known: np.ndarray, used: Any = True) -> None:
         """Refuse zero too."""

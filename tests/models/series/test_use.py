@@ -129,7 +129,7 @@ def test_wrong_times_get_a_clear_error(field, mle):
         (numeric, "2020-01-01", "time holds dates, but the model's times are numbers"),
         (numeric, None, "Pass time="),
         (numeric, [1, 2, 3], "time has 3 values, for 2 sites"),
-        (numeric, [1, np.nan], "time is missing"),
+        (numeric, [1, np.inf], "time is missing or infinite"),
         (mle, 3, "time holds numbers, but the model's times are dates"),
         (mle, "soon", "neither dates nor numbers"),
         (mle, xr.date_range("2020", periods=2, calendar="noleap"), "in the noleap calendar"),
