@@ -16,6 +16,7 @@ from pymc_sphere._files import check_writable, replacing
 from pymc_sphere.data.coordinates import DEGREES, LONG_NAMES, is_dates
 
 _NETCDF, _CSV = (".nc", ".nc4", ".cdf"), ".csv"
+_CRS = "crs"
 # The variables that get a column for each entry of a dim, with those columns' headings.
 _SPREAD = ("quantiles", "quantile", "q{:g}"), ("exceedance", "threshold", "above{:.15g}")
 # Spreadsheets run what starts so, but for a plain number. Text that already has an apostrophe
@@ -45,7 +46,7 @@ def check_table_output(out: str, *inputs: str | None) -> Path:
 def cf_name(name: Hashable) -> str:
     """Make a name that CF allows, and that no coordinate has."""
     text = re.sub(r"\W+", "_", str(name or ""), flags=re.ASCII).strip("_")
-    usable = text[:1].isalpha() and text not in ("lat", "lon", "time", "site", "sample")
+    usable = text[:1].isalpha() and text not in ("lat", "lon", "time", "site", "sample", _CRS)
     return text if usable else "value"
 
 
@@ -101,10 +102,21 @@ def _as_cf(dataset: xr.Dataset, title: str) -> xr.Dataset:
             dataset = dataset.sortby(dim)
     for coordinate in dataset.coords.values():
         coordinate.encoding["_FillValue"] = None
+    dataset = _with_crs(dataset)
     source = f"pymc-sphere {__version__}"
     history = f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} written by {source}"
     about = {"Conventions": "CF-1.11", "title": title, "source": source, "history": history}
     return dataset.assign_attrs(about | dataset.attrs)
+
+
+def _with_crs(dataset: xr.Dataset) -> xr.Dataset:
+    """Declare the coordinates as WGS 84, without which a GIS cannot place the map."""
+    import pyproj
+
+    # As a coordinate, it leaves the data variables as they are for those who open the file.
+    attrs = {"long_name": "coordinate reference system"} | pyproj.CRS("EPSG:4326").to_cf()
+    dataset = dataset.assign_coords({_CRS: ((), np.int32(0), attrs)})
+    return dataset.assign({k: v.assign_attrs(grid_mapping=_CRS) for k, v in dataset.items()})
 
 
 def _with_cf_time(dataset: xr.Dataset) -> xr.Dataset:

@@ -16,7 +16,7 @@ def run(options: Options, console: Console) -> Result:
     where = sites.chosen(options, fit, noise=options.get("noise", "terms" not in options))
     settings = options.given("noise", "quantiles", "terms", "thresholds")
     summary = fit.predict_summary(**where, **settings, progressbar=console.progress)
-    name = fit.field.attrs.get("long_name") or fit.field.name or "the field"
+    name = summary["mean"].attrs.get("long_name") or fit.field.name or "the field"
     what = f"{name}, {'with' if options.get('noise', True) else 'without'} observation noise"
     if "terms" in options:
         what = f"the part of {name} that is {' + '.join(options['terms'])}"

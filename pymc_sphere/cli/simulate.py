@@ -23,6 +23,8 @@ def run(options: Options, console: Console) -> Result:
         fit = inputs.load(options["fit"], console)
         where = sites.chosen(options, fit, noise=options.get("noise", False))
         drawn = fit.simulate(**where, **settings, progressbar=console.progress)
+        if "sample" in drawn.dims:
+            drawn["time"].attrs = fit.field["time"].attrs
         origin = f"a fit of {inputs.title(fit.model)}"
     name = outputs.cf_name(drawn.name)
     drawn.attrs["long_name"] = f"simulated {drawn.attrs.get('long_name') or drawn.name or 'field'}"

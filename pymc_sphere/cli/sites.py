@@ -1,15 +1,20 @@
 """Where to predict or simulate: at a file's sites, on a regular grid, or at the fitted sites."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pymc_sphere import _checks
 from pymc_sphere.cli.options import READING, Options
-from pymc_sphere.data.layers import layer_of, per_site
-from pymc_sphere.data.messages import warn
+from pymc_sphere.data import files
+from pymc_sphere.data.archives import unpacked
+from pymc_sphere.data.gridded.stores import holds_arrays, open_groups
+from pymc_sphere.data.request import Request
 from pymc_sphere.data.site_files import read_sites
+from pymc_sphere.data.tables.columns import open_table
 from pymc_sphere.data.targets import Every
 from pymc_sphere.sphere.sites import Array
 
@@ -38,41 +43,71 @@ def grid_axes(options: Options) -> tuple[Array, Array]:
 
 def chosen(options: Options, fit: Any, *, noise: bool) -> dict[str, Any]:
     """Return the keywords that tell a fit's methods where to work."""
-    names = fit.state.parts.covariates if noise else fit.state.parts.field_covariates
-    needed = tuple(name for name in names if name != "time")
-    if "time" not in fit.state.parts.covariates or "at" in options:
-        where = _places(options, fit, needed, timed=False)
-        return where | {"time": Every(np.array(options["at"])) if "at" in options else None}
-    if "sites" in options or "grid" in options or "time" in fit.field.dims:
-        where = _places(options, fit, needed, timed=True)
-    else:
-        options.refuse([*READING, "bounds"], "without --sites or --grid")
-        where = fit.state.data.points.keywords
-        where["covariates"] = {name: where["covariates"][name] for name in needed}
-    if where.get("time") is None and "time" not in fit.field.dims:
-        raise ValueError("The model has time in it. Say when, with --at or with times in --sites.")
-    return where
-
-
-def _places(options: Options, fit: Any, needed: tuple[str, ...], *, timed: bool) -> dict[str, Any]:
-    """Return the sites. With `timed`, each has any time that its file gives."""
+    parts = fit.state.parts
+    names = parts.covariates if noise or _gives_size(options, fit) else parts.field_covariates
+    needed, timed = tuple(name for name in names if name != "time"), "time" in parts.covariates
     if "grid" not in options:
         options.refuse(["bounds"], "without --grid")
     if "sites" in options:
         options.refuse(["grid"], "with --sites")
-        kinds = {name: _labels(fit.field[name]) for name in needed}
-        return _keywords(
-            read_sites(options["sites"], kinds, options.given(*READING), timed), needed, timed
-        )
-    options.refuse(READING, "without --sites")
-    if "grid" not in options:
-        if changing := [name for name in needed if "time" in fit.field[name].dims]:
-            raise ValueError(
-                f"{changing} change over time. Give --sites with them and their times."
-            )
-        return _keywords(layer_of(fit.field), needed, False)
+        where = _in_file(options, fit, needed, timed)
+    else:
+        options.refuse(READING, "without --sites")
+        if "grid" in options:
+            where = _on_grid(options, fit, needed)
+        else:
+            where = _keywords(fit.field, needed, timed and "at" not in options)
+    if "at" in options:
+        return where | {"time": Every(np.array(options["at"]))}
+    if timed and where.get("time") is None and "time" not in fit.field.dims:
+        raise ValueError("The model has time in it. Say when, with --at or with times in --sites.")
+    return where
+
+
+def _gives_size(options: Options, fit: Any) -> bool:
+    """Tell whether --sites holds the trials or the exposure, which scale an expected count."""
+    if "sites" not in options or "terms" in options:
+        return False
+    family = fit.state.parts.family
+    if not (family.latent and family.column):
+        return False
+    request = Request.checked(**options.given(*READING))
+    with unpacked(files.existing_file(options["sites"])) as file:
+        if holds_arrays(file):
+            with open_groups(file, request) as groups:
+                names = list(groups["/"].variables)
+        else:
+            headings = open_table(file, request).headings.values()
+            names = [name for heading in headings for name in (heading.name, heading.text)]
+    return family.column.casefold() in (str(name).casefold() for name in names)
+
+
+def _in_file(options: Options, fit: Any, needed: tuple[str, ...], timed: bool) -> dict[str, Any]:
+    """Return a file's sites, with the times that it gives unless --at gives others."""
+    kinds = {name: _labels(fit.field[name]) for name in needed}
+    read = partial(read_sites, options["sites"], kinds, options.given(*READING))
+    if not timed or "at" not in options:
+        return _keywords(read(timed), needed, timed)
+    if _change_over_time(fit, needed) and "time" in (rows := read(True)).coords:
+        table = pd.DataFrame({name: rows[name].to_numpy() for name in ("lat", "lon", "time")})
+        if not table.duplicated().any():
+            # Each site comes once, and its covariates are looked up at the times of --at.
+            first = rows[~table.duplicated(["lat", "lon"]).to_numpy()]
+            return _keywords(rows, needed, False) | {"lat": first["lat"], "lon": first["lon"]}
+    return _keywords(read(False), needed, False)
+
+
+def _change_over_time(fit: Any, names: tuple[str, ...]) -> bool:
+    """Tell whether any of these covariates had several values at one of the fitted sites."""
+    points = fit.state.data.points
+    place = points.places[1]
+    first = np.unique(place, return_index=True)[1][place]
+    return any((points.covariates[name] != points.covariates[name][first]).any() for name in names)
+
+
+def _on_grid(options: Options, fit: Any, needed: tuple[str, ...]) -> dict[str, Any]:
     if needed:
-        other = ", or --no-noise" * (needed == (fit.state.parts.family.column,))
+        other = ", or --no-noise" if needed == (fit.state.parts.family.column,) else ""
         raise ValueError(
             f"The model needs {list(needed)} at each site, which --grid cannot give. Use --sites "
             f"with a file that holds them{other}."
@@ -85,16 +120,8 @@ def _labels(covariate: xr.DataArray) -> set[str] | None:
     return set(covariate.to_numpy().ravel()) if covariate.dtype.kind in "OU" else None
 
 
-def _keywords(layer: xr.DataArray, needed: tuple[str, ...], timed: bool) -> dict[str, Any]:
-    times = layer["time"].to_numpy() if timed and "time" in layer.coords else None
-    columns = {name: layer[name] for name in needed}
-    columns |= {name: c.astype(str) for name, c in columns.items() if c.dtype == object}
-    given = [c != "" if c.dtype.kind == "U" else c.notnull() for c in columns.values()]
-    if needed and not (known := np.all([per_site(g, layer) for g in given], axis=0)).all():
-        warn(f"Left out {np.sum(~known)} of {known.size} sites, which lack a covariate.")
-        lat, lon = (per_site(layer[axis], layer)[known] for axis in ("lat", "lon"))
-        covariates = {name: per_site(column, layer)[known] for name, column in columns.items()}
-        times = times if times is None else times[known]
-        return {"lat": lat, "lon": lon, "time": times, "covariates": covariates}
-    covariates = {name: column.to_numpy() for name, column in columns.items()}
-    return {"lat": layer["lat"], "lon": layer["lon"], "time": times, "covariates": covariates}
+def _keywords(field: xr.DataArray, needed: tuple[str, ...], timed: bool) -> dict[str, Any]:
+    """Return a field's sites and covariates, and if `timed` any times, all with their labels."""
+    time = field["time"] if timed and "time" in field.coords else None
+    covariates = {name: field[name] for name in needed}
+    return {"lat": field["lat"], "lon": field["lon"], "time": time, "covariates": covariates}

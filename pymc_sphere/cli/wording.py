@@ -33,6 +33,8 @@ _PHRASES = {
     r'family="(\w+)", "(\w+)" or "(\w+)"': r"--family \1, \2 or \3",
     r"\bps\.fit\(field\)": "--model auto",
     r", or predict_summary for a map": "",
+    r",? or pass its \.values to match it by position": "",
+    r"fit again with mean_degree=0": "fit again with --mean-degree 0",
     r"ps\.LatitudeSpline": "--knots",
     r"Open it with ps\.load, or name a file of data": "Name a file of data",
     r"Load it, and pass it to ps\.field": "Save it as NetCDF or CSV, with its coordinates",

@@ -68,7 +68,7 @@ def test_predict_on_a_grid_follows_cf(run, saved):
     done = run("predict fit.nc --grid 10 --bounds -10 10 350 20 --no-noise --out p.nc --json")
     assert done.json["sizes"] == {"time": 2, "lat": 2, "lon": 3, "quantile": 3}
     expected = fit.predict_summary(lat=[-5, 5], lon=[355, 365, 375], grid=True, noise=False)
-    xr.testing.assert_allclose(xr.load_dataset("p.nc"), expected)
+    xr.testing.assert_allclose(xr.load_dataset("p.nc").drop_vars("crs"), expected)
     with netCDF4.Dataset("p.nc") as file:
         assert file.Conventions.startswith("CF-")
         assert (file["lat"].units, file["lon"].units) == ("degrees_north", "degrees_east")
@@ -82,12 +82,13 @@ def test_predict_keeps_a_table_s_rows(run, refusal, saved, stations):
     rows = "name;Latitude;Longitude;height\na;10,5S;20;1,5\nb;40;30W;2\nc;10,5S;20;1,5\nd;0;0;NA\n"
     Path("sites.csv").write_text(rows)
     done = run("predict fit.nc --sites sites.csv --quantiles 0.1 --out p.csv")
-    assert "Left out 1 of 4 sites" in done.err
+    assert "'height' is missing at 1 of 4 points" in done.err
     sites = {"lat": [-10.5, 40, -10.5], "lon": [20, -30, 20]}
     expected = fit.predict_summary(**sites, covariates={"height": [1.5, 2, 1.5]}, quantiles=[0.1])
     columns = sites | {name: expected[name].values for name in ("mean", "sd")}
     columns["q0.1"] = expected["quantiles"].values[0]
-    pd.testing.assert_frame_equal(pd.read_csv("p.csv"), pd.DataFrame(columns), check_dtype=False)
+    table = pd.concat([pd.DataFrame(columns), pd.DataFrame({"lat": 0, "lon": 0}, [3])])
+    pd.testing.assert_frame_equal(pd.read_csv("p.csv"), table, check_dtype=False)
     assert "Use --sites" in refusal("predict fit.nc --grid 5 --out p.csv")
 
 
@@ -100,7 +101,7 @@ def test_predict_on_another_file_s_grid(name, run, saved, stations):
     grid.to_netcdf(name) if name == "grid.nc" else grid.to_zarr(name, consolidated=False)
     assert run(f"predict fit.nc --sites {name} --out p.nc").status == 0
     expected = fit.predict_summary(lat=lat, lon=lon, grid=True, covariates={"height": height})
-    xr.testing.assert_allclose(xr.load_dataset("p.nc"), expected)
+    xr.testing.assert_allclose(xr.load_dataset("p.nc").drop_vars("crs"), expected)
 
 
 @pytest.mark.parametrize("times", [["b", "a"], [2, 1], pd.to_timedelta([12, 6], "h")])

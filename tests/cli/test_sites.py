@@ -31,7 +31,7 @@ def written(folder, cells):
 @pytest.mark.parametrize("labels", [["mud", "sand"], ["01", "2"], ["True", "False"], ["NA", "-"]])
 def test_labels_stay_as_they_were_fitted(labels, tmp_path):
     bed = chosen([*labels, "rock"], written(tmp_path, labels))["covariates"]["bed"]
-    assert (bed.dtype.kind, bed.tolist()) == ("U", labels)
+    assert bed.values.tolist() == labels
 
 
 def test_booleans_are_numbers(tmp_path):
@@ -40,11 +40,9 @@ def test_booleans_are_numbers(tmp_path):
 
 
 @pytest.mark.parametrize("from_file", [True, False])
-def test_sites_without_a_label_are_left_out(from_file, tmp_path):
+def test_sites_without_a_label_are_kept(from_file, tmp_path):
     path = written(tmp_path, ["mud", "NA", "sand"]) if from_file else None
-    with pytest.warns(UserWarning, match="Left out 1 of 3"):
-        where = chosen(["mud", "", "sand"], path)
-    assert (len(where["lat"]), where["covariates"]["bed"].tolist()) == (2, ["mud", "sand"])
+    assert_array_equal(chosen(["mud", "", "sand"], path)["covariates"]["bed"], ["mud", "", "sand"])
 
 
 def test_labels_cannot_stand_for_numbers(tmp_path):
@@ -58,7 +56,10 @@ def test_labels_cannot_stand_for_numbers(tmp_path):
 def test_labels_in_netcdf(stored, labels, tmp_path):
     columns = SITES | {"bed": np.array(stored)}
     xr.Dataset({name: ("n", c) for name, c in columns.items()}).to_netcdf(tmp_path / "sites.nc")
-    assert chosen(["mud", "7", "8"], tmp_path / "sites.nc")["covariates"]["bed"].tolist() == labels
+    assert (
+        chosen(["mud", "7", "8"], tmp_path / "sites.nc")["covariates"]["bed"].values.tolist()
+        == labels
+    )
 
 
 def test_a_split_time_lists_each_site_once(tmp_path):
