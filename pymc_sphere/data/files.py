@@ -14,21 +14,15 @@ from pymc_sphere.data.archives import unpacked
 from pymc_sphere.data.assembly import build
 from pymc_sphere.data.coordinates import AXES, check_unmapped
 from pymc_sphere.data.gridded.dataset import Picked, pick
-from pymc_sphere.data.gridded.stores import holds_arrays, is_zarr, open_groups, signature
+from pymc_sphere.data.gridded.stores import holds_arrays, is_zarr, open_groups
 from pymc_sphere.data.lazy import Replicates
 from pymc_sphere.data.objects import as_xarray
+from pymc_sphere.data.other_formats import naming_other_formats
 from pymc_sphere.data.request import Request
 from pymc_sphere.data.tables.table import read_frame, read_table
 
 # A field with more values than this is worth leaving on disk.
 _LARGE = 2**24
-_OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "a spreadsheet. Save the sheet as CSV",
-    b"GRIB": "a GRIB file. Convert it to NetCDF, or open it with xarray and pass that",
-    b"\x0e\x03\x13\x01": "an HDF4 file. Convert it to NetCDF",
-    b"PAR1": "a Parquet file. Save it as CSV, or open it with pandas and pass that",
-    b"\x93NUMPY": "a NumPy array, without coordinates. Load it, and pass it to ps.field",
-}
 
 
 def read(
@@ -131,18 +125,12 @@ def _opened(path: str | os.PathLike[str], request: Request) -> Iterator[xr.DataA
     """Yield a table's field, or the part of a file of arrays that is still to be read."""
     with unpacked(existing_file(path)) as file:
         if not holds_arrays(file):
-            yield _read_text(file, request)
+            with naming_other_formats(file):
+                table = read_table(file, request)
+            yield _table_field(table, request)
             return
         with open_groups(file, request) as groups:
             yield pick(groups, request)
-
-
-def _read_text(file: Path, request: Request) -> xr.DataArray:
-    start = signature(file)
-    for magic, advice in _OTHER_FORMATS.items():
-        if start.startswith(magic):
-            raise ValueError(f"{file.name} is not NetCDF or a text table, but {advice}.")
-    return _table_field(read_table(file, request), request)
 
 
 def _table_field(array: xr.DataArray, request: Request) -> xr.DataArray:

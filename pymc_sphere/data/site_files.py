@@ -18,6 +18,7 @@ from pymc_sphere.data.gridded.projections import georeference
 from pymc_sphere.data.gridded.stores import holds_arrays, open_groups
 from pymc_sphere.data.gridded.variables import locate
 from pymc_sphere.data.missing import decode
+from pymc_sphere.data.other_formats import naming_other_formats
 from pymc_sphere.data.packing import unpack
 from pymc_sphere.data.request import Request, resolve
 from pymc_sphere.data.tables import cells, kinds, time_columns
@@ -35,9 +36,11 @@ def read_sites(
     """Return a blank field at a file's sites, with the covariates, and if `timed` any times."""
     request = Request.checked(**given | {"covariates": tuple(covariates)})
     with unpacked(files.existing_file(path)) as file:
-        columns = (_from_arrays if holds_arrays(file) else _from_table)(
-            file, request, covariates, timed
-        )
+        if holds_arrays(file):
+            columns = _from_arrays(file, request, covariates, timed)
+        else:
+            with naming_other_formats(file):
+                columns = _from_table(file, request, covariates, timed)
     sizes = {k: n for x in ("time", *AXES) if x in columns for k, n in columns[x].sizes.items()}
     if "time" in columns:
         columns = {
