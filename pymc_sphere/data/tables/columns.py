@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +12,7 @@ from pymc_sphere.data.coordinates import Axis, find, likeness, slug, to_degrees
 from pymc_sphere.data.messages import warn
 from pymc_sphere.data.request import Request, resolve
 from pymc_sphere.data.tables import cells
-from pymc_sphere.data.tables.text import Heading, read_cells
+from pymc_sphere.data.tables.text import Heading, read_cells, with_units
 from pymc_sphere.sphere.sites import Array
 
 Columns = Sequence[tuple[Heading, pd.Series]]
@@ -80,8 +80,11 @@ def from_frame(frame: pd.DataFrame | pd.Series, request: Request) -> Table:
         if name is not None and name not in frame.columns:
             levels[name] = level.to_series()
     columns = [*levels.items(), *frame.items()]
-    headings = [Heading.of(str(name).strip()) for name, _ in columns]
+    headings = [_heading(name) for name, _ in columns]
     plain = pd.concat([_plain(column.set_axis(rows)) for _, column in columns], axis=1)
+    first = ["" if pd.isna(cell) else str(cell) for cell in plain.iloc[0]]
+    if len(plain) > 1 and (described := with_units(headings, first, lambda h: _axes(h, request))):
+        headings, plain = described, plain.iloc[1:]
     table = Table(headings, plain, request)
     names = list(table.text.columns)
     table.keys = names[: len(levels)]
@@ -89,6 +92,15 @@ def from_frame(frame: pd.DataFrame | pd.Series, request: Request) -> Table:
         n for n, (_, c) in zip(names, columns, strict=True) if c.dtype == "category"
     ]
     return table
+
+
+def _heading(label: Hashable) -> Heading:
+    """Read a column's label. A pair is a name and its units, from a header of two rows."""
+    if not (isinstance(label, tuple) and len(label) == 2):
+        return Heading.of(str(label).strip())
+    name, units = (str(part).strip() for part in label)
+    blank = not units or units.startswith("Unnamed: ")
+    return Heading.of(name if blank else f"{name} ({units.strip('()[]')})")
 
 
 def _plain(column: pd.Series) -> pd.Series:

@@ -99,6 +99,20 @@ def _select(table: Table, roles: Roles, decimal: str, request: Request) -> dict[
         else:
             dated = name in by_column and by_column[name].role == "date"
             form = request.date_format if dated and "%H" not in str(request.date_format) else None
-            labels = cells.labels(table[name], decimal, form)
+            labels = _labels(table[name], wanted, decimal, form)
         table.text = table.text.iloc[positions(labels, wanted, name or "time")]
     return region
+
+
+def _labels(column: pd.Series, wanted: Any, decimal: str, form: str | None) -> np.ndarray:
+    """Parse a column to select from. A code such as NA is no gap to the user who asks for it."""
+    codes = [x for x in np.ravel(wanted) if isinstance(x, str) and cells.is_missing(x.strip())]
+    if not codes:
+        return cells.labels(column, decimal, form)
+    texts = cells.as_text(column).mask(column.isna(), "")
+    if (texts == "").any() and not texts.isin(codes).any():
+        raise ValueError(
+            f"select asks for {column.name}={str(codes[0])!r}, but that column has gaps in its "
+            "place. If pandas read the table, pass it keep_default_na=False."
+        )
+    return texts.to_numpy()

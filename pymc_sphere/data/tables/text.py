@@ -94,11 +94,8 @@ def read_cells(
     while len(rows) and _SUMMARY.fullmatch(label := next(filter(None, rows[-1]))):
         warn(f"Skipped row {numbers.pop()}, since {label!r} marks it as a summary of the others.")
         rows = rows[:-1]
-    if len(rows) and _is_units_row(list(rows[0]), headings, locate):
-        units = [cell.strip("()[]") for cell in rows[0]]
-        headings = [
-            Heading(h.text, h.name, u or h.units) for h, u in zip(headings, units, strict=True)
-        ]
+    if len(rows) and (described := with_units(headings, list(rows[0]), locate)):
+        headings = described
         rows, numbers = rows[1:], numbers[1:]
     if not numbers:
         raise ValueError(f"{path.name} is empty below its header. Give it rows of data.")
@@ -180,11 +177,15 @@ def _has_row_names(lines: list[str], delimiter: str) -> bool:
     return len(first) == len(header) + 1 and first[-1].text != "" and lines[1].count('"') % 2 == 0
 
 
-def _is_units_row(
-    row: list[str], headings: list[Heading], locate: Callable[[Heading], set[str]]
-) -> bool:
-    cells = [cell for cell, heading in zip(row, headings, strict=True) if locate(heading)]
-    return all(re.match(r"[(\[]?(?:deg|rad|°)", cell, re.IGNORECASE) for cell in cells)
+def with_units(
+    headings: list[Heading], row: list[str], locate: Callable[[Heading], set[str]]
+) -> list[Heading] | None:
+    """Return the headings with the units in the row below them, or None if that holds data."""
+    pairs = list(zip(headings, row, strict=True))
+    angles = [cell for heading, cell in pairs if locate(heading)]
+    if not angles or not all(re.match(r"(?i)[(\[]?(?:deg|rad|°)", cell) for cell in angles):
+        return None
+    return [Heading(h.text, h.name, cell.strip("()[]") or h.units) for h, cell in pairs]
 
 
 def _has_digit(cell: str) -> bool:

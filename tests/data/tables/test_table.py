@@ -1,9 +1,13 @@
+import io
+
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+import pymc_sphere as ps
 from tests.data.tables.reading import read
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -227,3 +231,31 @@ def test_levels_are_selected_or_declared_replicates():
 def test_errors_name_the_cause(content, options, message):
     with pytest.raises(ValueError, match=message):
         read(content, **options)
+
+
+STORMS = "basin,lat,lon,wind\nNA,20,-60,30\nEP,15,-110,40\n,0,0,50\nNA,25,-70,60\nNone,5,5,70"
+
+
+@pytest.mark.parametrize(
+    ("wanted", "winds"), [("NA", [30, 60]), (["EP", "NA"], [30, 40, 60]), ("None", [70])]
+)
+def test_a_code_that_is_spelled_like_a_gap_can_be_selected(wanted, winds):
+    assert_array_equal(read(STORMS, select={"basin": wanted}), winds)
+
+
+def test_a_code_that_pandas_took_for_a_gap_gets_the_remedy():
+    with pytest.raises(ValueError, match="keep_default_na=False"):
+        ps.read(pd.read_csv(io.StringIO(STORMS)), select={"basin": "NA"})
+    frame = pd.read_csv(io.StringIO(STORMS), keep_default_na=False)
+    assert_array_equal(ps.read(frame, select={"basin": "NA"}), [30, 60])
+
+
+@pytest.mark.parametrize("options", [{}, {"header": [0, 1]}, {"index_col": "time"}])
+def test_a_frame_has_its_row_of_units_read(options):
+    text = (
+        "time,latitude,longitude,sst,depth\nUTC,degrees_north,degrees_west,degree_C,\n"
+        "2021-03-01T00:00:00Z,31,70,15.5,2\n2021-03-02T00:00:00Z,32,69,16.5,3"
+    )
+    field = ps.read(pd.read_csv(io.StringIO(text), **options), covariates="depth")
+    assert field.identical(read(text, covariates="depth"))
+    assert (field.units, *field.values, *field.lon.values) == ("degree_C", 15.5, 16.5, -70, -69)
