@@ -1,8 +1,9 @@
 """Comparing models by how well they predict sites that were held out."""
 
 import warnings
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,8 +16,8 @@ from pymc_sphere import _checks
 from pymc_sphere._executors import check_executor, map_tasks
 from pymc_sphere.data.convention import as_field
 from pymc_sphere.data.layers import layer_of
-from pymc_sphere.data.messages import warn
-from pymc_sphere.data.observations import Observations
+from pymc_sphere.data.messages import listing, warn
+from pymc_sphere.data.observations import Observations, Points
 from pymc_sphere.diagnostics import held_out, splits
 from pymc_sphere.diagnostics.comparison import CrossValidation, doubt_about, regions
 from pymc_sphere.diagnostics.errors import Wanted
@@ -157,7 +158,8 @@ def cross_validate(
     for k, seed in enumerate(rng.integers(2**63, size=len(plan)).tolist()):
         # One core, since the executor shares out the cores.
         sampling = {"draws": draws, "tune": tune, "chains": chains, "cores": 1, "random_seed": seed}
-        for key, model in resolved.items():
+        for key, whole in resolved.items():
+            model = _for_training(whole, data.points[plan[k].train])
             how = None if mle and not parts[key].given else sampling
             tasks[str(key), k] = Task(model, data, plan[k].train, scored[k], how, wanted)
     done = map_tasks(partial(_run, tasks), list(tasks), executor, "Cross-validating", progressbar)
@@ -217,6 +219,26 @@ def _resolve(models: Mapping[Any, Declarable], data: Observations) -> dict[Hasha
     return resolved
 
 
+def _for_training(model: Any, train: Points) -> Declarable:
+    """Leave out of the mean each covariate that has one value at all the training sites."""
+    varying = tuple(name for name in model.covariates if len(set(train.covariates[name])) > 1)
+    return model if varying == tuple(model.covariates) else replace(model, covariates=varying)
+
+
+def _unseen(models: Iterable[Any], points: Points, train: Mask) -> dict[str, Mask]:
+    """Mark, for each covariate of a mean, the points whose effect the training sites cannot tell.
+
+    Those have a new category, or differ in a number that is constant at the training sites.
+    """
+    unseen = {}
+    for name in dict.fromkeys(name for model in models for name in model.covariates):
+        column = pd.Series(points.covariates[name])
+        seen = column[train].unique()
+        if column.dtype.kind != "f" or len(seen) == 1:
+            unseen[name] = ~column.isin(seen).to_numpy()
+    return unseen
+
+
 def _scored_values(
     models: Mapping[Hashable, Declarable], data: Observations, plan: list[Split]
 ) -> list[Mask]:
@@ -225,15 +247,22 @@ def _scored_values(
     for k, split in enumerate(plan):
         fitted = np.ones(len(data.values), bool)
         held = ~np.isnan(data.values) & np.any(list(split.tests.values()), axis=0)
-        for key, model in models.items():
+        for name, new in _unseen(models.values(), data.points, split.train).items():
+            if held.any() and not held[:, ~new].any():
+                labels = np.unique(data.points.covariates[name][held.any(axis=0)]).tolist()
+                raise ValueError(
+                    f"In split {k}, every held-out value has a category of {name!r} that no "
+                    f"training row has: {listing(labels)}. Its effect there is unknown. Leave "
+                    f"{name!r} out of the models, or use another split."
+                )
+            unseen, held = unseen + int(held[:, new].sum()), held & ~new
+        for key, whole in models.items():
             with _blaming(key, f"the training sites of split {k}"):
+                model = _for_training(whole, data.points[split.train])
                 field = held_out.training_field(model, data, split.train)
-                parts, used = bind(model, field, quiet=True)
+                used = bind(model, field, quiet=True)[1]
             if not data.points.clock:
                 fitted &= np.isin(field["time"], np.asarray(used.times))
-            for name, labels in parts.mean.categories.items():
-                known = np.isin(data.points.covariates[name], labels)
-                unseen, held = unseen + int(held[:, ~known].sum()), held & known
         masks.append(held & fitted[:, None])
         lost += int(held[~fitted].sum())
         if not masks[-1].any():

@@ -146,3 +146,24 @@ def test_a_replicate_with_no_training_values_is_left_out():
 def test_bad_input(options, error, message):
     with pytest.raises(error, match=message):
         ps.cross_validate(**{"models": {"m": ps.Matern()}, "field": FIELD, **options})
+
+
+@pytest.mark.parametrize("gear", [["trap"] + ["trawl"] * 23, [True] + [False] * 23])
+def test_a_covariate_that_is_constant_in_training_leaves_that_split(gear):
+    sites, first = scatter(24, 0), np.arange(24) < 12
+    values = np.sin(np.radians(sites["lat"])) + np.random.default_rng(0).normal(0, 0.1, 24)
+    field = ps.field(values, **sites, covariates={"gear": gear})
+    models = {"gear": ps.Matern(kappa=1.5, covariates=["gear"]), "plain": ps.Matern(kappa=1.5)}
+    with pytest.warns(UserWarning, match="Left out 1 held-out values"):
+        result = ps.cross_validate(models, field, split=[(~first, first)], mle=True)
+    assert list(result.pointwise["site"]) == list(range(1, 12))
+    assert_allclose(*result.pointwise["crps"])
+
+
+def test_a_forecast_of_new_categories_is_refused_by_name():
+    year = np.repeat([2011, 2012, 2013], 12)
+    covariates = {"survey": year.astype(str)}
+    field = ps.field(np.arange(36.0), **scatter(36, 0), time=year, covariates=covariates)
+    models = {"m": ps.Matern(kappa=1.5, along=["time"], covariates=["survey"])}
+    with pytest.raises(ValueError, match=r"category of 'survey' .* \['2013'\]"):
+        ps.cross_validate(models, field, split="forecast", folds=1, mle=True)
