@@ -48,6 +48,7 @@ def field(
     time : array_like, optional
         Dates or numbers for the first axis of `values`. If `values`, `lat` and `lon` are 1-D and
         of one length, each observation has a time of its own. Zoned times then become UTC.
+        Digits such as 20191231 or 201912 are dates, unless the `units` of a DataArray count time.
     covariates : mapping of str to array_like, optional
         One number or label per site or grid cell for each name, or one per value. They become
         coordinates of the field. Booleans become 0 and 1, and text or a pandas categorical stays
@@ -95,8 +96,9 @@ def field(
                 f"time has shape {labels.shape}, but values has shape {data.shape}. "
                 "Give one label for each entry along the first axis of values."
             )
-        unit = getattr(time, "attrs", {}).get("units") if own_times else None
-        coords["time"] = (dims if own_times else "time", labels, {"units": unit} if unit else {})
+        stated = getattr(time, "attrs", {})
+        attrs = {key: stated[key] for key in ("units", "calendar") if stated.get(key)}
+        coords["time"] = (dims if own_times else "time", labels, attrs)
     for key, covariate in ({} if covariates is None else covariates).items():
         if key in RESERVED:
             raise ValueError(f"A covariate cannot be called {key!r}. Give it another name.")

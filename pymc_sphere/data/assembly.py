@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_sphere.data.clock import as_times, keep_dates
+from pymc_sphere.data.compact_dates import read_compact
 from pymc_sphere.data.coordinates import (
     DEGREES,
     LONG_NAMES,
@@ -23,10 +24,11 @@ from pymc_sphere.data.coordinates import (
     to_degrees,
     warn_if_radians,
 )
-from pymc_sphere.data.covariates import as_covariate
+from pymc_sphere.data.covariates import STACKED, as_covariate
 from pymc_sphere.data.messages import listing, warn
 from pymc_sphere.data.missing import decode, flag_sentinels
 from pymc_sphere.data.packing import RANGES
+from pymc_sphere.data.provenance import Provenance, provenance_of, with_provenance
 from pymc_sphere.data.region import REGION, crop
 from pymc_sphere.data.seam import drop_seam
 from pymc_sphere.data.tables.longform import check_one_level, gather_times
@@ -52,7 +54,7 @@ def build(
         raise ValueError(f"{lat_name!r} cannot be both lat and lon. Name two coordinates.")
     lat, lon = _degrees(array, lat_name, "lat"), _degrees(array, lon_name, "lon")
     has_units = any(states_angle(array[name].attrs) for name in (lat_name, lon_name))
-    region = array.encoding.get(REGION, {})
+    region, provenance = array.encoding.get(REGION, {}), provenance_of(array)
     zoned = {name: x for name, x in array.coords.items() if getattr(x.dtype, "tz", None)}
     array = array.assign_coords({name: keep_dates(x) for name, x in zoned.items()})
 
@@ -66,13 +68,18 @@ def build(
     stacked = [dim for dim in array.dims if isinstance(array.indexes.get(dim), pd.MultiIndex)]
     if len(spatial) == 1:
         check_one_level(array, lat, lon)
-    array = array.reset_index(stacked).drop_vars([lat_name, lon_name])
+    levels = [name for dim in stacked for name in array.indexes[dim].names]
+    array = array.reset_index(stacked)
+    array = array.assign_coords({k: array[k].assign_attrs({STACKED: 1}).variable for k in levels})
+    array = array.drop_vars([lat_name, lon_name])
     field = _arrange(array, lat, lon, time, label, reads)
     if clock is not None and time is None:
         clock = clock.set_dims({dim: array.sizes[dim] for dim in array.dims})
         times = as_times(clock.values) if clock.dtype.kind == "O" else clock.values
         field = field.assign_coords(time=("site", times.ravel(), clock.attrs))
         field = field if "time" in reads else gather_times(field, reads)
+    if provenance == Provenance.USER:
+        field = _with_dates(field)
     field = _drop_unlocated(field)
     field = crop(drop_seam(field, region.get("lon")), region)
 
@@ -88,7 +95,16 @@ def build(
     for name, coordinate in field.coords.items():
         if name not in RESERVED and coordinate.ndim and coordinate.dtype.kind == "f":
             flag_sentinels(coordinate.variable, f"The covariate {name!r}")
-    return field
+    return with_provenance(field, provenance)
+
+
+def _with_dates(field: xr.DataArray) -> xr.DataArray:
+    """Make dates of times such as 20191231."""
+    time = field.coords.variables.get("time")
+    if time is None or (dates := read_compact(time.values, time.attrs)) is None:
+        return field
+    attrs = {key: value for key, value in time.attrs.items() if key not in ("units", "calendar")}
+    return field.assign_coords(time=(time.dims, dates, attrs))
 
 
 def _degrees(array: xr.DataArray, name: Hashable, axis: Axis) -> xr.Variable:

@@ -15,6 +15,7 @@ from pymc_sphere.data.assembly import build
 from pymc_sphere.data.coordinates import (
     find_coordinate,
 )
+from pymc_sphere.data.forecasts import at_valid_times
 from pymc_sphere.data.gridded.projections import georeference
 from pymc_sphere.data.gridded.variables import pick_variable
 from pymc_sphere.data.objects import as_xarray
@@ -33,14 +34,21 @@ def as_field(obj: object, reads: Collection[str] = ()) -> xr.DataArray:
     if isinstance(obj, pd.Series | pd.DataFrame):
         obj = read_frame(obj, Request())
     elif isinstance(obj, xr.Dataset):
-        return build(*georeference(pick_variable(obj), obj), reads=reads)
+        return _from_array(pick_variable(obj), obj, reads)
     if not isinstance(obj, xr.DataArray):
         raise TypeError(
             f"Expected a field (an xarray or pandas object with lat and lon), but got "
             f"{type(obj).__name__}. Make one with ps.field(values, lat=lat, lon=lon), or read a "
             "file with ps.read(path)."
         )
-    return build(*georeference(obj), reads=reads)
+    return _from_array(obj, None, reads)
+
+
+def _from_array(
+    array: xr.DataArray, dataset: xr.Dataset | None, reads: Collection[str]
+) -> xr.DataArray:
+    array, lat, lon = georeference(array, dataset)
+    return build(at_valid_times(array, lat, lon), lat, lon, reads=reads)
 
 
 def sites_of(field: xr.DataArray | xr.Dataset) -> Sites:

@@ -7,6 +7,9 @@ import xarray as xr
 from pymc_sphere.data.messages import listing, warn
 from pymc_sphere.data.missing import decode
 
+#: The attribute of a coordinate that was a dim before stacking, and so only indexes the cells.
+STACKED = "stacked_dim"
+
 _NUMBERS = ("boolean", "integer", "floating", "mixed-integer-float", "decimal", "empty")
 _LABELS = ("string", "bytes", "mixed-integer")
 

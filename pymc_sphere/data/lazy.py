@@ -14,6 +14,7 @@ import xarray as xr
 from pymc_sphere.data.assembly import build
 from pymc_sphere.data.convention import as_field
 from pymc_sphere.data.coordinates import is_time
+from pymc_sphere.data.forecasts import at_valid_times
 from pymc_sphere.data.gridded.dataset import Picked
 from pymc_sphere.data.gridded.projections import georeference
 from pymc_sphere.data.gridded.variables import pick_variable
@@ -53,6 +54,7 @@ class Replicates:
         array = pick_variable(obj) if isinstance(obj, xr.Dataset) else obj
         if isinstance(array, xr.DataArray) and not array.variable._in_memory and array.size:
             array, lat, lon = georeference(array, obj if isinstance(obj, xr.Dataset) else None)
+            array = at_valid_times(array, lat, lon)
             if (time := _replicate_dim(array, lat, lon)) is None:
                 return Replicates(build(array, lat, lon))
             return _Unread(array, time, lambda part: build(part, lat, lon))

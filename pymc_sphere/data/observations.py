@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -12,11 +12,13 @@ from numpy.typing import NDArray
 
 from pymc_sphere._progress import log
 from pymc_sphere.data.clock import Clock
+from pymc_sphere.data.compact_dates import doubt_about_dates
 from pymc_sphere.data.coordinates import same_degrees
 from pymc_sphere.data.copies import merge_copies, places_of
-from pymc_sphere.data.covariates import warn_if_codes
+from pymc_sphere.data.covariates import STACKED, warn_if_codes
 from pymc_sphere.data.layers import layer_of, per_site, with_covariates
 from pymc_sphere.data.messages import warn
+from pymc_sphere.data.provenance import Provenance, provenance_of
 from pymc_sphere.sphere.sites import Array, Sites, distinct_rows
 
 # A fit needs this many distinct sites, or in time this many observations at the second number.
@@ -122,6 +124,9 @@ class Observations:
         field, clock = with_covariates(field, covariates), None
         if "time" in covariates:
             clock = _clock_of(field)
+            time, settled = field["time"], provenance_of(field) == Provenance.SUBSET
+            if not (quiet or settled) and (doubt := doubt_about_dates(time.values, time.attrs)):
+                warn(doubt)
         if absent := [name for name in covariates if name not in (*field.coords, "time")]:
             raise ValueError(
                 f"The model uses the covariates {absent}, but the field's coordinates are "
@@ -154,9 +159,7 @@ class Observations:
             warn(f"Dropped {count} values that are missing{lacking}{empty}.")
         if clock and "time" not in field.dims:
             place = distinct_rows(np.column_stack([place, columns["time"][kept]]))[1]
-        values, own = merge_copies(values, sites[kept], place, gridded="site" not in field.dims)
-        if not own.all() and not quiet:
-            log.info(f"Left out {np.sum(~own):,} copies of points that are stored several times.")
+        values, own = _without_copies(field, covariates, values, sites, kept, place, quiet=quiet)
         kept = kept[own]
         if clock is None:
             times = field["time"].to_numpy()[rows] if "time" in field.dims else None
@@ -186,6 +189,51 @@ class Observations:
             and same_degrees(ours.lat, theirs.lat)
             and same_degrees(ours.lon, theirs.lon)
         )
+
+
+def _without_copies(
+    field: xr.DataArray,
+    covariates: tuple[str, ...],
+    values: Array,
+    sites: Sites,
+    kept: NDArray[np.intp],
+    place: NDArray[np.intp],
+    *,
+    quiet: bool,
+) -> tuple[Array, NDArray[np.bool_]]:
+    """Merge the copies among the `kept` sites. Return the values, and which of those sites stay."""
+    provenance = provenance_of(field)
+    if provenance == Provenance.SUBSET or np.bincount(place).max() == 1:
+        return values, np.ones(len(kept), dtype=bool)
+    used, unused = [], []
+    for name, coordinate in field.coords.items():
+        if name in ("lat", "lon", "site") or set(coordinate.dims) <= {"time"}:
+            continue
+        layout = field if "time" in coordinate.dims else layer_of(field)
+        column = per_site(coordinate, layout).reshape(-1, len(sites))[:, kept]
+        if name in covariates:
+            used.append(column)
+        elif STACKED not in coordinate.attrs:
+            unused.append(column)
+    merge = partial(
+        merge_copies,
+        values,
+        sites[kept],
+        place,
+        gridded="site" not in field.dims,
+        used=used,
+        unused=unused,
+    )
+    early = provenance == Provenance.EARLY_FIT
+    merged, own = merge(by_value=early)
+    if not own.all() and not quiet:
+        log.info(f"Left out {np.sum(~own):,} copies of points that are stored several times.")
+        if early and (lost := np.sum(merge()[1] & ~own)):
+            warn(
+                f"The field is from a saved fit that took {lost} separate observations for "
+                "copies, and they are left out again. To use them, pass field.drop_encoding()."
+            )
+    return merged, own
 
 
 def _clock_of(field: xr.DataArray) -> Clock:

@@ -9,12 +9,15 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from pymc_sphere.data.compact_dates import read_compact
 from pymc_sphere.data.coordinates import RESERVED, is_dates
+from pymc_sphere.data.covariates import as_text
 from pymc_sphere.data.messages import listing
 from pymc_sphere.data.missing import equals_any
 from pymc_sphere.sphere.sites import Array, as_floats
 
 _ISO_DATE = re.compile(r"\d{4}-\d\d?(?:-\d\d?.*)?")
+_DIGITS = re.compile(r"(1[6-9]\d\d|2[01]\d\d)" + r"(\d\d)?" * 5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,6 +179,10 @@ def _turns(item: Any) -> list[Any]:
 
 def _compare(labels: np.ndarray, wanted: Any) -> Array:
     """Return -1, 0 or 1 for labels below, at or above `wanted`, and NaN for missing ones."""
+    # Dates such as 20191231 match in that spelling and in ISO's, whichever the file has.
+    if _ISO_DATE.fullmatch(str(wanted)) or _DIGITS.fullmatch(as_text(wanted)):
+        dates = read_compact(labels, {})
+        labels = labels if dates is None else dates
     if labels.dtype.kind in "biuf":
         numbers, target = labels.astype(float), float(wanted)
         with np.errstate(over="ignore"):
@@ -189,6 +196,8 @@ def _compare(labels: np.ndarray, wanted: Any) -> Array:
     key: Any = str(wanted).strip()
     if is_dates(labels) or all(_ISO_DATE.fullmatch(text) for text in texts):
         # Comparing year, month, day ... as far as `wanted` goes serves every calendar.
+        if digits := _DIGITS.fullmatch(as_text(wanted)):
+            key = "-".join(filter(None, digits.groups()))
         if not re.fullmatch(r"\d{1,4}(?:-[\d\-T_ :.]+)?", key):
             raise ValueError(f"{key} is no ISO date")
         key = _date_parts(key)

@@ -13,6 +13,7 @@ from pymc_sphere.data.archives import unpacked
 from pymc_sphere.data.convention import build
 from pymc_sphere.data.coordinates import AXES, find, is_clock
 from pymc_sphere.data.covariates import as_covariate, as_text
+from pymc_sphere.data.forecasts import Forecast
 from pymc_sphere.data.gridded.dataset import decode_dates
 from pymc_sphere.data.gridded.projections import georeference
 from pymc_sphere.data.gridded.stores import holds_arrays, open_groups
@@ -74,18 +75,18 @@ def _from_table(
             columns[name] = request.mask(kinds.quantities(extra[name], decimal))
         else:
             columns[name] = request.mask(kinds.categories(extra[name], known))
+    attrs: dict[str, dict[str, str]] = {axis: {"units": "degrees"} for axis in AXES}
     if timed and (
         parts := time_parts(rows, request, list(axes.values()), [x.name for x in extra.values()])
     ):
         columns["time"] = read_times(parts, rows.text.index, decimal, request)
+        if columns["time"].dtype.kind in "iuf":
+            attrs["time"] = parts[0].heading.attrs
     # A table of data lists each site once for each time.
     elif time_columns.has_time(rows.columns()):
         first = ~pd.DataFrame(columns).duplicated().to_numpy()
         columns = {name: column[first] for name, column in columns.items()}
-    return {
-        name: xr.Variable("site", column, {"units": "degrees"} if name in AXES else {})
-        for name, column in columns.items()
-    }
+    return {name: xr.Variable("site", column, attrs.get(name)) for name, column in columns.items()}
 
 
 def _from_arrays(
@@ -111,6 +112,9 @@ def _from_arrays(
             names = [resolve(request.time, variables, "time")] if request.time else names
             for clock in sorted(names, key=lambda k: k != "time")[:1]:
                 columns["time"] = variables[clock].to_base_variable()
+            valid = None if request.time else Forecast.among(variables).valid_times(variables)
+            if valid is not None:
+                columns["time"] = valid
     sited = {*columns["lat"].dims, *columns["lon"].dims}
     sited |= {*columns.get("time", columns["lat"]).dims}
     return {

@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from pymc_sphere._progress import track
 from pymc_sphere._threads import one_thread
-from pymc_sphere.data.coordinates import same_labels
+from pymc_sphere.data.clock import same_times
 from pymc_sphere.data.layers import layer_of, per_site, with_covariates
 from pymc_sphere.data.messages import listing, warn
 from pymc_sphere.data.observations import Points, is_known
@@ -87,8 +87,15 @@ def _check_match(fit: FittedModel, field: xr.DataArray, label: str) -> None:
                 f"{field.sizes.get('time', 1)}. Hold out sites, at the same times; time must be a "
                 "dim of both or neither."
             )
-        if all("time" in x.indexes for x in (own, field)) and not same_labels(field.time, own.time):
+        if all("time" in x.indexes for x in (own, field)) and not same_times(field.time, own.time):
             raise ValueError(f"{label} has other times than the fit. Hold out sites, not times.")
+    elif "time" in field.coords and {
+        x["time"].attrs.get("standard_name") for x in (own, field)
+    } == {"time", "forecast_reference_time"}:
+        warn(
+            f"Of the fit and {label}, only one is dated by its forecasts' starts. To date both so, "
+            "name that coordinate with time= in ps.read."
+        )
     if len(units := {f.attrs["units"] for f in (own, field) if "units" in f.attrs}) > 1:
         raise ValueError(
             f"The fit and {label} are in different units, {listing(units)}. Convert one."
@@ -118,7 +125,10 @@ def score_field(
         raise ValueError("There are no observed values to score.")
     used, sites = np.unique(positions, return_inverse=True)
     columns = {name: column[used] for name, column in columns.items()}
-    lat, lon, time = columns.pop("lat"), columns.pop("lon"), columns.pop("time", None)
+    lat, lon, time = columns.pop("lat"), columns.pop("lon"), None
+    if clock:
+        # The attributes hold the times' unit and origin.
+        time = xr.DataArray(columns.pop("time"), dims="site", attrs=field["time"].attrs)
     points = points_at(lat, lon, columns, state.parts.covariates, time, clock)
     apart = KDTree(state.data.points.sites.vectors).query(points.sites.vectors)[0]
     if np.median(apart) < 1e-6 and not clock:

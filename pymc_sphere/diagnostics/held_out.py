@@ -13,6 +13,7 @@ import xarray as xr
 from pymc_sphere._progress import log
 from pymc_sphere.data.convention import as_field
 from pymc_sphere.data.observations import Observations
+from pymc_sphere.data.provenance import Provenance, with_provenance
 from pymc_sphere.diagnostics.errors import Wanted
 from pymc_sphere.diagnostics.fit_scores import score_cells
 from pymc_sphere.diagnostics.splits import Mask
@@ -53,10 +54,12 @@ def training_field(model: Declarable, data: Observations, train: Mask) -> xr.Dat
     coords["lat"] = "site", points.sites.lat, {"units": "degrees_north"}
     coords["lon"] = "site", points.sites.lon, {"units": "degrees_east"}
     if points.clock:
-        coords["time"] = "site", points.keywords["time"], {"units": points.clock.units}
-        return as_field(xr.DataArray(data.values[0, train], coords, "site"), needs(model))
+        coords["time"] = "site", points.keywords["time"], points.clock.attrs
+        field = xr.DataArray(data.values[0, train], coords, "site")
+        return as_field(with_provenance(field, Provenance.SUBSET), needs(model))
     coords["time"] = np.arange(len(data.values))
-    return xr.DataArray(data.values[:, train], coords, ("time", "site"))
+    field = xr.DataArray(data.values[:, train], coords, ("time", "site"))
+    return with_provenance(field, Provenance.SUBSET)
 
 
 def run(task: Task) -> Outcome:

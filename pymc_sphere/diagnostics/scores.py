@@ -8,9 +8,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_sphere import _checks
-from pymc_sphere.data.clock import Clock
+from pymc_sphere.data.clock import same_times
 from pymc_sphere.data.convention import as_field
-from pymc_sphere.data.coordinates import same_degrees, same_labels
+from pymc_sphere.data.coordinates import same_degrees
 from pymc_sphere.data.messages import warn
 from pymc_sphere.data.objects import carries_sites
 from pymc_sphere.diagnostics.errors import Wanted, normal_errors, sample_errors, site_scores
@@ -175,21 +175,10 @@ def _aligned(observed: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
         observed = as_field(observed, _own_times(like))
     if dict(observed.sizes) != dict(like.sizes):
         return observed
-    for name, same in ("lat", same_degrees), ("lon", same_degrees), ("time", _same_times):
+    for name, same in ("lat", same_degrees), ("lon", same_degrees), ("time", same_times):
         if name in observed.coords and name in like.coords and not same(like[name], observed[name]):
             raise ValueError(
                 f"draws and observed differ in {name}. Predict at observed.lat and observed.lon, "
                 "or pass observed.values to pair them by position."
             )
     return observed.transpose(*like.dims)
-
-
-def _same_times(first: xr.DataArray, second: xr.DataArray) -> bool:
-    """Compare labels, or times whose zone, precision or repetition may differ."""
-    if same_labels(first, second):
-        return True
-    ours, theirs = Clock.find(first), Clock.find(second)
-    if not (ours and theirs and ours.kind == theirs.kind):
-        return False
-    apart = np.ravel(ours.numbers(first)) - np.ravel(ours.numbers(second))
-    return bool(np.all(np.abs(apart) < 1e-8))

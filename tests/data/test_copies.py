@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -99,3 +100,59 @@ def test_a_survey_at_metre_spacing_is_left_alone():
         len(used(np.add.outer(steps > 5e-5, 0 * steps), lat=50 + steps, lon=7 + steps).points)
         == 144
     )
+
+
+def observed_count(model, field):
+    built = model.build(field)
+    return sum(built.rvs_to_values[y].eval().size for y in built.observed_RVs)
+
+
+def with_a_tie(values, **covariates):
+    """Make a field whose first two rows have one site and one value."""
+    rows = np.r_[0, np.arange(len(values) - 1)]
+    sites = {name: axis[rows] for name, axis in scatter(len(values), 0).items()}
+    return ps.field(values[rows], **sites, covariates=covariates)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        ps.Model(ps.Matern(kappa=1.5), family="binomial", trials="n"),
+        ps.Model(ps.Matern(kappa=1.5), family="poisson", exposure="n"),
+        ps.Model(ps.Matern(kappa=1.5), noise_sd="n"),
+        ps.Matern(kappa=1.5, covariates=["n"]),
+        ps.Matern(kappa=1.5),
+    ],
+)
+def test_rows_that_differ_in_a_covariate_are_no_copies(model):
+    values = np.random.default_rng(0).integers(10**6, size=40)
+    assert observed_count(model, with_a_tie(values, n=10**6 + np.arange(40))) == 40
+
+
+def test_only_rows_that_agree_in_everything_are_copies():
+    values, model = np.random.default_rng(0).normal(size=40), ps.Matern(kappa=1.5)
+    assert observed_count(model, with_a_tie(values, gear=["net", "trap"] * 20)) == 40
+    assert observed_count(model, with_a_tie(values, gear=["net"] * 20 + ["trap"] * 20)) == 39
+    assert (
+        len(Observations.of(with_a_tie(values).assign_coords(time=("site", range(40))), ()).points)
+        == 40
+    )
+
+
+@pytest.mark.parametrize("step", [1, 0.1, 5 / 9])
+def test_a_rounded_reading_may_repeat_but_a_whole_table_does_not(step):
+    values = step * np.random.default_rng(0).normal(0, 30, 100).round()
+    assert observed_count(ps.Matern(kappa=1.5), with_a_tie(values)) == 100
+    twice = {name: np.tile(axis, 2) for name, axis in scatter(100, 0).items()}
+    assert len(used(np.tile(values, 2), **twice).points) == 100
+
+
+def test_coordinates_that_only_number_a_grids_cells_save_no_copies():
+    grid = ps.field(globe(), lat=LAT, lon=LON).assign_coords(column=("lon", np.arange(18)))
+    assert len(Observations.of(grid, ()).points) == 9 * 18 + 2
+    assert len(Observations.of(ps.read(grid), ("column",)).points) == 11 * 18
+    halo = ps.read(grid[1:-1, [*range(18), 0]].drop_vars("column").drop_indexes("lon"))
+    north, east = np.meshgrid(halo.lat, halo.lon, indexing="ij")
+    coords = {"lat": (("y", "x"), north), "lon": (("y", "x"), east)}
+    stacked = xr.DataArray(halo.values, coords, ("y", "x")).stack(cell=["y", "x"])
+    assert len(Observations.of(ps.read(stacked), ()).points) == 9 * 18

@@ -12,6 +12,7 @@ from pymc_sphere import _checks
 from pymc_sphere.data.assembly import build
 from pymc_sphere.data.coordinates import AXES, Axis, is_time, time_labels, to_degrees
 from pymc_sphere.data.covariates import as_covariate
+from pymc_sphere.data.forecasts import at_valid_times, without_forecast
 from pymc_sphere.data.gridded.groups import flatten
 from pymc_sphere.data.gridded.projections import georeference
 from pymc_sphere.data.gridded.stores import ZERO_FILL, Groups
@@ -19,6 +20,7 @@ from pymc_sphere.data.gridded.variables import locate, pick_variable
 from pymc_sphere.data.messages import warn
 from pymc_sphere.data.missing import decode
 from pymc_sphere.data.packing import unpack, warn_if_invalid
+from pymc_sphere.data.provenance import Provenance, with_provenance
 from pymc_sphere.data.region import REGION, select_degrees
 from pymc_sphere.data.request import Request, check_covariate, is_single, positions, resolve
 
@@ -118,6 +120,10 @@ def _extract(dataset: xr.Dataset, request: Request) -> Picked:
             array = array.drop_vars([stored], errors="ignore")
         array = _assign(array, name, _covariate(dataset[stored].variable, name, array))
     array = _select(array, request.select, {"lat": lat, "lon": lon}, time)
+    if request.time is None:
+        array = at_valid_times(with_provenance(array, Provenance.USER), lat, lon)
+    else:
+        array = without_forecast(array, keep=(time or "time", *asked))
     return Picked(array, lat, lon, time, replace(request, covariates=asked))
 
 

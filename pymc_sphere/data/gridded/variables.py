@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_sphere.data.compact_dates import read_compact
 from pymc_sphere.data.coordinates import (
     AXES,
     DEGREES,
@@ -20,6 +21,7 @@ from pymc_sphere.data.coordinates import (
     slug,
 )
 from pymc_sphere.data.covariates import as_text
+from pymc_sphere.data.forecasts import Forecast
 from pymc_sphere.data.messages import listing
 
 # CF attributes by which a variable names others that only describe it.
@@ -40,7 +42,13 @@ def pick_variable(
         for name, v in dataset.variables.items()
         if (v.ndim in (1, 2) and is_clock(name, v)) or (v.ndim == 1 and is_vertical(v.attrs))
     ]
+    others += filter(None, Forecast.among(_brief(dataset)))
     return dataset.set_coords([name for name in (*axes(dataset), *others) if name != var])[var]
+
+
+def _brief(dataset: xr.Dataset) -> dict[Hashable, xr.Variable]:
+    """Return the variables that have few enough dims to be times."""
+    return {name: v for name, v in dataset.variables.items() if v.ndim <= 2}
 
 
 def only_one(names: list[Any]) -> Any:
@@ -108,6 +116,8 @@ def locate(dataset: xr.Dataset) -> xr.Dataset:
             continue
         elif variable.dtype.kind in "OSUT" and re.search("time|date", slug([name, *variable.dims])):
             dataset = _read_times(dataset, name)
+        elif variable.dtype.kind in "iuf" and is_time_name(name) and name not in dataset.dims:
+            dataset = _with_compact_times(dataset, name)
         # Ragged arrays: the number of each station's rows, or the station of each row.
         elif attrs.get("sample_dimension") in dataset.dims:
             station = np.repeat(np.arange(variable.size), variable.values.astype(int))
@@ -136,6 +146,21 @@ def _read_times(dataset: xr.Dataset, name: Hashable) -> xr.Dataset:
     if is_time_name(name) and is_time_name(dim) and dim not in dataset.variables and not clocks:
         return dataset.assign_coords({dim: np.array(texts)[codes]})
     return dataset
+
+
+def _with_compact_times(dataset: xr.Dataset, name: Hashable) -> xr.Dataset:
+    """Take a variable of numbers such as 20191231 for the time, if nothing else gives one."""
+    variable = dataset.variables[name]
+    clocks = [k for k, v in dataset.variables.items() if v.ndim and is_clock(k, v)]
+    if (
+        clocks
+        or "time" in dataset.variables
+        or ("time" in dataset.dims and variable.dims != ("time",))
+    ):
+        return dataset
+    if read_compact(variable.values, variable.attrs) is None:
+        return dataset
+    return dataset.set_coords([name]).assign_coords(time=variable.to_base_variable())
 
 
 def _spread(

@@ -250,5 +250,9 @@ def _date_formats(example: str) -> Iterable[str]:
 
 
 def _dates(cells: pd.Series, form: str) -> np.ndarray:
+    if re.fullmatch(r"%[dmy](?:%[dmyYHMS])+", form):
+        # A number loses its leading zero, and 1012020 would pass for the tenth of January.
+        width = len(pd.Timestamp("2000-01-01").strftime(form))
+        cells = cells.map(lambda cell: cell.zfill(width), na_action="ignore")
     dates = pd.to_datetime(cells, format=form, errors="coerce", utc=True)
     return dates.dt.tz_localize(None).to_numpy()

@@ -62,6 +62,8 @@ def _extract(table: Table, request: Request) -> xr.DataArray:
     unused = [name for name in table.headings if name not in (*used, *clock, *table.repeated)]
     check_not_pooled(rows, table.text[unused], clock)
     time_columns.warn_if_left_out(table.columns(without=used), rows, parts)
+    if request.time is None:
+        time_columns.warn_if_lead(table.columns(without=[*used, *clock]), parts)
 
     def parsed(name: str) -> np.ndarray:
         if name in numeric:

@@ -4,12 +4,14 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from pymc_sphere.data.coordinates import is_time_name
+from pymc_sphere.data.coordinates import is_time_name, slug
+from pymc_sphere.data.forecasts import is_lead_name
 from pymc_sphere.data.messages import listing, warn
 from pymc_sphere.data.tables import time_names
 from pymc_sphere.data.tables.columns import Columns
 from pymc_sphere.data.tables.time_names import has_clock, is_sure, qualifiers
 from pymc_sphere.data.tables.times import Part
+from pymc_sphere.data.time_units import TimeUnits
 
 
 def find_parts(columns: Columns, sites: pd.DataFrame, date_format: str | None) -> list[Part]:
@@ -77,6 +79,22 @@ def warn_if_left_out(columns: Columns, rows: pd.DataFrame, parts: Sequence[Part]
         )
 
 
+def warn_if_lead(columns: Columns, parts: Sequence[Part]) -> None:
+    """Warn of an unused column of lead times, beside a time that may be the forecast's start."""
+    if not any(map(_is_anchor, parts)) or any("valid" in qualifiers(p.heading) for p in parts):
+        return
+    for heading, column in columns:
+        # Without units, these may be a metal or a counter.
+        vague = slug(heading.name) in ("lead", "step") and column.dtype.kind != "m"
+        if is_lead_name(heading.name) and (not vague or TimeUnits.of(heading.units).known):
+            names = ",".join(str(part.column.name) for part in parts)
+            warn(
+                f"Column {column.name!r} looks like a forecast's lead time, and is not added to "
+                f"{names!r}. If that is the forecast's start, add a column 'valid_time'. If not, "
+                f"pass time={names!r} to confirm it."
+            )
+
+
 def _candidates(columns: Columns, date_format: str | None) -> list[Part]:
     return time_names.plausible(time_names.recognise(columns, date_format), columns)
 
@@ -115,6 +133,8 @@ def _choose(rivals: list[Part], first: Part | None) -> Part:
         return (
             not is_sure(part.heading),
             first is not None and own != qualifiers(first.heading),
+            # A forecast's plain "time" or "date" is its start.
+            "valid" not in own or part.role != "date",
             not is_time_name(part.heading.name),
             not has_clock(part.column),
             not own & time_names.UNIVERSAL,

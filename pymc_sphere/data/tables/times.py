@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from pymc_sphere.data.compact_dates import FORMATS
 from pymc_sphere.data.coordinates import slug
 from pymc_sphere.data.messages import warn
 from pymc_sphere.data.request import Request
@@ -26,7 +27,6 @@ _CLOCK = re.compile(
     r"(?:(?:0 days|1899-12-3[01]|1900-01-01)[ t])?(\d\d?)(?:[:h](\d\d)(?::(\d\d(?:\.\d+)?))?)?"
     r" ?(?:([ap])\.?m\.?)? ?(?:h|z|utc|gmt)?(?(2)(?:([+-])(\d\d):?(\d\d)?)?)"
 )
-_COMPACT = {6: "%Y%m", 7: "%Y%j", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
 
 class Part(NamedTuple):
@@ -147,7 +147,7 @@ def _dates(part: Part, decimal: str, form: str | None, *, compact: bool) -> np.n
     if form is None and part.column.dtype.kind != "M":
         guesses = [_stated_format(text) for text in (part.heading.units, part.heading.name)]
         if compact:
-            guesses.append(_COMPACT.get(int(cells.as_text(part.column[:50]).str.len().max())))
+            guesses.append(FORMATS.get(int(cells.as_text(part.column[:50]).str.len().max())))
         for guess in filter(None, guesses):
             with suppress(ValueError):
                 return cells.labels(part.column, decimal, guess)
