@@ -12,6 +12,7 @@ from pymc_sphere.cli.options import READING, Options
 from pymc_sphere.data import files
 from pymc_sphere.data.archives import unpacked
 from pymc_sphere.data.gridded.stores import holds_arrays, open_groups
+from pymc_sphere.data.other_formats import naming_other_formats
 from pymc_sphere.data.request import Request
 from pymc_sphere.data.site_files import read_sites
 from pymc_sphere.data.tables.columns import open_table
@@ -77,7 +78,8 @@ def _gives_size(options: Options, fit: Any) -> bool:
             with open_groups(file, request) as groups:
                 names = list(groups["/"].variables)
         else:
-            headings = open_table(file, request).headings.values()
+            with naming_other_formats(file):
+                headings = open_table(file, request).headings.values()
             names = [name for heading in headings for name in (heading.name, heading.text)]
     return family.column.casefold() in (str(name).casefold() for name in names)
 

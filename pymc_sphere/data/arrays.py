@@ -1,6 +1,7 @@
 """Fields from unlabelled arrays."""
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_sphere.data.assembly import build
-from pymc_sphere.data.clock import as_times, keep_dates
+from pymc_sphere.data.clock import Clock, as_times, keep_dates
 from pymc_sphere.data.coordinates import (
+    AXES,
     LONG_NAMES,
     RESERVED,
     Axis,
@@ -18,8 +20,11 @@ from pymc_sphere.data.coordinates import (
     is_time,
     likeness,
     slug,
+    to_degrees,
 )
 from pymc_sphere.data.covariates import as_covariate
+from pymc_sphere.data.labels import as_labelled, column_of, times_of
+from pymc_sphere.data.matching import Frame, look_up
 from pymc_sphere.data.missing import decode
 from pymc_sphere.sphere.sites import Array, as_floats
 
@@ -52,7 +57,8 @@ def field(
     covariates : mapping of str to array_like, optional
         One number or label per site or grid cell for each name, or one per value. They become
         coordinates of the field. Booleans become 0 and 1, and text or a pandas categorical stays
-        as labels.
+        as labels. An object of xarray or pandas is matched by its coordinates, its CRS, its times
+        or its index, and is missing where it lacks a site or a time.
     name, units : str, optional
         What the values are, and their units.
 
@@ -99,10 +105,20 @@ def field(
         stated = getattr(time, "attrs", {})
         attrs = {key: stated[key] for key in ("units", "calendar") if stated.get(key)}
         coords["time"] = (dims if own_times else "time", labels, attrs)
-    for key, covariate in ({} if covariates is None else covariates).items():
+    given = {} if covariates is None else covariates
+    for key, covariate in given.items():
         if key in RESERVED:
             raise ValueError(f"A covariate cannot be called {key!r}. Give it another name.")
-        column = _covariate(covariate, f"The covariate {key!r}", lat, lon)
+        title = f"The covariate {key!r}"
+        if isinstance(covariate, xr.DataArray | pd.Series | pd.DataFrame):
+            frame = _frame(values, lat, lon, time, coords, data.shape)
+            matched = _matched(column_of(given, key, frame.indexes), values, frame, title)
+            if getattr(covariate, "dtype", None) == "category":
+                column = _covariate(pd.Categorical(matched.ravel()), title).reshape(matched.shape)
+            else:
+                column = _covariate(matched, title)
+        else:
+            column = _covariate(covariate, title)
         if column.shape not in (shape, data.shape):
             raise ValueError(
                 f"The covariate {key!r} has shape {column.shape}. "
@@ -155,12 +171,52 @@ def _numbers(values: Any, name: str, lat: Any, lon: Any) -> Array:
     return as_floats(np.asanyarray(values) if hasattr(values, "__array__") else values, name)
 
 
-def _covariate(values: Any, name: str, lat: Any, lon: Any) -> np.ndarray:
+def _frame(
+    values: Any, lat: Any, lon: Any, time: Any, coords: dict[str, Any], shape: tuple[int, ...]
+) -> Frame:
+    """Describe a field's sites and times, with the dims and the index of the user's own arrays."""
+    location = {
+        axis: to_degrees(coords[axis][1], axis, coords[axis][2].get("units", ""), axis)
+        for axis in AXES
+    }
+    dims = coords["lat"][0]
+    if dims == ("lat",):
+        dims, location["lat"] = AXES, location["lat"][:, None]
+    space = shape[len(shape) - len(dims) :]
+    frame = Frame(dict(zip(dims, space, strict=True)), location)
+    for source in lat, in_axis_order(values, lat, lon, AXES):
+        if (own := as_labelled(source)) is not None and own.shape[-len(space) :] == space:
+            dims = own.dims[-len(space) :]
+            indexes = {dim: own.indexes[dim] for dim in dims if dim in own.indexes}
+            frame = Frame(dict(zip(dims, space, strict=True)), location, indexes)
+            break
+    frame = replace(frame, steps=shape[0] if len(shape) > len(space) else None)
+    if time is None and frame.steps and (own := as_labelled(values)) is not None:
+        time = next((x for x in times_of(own) if x.shape == (frame.steps,)), None)
+    if time is None:
+        return frame
+    clock = Clock.find(time)
+    return replace(frame, times=clock.numbers(time) if clock else np.ravel(time), clock=clock)
+
+
+def _matched(covariate: Any, values: Any, frame: Frame, name: str) -> np.ndarray:
+    """Look a labelled covariate up, at each site or at each value."""
+    covariate, values = as_labelled(covariate), as_labelled(values)
+    if values is not None:
+        labels = {key: x for key, x in covariate.coords.variables.items() if x.ndim}
+        own = values.coords.variables
+        if all(key in own and x.equals(own[key]) for key, x in labels.items()):
+            # It is labelled as the values are, whose labels lat, lon and time may replace.
+            covariate = covariate.drop_vars(labels)
+    found = look_up(covariate, frame, name)
+    changes = found.ndim > len(frame.space)
+    return np.broadcast_to(found, frame.shape if changes else frame.space)
+
+
+def _covariate(values: Any, name: str) -> np.ndarray:
     """Convert to floats or to labels."""
-    values = in_axis_order(values, lat, lon, ("lat", "lon"))
-    if isinstance(values, xr.DataArray):
-        variable = values.variable
-    elif isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
+    variable: xr.Variable
+    if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
         variable = xr.Variable("site", pd.Categorical(values))
     else:
         # Among text, NumPy would write a list's NaN as "nan".

@@ -59,7 +59,7 @@ def as_labelled(values: object) -> xr.DataArray | None:
     if len(others) == 1 and values.columns.names == [None] and isinstance(others[0], str):
         return as_labelled(column_of(values, others[0]))
     # A wide table, such as times by stations or latitudes by longitudes.
-    down, across = _dim(values.index), _dim(values.columns, "column")
+    down, across = _dim(values.index, "down"), _dim(values.columns, "across")
     coords = _index_coordinates(values.index, down) | _index_coordinates(values.columns, across)
     return xr.DataArray(_plain(values), coords, (down, across))
 

@@ -1,14 +1,15 @@
 """Proper scores of predictions against held-out values."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_sphere import _checks
-from pymc_sphere.data.clock import same_times
+from pymc_sphere.data.clock import as_times, same_times
 from pymc_sphere.data.convention import as_field
 from pymc_sphere.data.coordinates import same_degrees
 from pymc_sphere.data.messages import warn
@@ -139,11 +140,11 @@ def _paired(
 ) -> tuple[Array, xr.DataArray]:
     """Return draws of shape (sample, point) where a value was observed, and all the values."""
     sample_axes, like = (1, 2), None
-    if isinstance(draws, xr.DataArray) and (
-        dims := [d for d in ("chain", "draw") if d in draws.dims]
-    ):
+    if isinstance(draws, xr.DataArray) and (dims := _sample_dims(draws, observed)):
         draws, sample_axes = draws.transpose(*dims, ...), (len(dims),) * 2
         like = draws.isel(dict.fromkeys(dims, 0), drop=True)
+        if isinstance(observed, pd.Series) and isinstance(observed.index, pd.DatetimeIndex):
+            observed = xr.DataArray(observed.to_numpy(), {"time": as_times(observed.index)})
         if isinstance(observed, xr.DataArray):
             observed = _aligned(observed, like)
     sample, truth = as_floats(draws, "draws"), as_floats(observed, "observed")
@@ -167,12 +168,22 @@ def _paired(
     return sample, like.copy(data=truth)
 
 
+def _sample_dims(draws: xr.DataArray, observed: xr.DataArray | ArrayLike) -> list[Hashable]:
+    """Name the dims of the samples: chain and draw, or else those that lead, as in a simulation."""
+    if named := [dim for dim in draws.dims if dim in ("chain", "draw")]:
+        return sorted(named, key=str)
+    extra = draws.ndim - np.ndim(observed)
+    return list(draws.dims[:extra]) if extra in (1, 2) and "lat" in draws.coords else []
+
+
 def _aligned(observed: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
     """Order the dims as the draws', and refuse values at other sites or times."""
     # An array that is laid out like the draws keeps every column, a repeated 360° one too.
     alike = dict(observed.sizes) == dict(like.sizes) and {"lat", "lon"} <= set(observed.coords)
     if not alike and "lat" in like.coords and set(observed.coords) - {"site", "time"}:
         observed = as_field(observed, _own_times(like))
+    if observed.ndim == like.ndim == 1 and observed.dims != like.dims:
+        observed = observed.swap_dims({observed.dims[0]: like.dims[0]})
     if dict(observed.sizes) != dict(like.sizes):
         return observed
     for name, same in ("lat", same_degrees), ("lon", same_degrees), ("time", same_times):

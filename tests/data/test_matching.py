@@ -264,3 +264,42 @@ def test_draws_are_nan_where_a_covariate_or_a_time_is_missing(timed, x):
 def test_what_cannot_be_matched_is_refused(timed, x, message):
     with pytest.raises(ValueError, match=message):
         used(timed, x, GRID | {"time": DAYS})
+
+
+@pytest.mark.parametrize("kind", [k for k in RASTERS if k not in ("dataset", "long table")])
+def test_a_field_takes_a_raster_where_it_lies(kind):
+    covariates = {"x": RASTERS[kind]}
+    assert_allclose(ps.field(SQUARE, **SITES, covariates=covariates)["x"], SQUARE)
+    assert_allclose(ps.field(ROW, **SITES, covariates=covariates)["x"], SQUARE.diagonal())
+
+
+def test_a_field_takes_covariates_by_their_times_and_index():
+    series = pd.Series(ROW, DAYS).iloc[MIXED]
+    covariates = {"x": SERIES[MIXED, ::-1].T, "index": series, "height": RASTER[::-1]}
+    field = ps.field(SQUARE, **SITES, time=DAYS, covariates=covariates)
+    assert_allclose(field["x"], SQUARE)
+    assert_allclose(field["index"], np.tile(ROW, (3, 1)).T)
+    assert_allclose(field["height"], SQUARE.diagonal())
+    kind = pd.Series([1, 2, 3], NAMES, dtype="category").iloc[MIXED]
+    field = ps.field(NAMED.x, lat=NAMED.lat, lon=NAMED.lon, covariates={"kind": kind})
+    assert field["kind"].values.tolist() == ["1", "2", "3"]
+
+
+def test_a_covariate_follows_the_values_to_new_coordinates():
+    field = ps.field(RASTER, lat=LAT + 1, lon=LON, covariates={"x": RASTER.T})
+    assert_allclose(field["x"], SQUARE)
+    assert_allclose(ps.field(SERIES[:2], **SITES, covariates={"x": SERIES[::-1]})["x"], SQUARE[:2])
+    wide, sites = pd.DataFrame(SQUARE, DAYS), {"lat": TABLE.lat, "lon": TABLE.lon}
+    assert_allclose(ps.field(wide, **sites, time=[1, 2, 3], covariates={"x": wide})["x"], SQUARE)
+
+
+def test_scores_do_not_pair_other_sites_or_times(fit, timed):
+    where = SITES | {"covariates": {"x": ROW}, "progressbar": False}
+    simulated, observed = fit.simulate(**where, size=2), ps.field(ROW, **SITES)
+    assert ps.score(simulated, observed)["mae"] < 1e-5
+    with pytest.raises(ValueError, match="differ in lat"):
+        ps.score(simulated, observed[::-1])
+    draws, series = timed.predict(**where, time=DAYS, noise=False), pd.Series(ROW, DAYS)
+    assert ps.score(draws, series)["mae"] < 1e-5
+    with pytest.raises(ValueError, match="differ in time"):
+        ps.score(draws, series.iloc[::-1])
