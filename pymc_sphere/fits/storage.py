@@ -11,6 +11,7 @@ import xarray as xr
 from pymc_sphere import __version__
 from pymc_sphere._files import replacing
 from pymc_sphere.data.coordinates import DEGREES, LONG_NAMES
+from pymc_sphere.data.provenance import Provenance, provenance_of, with_provenance
 from pymc_sphere.fits.compact import packed
 from pymc_sphere.fits.parts import Parts
 
@@ -94,6 +95,7 @@ def _pack(field: xr.DataArray) -> xr.Dataset:
         "attrs": field.attrs,
         "coords": others,
         "coord_attrs": [[name, coord.attrs] for name, coord in field.coords.items()],
+        "provenance": provenance_of(field),
     }
     packed = field.drop_attrs().rename({name: f"coord_{k}" for k, name in enumerate(others)})
     # For other programs' sake. `_unpack` does not read these.
@@ -109,7 +111,7 @@ def _unpack(stored: xr.Dataset) -> xr.DataArray:
     for name, attrs in about["coord_attrs"]:
         field[name].attrs = attrs
     field.name, field.attrs = about["name"], about["attrs"]
-    return field.drop_encoding()
+    return with_provenance(field.drop_encoding(), about.get("provenance", Provenance.EARLY_FIT))
 
 
 def _plain(value: Any) -> Any:
