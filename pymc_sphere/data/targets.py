@@ -260,13 +260,13 @@ class Targets:
             if every:
                 sizes, coords = (
                     {"time": steps} | sizes,
-                    {"time": clock.labels(frame.times)} | coords,
+                    {"time": ("time", clock.labels(frame.times), clock.attrs)} | coords,
                 )
             elif np.size(time) == 1 and (grid or count > 1 or not np.ndim(time)):
-                coords["time"] = (), _labels(frame.times.ravel(), clock).reshape(())
+                coords["time"] = (), _labels(frame.times.ravel(), clock).reshape(()), clock.attrs
             else:
                 labels = _labels(np.broadcast_to(frame.times, frame.space).ravel(), clock)
-                coords["time"] = tuple(sizes), labels.reshape(tuple(sizes.values()))
+                coords["time"] = tuple(sizes), labels.reshape(tuple(sizes.values())), clock.attrs
         return cls(points, known, sizes, coords)
 
     def label(

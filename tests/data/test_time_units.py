@@ -95,3 +95,11 @@ def test_replicates_are_matched_by_what_their_numbers_mean():
     xr.testing.assert_allclose(ps.score(fit, same), ps.score(fit, moved))
     with pytest.raises(ValueError, match="other times than the fit"):
         ps.score(fit, moved.assign_coords(time=times([12, 13], "months since 2001-01-01")))
+
+
+def test_predictions_say_what_their_times_count(monthly):
+    later = series(times([0, 1], "months since 2001-07-01"))
+    summary = monthly.predict_summary(**SITES, time=later.time)
+    assert_allclose(ps.score(summary, later)["crps"], ps.score(monthly, later)["crps"])
+    with pytest.raises(ValueError, match="differ in time"):
+        ps.score(monthly.predict_summary(**SITES, time=xr.DataArray([0, 1], dims="time")), later)
