@@ -12,8 +12,8 @@ from pymc_sphere.data.convention import as_field
 from pymc_sphere.data.layers import with_covariates
 from pymc_sphere.data.messages import warn
 from pymc_sphere.data.observations import Observations
-from pymc_sphere.fits import compact, convergence, few_draws, interruption
-from pymc_sphere.fits.left_out import predictive_groups
+from pymc_sphere.fits import arviz_groups, compact, convergence, few_draws, interruption
+from pymc_sphere.fits.left_out import observation_coords
 from pymc_sphere.fits.parts import Parts, bind, reads
 from pymc_sphere.fits.posterior import Posterior
 from pymc_sphere.fits.prediction import FittedModel
@@ -65,7 +65,7 @@ class Fit(FittedModel):
         self.model, self.field, self.state = (
             parts.model,
             with_covariates(field, parts.covariates).copy(),
-            Posterior(parts, data, idata),
+            Posterior(parts, data, idata, observation_coords(data, field)),
         )
 
     def __repr__(self) -> str:
@@ -212,16 +212,53 @@ class Fit(FittedModel):
         >>> arviz_stats.loo_pit(tree)["y"].shape
         (324,)
         """
-        state = self.state.conditioned
-        thinned = state.thinning(_checks.integer(draws, "draws", 1))
-        shape = tuple(map(len, state.samples.values()))
-        numbers = xr.DataArray(np.arange(np.prod(shape)).reshape(shape), state.samples).isel(
-            thinned
-        )
-        rng = np.random.default_rng(rng)
-        groups = predictive_groups(state.left_out, state.data, numbers, rng, progressbar)
-        posterior = state.parameters.isel(thinned, missing_dims="ignore")
-        return xr.DataTree.from_dict({"posterior": posterior} | groups)
+        state = arviz_groups.thinned(self.state, _checks.integer(draws, "draws", 1))
+        groups = arviz_groups.left_out_groups(state, np.random.default_rng(rng), progressbar)
+        return xr.DataTree.from_dict({"posterior": state.parameters} | groups)
+
+    def to_arviz(
+        self, *, draws: int = 1000, rng: Any = None, progressbar: bool = True
+    ) -> xr.DataTree:
+        """Return thinned draws with every group that ArviZ reads, and every variable of PyMC's.
+
+        Use it for `plot_ppc_dist`, `psense_summary`, `plot_prior_posterior` and the like, and in
+        place of `idata` for `pm.sample_posterior_predictive`. The fit is not changed.
+
+        Parameters
+        ----------
+        draws : int, default 1000
+            About how many posterior draws to use. Each costs a few sweeps of the sampler.
+        rng : int or numpy.random.Generator, optional
+            Makes the result repeatable.
+        progressbar : bool, default True
+            Whether to show progress.
+
+        Returns
+        -------
+        xarray.DataTree
+            The groups `posterior`, with the latent variables, `sample_stats`, `observed_data`,
+            `log_likelihood`, `posterior_predictive`, `log_prior`, `prior` and `prior_predictive`.
+            A warning names any of the last three that the priors do not allow.
+
+        Notes
+        -----
+        As in `leave_one_out`, `y` in `log_likelihood` and `posterior_predictive` describes each
+        observation given the others. Such terms do not add up to the joint log-likelihood, which
+        power-scaling needs, so `log_likelihood` holds the remainder as `dependence`. Pass
+        ``var_name="y"`` to `loo`.
+
+        Examples
+        --------
+        >>> import arviz_stats
+        >>> import pymc_sphere as ps
+        >>> model = ps.GaussianNeedlet(levels=(2, 2), mean_degree=0)
+        >>> fit = model.fit(ps.data.winds()[0, 2::4, ::8], random_seed=1, progressbar=False)
+        >>> tree = fit.to_arviz(draws=200, rng=1, progressbar=False)
+        >>> list(arviz_stats.psense_summary(tree, var_names=["tau"]).columns)
+        ['prior', 'likelihood', 'diagnosis']
+        """
+        draws, rng = _checks.integer(draws, "draws", 1), np.random.default_rng(rng)
+        return xr.DataTree.from_dict(arviz_groups.all_groups(self.state, draws, rng, progressbar))
 
 
 def posterior_fit(parts: Parts, data: Observations, field: xr.DataArray, idata: Any) -> Fit:

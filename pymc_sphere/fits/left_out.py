@@ -114,49 +114,31 @@ def _outer(array: NDArray, key: tuple) -> NDArray:
     return array
 
 
-def observation_coords(data: Observations) -> dict[str, Any]:
-    """Label the observations as the needlet models' `y` does: flat, if there are gaps."""
-    if (gaps := np.isnan(data.values)).any():
-        return {"observation": np.flatnonzero(~gaps)}
-    return ({} if data.times is None else {"time": data.times}) | {"site": data.positions}
+def observation_coords(data: Observations, field: xr.DataArray) -> dict[str, NDArray]:
+    """Label the observations alike under every model: by any time and the site, or flat with gaps.
+
+    ArviZ pairs groups, and compares fits, by these dims and labels.
+    """
+    times, sites, present = data.times, data.positions, ~np.isnan(data.values)
+    if data.points.clock is not None and "time" in field.dims:
+        # A model with time sees the field as one list.
+        rows, columns = np.divmod(data.positions, field.size // field.sizes["time"])
+        (rows, row), (sites, site) = (np.unique(x, return_inverse=True) for x in (rows, columns))
+        times, present = field["time"].to_numpy()[rows], np.zeros((len(rows), len(sites)), bool)
+        present[row, site] = True
+    if not present.all():
+        return {"observation": np.flatnonzero(present)}
+    return {"site": sites} if times is None else {"time": times, "site": sites}
 
 
-def predictive_groups(
-    left_out: LeftOut,
-    data: Observations,
-    numbers: xr.DataArray,
-    rng: np.random.Generator,
-    show: bool,
-) -> dict[str, xr.Dataset]:
-    """Return the data, with densities and draws that match, for the sets that `numbers` holds."""
-    observed, coords = data.values[left_out.present], observation_coords(data)
-    _checks.fits_in_memory(
-        6.0 * numbers.size * observed.size,
-        f"Leaving out with {numbers.size:,} draws",
-        "Lower draws=.",
-    )
-    terms = map(left_out.terms, track(numbers.values.ravel().tolist(), "Leaving one out", show))
-    densities, draws = np.array([(density, draw(rng)) for density, draw in terms]).swapaxes(0, 1)
-
-    def group(values: Array, leading: dict[str, Any]) -> xr.Dataset:
-        labels = leading | coords
-        return xr.Dataset(
-            {"y": (tuple(labels), values.reshape(*map(len, labels.values())))}, labels
-        )
-
-    samples = {dim: numbers[dim].to_numpy() for dim in ("chain", "draw")}
-    return {
-        "observed_data": group(observed, {}),
-        "log_likelihood": group(densities, samples),
-        "posterior_predictive": group(draws, samples),
-    }
+def as_group(values: Array, coords: dict[str, NDArray]) -> xr.Dataset:
+    """Return a group whose `y` holds these values, in the shape of the labels."""
+    shape = tuple(map(len, coords.values()))
+    return xr.Dataset({"y": (tuple(coords), values.reshape(shape))}, coords)
 
 
-def log_likelihood_group(
-    left_out: LeftOut, data: Observations, samples: dict[str, NDArray]
-) -> xr.Dataset:
-    """Return ArviZ's group. Nothing is computed yet."""
-    coords = samples | observation_coords(data)
+def log_likelihood_group(left_out: LeftOut, coords: dict[str, NDArray]) -> xr.Dataset:
+    """Return ArviZ's group, with these draws and observations. Nothing is computed yet."""
     terms = _LazyTerms(left_out, tuple(map(len, coords.values())))
     variable = xr.Variable(tuple(coords), indexing.LazilyIndexedArray(terms))
     return xr.Dataset({"y": variable}, coords, _ATTRS)

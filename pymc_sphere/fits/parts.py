@@ -17,6 +17,8 @@ from pymc_sphere.sphere.sites import Array
 Layout = dict[str, dict[str, Any]]
 #: Draws a number of new fields, with their mean and without noise, as (count, site).
 Simulator = Callable[[Parameters, int, np.random.Generator], Array]
+#: The latent variable that follows from a free one, and a function that recovers the free one.
+Standardizer = tuple[str, Callable[[Parameters], Array]]
 #: The name that stands for the mean among those of the terms.
 MEAN = "mean"
 
@@ -100,6 +102,12 @@ class Parts(Protocol):
 
         Unless `weighted`, t noise is taken for normal.
         """
+
+    def log_density(self, data: Observations) -> Callable[[Parameters], float]:
+        """Prepare to give the joint log-likelihood, given the latent variables in `given`."""
+
+    def standardizers(self, data: Observations) -> dict[str, Standardizer]:
+        """Return the way back to each free variable that a fit does not keep, by its name."""
 
     def left_out_link(self, data: Observations) -> Callable[[Parameters], tuple[Array, Any]]:
         """Prepare to give the link's mean and sd at each count, given the field elsewhere."""

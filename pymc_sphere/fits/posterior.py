@@ -14,7 +14,7 @@ from pymc_sphere.data.observations import Observations
 from pymc_sphere.fits import convergence
 from pymc_sphere.fits.compact import unpacked
 from pymc_sphere.fits.few_draws import GROUP, joined
-from pymc_sphere.fits.left_out import LeftOut, is_derived, log_likelihood_group
+from pymc_sphere.fits.left_out import LeftOut, as_group, is_derived, log_likelihood_group
 from pymc_sphere.fits.parts import Layout, Parts, Predictor
 from pymc_sphere.fits.state import State
 from pymc_sphere.inference.compat import as_datatree
@@ -32,8 +32,11 @@ class Posterior(State):
     _summarized: tuple[list, pd.DataFrame] | None = None
     _sketched = False
 
-    def __init__(self, parts: Parts, data: Observations, idata: Any) -> None:
+    def __init__(
+        self, parts: Parts, data: Observations, idata: Any, observation_coords: dict[str, NDArray]
+    ) -> None:
         super().__init__(parts, data)
+        self.observation_coords = observation_coords
         self.idata, self.latents = as_datatree(idata).copy(), parts.latents(data)
         if "posterior" in self.idata.children:
             self.idata["posterior"] = unpacked(parts, self.idata["posterior"].to_dataset())
@@ -46,6 +49,9 @@ class Posterior(State):
             joined(self.idata, parts.given)
         ):
             self.idata["log_likelihood"] = self.conditioned.log_likelihood
+            # PyMC splits the data by their gaps, or lists them. So do predictions that it has made.
+            if not {"prior_predictive", "posterior_predictive"} & set(self.idata.children):
+                self.idata["observed_data"] = self.observed_data
 
     @property
     def samples(self) -> dict[str, NDArray]:
@@ -59,7 +65,7 @@ class Posterior(State):
         if GROUP not in self.idata.children or set(wanted) <= set(self.idata["posterior"]):
             return self
         tree = xr.DataTree.from_dict({"posterior": joined(self.idata, wanted)})
-        return Posterior(self.parts, self.data, tree)
+        return Posterior(self.parts, self.data, tree, self.observation_coords)
 
     def thinning(self, draws: int) -> dict[str, slice]:
         """Return the selection that leaves about this many draws in all."""
@@ -95,6 +101,12 @@ class Posterior(State):
         return self._stacked(self._own)
 
     @property
+    def full_sets(self) -> Parameters:
+        """Every draw of the parameters, with the latent variables that the posterior holds."""
+        held = {k: dims for k, dims in self.latents.items() if k in self.idata["posterior"]}
+        return self._stacked(self._own | held)
+
+    @property
     def left_out(self) -> LeftOut:
         """Each observation given the others, and given the mixing weights."""
         given = {name: self.latents[name] for name in self.parts.given}
@@ -103,7 +115,17 @@ class Posterior(State):
     @property
     def log_likelihood(self) -> xr.Dataset:
         """ArviZ's group, which is computed when it is read."""
-        return log_likelihood_group(self.left_out, self.data, self.samples)
+        return log_likelihood_group(self.left_out, self.samples | self.observation_coords)
+
+    @property
+    def observed_data(self) -> xr.Dataset:
+        """ArviZ's group, laid out as the log-likelihood is."""
+        return self.data_group(self.data.values[~np.isnan(self.data.values)], {})
+
+    def data_group(self, values: Array, samples: dict[str, NDArray]) -> xr.Dataset:
+        """Return a group of observed or simulated data. ArviZ knows counts by their type."""
+        values = values.astype(int) if self.parts.family.latent else values
+        return as_group(values, samples | self.observation_coords)
 
     def _fingerprint(self, layout: Layout) -> list:
         posterior = self.idata["posterior"].to_dataset()

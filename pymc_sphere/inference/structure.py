@@ -90,6 +90,12 @@ class Structure:
         return model.sphere_structure
 
 
+def parameter_names(model: pm.Model) -> list[str]:
+    """Name the free variables of a model made by `build`, but for the latent ones."""
+    latents = set(Structure.of(model).latents.values())
+    return [variable.name for variable in model.free_RVs if variable not in latents]
+
+
 def interpreted() -> AbstractContextManager:
     """Run PyTensor graphs in Python. Compiling small ones takes longer than a whole fit saves."""
     return pytensor.config.change_flags(mode="FAST_COMPILE", cxx="")

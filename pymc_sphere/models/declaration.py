@@ -10,11 +10,13 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_sphere.data.observations import Observations, Points
-from pymc_sphere.inference.structure import Structure
+from pymc_sphere.inference.structure import Structure, parameter_names
 from pymc_sphere.models.covariances.base import Known, part_of
+from pymc_sphere.models.distributions import is_random
 from pymc_sphere.models.local import LocalLikelihood
 from pymc_sphere.models.mean import DeclaredMean
 from pymc_sphere.models.priors import Scope, Tensor, Tensors, indices, refuse_foreign_variables
+from pymc_sphere.models.redrawing import forbid_redrawing
 from pymc_sphere.models.residuals import WeightMoves
 from pymc_sphere.models.sum import FIELD, Sum
 from pymc_sphere.solvers.regression import of_replicate
@@ -208,6 +210,9 @@ def build(model: Sum, data: Observations, owner: Any = None, observed: bool = Tr
         kept=kept,
         rugged=next(filter(None, rugged), None),
     ).attach(pm_model)
+    # Fresh weights of t noise are right for a replicate of the data, but a fresh field is not.
+    for name in set(bulky) & set(latents) - set(family.mixing):
+        forbid_redrawing(latents[name], [name], parameter_names(pm_model))
     return pm_model
 
 
@@ -302,6 +307,11 @@ def conditional(field: Field, name: str, points: Points) -> Tensor:
     group = np.repeat(list(means), [len(part.replicates) for part in known])[order]
     pick = slice(None) if field.leading else 0
     mean = explicit + pt.concatenate(list(means.values()))[order[pick]]
+    if field.noisy:
+        weights = set(model.family.mixing)
+        free = {key for key, x in field.variables.items() if is_random(x)} - set(field.observed)
+        # A copy of the model keeps the tags of inner variables, but not of deterministics.
+        forbid_redrawing(mean, weights, free - weights)
     if spreads[0] is None:
         return pm.Deterministic(name, mean, dims=dims)
     return pm.MvNormal(name, mean, pt.stack(list(spreads.values()))[group[pick]], dims=dims)

@@ -1,6 +1,6 @@
 """A mean, a sum of terms and a family, put together. It does not know which terms exist."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, cast
 
@@ -8,21 +8,23 @@ import numpy as np
 
 from pymc_sphere import _checks
 from pymc_sphere.data.observations import Observations, Points
-from pymc_sphere.fits.parts import Layout, Simulator
+from pymc_sphere.fits.parts import Layout, Simulator, Standardizer
 from pymc_sphere.models.basis import Bases, BasisComponent, BasisMatrix
 from pymc_sphere.models.component import Component
 from pymc_sphere.models.covariances.base import Noise
 from pymc_sphere.models.covariances.dense import DenseCovariance
 from pymc_sphere.models.covariances.vecchia import VecchiaCovariance
 from pymc_sphere.models.families.choice import family_of
+from pymc_sphere.models.families.counts import Counts
 from pymc_sphere.models.kernel import KernelComponent
 from pymc_sphere.models.latent import LatentLikelihood
 from pymc_sphere.models.likelihood import BasisLikelihood, WhitenedDesign
 from pymc_sphere.models.mean import DeclaredMean, LinearMean
 from pymc_sphere.models.priors import fixed_values
+from pymc_sphere.models.series.component import SeriesComponent
 from pymc_sphere.models.series.likelihood import SeriesLikelihood
 from pymc_sphere.solvers.low_rank import PrecisionForm
-from pymc_sphere.solvers.regression import Index, Likelihood, Parameters, Regression
+from pymc_sphere.solvers.regression import Index, Likelihood, Parameters, Regression, log_likelihood
 from pymc_sphere.sphere.sites import Array, distinct_rows
 
 #: The variable that holds the kernel terms' sum, where it is sampled.
@@ -188,6 +190,45 @@ class Sum:
         )
         forms = [PrecisionForm(design, self.bases.prior()) for design in designs]
         return BasisLikelihood(regression, self.bases, forms)
+
+    def log_density(self, data: Observations) -> Callable[[Parameters], float]:
+        """Prepare to give the joint log-likelihood, given the latent variables in `given`."""
+        if self.family.latent:
+            return self._count_log_density(data)
+        likelihood = self.likelihood(data)
+        jacobian = np.nansum(np.log(data.values)) if self.family.logged else 0.0
+        return lambda at: (
+            log_likelihood(likelihood.data, likelihood.solve(at), at["beta"]) - jacobian
+        )
+
+    def _count_log_density(self, data: Observations) -> Callable[[Parameters], float]:
+        points, family = data.points, cast(Counts, self.family)
+        mean, sizes, place = (
+            self.mean.basis(points),
+            family.known(points),
+            self.field_points(points)[1],
+        )
+        bases = [(part.scale(points), part.reader(points)) for part in self.bases]
+
+        def log_density(at: Parameters) -> float:
+            link = mean @ at["beta"] + sum(scale(at) * read(at) for scale, read in bases)
+            if self.kernels:
+                link = link + at[FIELD][..., place]
+            terms = family.log_mass(data.values, link, sizes, family.shape(at))
+            return float(terms[~np.isnan(data.values)].sum())
+
+        return log_density
+
+    def standardizers(self, data: Observations) -> dict[str, Standardizer]:
+        """Return the way back to each free variable that a fit does not keep, by its name."""
+        found: dict[str, Standardizer] = {
+            part.prefix + "c_raw": (part.prefix + "c", cast(SeriesComponent, part).innovations)
+            for part in self.bases.changing
+        }
+        if FIELD in self.given:
+            covariance = self.covariance(self.field_points(data.points)[0])
+            found["raw"] = FIELD, lambda at: covariance.root(at).apply(np.atleast_2d(at[FIELD]).T).T
+        return found
 
     def simulator(self, points: Points) -> Simulator:
         """Prepare to draw fresh fields, with their mean and without noise."""

@@ -196,10 +196,20 @@ class SeriesComponent(BasisComponent):
     def coefficients(self, parameters: Parameters, raw: Array) -> Array:
         """Return c, with shape (knot, coefficient), from the standardised innovations."""
         innovations = raw * np.sqrt(variances(self.spreads(parameters)))
-        decays = np.exp(np.outer(timeline.gaps(self.knots), self.rates(parameters)))
         return timeline.accumulate(
-            decays[:, self.layer.level_index], innovations.reshape(len(self.knots), -1)
+            self._decays(parameters), innovations.reshape(len(self.knots), -1)
         )
+
+    def innovations(self, parameters: Parameters) -> Array:
+        """Undo `coefficients`, for the c that is among the parameters."""
+        c = parameters[self.prefix + "c"]
+        fresh = np.vstack([c[:1], c[1:] - self._decays(parameters)[1:] * c[:-1]])
+        return fresh / np.sqrt(variances(self.spreads(parameters))).reshape(c.shape)
+
+    def _decays(self, parameters: Parameters) -> Array:
+        """Return each coefficient's correlation with the knot before, at every knot."""
+        decays = np.exp(np.outer(timeline.gaps(self.knots), self.rates(parameters)))
+        return decays[:, self.layer.level_index]
 
     def realiser(self, points: Points) -> Callable[[Parameters, Array], Array]:
         """Prepare to take standardised innovations to the field, at the data's own points."""

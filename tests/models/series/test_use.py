@@ -193,7 +193,7 @@ def test_latent_variables_are_kept_for_a_few_draws_and_survive_saving(heavy, tmp
 
 def test_leaving_out_compares_models_with_and_without_time(heavy, field):
     timeless = ps.GaussianNeedlet((0, 1)).fit(field, **SHORT)
-    assert heavy.leave_one_out(**QUIET)["log_likelihood"]["y"].shape == (2, 50, 360)
+    assert heavy.leave_one_out(**QUIET)["log_likelihood"]["y"].shape == (2, 50, 12, 30)
     with np.errstate(all="ignore"), pytest.MonkeyPatch.context() as patch:
         patch.setattr("pymc_sphere.diagnostics.loo.warn", lambda message: None)
         assert ps.compare({"timeless": timeless, "memory": heavy}).index[0] == "memory"
