@@ -166,6 +166,7 @@ def build(model: Sum, data: Observations, owner: Any = None, observed: bool = Tr
         )
     for part in model.bases:
         part.check_size(data.values)
+    model.explain_solver(points)
     # Without an intercept, the field itself has to reach the data's level.
     family, values = model.family, model.family.working(data.values, points)
     location = 0.0 if model.mean.degree is None else float(np.nanmean(values))
@@ -221,6 +222,7 @@ def prior(
 ) -> Tensor:
     """Declare the field, with its mean and without noise."""
     pm_model, scopes = current_model(), _scopes(model, f"{name}_", 0.0, scale)
+    model.explain_solver(points)
     earlier, scope = set(pm_model.root.free_RVs), scopes[None]
     leading = () if replicates is None else (scope.dim("time", range(replicates)),)
     parameters, mean = _parameters(model, scopes, points)

@@ -7,6 +7,8 @@ from typing import Any, cast
 import numpy as np
 
 from pymc_sphere import _checks
+from pymc_sphere._progress import log
+from pymc_sphere.data.messages import warn
 from pymc_sphere.data.observations import Observations, Points
 from pymc_sphere.fits.parts import Layout, Simulator, Standardizer
 from pymc_sphere.models.basis import Bases, BasisComponent, BasisMatrix
@@ -71,6 +73,8 @@ class Sum:
         self.locals = [part for part in parts if part.scaling.local]
         follows = next((part for part in parts if part.scaling.with_noise), None)
         self.family = family_of(model, max(part.noise_floor for part in parts), follows, points)
+        #: Why a term that has a faster solver of its own cannot use it, with the remedy.
+        self.obstacle = self._obstacle(points)
         coefficients = [part.prefix + "c" for part in self.bases]
         self.given = [*self.mixing, *self.family.mixing]
         if self.family.latent:
@@ -99,6 +103,29 @@ class Sum:
         self._shapes = {name: tuple(map(len, dims.values())) for name, dims in layout.items()}
         self._fixed |= {name: 0.0 for name, shape in self._shapes.items() if 0 in shape}
         self.layout = {name: dims for name, dims in layout.items() if name not in self._fixed}
+
+    def _obstacle(self, points: Points) -> str | None:
+        solvers = [cast(Any, kernel.solver) for kernel in self.kernels if kernel.solver]
+        if solvers and len(self.components) > 1:
+            return "its own solver takes no other terms. Fit it alone"
+        # Under the plain family, data that the solver cannot take have been refused.
+        if solvers and not self.family.plain:
+            return solvers[0].obstacle(self.kernels[0], self.family, points)
+        return None
+
+    def explain_solver(self, points: Points) -> None:
+        """Say so, if a term has to give up its own solver for the dense one."""
+        if self.obstacle is None:
+            return
+        term = next(type(kernel.term).__name__ for kernel in self.kernels if kernel.solver)
+        # Whoever adds terms expects to pay for them.
+        tell = warn if len(self.components) == 1 else log.info
+        tell(
+            f"{term} will use the dense solver. Each step then factors a matrix of "
+            f"{len(points):,} rows ({8 * len(points) ** 2 / 1e6:,.1f} MB), in a time that grows "
+            f"with the cube of that number. The reason is that {self.obstacle}, or use "
+            "ps.Matern(neighbors=24) in its place."
+        )
 
     def latents(self, data: Observations) -> Layout:
         """Return the coefficients and the mixing variables."""
@@ -132,7 +159,7 @@ class Sum:
         solver: type = VecchiaCovariance
         if not self.kernels:
             solver = Noise
-        elif len(self.components) == 1 and self.kernels[0].solver and self.family.plain:
+        elif self.kernels[0].solver and self.obstacle is None:
             solver = self.kernels[0].solver
         elif any(kernel.neighbors is None for kernel in self.kernels):
             solver = DenseCovariance

@@ -8,7 +8,9 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from pymc_sphere._progress import log
 from pymc_sphere.data.observations import Points
+from pymc_sphere.models.axial import gridded
 from pymc_sphere.models.axial.form import AxialForm
 from pymc_sphere.models.axial.kriging import AxialKriger
 from pymc_sphere.models.axial.likelihood import AxialLikelihood
@@ -20,6 +22,7 @@ from pymc_sphere.models.kernel import KernelComponent
 from pymc_sphere.models.priors import Scope, Tensor, Tensors
 from pymc_sphere.models.profiles import Scale
 from pymc_sphere.solvers import linalg
+from pymc_sphere.solvers.circulant import CirculantFactor
 from pymc_sphere.solvers.dense import JITTER
 from pymc_sphere.solvers.regression import Index, Likelihood, Parameters, Regression
 from pymc_sphere.solvers.ring_grid import RingGrid
@@ -34,6 +37,7 @@ class RingCovariance(DenseCovariance):
 
     # The kriger bounds its own work.
     width = 0
+    obstacle = staticmethod(gridded.obstacle)
 
     @property
     def form(self) -> AxialForm:
@@ -50,9 +54,24 @@ class RingCovariance(DenseCovariance):
         """The profile's basis on each ring."""
         return self.grid.per_ring(self.scales[0].basis)
 
+    @cached_property
+    def _ring_points(self) -> Points:
+        """One of the points on each ring."""
+        return self.points[self.grid.per_ring(np.arange(len(self.points)))]
+
+    def _ring_noise(self, parameters: dict[str, Any], xp: Any = np) -> Any:
+        return self.family.sd(parameters, self._ring_points, xp) ** 2
+
+    def grid_factor(self, parameters: Parameters) -> CirculantFactor:
+        """Factor the covariance on the whole grid, with the noise."""
+        profile = np.exp(self.rings @ parameters["eta"])
+        return self.form.factor(parameters, self.grid, profile, self._ring_noise(parameters))
+
     def likelihood(self, data: Regression) -> Likelihood:
-        """Return the likelihood by FFT."""
-        return AxialLikelihood(self.form, self.grid, self.rings, data)
+        """Return the likelihood by FFT, unless the gaps would cost more than the values."""
+        if not all(gridded.is_half_full(self.grid[group.present]) for group in data.groups):
+            return super().likelihood(data)
+        return AxialLikelihood(self.grid_factor, self.grid, data)
 
     def kriger(self, present: Index, new: Points, chosen: Collection[KernelComponent]) -> Kriger:
         """Prepare to predict from some of the grid's cells."""
@@ -68,19 +87,20 @@ class RingCovariance(DenseCovariance):
 
     def _noisy_factor(self, parameters: Tensors) -> Tensor:
         profile = Scale(self.rings, "eta")(parameters, pt) * pt.ones(len(self.grid.lat))
-        return RingNormal(self.grid).factor(self.form, parameters, profile, parameters["tau"] ** 2)
+        noise = self._ring_noise(parameters, pt)
+        return RingNormal(self.grid).factor(self.form, parameters, profile, noise)
 
     def normals(self, parameters: Tensors) -> Callable[..., Tensor]:
         """Prepare to declare observed variables."""
         factor = self._noisy_factor(parameters)
         return lambda name, mean, present, **keywords: RingNormal(self.grid[present]).observe(
-            name, mean, factor, **keywords
+            name, mean, factor, logged=self.family.logged, **keywords
         )
 
     def _latent_normal(self, parameters: Tensors) -> tuple[RingNormal, Tensor] | None:
         """Return the field without its profile, by orders, if it lies on a grid with few gaps."""
         grid = RingGrid.find(self.points.sites)
-        if grid is None or grid.has_repeats or 2 * len(self.points) < grid.size:
+        if grid is None or not gridded.is_half_full(grid):
             return None
         normal, jitter = RingNormal(grid), JITTER * parameters["sigma"] ** 2
         return normal, normal.factor(self.form, parameters, pt.ones(len(grid.lat)), jitter)
@@ -88,6 +108,10 @@ class RingCovariance(DenseCovariance):
     def latent(self, scope: Scope, parameters: Tensors, leading: tuple[str, ...]) -> Tensor:
         """Declare the field, non-centred. With no noise beside it, the profile may be any."""
         if (found := self._latent_normal(parameters)) is None:
+            log.info(
+                f"The {len(self.points):,} sites do not fill half of a grid, so Axial uses the "
+                "dense solver, whose time grows with the cube of their number."
+            )
             return super().latent(scope, parameters, leading)
         (normal, factor), (orders, terms) = found, map(range, found[0].shape)
         dims = (*leading, scope.dim("order", orders), scope.dim("ring_term", terms))
@@ -111,7 +135,9 @@ class _Kriger:
 
     def __init__(self, whole: RingCovariance, present: Index, new: Points) -> None:
         self._whole, self._old, self._new = whole, whole.points[present], new
-        self._krige = AxialKriger(whole.form, whole.grid[present], whole.rings, new.sites)
+        self._krige = AxialKriger(
+            whole.form, whole.grid_factor, whole.grid[present], whole.rings, new.sites
+        )
         self._scale = whole.kernels[0].scale(new)
 
     def __call__(self, parameters: Parameters, columns: Array) -> tuple[Array, Array]:
@@ -125,7 +151,8 @@ class _Kriger:
     def errors(self, parameters: Parameters) -> Draw:
         def by_matheron(count: int, rng: np.random.Generator) -> Array:
             there, here = np.hsplit(self._both.simulate(parameters, count, rng), [len(self._old)])
-            there = there + parameters["tau"] * rng.standard_normal(there.shape)
+            sd = self._whole.family.sd(parameters, self._old)
+            there = there + sd * rng.standard_normal(there.shape)
             return here - self(parameters, there.T)[0].T
 
         if len(self._new) > min(_FEW_SITES, _FEW_PAIRS // len(self._old)):

@@ -66,13 +66,15 @@ class AxialForm:
         """Return the variance at each latitude."""
         return self.across(parameters, lat, lat) * self.along(parameters, 0.0, 0.0)
 
-    def factor(self, parameters: Parameters, grid: RingGrid, profile: Array) -> CirculantFactor:
-        """Factor the covariance on a grid, with each ring's profile and the noise."""
+    def factor(
+        self, parameters: Parameters, grid: RingGrid, profile: Array, noise: Array
+    ) -> CirculantFactor:
+        """Factor the covariance on a grid, with each ring's profile and its noise's variance."""
         distance, pair = grid.separations
         # Transforming the values on the grid, rather than the series, keeps the aliased variance.
         # A distance is φ1 - φ2 in the lower triangle, which is the one that is read.
         spectrum = fft.rfft(self.along(parameters, distance, grid.lags[:, None]), axis=0)
         blocks = spectrum.take(pair, axis=1)
         blocks *= np.outer(profile, profile) * self.across(parameters, grid.lat[:, None], grid.lat)
-        blocks.reshape(len(blocks), -1)[:, :: len(profile) + 1] += parameters["tau"] ** 2
+        blocks.reshape(len(blocks), -1)[:, :: len(profile) + 1] += noise
         return CirculantFactor(grid, blocks)

@@ -7,6 +7,8 @@ import numpy as np
 from pymc_sphere import _checks
 from pymc_sphere._progress import log
 from pymc_sphere.data.observations import Observations, Points
+from pymc_sphere.models.families.base import Family
+from pymc_sphere.models.kernel import KernelComponent
 from pymc_sphere.solvers.ring_grid import RingGrid
 from pymc_sphere.sphere.sites import Array
 
@@ -60,9 +62,43 @@ def on_rings(data: Observations, *, quiet: bool) -> Observations:
     return replace(data, points=Points(grid.sites, data.points.covariates))
 
 
+def is_zonal(grid: RingGrid, values: Array) -> bool:
+    """Tell whether values, with a row for each site, are the same all round each ring."""
+    rounding = 1e-12 * np.abs(values).max(initial=0)
+    return np.allclose(values, grid.per_ring(values)[grid.row], rtol=0, atol=rounding)
+
+
+def is_half_full(grid: RingGrid | None) -> bool:
+    """Tell whether sites are distinct cells of a grid, and at least half of them."""
+    return grid is not None and not grid.has_repeats and 2 * len(grid.row) >= grid.size
+
+
+def obstacle(kernel: KernelComponent, family: Family, points: Points) -> str | None:
+    """Say why the ring solver cannot take these data and what would let it, or return None."""
+    if family.latent or family.mixing:
+        return (
+            f"the ring solver needs normal noise, which family={family.name!r} lacks. Use the "
+            "normal or the lognormal family"
+        )
+    grid = RingGrid.find(points.sites)
+    if grid is None or not is_half_full(grid):
+        return (
+            "the sites do not fill half of a grid whose longitudes are equally spaced and go all "
+            "the way round, with one value in each cell. Put the data on such a grid"
+        )
+    if not is_zonal(grid, family.known(points) * np.ones(len(points))):
+        return (
+            f"noise_sd={family.column!r} changes with longitude. Leave it out or give one value "
+            "for each latitude"
+        )
+    if not is_zonal(grid, kernel.scale(points).basis):
+        return "the profile changes with longitude. Use ps.LatitudeSpline"
+    return None
+
+
 def check_profile(grid: RingGrid, basis: Array) -> None:
     """Refuse a profile basis, of shape (site, term), that varies along a ring."""
-    if not np.allclose(basis, grid.per_ring(basis)[grid.row], rtol=0, atol=1e-12):
+    if not is_zonal(grid, basis):
         raise ValueError(
             "The profile varies with longitude, so the field would not be axially symmetric. Use "
             "ps.LatitudeSpline, covariates of latitude alone, or ps.Matern with this profile."

@@ -1,6 +1,6 @@
 """Kriging from a grid to any sites, under an axially symmetric covariance."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import fft
@@ -24,9 +24,17 @@ class AxialKriger:
     same covariance with the grid, turned about the axis, so one solve serves them all.
     """
 
-    def __init__(self, form: AxialForm, grid: RingGrid, profile_basis: Array, new: Sites) -> None:
-        """`profile_basis` has a row for each ring."""
-        self._form, self._grid, self._profile_basis, self._new = form, grid, profile_basis, new
+    def __init__(
+        self,
+        form: AxialForm,
+        factor: Callable[[Parameters], CirculantFactor],
+        grid: RingGrid,
+        profile_basis: Array,
+        new: Sites,
+    ) -> None:
+        """`factor` factors the whole grid's covariance. `profile_basis` has a row for each ring."""
+        self._form, self._factor, self._grid = form, factor, grid
+        self._profile_basis, self._new = profile_basis, new
         position = ((new.lon - grid.first) % 360 * grid.n_lon / 360).round(11)
         turns = np.floor(position)
         self._turns = turns.astype(np.intp) % grid.n_lon
@@ -72,7 +80,7 @@ class AxialKriger:
 
     def _factors(self, parameters: Parameters) -> tuple[CirculantFactor, Array | None]:
         """Factor the whole grid's covariance, and the gaps' precision if there are any."""
-        factor = self._form.factor(parameters, self._grid, self._profile(parameters))
+        factor = self._factor(parameters)
         return factor, factor.gap_factor(self._grid.gaps) if len(self._grid.gaps.row) else None
 
     def _profile(self, parameters: Parameters) -> Array:

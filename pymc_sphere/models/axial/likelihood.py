@@ -1,11 +1,12 @@
 """The exact Gaussian likelihood of an axially symmetric field on a grid."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from pymc_sphere.models.axial.form import AxialForm
 from pymc_sphere.solvers import linalg
+from pymc_sphere.solvers.circulant import CirculantFactor
 from pymc_sphere.solvers.regression import Index, Parameters, Regression, Solved
 from pymc_sphere.solvers.ring_grid import Complex, RingGrid
 from pymc_sphere.sphere.sites import Array
@@ -18,10 +19,10 @@ class AxialLikelihood:
     """The likelihood by FFT along longitude, with one factor for all the replicates."""
 
     def __init__(
-        self, form: AxialForm, grid: RingGrid, profile_basis: Array, data: Regression
+        self, factor: Callable[[Parameters], CirculantFactor], grid: RingGrid, data: Regression
     ) -> None:
-        """`profile_basis` has a row for each ring."""
-        self.data, self._form, self._grid, self._profile_basis = data, form, grid, profile_basis
+        """`factor` factors the covariance on the whole grid."""
+        self.data, self._factor, self._grid = data, factor, grid
         centred = data.values - data.mean_basis @ data.rough
         self._spectrum = grid.transform(np.hstack([np.nan_to_num(centred).T, data.mean_basis]))
         self._gapped = [
@@ -49,10 +50,9 @@ class AxialLikelihood:
 
     def solve(self, parameters: Parameters) -> Solved:
         """Factor the data's covariance."""
-        profile = np.exp(self._profile_basis @ parameters["eta"])
-        factor = self._form.factor(parameters, self._grid, profile)
+        factor, rings = self._factor(parameters), len(self._grid.lat)
         count, terms = len(self.data.values), self.data.mean_basis.shape[1]
-        whitened, scatter = np.zeros((1 + terms, len(self._orders), len(profile)), complex), 0.0
+        whitened, scatter = np.zeros((1 + terms, len(self._orders), rings), complex), 0.0
         for k, (columns, width, present) in enumerate(self._orders):
             solved = factor.whiten_order(k, columns).T
             scatter += np.vdot(solved[:width], solved[:width]).real
@@ -74,8 +74,7 @@ class AxialLikelihood:
         self, parameters: Parameters, residuals: Array, wanted: Any = None
     ) -> tuple[Array, Array]:
         """Return Σ⁻¹ r and the diagonal of Σ⁻¹, with shape (replicate, site)."""
-        grid, profile = self._grid, np.exp(self._profile_basis @ parameters["eta"])
-        factor = self._form.factor(parameters, grid, profile)
+        grid, factor = self._grid, self._factor(parameters)
         on_grid = grid.restore(factor.precision @ grid.transform(np.nan_to_num(residuals).T))
         weighted = on_grid[grid.column, grid.row].T
         by_ring = grid.multiplicity @ factor.precision.diagonal(axis1=1, axis2=2).real / grid.n_lon

@@ -5,12 +5,15 @@ all the rings have the real covariance [[Re B, -Im B], [Im B, Re B]], for the He
 order 0 and at an even grid's last there is no sine, and Im B is zero.
 """
 
+from typing import Any
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import rv_size_is_none
 
 from pymc_sphere.models.axial.form import AxialForm
+from pymc_sphere.models.covariances.base import multivariate
 from pymc_sphere.models.priors import Tensor, Tensors
 from pymc_sphere.solvers.ring_grid import RingGrid
 
@@ -33,7 +36,7 @@ class RingNormal:
     def factor(
         self, form: AxialForm, parameters: Tensors, profile: Tensor, nugget: Tensor
     ) -> Tensor:
-        """Factor the blocks, with each ring's profile and an added variance at every site."""
+        """Factor the blocks, with each ring's profile and a variance to add at its sites."""
         grid, (distance, pair) = self._grid, self._grid.separations
         along = form.along(parameters, distance, grid.lags[:, None], pt)
         across = (
@@ -59,21 +62,18 @@ class RingNormal:
         return self._whiten(factor, columns)[0]
 
     def observe(
-        self, name: str, mean: Tensor, factor: Tensor, observed: np.ndarray, dims: tuple[str, ...]
+        self, name: str, mean: Tensor, factor: Tensor, *, logged: bool, **keywords: Any
     ) -> Tensor:
         """Declare an observed variable, with one term of the log density for each replicate."""
-        return pm.CustomDist(
+        return multivariate(
             name,
-            mean,
-            factor,
-            dist=self._draw,
-            logp=self._log_density,
-            support_point=lambda variable, size, mean, factor: pt.zeros_like(variable) + mean,
+            [mean, factor],
+            self._draw,
+            self._log_density,
+            logged,
             signature="(n),(k,m,m)->(n)",
             class_name="AxialNormal",
-            observed=observed,
-            shape=observed.shape,
-            dims=dims,
+            **keywords,
         )
 
     def _draw(self, mean: Tensor, factor: Tensor, size: Tensor) -> Tensor:

@@ -52,7 +52,8 @@ class Axial(Term):
     The covariance is `ps.simulate.AxialCovariance` times the profile. The likelihood is exact, and
     needs only an FFT along longitude and a small factor for each order. The longitudes must be
     equally spaced and go all the way round. The latitudes may be any, and some values missing.
-    In a sum it takes any sites, but by the dense solver, which suits up to a few thousand.
+    In a sum, with counts or t noise, or with a `noise_sd` that changes with longitude, it takes any
+    sites, but by the dense solver, which suits up to a few thousand. The fit then says so.
 
     `a`, `p` and `u` are the thesis's. In place of c1 and c2, whose scale and bound depend on the
     others, the priors are on `sigma` and `baseline`: the variance is σ² baseline at the south pole,

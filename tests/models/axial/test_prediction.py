@@ -41,7 +41,9 @@ def test_moments_equal_dense_kriging(model, kernel, n_lon, gaps, monkeypatch):
     assert_allclose(summary["sd"] ** 2, covariances.diagonal(axis1=1, axis2=2), atol=1e-9)
     solver = fit.state.parts.covariance(fit.state.data.points)
     grid = solver.grid[np.flatnonzero(~np.isnan(fit.state.data.values[-1]))]
-    kriger = axial_kriging.AxialKriger(solver.form, grid, solver.rings, Sites(**NEW))
+    kriger = axial_kriging.AxialKriger(
+        solver.form, solver.grid_factor, grid, solver.rings, Sites(**NEW)
+    )
     g = np.exp(ps.NaturalSpline().basis(lat=NEW["lat"]) @ case.own["eta"])
     joint = np.outer(g, g) * kriger.covariance(case.own)
     assert_allclose(np.tril(joint), np.tril(covariances[-1]), atol=1e-9)
