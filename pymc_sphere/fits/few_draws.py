@@ -42,7 +42,7 @@ class FewDraws:
         if draw in self._wanted:
             self._kept[chain, draw] = [np.array(value) for value in self._values(point)]
 
-    def group(self, chains: Sequence[int], posterior: xr.DataTree) -> xr.Dataset:
+    def group(self, chains: Sequence[int], posterior: xr.Dataset) -> xr.Dataset:
         """Return the group that goes with a posterior, which holds these of the chains."""
         draws = sorted(number for number in self._wanted if number < posterior.sizes["draw"])
         group = xr.Dataset(coords={"chain": posterior["chain"], "draw": draws})

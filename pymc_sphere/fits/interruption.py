@@ -91,7 +91,7 @@ def _recorded(options: dict[str, Any], watch: Watch, few: FewDraws | None) -> xr
         idata = _assemble({traces[k]: counts[k] for k in sorted(counts)}, options, cause)
     if few is not None:
         chains = [k for k in sorted(counts) if counts[k] >= idata["posterior"].sizes["draw"]]
-        idata[GROUP] = few.group(chains, idata["posterior"])
+        idata[GROUP] = few.group(chains, idata["posterior"].to_dataset())
     return idata
 
 

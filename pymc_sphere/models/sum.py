@@ -1,5 +1,6 @@
 """A mean, a sum of terms and a family, put together. It does not know which terms exist."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, cast
@@ -120,11 +121,11 @@ class Sum:
         term = next(type(kernel.term).__name__ for kernel in self.kernels if kernel.solver)
         # Whoever adds terms expects to pay for them.
         tell = warn if len(self.components) == 1 else log.info
+        megabytes = math.ceil(8e-6 * len(points) ** 2)
         tell(
             f"{term} will use the dense solver. Each step then factors a matrix of "
-            f"{len(points):,} rows ({8 * len(points) ** 2 / 1e6:,.1f} MB), in a time that grows "
-            f"with the cube of that number. The reason is that {self.obstacle}, or use "
-            "ps.Matern(neighbors=24) in its place."
+            f"{len(points):,} rows ({megabytes:,} MB), in a time that grows with the cube of that "
+            f"number. The reason is that {self.obstacle}, or use ps.Matern in its place."
         )
 
     def latents(self, data: Observations) -> Layout:

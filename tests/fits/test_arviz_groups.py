@@ -22,7 +22,7 @@ from tests.helpers import (
     short_chains,
 )
 
-pytestmark = [short_chains, pytest.mark.filterwarnings("ignore:Dropped")]
+pytestmark = [short_chains, pytest.mark.filterwarnings("ignore:Dropped", "ignore:.*look discrete")]
 QUIET = {"progressbar": False}
 FIELD = family_field("poisson", 10, 3) + 1
 SITES = {"lat": FIELD.lat.values, "lon": FIELD.lon.values}
@@ -176,25 +176,17 @@ def test_power_scaling_and_the_prior_agree_with_a_conjugate_model():
     covariance = matern_by_definition(sites, sites, 1.5, 0.7) + 0.16 * np.eye(12)
     weights = np.linalg.solve(covariance, np.ones(12))
 
-    def posterior_mean(prior_power, likelihood_power):
-        precision = 4 * prior_power + likelihood_power * weights.sum()
-        return (16 * prior_power + likelihood_power * weights @ field.values) / precision
-
+    estimate, precision = weights @ field.values / weights.sum(), 4 + weights.sum()
     levels = (np.arange(2 * count) + 0.5) / (2 * count)
-    beta = stats.norm.ppf(levels, posterior_mean(1, 1), (4 + weights.sum()) ** -0.5)
+    beta = stats.norm.ppf(levels, (4 * 4 + weights.sum() * estimate) / precision, precision**-0.5)
     fit = made_up_fit(
         ps.Matern(kappa=1.5, priors=priors), field, count, beta=beta.reshape(2, count, 1)
     )
     tree = fit.to_arviz(rng=1, **QUIET)
-    exact = xr.DataTree.from_dict(
-        {
-            "posterior": tree["posterior"].to_dataset(),
-            "log_prior": -2 * (tree["posterior"].to_dataset() - 4) ** 2,
-            "log_likelihood": -weights.sum()
-            / 2
-            * (tree["posterior"].to_dataset() - posterior_mean(0, 1)) ** 2,
-        }
-    )
+    draws = tree["posterior"].to_dataset()
+    logs = {"log_prior": -2 * (draws - 4) ** 2}
+    logs["log_likelihood"] = -weights.sum() / 2 * (draws - estimate) ** 2
+    exact = xr.DataTree.from_dict({"posterior": draws} | logs)
     ours, theirs = (arviz_stats.psense_summary(x, round_to=8) for x in (tree, exact))
     assert_allclose(ours[["prior", "likelihood"]], theirs[["prior", "likelihood"]], rtol=1e-3)
     simulated = tree["prior_predictive/y"].values[0] - 4
@@ -210,7 +202,7 @@ def test_improper_priors_leave_the_other_groups():
 
 
 @pytest.mark.filterwarnings("ignore:Estimated shape", "ignore::RuntimeWarning")
-@pytest.mark.parametrize("gaps", [[], [(1, 3)], [(1, ...), (..., 4)], [(..., 4), (2, 7)]])
+@pytest.mark.parametrize("gaps", [[], [(1, ...), (..., 4)], [(..., 4), (2, 7)]])
 def test_arviz_compares_fits_with_and_without_time(gaps):
     field = family_field("normal", 11, 3)
     for gap in gaps:

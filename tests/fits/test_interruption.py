@@ -12,6 +12,7 @@ from pymc_sphere.models import automatic
 from tests.helpers import SHORT, family_field, short_chains
 
 pytestmark = short_chains
+slow = pytest.mark.slow
 FIELD = family_field("poisson", 12, 3)
 OPTIONS = SHORT | {"draws": 6, "tune": 2}
 COUNTS = ps.Model(ps.Matern(kappa=1.5), family="poisson")
@@ -44,8 +45,8 @@ def assert_usable(fit, path):
     ("model", "sweeps", "shape"),
     [
         (COUNTS, 4, (1, 1)),
-        (ps.Model(ps.Matern(kappa=1.5), family="student_t"), 16, (2, 5)),
-        (ps.GaussianNeedlet(levels=(0, 0), time=ps.AR1()), 12, (1, 6)),
+        pytest.param(ps.Model(ps.Matern(kappa=1.5), family="student_t"), 16, (2, 5), marks=slow),
+        pytest.param(ps.GaussianNeedlet(levels=(0, 0), time=ps.AR1()), 12, (1, 6), marks=slow),
     ],
     ids=["counts", "t noise", "AR1"],
 )
@@ -60,7 +61,10 @@ def test_the_finished_draws_are_kept(model, sweeps, shape, monkeypatch, tmp_path
     assert_usable(fit, tmp_path / "fit.nc")
 
 
-@pytest.mark.parametrize(("cores", "sweeps"), [(1, 16 + 1), (1, 16 + 10), (2, 16 + 10)])
+@pytest.mark.parametrize(
+    ("cores", "sweeps"),
+    [pytest.param(1, 16 + 1, marks=slow), pytest.param(1, 16 + 10, marks=slow), (2, 16 + 10)],
+)
 def test_so_are_those_of_chains_that_are_being_continued(cores, sweeps, monkeypatch, tmp_path):
     monkeypatch.setitem(automatic._SAMPLING, "draws", 6)
     interrupt_after(monkeypatch, sweeps)
