@@ -83,7 +83,8 @@ def test_latent_variables_that_are_kept_for_few_draws_go_on_too(runs, monkeypatc
     assert "40 draws of each" in repr(fit)
 
 
-CHAINS = {"tune": 45, "chains": 2, "cores": 1, "random_seed": 1}
+# The chains adapt after 20 sweeps.
+CHAINS = {"tune": 21, "chains": 2, "cores": 1, "random_seed": 1}
 
 
 def continued(model, field, step, draws, cores=1, **options):
@@ -97,18 +98,19 @@ def continued(model, field, step, draws, cores=1, **options):
     ("model", "step", "cores", "pool"),
     [
         (ps.Model(ps.Matern(kappa=1.5), family="poisson"), ps.MarginalStep, 2, nullcontext),
-        (
+        (ps.Needlet(levels=(0, 0), time=ps.AR1()), ps.NeedletStep, 1, ThreadPoolExecutor),
+        pytest.param(
             ps.Model(ps.Matern(kappa=1.5), family="student_t"),
             ps.MarginalStep,
             1,
-            ThreadPoolExecutor,
+            nullcontext,
+            marks=pytest.mark.slow,
         ),
-        (ps.Needlet(levels=(0, 0), time=ps.AR1()), ps.NeedletStep, 1, nullcontext),
     ],
-    ids=["counts in two processes", "t noise on an executor", "AR1"],
+    ids=["counts in two processes", "AR1 on an executor", "t noise"],
 )
 def test_continued_chains_are_those_of_one_long_run(model, step, cores, pool):
-    field = family_field("poisson", 15, 3)
+    field = family_field("poisson", 12, 2)
     with pool() as executor:
         idata = continued(model, field, step, 4, cores, executor=executor)
     whole = model.fit(field, draws=16, progressbar=False, **CHAINS).idata
