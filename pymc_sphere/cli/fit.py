@@ -89,7 +89,7 @@ def _sample(field: xr.DataArray, options: Options, console: Console) -> Any:
     older = options.given(*(key for key in flags if key not in ("trend", "season")))
     name = options.get("model", "matern" if "along" in older else "needlet" if older else AUTOMATIC)
     if name == AUTOMATIC:
-        shared = inputs.SHARED_OPTIONS
+        shared = (*inputs.SHARED_OPTIONS, "neighbors")
         options.refuse([key for key in flags if key not in shared], f"with --model {AUTOMATIC}")
         fit: Any = ps.fit
         settings, title = (

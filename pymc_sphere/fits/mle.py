@@ -24,12 +24,19 @@ from pymc_sphere.inference.local import LocalMoves
 from pymc_sphere.inference.marginal import Marginal
 from pymc_sphere.inference.ridge import find_modes
 from pymc_sphere.inference.structure import Hyperparameters, Structure, interpreted
-from pymc_sphere.solvers.regression import Likelihood, Parameters, log_likelihood
+from pymc_sphere.solvers.regression import Likelihood, Parameters, log_likelihood, one_set
 from pymc_sphere.sphere.sites import Array
 
 _DRAWS = 1000
 # The most rounds of the search for a local variance.
 _ROUNDS = 25
+# Vecchia's log-likelihood is below the exact one on average. It exceeds it by this much, under the
+# model, with a probability below exp(-5), unless a search has sought its error out.
+_FLATTERING = 5.0
+_UNIDENTIFIED = (
+    "The data may not identify every parameter: fix one through priors=, or sample the posterior "
+    "with fit."
+)
 
 
 class Search:
@@ -40,14 +47,19 @@ class Search:
             pm_model = parts.build(data, observed=False)
             self.hyper, structure = Hyperparameters(pm_model), Structure.of(pm_model)
         self.likelihood_of, self._local = structure.likelihood_of, structure.local
-        self._layout = parts.layout | parts.fields
+        self._parts, self._layout = parts, parts.layout | parts.fields
         self._offset, self._matrix = structure.offset, structure.matrix
 
-    def __call__(self, likelihood: Likelihood, start: Array | None = None) -> xr.DataTree:
-        """Climb from any start. Return the groups `estimates` and `maximum` of a saved fit."""
+    def __call__(
+        self, likelihood: Likelihood, start: Array | None = None, exact: Likelihood | None = None
+    ) -> xr.DataTree:
+        """Climb from any start. Return the groups `estimates` and `maximum` of a saved fit.
+
+        Given the `exact` likelihood that `likelihood` approximates, the mean is estimated by that.
+        """
         local = self._local and LocalMoves(self.hyper, self._local(likelihood))
         hyper: Any = local.hyper if local else self.hyper
-        marginal = Marginal(hyper, likelihood)
+        marginal = Marginal(hyper, likelihood, self._parts.log_penalty)
         if local:
             vector, settled = local.climb(marginal, _ROUNDS)
         else:
@@ -56,6 +68,15 @@ class Search:
             vector, settled = marginal.climb(vector, prior=False)
         at = marginal.posterior(vector)
         raw, covariance = marginal.best_mean(at.parameters, at.solved)
+        maximum: dict[str, Any] = {
+            "log_likelihood": log_likelihood(likelihood.data, at.solved, raw),
+            "converged": int(settled and not self._parts.at_bounds(at.parameters)),
+        }
+        if exact is not None:
+            solved = exact.solve(at.parameters)
+            raw, covariance = marginal.best_mean(at.parameters, solved)
+            error = maximum["log_likelihood"] - log_likelihood(exact.data, solved, raw)
+            maximum["approximation_error"] = error
         best = at.parameters | {"beta": self._offset + self._matrix @ raw}
         coords = {dim: list(x) for dims in self._layout.values() for dim, x in dims.items()}
         estimates = xr.Dataset(
@@ -63,11 +84,8 @@ class Search:
         )
         eigenvalues, vectors = np.linalg.eigh(covariance)
         root = self._matrix @ vectors * np.sqrt(np.maximum(eigenvalues, 0))
-        maximum = {
-            "log_likelihood": log_likelihood(likelihood.data, at.solved, raw),
-            "converged": int(settled),
-            "mean_factor": (("mean_row", "mean_column"), root),
-        } | {name: (f"{name}_entry", x.ravel()) for name, x in hyper.unravel(vector).items()}
+        maximum["mean_factor"] = ("mean_row", "mean_column"), root
+        maximum |= {k: (f"{k}_entry", x.ravel()) for k, x in hyper.unravel(vector).items()}
         return xr.DataTree.from_dict({"estimates": estimates, "maximum": xr.Dataset(maximum)})
 
 
@@ -85,6 +103,25 @@ class Maximum(State):
     def search(self) -> Search:
         """The search, which a loaded fit prepares only if it is to bootstrap."""
         return Search(self.parts, self.data)
+
+    @property
+    def approximation_error(self) -> float:
+        """Vecchia's log-likelihood at the estimates less the exact one, or 0 if not measured."""
+        return float(self.maximum.get("approximation_error", 0))
+
+    @property
+    def flattered(self) -> bool:
+        """Whether the estimates owe a clear part of their likelihood to the approximation."""
+        return self.approximation_error > _FLATTERING
+
+    def warn_if_flattered(self) -> None:
+        """Say so, if the search has profited from the approximation."""
+        if self.flattered:
+            warn(
+                "The fit profits from the error of Vecchia's approximation: at the point estimate "
+                f"its log-likelihood is {self.approximation_error:.0f} above the exact one. Pass "
+                "more neighbors=, or neighbors=None for the exact likelihood."
+            )
 
     @property
     def start(self) -> Array:
@@ -141,7 +178,7 @@ class MLEFit(FittedModel):
     log_likelihood : float
         The maximum.
     converged : bool
-        Whether the search settled.
+        Whether the search settled, with no estimate at a bound.
 
     Examples
     --------
@@ -157,7 +194,10 @@ class MLEFit(FittedModel):
         parts, data = bind(model, field, mle=True)
         with working("Maximising the likelihood", progressbar), one_thread():
             search = Search(parts, data)
-            found = search(search.likelihood_of(data.values))
+            exact = None
+            if parts.can_check_neighbors(data):
+                exact = search.likelihood_of(data.values, exact=True)
+            found = search(search.likelihood_of(data.values), exact=exact)
         if parts.family.logged:
             found["maximum/log_likelihood"] = found["maximum/log_likelihood"] - np.nansum(
                 np.log(data.values)
@@ -165,11 +205,13 @@ class MLEFit(FittedModel):
         self._hold(parts, data, field, found)
         self.state.search = search
         if not self.converged:
-            message = (
-                "The search for the maximum has not converged. The data may not identify every "
-                "parameter: fix one through priors=, or sample the posterior with fit."
+            causes = parts.at_bounds(one_set(self.state.sets, 0)) or [_UNIDENTIFIED]
+            warn(
+                ConvergenceWarning(
+                    " ".join(["The search for the maximum has not converged.", *causes])
+                )
             )
-            warn(ConvergenceWarning(message))
+        self.state.warn_if_flattered()
 
     def _hold(
         self, parts: Parts, data: Observations, field: xr.DataArray, found: xr.DataTree

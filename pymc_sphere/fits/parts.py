@@ -109,6 +109,15 @@ class Parts(Protocol):
     def standardizers(self, data: Observations) -> dict[str, Standardizer]:
         """Return the way back to each free variable that a fit does not keep, by its name."""
 
+    def can_check_neighbors(self, data: Observations) -> bool:
+        """Say whether the likelihood is approximate, and an exact one affordable now and then."""
+
+    def log_penalty(self, parameters: Parameters) -> float:
+        """Return what a point estimate adds to the log-likelihood, to steady the profiles."""
+
+    def at_bounds(self, parameters: Parameters) -> list[str]:
+        """Describe each estimate that has run into a limit, with the remedy."""
+
     def left_out_link(self, data: Observations) -> Callable[[Parameters], tuple[Array, Any]]:
         """Prepare to give the link's mean and sd at each count, given the field elsewhere."""
 

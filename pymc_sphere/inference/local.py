@@ -36,9 +36,25 @@ _FLATTEST = 0.25
 _TREND_WEIGHT = 10
 # The search for the mode stops when log g moves by less than this, as a root mean square.
 _SETTLED, _CLIMB_STEPS = 0.01, 15
+# With this many values for each weight, η's uncertainty no longer moves the estimates.
+_WELL_KNOWN = 30
+# The normal approximation to η holds only so far: for this root-mean-square change in log g, and
+# for this step in φ.
+_WIDEST_PROBE, _LONGEST_STEP = 0.5, 0.5
 
 #: Takes parameters to the likelihood of η, with the mean and the latent variables held.
 GivenAt = Callable[[Parameters], Any]
+
+
+def _averaged(target: Target, offsets: Array) -> Target:
+    """Average a target over offsets of its leading coordinates."""
+
+    def average(place: Array) -> tuple[float, Array]:
+        padded = np.pad(offsets, [(0, 0), (0, len(place) - offsets.shape[1])])
+        heights, slopes = zip(*map(target, place + padded), strict=True)
+        return float(np.mean(heights)), np.mean(slopes, axis=0)
+
+    return average
 
 
 class _Normal(NamedTuple):
@@ -205,27 +221,44 @@ class LocalMoves(WithSamplingState):
 
         return ascend(target, np.eye(len(vector)), vector, 2 * _CLIMB_STEPS)
 
+    def _probes(self, marginal: Marginal, normal: _Normal) -> Array:
+        """Return offsets of η over its prior sd, as rows, that stand for its uncertainty."""
+        size = len(self.eta)
+        if marginal.likelihood.data.count > _WELL_KNOWN * size:
+            return np.zeros((1, size))
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], size)
+        offset = linalg.whiten(normal.factor, signs, transposed=True)
+        offset *= min(1.0, _WIDEST_PROBE / np.linalg.norm(normal.sd * offset))
+        return np.array([offset, -offset])
+
     def climb(self, marginal: Marginal, rounds: int) -> tuple[Array, bool]:
-        """Alternate between φ, by Laplace's approximation, and the mode of η and θ.
+        """Alternate between φ, by Laplace's approximation, and θ with the centre of η.
+
+        Those two maximise the density averaged over η's normal approximation, as in variational
+        Bayes. Their joint mode would not do: a smooth term of huge variance, times a g that can
+        be bent freely, fits any data there, since the mode pays nothing for η's lost freedom.
 
         Return θ, and whether log g has settled.
         """
         vector = self._stationary(marginal)
+        offsets = np.zeros((1, len(self.eta)))
         for _ in range(rounds):
             given_at, before = self._at_their_best(marginal, vector), self.eta
             self._measure(vector, given_at, 1)
             for _ in range(2 - self.joint):
-                pull = self._pull(self._given(vector, given_at), self.eta)
-                self.hyper.phi = maximize(self._evidence(vector, pull), self.hyper.phi, 10)[0]
-                normal = self._normal(vector, self.hyper.phi, pull)
-                target, place = (
-                    self._target(vector, given_at, normal.sd),
-                    self._place(normal, vector),
+                given = self._given(vector, given_at)
+                pull = np.mean([self._pull(given, self.eta + x) for x in offsets], axis=0)
+                step = (
+                    maximize(self._evidence(vector, pull), self.hyper.phi, 10)[0] - self.hyper.phi
                 )
+                self.hyper.phi = self.hyper.phi + step.clip(-_LONGEST_STEP, _LONGEST_STEP)
+                normal = self._normal(vector, self.hyper.phi, pull)
+                probes, place = self._probes(marginal, normal), self._place(normal, vector)
+                target = _averaged(self._target(vector, given_at, normal.sd), probes)
                 if self.joint:
                     self._bend(target, normal, place)
                 place = ascend(target, self._factor(normal), place, _CLIMB_STEPS)
-                vector = self._settle(normal, vector, place)
+                vector, offsets = self._settle(normal, vector, place), normal.sd * probes
             if not self.joint:
                 vector = marginal.climb(vector)[0]
             if settled := np.linalg.norm(self.eta - before) < _SETTLED:

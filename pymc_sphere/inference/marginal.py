@@ -1,5 +1,6 @@
 """The posterior of the hyperparameters, with all that is Gaussian integrated out."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -32,11 +33,22 @@ class Evaluation(NamedTuple):
         return self.parameters["mean"] if self.mean is None else self.mean.draw(rng)
 
 
+def _no_penalty(parameters: Parameters) -> float:
+    return 0.0
+
+
 class Marginal:
     """A model's marginal posterior and likelihood, as functions of the unconstrained vector."""
 
-    def __init__(self, hyperparameters: Hyperparameters, likelihood: Any) -> None:
+    def __init__(
+        self,
+        hyperparameters: Hyperparameters,
+        likelihood: Any,
+        log_penalty: Callable[[Parameters], float] = _no_penalty,
+    ) -> None:
+        """`log_penalty` is added to the profile likelihood."""
         self.hyperparameters, self.likelihood = hyperparameters, likelihood
+        self._log_penalty = log_penalty
 
     def posterior(self, vector: Array, condition: Any = None) -> Evaluation:
         """Evaluate the log posterior. `condition` maps parameters to named mixing weights."""
@@ -80,7 +92,8 @@ class Marginal:
 
     def _profiled(self, at: Evaluation) -> float:
         coefficients = self.best_mean(at.parameters, at.solved)[0]
-        return regression.log_likelihood(self.likelihood.data, at.solved, coefficients)
+        log_likelihood = regression.log_likelihood(self.likelihood.data, at.solved, coefficients)
+        return log_likelihood + self._log_penalty(at.parameters)
 
     def profile_likelihood(self, vector: Array) -> float:
         """Evaluate the log-likelihood at the best mean coefficients."""
@@ -93,9 +106,15 @@ class Marginal:
         height = at.log_density if prior else self._profiled(at)
         return Conditionals(height, *self.likelihood.conditionals(at.solved, mean))
 
-    def _prior_precision(self, vector: Array) -> Array:
-        steps, here = _PUSH * np.eye(len(vector)), self.hyperparameters(vector)[0]
-        sides = [[self.hyperparameters(vector + x)[0] for x in way] for way in (steps, -steps)]
+    def _prior_precision(self, prior: bool, vector: Array) -> Array:
+        """Return the curvature along each axis, of the log prior or else of the penalty."""
+
+        def density(at: Array) -> float:
+            log_prior, parameters = self.hyperparameters(at)
+            return log_prior if prior else self._log_penalty(parameters)
+
+        steps, here = _PUSH * np.eye(len(vector)), density(vector)
+        sides = [[density(vector + x) for x in way] for way in (steps, -steps)]
         return np.nan_to_num(2 * here - np.sum(sides, axis=0), posinf=0).clip(0) / _PUSH**2
 
     def climb(self, start: Array, *, prior: bool = True, rough: bool = False) -> tuple[Array, bool]:
@@ -108,7 +127,7 @@ class Marginal:
             and hasattr(self.likelihood, "conditionals")
             and not any(map(self.hyperparameters.varies, shaping))
         ):
-            precision = self._prior_precision if prior else np.zeros_like
+            precision = partial(self._prior_precision, prior)
             evaluate = partial(self._conditionals, prior)
             if found := score(evaluate, precision, start, _ROUGH if rough else _SETTLED):
                 return found

@@ -48,7 +48,7 @@ def maximize(
         if gain > 0:
             best, height = result.x, height + gain
         if gain < (3 if rough else 0.01):
-            return best, True
+            return best, bool(np.abs(best - start).max() < _REACH - 1e-6)
     return best, False
 
 

@@ -59,8 +59,9 @@ class Structure:
     offset: Array
     matrix: Array
     #: The data, with shape (replicate, site), and the likelihood of any values with their gaps.
+    #: That takes `exact=True` for the solver that predictions use.
     values: Array
-    likelihood_of: Callable[[Array], Likelihood]
+    likelihood_of: Callable[..., Likelihood]
     #: Takes a likelihood to that of the local variances, if there are any.
     local: Callable[[Likelihood], Any] | None = None
     #: Takes a likelihood to the moves of the weights of t noise, if there are any.

@@ -1,10 +1,10 @@
 """`ps.fit`, and the model that it chooses. docs/methods/accuracy.md has the evidence."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 from types import SimpleNamespace
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -15,29 +15,39 @@ from pymc_sphere.data.clock import Clock
 from pymc_sphere.data.convention import as_field
 from pymc_sphere.data.layers import with_covariates
 from pymc_sphere.data.messages import warn
-from pymc_sphere.data.observations import Observations
+from pymc_sphere.data.observations import Observations, Points
 from pymc_sphere.fits import sampling
 from pymc_sphere.fits.continuation import sample_until_converged
 from pymc_sphere.fits.fit import posterior_fit
+from pymc_sphere.fits.mle import MLEFit
 from pymc_sphere.fits.parts import bind
 from pymc_sphere.models.families.choice import family_of
-from pymc_sphere.models.flatness import steadying_noise
+from pymc_sphere.models.kernel import MOST_KRIGED
+from pymc_sphere.models.least_noise import least_noise
 from pymc_sphere.models.matern.coordinates import slant
 from pymc_sphere.models.matern.term import Matern
 from pymc_sphere.models.mean import LinearMean
 from pymc_sphere.models.model import Model, needs
 from pymc_sphere.models.needlet.term import GaussianNeedlet, Needlet
+from pymc_sphere.models.neighbor_count import COUNTS, with_enough_neighbors
 from pymc_sphere.models.profiles import LatitudeSpline, LocalVariance
-from pymc_sphere.sphere.sites import Sites, extent_of
+from pymc_sphere.models.wild_values import warn_of_wild_values
+from pymc_sphere.sphere.sites import BEARINGS, distinct_rows, extent_of
+
+Neighbors = int | Literal["auto"] | None
 
 _OPTIONS = {option.name for option in fields(Model)} - {"terms"}
 # Fewer sites cannot tell two terms apart, or show a variance that changes.
 _FEWEST = 50
-# The fine term's length scale, in units of the sites' extent over the root of their number.
+# The bounds of κ. A rough broad term would take over the fine one's work, and a very smooth fine
+# term, whose range grows with the root of κ, would take over the broad one's.
+_BROAD_KAPPA, _FINE_KAPPA = (1, 12), (0.1, 8)
+# A held length scale of the fine term, in units of the sites' extent over the root of their number.
 _FINE = 2.0
 # Beyond this many sites a third scale lies between the two, at this power of their ratio.
 _MIDDLE_SITES, _MIDDLE = 20_000, 0.6
-_NEIGHBORS = 24
+# Sites are stations if they have this many times each, on average.
+_VISITS = 2
 # With more counts than this, κ mixes slowly.
 _FREE_SMOOTHNESS = 5000
 # Up to this extent, which is about 40° in radius, the compass means much the same everywhere.
@@ -60,34 +70,72 @@ _SAMPLING: dict[str, Any] = {
 _MANY = 10_000
 
 
-def materns(
-    sites: Sites, tau: float | None = None, more: Sequence[str] = (), **options: Any
-) -> Model:
-    """Return a broad Matérn plus a fine one with a local variance, sized for the sites.
+class Choice(NamedTuple):
+    """A model for a field, and a sentence about it."""
 
-    With `tau`, the noise has that one size everywhere, unless the priors give it another. Each term
-    stretches along latitude, and along any `more` coordinates.
-    """
-    places, given = sites.distinct()[0], options.get("priors") or ()
-    extent, along = extent_of(places), ["lat"] * bool(np.ptp(sites.lat)) + list(more)
+    model: Model
+    sentence: str
+    #: The model's point estimate and the warnings that it gave, if choosing took one.
+    estimate: tuple[MLEFit, list[Warning]] | None = None
+
+
+def _held(length: float) -> dict[str, float]:
+    return {"length_scale": float(f"{length:.2g}")}
+
+
+def _gives(options: dict[str, Any], parameter: str) -> bool:
+    """Tell whether the user's options set a parameter's prior."""
+    return parameter in (options.get("priors") or ())
+
+
+def _lasting(points: Points, neighbors: Neighbors) -> list[Matern]:
+    """Return a term for what a station keeps from one time to the next, if there are stations."""
+    if not points.clock:
+        return []
+    sites, place = points.places
+    visits = len(distinct_rows(np.column_stack([place, points.column("time")]))[0])
+    if visits < _VISITS * len(sites):
+        return []
+    return [Matern(name="lasting", kappa=0.5, neighbors=neighbors)]
+
+
+def materns(
+    points: Points, along: Sequence[str], neighbors: Neighbors, options: dict[str, Any]
+) -> Model:
+    """Return a broad Matérn plus a fine one with a local variance, each stretched `along`."""
+    places = points.places[0].vectors
+    extent, ratio, timed = extent_of(places), _FINE / np.sqrt(len(places)), "time" in along
+    # Neighbours see too little of a long range to learn it, unless the exact likelihood checks them.
+    large = len(points) > MOST_KRIGED
 
     def term(name: str, length: float | None, **own: Any) -> Matern:
-        # With their lengths held the terms cannot swap roles. Each κ makes up for a wrong length.
-        free = length is None or f"{name}_length_scale" in given
-        held = None if free else {"length_scale": float(f"{length:.2g}")}
-        return Matern(name=name, along=along, priors=held, **own)
+        free = length is None or _gives(options, f"{name}_length_scale")
+        return Matern(name=name, along=along, priors=None if free else _held(length), **own)
 
-    ratio, timed = _FINE / np.sqrt(len(places)), "time" in more
     # With a length of time to learn too, a free κ gains nothing, and mixes slowly.
-    terms = [term("broad", extent, kappa=1.5 if timed else "infer", neighbors=_NEIGHBORS)]
+    broad_kappa = 1.5 if timed else "infer" if large else _BROAD_KAPPA
+    count = COUNTS[0] if neighbors == "auto" else neighbors
+    terms = [term("broad", extent if large else None, kappa=broad_kappa, neighbors=count)]
     if len(places) > _MIDDLE_SITES and not timed:
         terms.append(term("middle", extent * ratio**_MIDDLE, kappa=1.5))
     # Along tracks, the number of the sites says little of their spacing.
-    length = None if timed else extent * ratio
-    terms.append(term("fine", length, profile=LocalVariance(noise=not tau)))
-    if tau and not isinstance(given, str):
-        options["priors"] = {"tau": tau, **dict(given)}
-    return Model(terms, **options)
+    held = not timed and (large or family_of(SimpleNamespace(**options)).mixing)
+    length = extent * ratio if held else None
+    terms.append(term("fine", length, kappa=_FINE_KAPPA, profile=LocalVariance()))
+    return Model([*terms, *_lasting(points, "auto")], **options)
+
+
+def _stationary(points: Points, kappa: Any, neighbors: Neighbors, options: dict[str, Any]) -> Model:
+    """Return one Matérn, which changes with any time, and any lasting term."""
+    term = Matern(along=["time"] if points.clock else [], kappa=kappa, neighbors=neighbors)
+    lasting, priors = _lasting(points, neighbors), options.get("priors")
+    if lasting and isinstance(priors, Mapping):
+        # The first term's parameters keep their plain names in priors=, as when it is alone.
+        own = "sigma", "length_scale", "kappa", "along_scale"
+        options = options | {
+            "priors": {f"matern_{k}" if k in own else k: x for k, x in priors.items()}
+        }
+    return Model([term, *lasting], **options)
 
 
 def _has_time(field: xr.DataArray) -> bool:
@@ -129,81 +177,142 @@ def _cycles(data: Observations, degree: int) -> list[str]:
     return cycles
 
 
-def _needlets(field: xr.DataArray, rival: Model, options: dict[str, Any]) -> Model | None:
-    """Return a model of needlets alone, if it explains the data clearly better than a rival."""
+def _needlets(field: xr.DataArray, rival: float, options: dict[str, Any]) -> Model | None:
+    """Return a model of needlets alone, if its log-likelihood is clearly above a rival's."""
     twin = GaussianNeedlet(_LEVELS, profile=LatitudeSpline())
 
-    def height(term: Any, **own: Any) -> float:
+    def log_likelihood(**own: Any) -> float:
         # The fit that follows gives any warning about the data.
         with warnings.catch_warnings(action="ignore"):
-            return Model(term, **own).fit_mle(field, progressbar=False).log_likelihood
+            return Model(twin, **own).fit_mle(field, progressbar=False).log_likelihood
 
-    bar = height(twin, **options) - _MARGIN
-    # A plain Matérn is quick, and settles most cases.
-    if bar < height(Matern(neighbors=_NEIGHBORS), **options) or bar < height(rival):
+    if (bar := log_likelihood(**options) - _MARGIN) < rival:
         return None
-    if bar < height(twin, **(flat := {"mean_degree": 0} | options)):
+    if bar < log_likelihood(**(flat := {"mean_degree": 0} | options)):
         options = flat
     return Model(Needlet(_LEVELS, nu="infer", profile=twin.profile), **options)
 
 
-def choose(field: xr.DataArray, **options: Any) -> tuple[Model, str]:
-    """Return the model for a field, and a sentence about it."""
-    time = ["time"] * _has_time(field)
-    family = family_of(SimpleNamespace(**options))
-    reads = (*time, *filter(None, [family.column]))
-    family.check(with_covariates(field, reads))
-    data = Observations.of(field if time else as_field(field), reads, quiet=True)
-    data = replace(data, values=family.working(data.values, data.points))
-    points, times = data.points, len(data.values)
-    places = points.places[0].vectors
-    opening = f"For {len(places):,} sites" + f" and {times:,} independent replicates" * (times > 1)
-    changing = ""
-    if time:
+def _with_season(data: Observations, options: dict[str, Any]) -> dict[str, Any]:
+    """Add the cycles that the data follow. On the globe they may differ between hemispheres."""
+    degree = int(extent_of(data.points.places[0].vectors) > _REGIONAL)
+    season = options["season"] if "season" in options else _cycles(data, degree)
+    named = season is not None and np.size(season)
+    return {"mean_degree": degree, "season": season} | options if named else options
+
+
+def _describe(model: Model, data: Observations) -> str:
+    """Say what was chosen, in one sentence."""
+    points, first, names = data.points, model.terms[0], [term.name for term in model.terms]
+    opening = f"For {len(points.places[0]):,} sites"
+    if len(data.values) > 1:
+        opening += f" and {len(data.values):,} independent replicates"
+    if points.clock:
         opening += f" and {len(np.unique(points.column('time'))):,} times"
-        changing = ", and changing in time"
-        degree = int(extent_of(places) > _REGIONAL)
-        if "season" not in options and (cycles := _cycles(data, degree)):
-            options = {"mean_degree": degree, "season": cycles} | options
-            changing += f", with a cycle over the {' and the '.join(cycles)}"
-    if len(places) < _FEWEST:
-        model = Model(Matern(along=time), **options)
-        return model, f"{opening}, too few for more, chose one stationary Matérn{changing}."
-    if family.latent:
-        free = len(points) <= _FREE_SMOOTHNESS or "kappa" in (options.get("priors") or ())
-        model = Model(Matern(along=time, kappa="infer" if free else 1.5), **options)
-        return model, f"{opening} of {family.name} counts, chose one stationary Matérn{changing}."
-    regional = extent_of(places) < _REGIONAL and np.ptp(points.sites.lat)
-    across = slant(points, data.values, ["lat", *time]) if regional else []
-    model = materns(points.sites, tau := steadying_noise(data), across + time, **options)
-    if (
-        extent_of(places) > _GLOBAL
-        and _NEEDLET_SITES[0] <= len(places) <= _NEEDLET_SITES[1] / times
-        and set(options.get("priors") or ()) <= {"tau", "beta"}
-        and not (time or family.mixing)
-        and (needlets := _needlets(field, model, options))
-    ):
-        return needlets, (
+    if isinstance(first, Needlet):
+        return (
             f"{opening}, which show only noise beyond degree 15, chose heavy-tailed needlets whose "
             "variance changes with latitude."
         )
-    middle = " and a middle one" * (len(model.terms) > 2)
-    stretch = ", each free to stretch east-west" * ("lat" in model.terms[0].along)
-    stretch += "".join(f" or across the {name}" for name in across)
-    noise = ", and noise of a fixed size, since the field is constant in places" * bool(tau)
-    return model, (
-        f"{opening}, chose a broad Matérn{middle}, plus a fine one whose variance changes from "
-        f"place to place{stretch}{changing}{noise}."
+    if "broad" in names:
+        middle = " and a middle one" if "middle" in names else ""
+        parts = [
+            f"{opening}, chose a broad Matérn{middle}",
+            "plus a fine one whose variance changes from place to place",
+        ]
+        if "lat" in first.along:
+            across = "".join(f" or across the {x}" for x in first.along if x in BEARINGS)
+            parts.append(f"each free to stretch east-west{across}")
+    elif len(points.places[0]) < _FEWEST:
+        parts = [f"{opening}, too few for more, chose one stationary Matérn"]
+    else:
+        parts = [f"{opening} of {model.family} counts, chose one stationary Matérn"]
+    if points.clock:
+        parts.append("and changing in time")
+    if cycles := [cycle for cycle in model.season or () if isinstance(cycle, str)]:
+        parts.append(f"with a cycle over the {' and the '.join(cycles)}")
+    if "lasting" in names:
+        parts.append("beside a term that lasts at each station")
+    if isinstance(model.noise_sd, float):
+        parts.append(f"with noise of at least {model.noise_sd:g}")
+    return ", ".join(parts) + "."
+
+
+def choose(
+    field: xr.DataArray, neighbors: Neighbors = "auto", progressbar: bool = False, **options: Any
+) -> Choice:
+    """Choose the model for a field, and warn of any wild value in it."""
+    time = ["time"] if _has_time(field) else []
+    family = family_of(SimpleNamespace(**options))
+    reads = (*time, *filter(None, [family.column]))
+    family.check(with_covariates(field, reads))
+    given = Observations.of(field if time else as_field(field), reads, quiet=True)
+    data = replace(given, values=family.working(given.values, given.points))
+    points, places = data.points, data.points.places[0].vectors
+    if time:
+        options = _with_season(data, options)
+    if family.latent:
+        few = len(places) < _FEWEST or len(points) <= _FREE_SMOOTHNESS
+        kappa = "infer" if few or _gives(options, "kappa") else 1.5
+        model = _stationary(points, kappa, neighbors, options)
+        return Choice(model, _describe(model, data))
+    if not family.mixing:
+        warn_of_wild_values(data, given.values, family.known(points))
+    steadied = options
+    if options.get("noise_sd") is None and not _gives(options, "tau"):
+        steadied = options | {"noise_sd": least_noise(data) or None}
+    if len(places) < _FEWEST:
+        model = _stationary(points, "infer", neighbors, steadied)
+        return Choice(model, _describe(model, data))
+    along = ["lat"] if np.ptp(points.sites.lat) else []
+    if along and extent_of(places) < _REGIONAL:
+        along += slant(points, data.values, ["lat", *time])
+    model = materns(points, along + time, neighbors, steadied)
+    may_be_needlets = (
+        extent_of(places) > _GLOBAL
+        and _NEEDLET_SITES[0] <= len(places) <= _NEEDLET_SITES[1] / len(data.values)
+        and set(options.get("priors") or ()) <= {"tau", "beta"}
+        and not time
     )
+    if family.mixing or (len(points) > MOST_KRIGED and not may_be_needlets):
+        return Choice(model, _describe(model, data))
+    refine = neighbors == "auto"
+    estimate = with_enough_neighbors(model, field, refine=refine, progressbar=progressbar)
+    if may_be_needlets and (needlets := _needlets(field, estimate[0].log_likelihood, options)):
+        return Choice(needlets, _describe(needlets, data))
+    return Choice(model, _describe(model, data), estimate)
 
 
-def fit(field: xr.DataArray, *, method: Literal["mcmc", "mle"] = "mcmc", **options: Any) -> Any:
+def _for_sampling(model: Model, estimate: MLEFit) -> Model:
+    """Give a model the neighbours that its point estimate needed, and hold the fine length there.
+
+    The data know little more than one combination of a term's σ, κ and length scale. Chains are
+    slow to explore the other two, and one is enough to carry the uncertainty.
+    """
+    terms = [replace(term, neighbors=estimate.model.terms[0].neighbors) for term in model.terms]
+    for k, term in enumerate(terms):
+        priors = term.priors or {}
+        free = isinstance(priors, Mapping) and "length_scale" not in priors
+        if term.name == "fine" and free and "time" not in term.along:
+            length = float(estimate.estimates["fine_length_scale"])
+            terms[k] = replace(term, priors=_held(length) | dict(priors))
+    return replace(model, terms=terms)
+
+
+def fit(
+    field: xr.DataArray,
+    *,
+    method: Literal["mcmc", "mle"] = "mcmc",
+    neighbors: Neighbors = "auto",
+    **options: Any,
+) -> Any:
     """Choose a model for a field, say which, and fit it.
 
-    The model is a broad Matérn, plus a fine one with a local variance. Their length scales follow
-    the extent and the number of the sites. Global data without fine detail get needlets instead.
+    The model is a broad Matérn, plus a fine one with a local variance. Rounded values have at least
+    their rounding as noise. Global data without fine detail get needlets instead.
     Counts get one stationary Matérn, but a family is never guessed: pass `family`.
-    If the field has dates or numbers for its times, the terms change in time.
+    If the field has dates or numbers for its times, the terms change in time, and stations get
+    a lasting term too. A wild value gets a warning.
     `fit.model` prints as Python, to paste and edit.
 
     Parameters
@@ -214,6 +323,10 @@ def fit(field: xr.DataArray, *, method: Literal["mcmc", "mle"] = "mcmc", **optio
     method : {"mcmc", "mle"}, default "mcmc"
         Sample the posterior, or find a point estimate, penalised for the local variance. That is
         much quicker, but at a few thousand sites or fewer its intervals are too narrow.
+    neighbors : int, "auto" or None, default "auto"
+        Passed to the Matérn terms: None gives the exact likelihood. With "auto", the usual model
+        takes 24 neighbours, or up to 96 if the exact likelihood shows that it needs them.
+        Predictions from up to 4,000 values are exact in any case.
     **options
         Those of `Model`, such as `covariates`, and those of `Model.fit`, such as `random_seed`.
         Unless `draws` is given, chains that have not converged are continued, to at most four
@@ -235,13 +348,18 @@ def fit(field: xr.DataArray, *, method: Literal["mcmc", "mle"] = "mcmc", **optio
     _checks.choice(method, "method", ["mcmc", "mle"])
     if unknown := sorted(set(options) - _OPTIONS - sampling.KEYWORDS):
         raise TypeError(
-            f"ps.fit has no options {unknown}. It takes method, {', '.join(sorted(_OPTIONS))} and "
+            f"ps.fit has no options {unknown}. It takes method, neighbors, {', '.join(sorted(_OPTIONS))} and "
             "the options of Model.fit. To change a term, paste and edit fit.model."
         )
     own = {name: options.pop(name) for name in _OPTIONS & set(options)}
     reads = ["time", *_checks.names(own.get("covariates", ()), "covariates")]
     reads += filter(None, [family_of(SimpleNamespace(**own)).column])
-    model, sentence = choose(field := as_field(field, reads), **own)
+    progressbar, sampler = options.pop("progressbar", True), options.pop("sampler", "collapsed")
+    # A seed is harmless, and lets one call serve both methods.
+    if method == "mle" and (unused := sorted(set(options) - {"random_seed"})):
+        raise TypeError(f'{unused} are for sampling. Leave them out, or leave out method="mle".')
+    neighbors = Matern(neighbors=neighbors).neighbors
+    model, sentence, found = choose(field := as_field(field, reads), neighbors, progressbar, **own)
     field = as_field(field, needs(model))
     if "family" not in own and _like_counts(field):
         warn(
@@ -249,15 +367,16 @@ def fit(field: xr.DataArray, *, method: Literal["mcmc", "mle"] = "mcmc", **optio
             'family="binomial", "poisson" or "negative_binomial". '
             'If not, pass family="normal".'
         )
-    progressbar, sampler = options.pop("progressbar", True), options.pop("sampler", "collapsed")
     if method == "mle":
-        # A seed is harmless, and lets one call serve both methods.
-        if unused := sorted(set(options) - {"random_seed"}):
-            raise TypeError(
-                f'{unused} are for sampling. Leave them out, or leave out method="mle".'
-            )
         log.info(sentence)
-        return model.fit_mle(field, progressbar=progressbar)
+        if found is None:
+            return model.fit_mle(field, progressbar=progressbar)
+        for warning in found[1]:
+            warn(warning)
+        return found[0]
+    if found is not None:
+        model = _for_sampling(model, found[0])
+        found[0].state.warn_if_flattered()
     slow = ' At this size a posterior is slow: method="mle" is much quicker.'
     family = family_of(model)
     log.info(sentence + slow * bool(field.count() > _MANY and not (family.latent or family.mixing)))

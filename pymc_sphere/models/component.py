@@ -118,6 +118,10 @@ class Component(ABC):
         """Say how to search the posterior, if the term can give it several modes."""
         return None
 
+    def at_bounds(self, parameters: Parameters) -> list[str]:
+        """Describe each of its estimates that has run into a limit, with the remedy."""
+        return []
+
     def own(self, parameters: dict[str, Any]) -> dict[str, Any]:
         """Return this term's parameters by their own names, from among the model's."""
         if not (prefix := self.prefix):

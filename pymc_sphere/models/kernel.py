@@ -17,6 +17,8 @@ from pymc_sphere.sphere.sites import Array
 
 #: What neighbors="auto" takes beyond this many sites. docs/methods/vecchia.md has its errors.
 MOST_EXACT, NEIGHBORS = 2000, 48
+#: Predictions from up to this many values are exact, whatever the likelihood's solver was.
+MOST_KRIGED = 4000
 # The same for counts. A field without noise needs fewer neighbours, and costs more if exact.
 _LATENT = 400, 24
 _NUDGE = 1e-6
@@ -43,6 +45,11 @@ class KernelComponent(Component):
     def table(self, parameters: dict[str, Any], xp: Any = np) -> Any:
         """Tabulate the covariance over the distance that `metric` measures."""
         return cubics(self.evaluate(parameters, table_nodes(), xp), xp)
+
+    @property
+    def always_tabulated(self) -> bool:
+        """Whether the likelihood reads the covariance from `table`, as predictions then must."""
+        return self.neighbors is not None
 
     def fill(self, parameters: Parameters, table: Array, nearest: float) -> None:
         """Write `table` into an array. Chords between zero and the `nearest` may be left out."""

@@ -33,7 +33,8 @@ class LatentPredictor:
 
     def __init__(self, model: Sum, data: Observations, sets: Parameters) -> None:
         self._model, self.sets, self._replicates = model, sets, len(data.values)
-        self._covariance = model.covariance(model.field_points(data.points)[0])
+        places = model.field_points(data.points)[0]
+        self._covariance = model.covariance(places).exact_if_affordable([len(places)])
         self.width = self._covariance.width + 4 * len(sets["tau"]) + 8 * model.bases.rank
 
     def _request(self, points: Points, terms: list[str]) -> tuple[Explicit, Any]:

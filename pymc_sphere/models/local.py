@@ -39,7 +39,8 @@ class LocalLikelihood:
         if len(self.data.groups) > 1:
             self.cells = [(np.ix_(g.present, g.replicates), g.present) for g in self.data.groups]
         self.follows, self.kernels = model.family.follows, model.kernels
-        if self.follows is not None and model.family.column:
+        self.partly_known = getattr(model.family, "partly_known", False)
+        if self.follows is not None and self.partly_known:
             # A known part of the noise does not follow g.
             self.shared = False
         elif self.follows is None:
@@ -109,7 +110,7 @@ class Given:
         def noise(at: Parameters) -> list[Array]:
             return [covariance.noise(group.own(at))[group.present] for group in groups]
 
-        known = covariance.family.column and noise(parameters | {"tau": np.zeros(())})
+        known = self._whole.partly_known and noise(parameters | {"tau": np.zeros(())})
         return noise(parameters), known or [0.0] * len(groups)
 
     def _at(self, eta: Array) -> tuple[dict[Any, Array], Array]:

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
@@ -26,12 +27,15 @@ from pymc_sphere.models import declaration
 from pymc_sphere.models.assembly import Assembly
 from pymc_sphere.models.component import Company, Component, component_of, gaussian_twin
 from pymc_sphere.models.families.choice import family_of
-from pymc_sphere.models.flatness import steadying_noise
+from pymc_sphere.models.least_noise import flat_noise, least_noise
 from pymc_sphere.models.mean import checked_timing
 from pymc_sphere.models.merging import merge, merge_family
 from pymc_sphere.models.options import expression, keywords, settle
 from pymc_sphere.models.priors import SIGNED, Priors, Range, check_priors, fixed_values
 from pymc_sphere.models.sum import covariates_of
+
+# A field is flat enough for a warning if steadying it would take noise of this share of its sd.
+_NOTABLY_FLAT = 0.01
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -148,7 +152,8 @@ class Declarable:
 
         Values that `priors` fixes stay fixed. Its distributions play no part. Needlets with t
         coefficients have no likelihood in closed form, so their Gaussian twin takes their place.
-        With a local variance, the estimates are the mode under the default priors.
+        With a local variance, the estimates are penalised by the default priors, and a
+        `LatitudeSpline` is penalised by its own. An estimate at a bound has not converged.
 
         Parameters
         ----------
@@ -242,6 +247,9 @@ class Declarable:
     ) -> pt.TensorVariable:
         """Add the same field at new sites, for `pm.sample_posterior_predictive` to draw.
 
+        For counts, t noise and needlets in time, give that function `fit.to_arviz()`, whose
+        posterior has the latent variables.
+
         Parameters
         ----------
         name : str
@@ -294,9 +302,10 @@ class Model(Declarable):
         whose degrees of freedom `noise_nu` are learned. "lognormal" models the logarithm of
         positive data. "binomial" models the log odds of counts, and "poisson" and
         "negative_binomial" their log rate. The last has the variance mean + mean² / `dispersion`.
-    noise_sd : str, optional
+    noise_sd : str or float, optional
         For "normal" and "student_t", a coordinate of the field that holds each observation's known
-        standard deviation. τ² adds to its square.
+        standard deviation, or one number for all, such as that of their rounding. τ² adds to its
+        square. "lognormal" takes a number too, which is the sd of the logarithm.
     trials : str, optional
         For "binomial", the coordinate that holds the numbers of trials. The default is 1.
     exposure : str, optional
@@ -332,7 +341,7 @@ class Model(Declarable):
 
     terms: Any = field(kw_only=False, repr=False)
     family: str = "normal"
-    noise_sd: str | None = None
+    noise_sd: str | float | None = None
     trials: str | None = None
     exposure: str | None = None
 
@@ -421,10 +430,14 @@ def assemble(
 
 def _without_distributions(model: Declarable) -> Declarable:
     """Return the model that maximum likelihood fits."""
-    terms = [
-        gaussian_twin(replace(part.term, priors=fixed_values(part.term.priors) or None), name)
-        for name, part in components_of(model).items()
-    ]
+    terms = []
+    for name, part in components_of(model).items():
+        twin = gaussian_twin(
+            replace(part.term, priors=fixed_values(part.term.priors) or None), name
+        )
+        # A prior of the user's own on a profile stays, as the sign that no penalty is wanted.
+        own = part.scaling.replaced_prior(part.term.priors)
+        terms.append(replace(twin, priors=own | dict(twin.priors or {}) or None))
     own = {"priors": fixed_values(model.priors) or None} if isinstance(model, Model) else {}
     return _with(model, terms, **own)
 
@@ -446,6 +459,17 @@ def _explain_time(model: Assembly, field: xr.DataArray) -> None:
         )
 
 
+def _warn_if_flat(model: Assembly, data: Observations) -> None:
+    """Warn if nothing stops a local variance from falling where neighbouring values are equal."""
+    steady = not model.family.plain or (model.family.uniform and "tau" not in model.layout)
+    if not steady and flat_noise(data) > _NOTABLY_FLAT * np.nanstd(data.values):
+        warn(
+            "The field is exactly constant in places, where a local variance falls without limit "
+            "and spoils the predictions. Give the noise a known part, as ps.fit does: "
+            f"ps.Model(..., noise_sd={least_noise(data):g})."
+        )
+
+
 @bind.register(Declarable)
 def _bind(
     model: Declarable, field: xr.DataArray, *, quiet: bool = False, mle: bool = False
@@ -464,11 +488,6 @@ def _bind(
     whole = assemble(model, data.points, data.values, quiet=quiet)
     if not quiet:
         _explain_time(whole, field)
-    steady = not whole.family.plain or (whole.family.uniform and "tau" not in whole.layout)
-    if whole.locals and not (quiet or steady) and (tau := steadying_noise(data)):
-        warn(
-            "The field is exactly constant in places, where a local variance falls without limit "
-            "and spoils the predictions. Use ps.LocalVariance(noise=False) with "
-            f'priors={{"tau": {tau:g}}}, as ps.fit does.'
-        )
+    if whole.locals and not quiet:
+        _warn_if_flat(whole, data)
     return whole, data

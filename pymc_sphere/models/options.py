@@ -35,7 +35,8 @@ def expression(value: Any) -> str:
 
 def keywords(options: Any) -> list[str]:
     """Write the options that differ from their defaults, the class's own first."""
-    shown = sorted((option for option in fields(options) if option.repr), key=_is_common)
+    also = getattr(options, "_also_shown", ())
+    shown = sorted((x for x in fields(options) if x.repr or x.name in also), key=_is_common)
     texts = {option: expression(getattr(options, option.name)) for option in shown}
     return [f"{option.name}={text}" for option, text in texts.items() if text != _default(option)]
 

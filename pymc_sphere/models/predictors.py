@@ -118,7 +118,7 @@ class KrigingPredictor:
         self, model: Sum, data: Observations, sets: Parameters, mean_factor: Array | None
     ) -> None:
         self._model, self.sets, self._points = model, sets, data.points
-        self._data, self._covariance = model.regression(data), model.covariance(data.points)
+        self._data, self._covariance = model.regression(data), model.kriging_covariance(data)
         count, terms = sets["beta"].shape
         self._mean_factor = np.empty((terms, 0)) if mean_factor is None else mean_factor
         self.width = self._covariance.width + 4 * (count + terms + model.bases.rank)

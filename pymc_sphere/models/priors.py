@@ -18,6 +18,8 @@ from pymc_sphere.sphere.sites import as_floats
 Priors = Mapping[str, Any] | str | None
 Tensor: TypeAlias = pt.TensorVariable
 Tensors = dict[str, Tensor]
+#: The standard deviation of each profile coefficient under Fan's priors.
+FAN_ETA_SD = 10
 
 
 def indices(positions: np.ndarray) -> Tensor:
@@ -124,6 +126,32 @@ def fixed_values(priors: Priors) -> dict[str, Any]:
     return {name: value for name, value in given if isinstance(value, float | list)}
 
 
+def walk_log_density(values: Any, steps: np.ndarray) -> Any:
+    """Return the log density of a walk from zero with normal steps, for arrays or tensors."""
+    differences = (np.eye(len(steps)) - np.eye(len(steps), k=-1)) / steps[:, None]
+    # A product and a sum can be run without compiling, which a matrix product cannot.
+    scores = (values[..., None, :] * differences).sum(axis=-1)
+    return -(scores**2).sum(axis=-1) / 2 - np.log(np.sqrt(2 * np.pi) * steps).sum()
+
+
+def random_walk(name: str, steps: np.ndarray, dims: tuple[str, ...]) -> pt.TensorVariable:
+    """Declare a walk from zero, whose steps are normal with these standard deviations."""
+
+    def draw(sd: np.ndarray, rng: np.random.Generator, size: tuple | None) -> np.ndarray:
+        return rng.normal(0, sd, (*(size or ()), len(steps))).cumsum(axis=-1)
+
+    return pm.CustomDist(
+        name,
+        steps,
+        logp=lambda values, _: walk_log_density(values, steps),
+        random=draw,
+        support_point=lambda variable, size, sd: pt.zeros(len(steps)),
+        signature="(n)->(n)",
+        class_name="RandomWalk",
+        dims=dims,
+    )
+
+
 def _no_draws(*args: Any, **kwargs: Any) -> NoReturn:
     raise ValueError(
         'Fan\'s priors are improper, so they cannot be drawn from. Leave out priors="fan" for '
@@ -167,7 +195,7 @@ class Scope:
         if (self.priors == "fan" and key in ("sigma", "tau")) or isinstance(prior, str):
             return self._jeffreys(name, dims)
         if self.priors == "fan" and key == "eta":
-            prior = pm.Normal.dist(0, 10)
+            prior = pm.Normal.dist(0, FAN_ETA_SD)
         if isinstance(prior, UnsavedPrior):
             raise ValueError(
                 f"This model was loaded from a file, which names the prior of {key} "

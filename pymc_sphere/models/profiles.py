@@ -16,9 +16,21 @@ from pymc_sphere import _checks
 from pymc_sphere.data.observations import Points
 from pymc_sphere.data.targets import Covariates, points_at
 from pymc_sphere.models.options import expression, settle
-from pymc_sphere.models.priors import POSITIVE, SIGNED, Scope, Tensors
+from pymc_sphere.models.priors import (
+    FAN_ETA_SD,
+    POSITIVE,
+    SIGNED,
+    Priors,
+    Scope,
+    Tensors,
+    random_walk,
+    walk_log_density,
+)
 from pymc_sphere.solvers import expansion
 from pymc_sphere.sphere.sites import Array, as_floats
+
+# Over this many degrees of latitude, a `LatitudeSpline` changes log g by a prior sd of 1.
+_WALK_DEGREES = 90
 
 
 class Profile(ABC):
@@ -67,6 +79,11 @@ class Profile(ABC):
         """Where the pieces of a spline in latitude meet. None for any other profile."""
         return None
 
+    @property
+    def _steps(self) -> Array | None:
+        """The prior sd of each step from one entry of η to the next, if η is a random walk."""
+        return None
+
     def _resolved(self, points: Points) -> Self:
         """Fix whatever depends on the data."""
         return self
@@ -94,7 +111,9 @@ class ConstantProfile(Profile):
 class LatitudeSpline(Profile):
     """Cubic B-splines in latitude, from pole to pole, with g = 1 at the north pole.
 
-    η has three more entries than there are knots, and runs from north to south.
+    η has three more entries than there are knots, and runs from north to south. By default it is
+    a random walk with an sd of 1 over 90°, so that g levels off where few sites hold it. That prior
+    penalises `fit_mle` too. ``priors="fan"``, or a prior of your own on "eta", replaces it.
 
     Parameters
     ----------
@@ -118,9 +137,18 @@ class LatitudeSpline(Profile):
     def _knots(self) -> Sequence[float]:
         return self.knots
 
+    @property
+    def _colatitudes(self) -> Array:
+        return np.concatenate([[0] * 4, 90 - np.array(self.knots[::-1]), [180] * 4])
+
+    @property
+    def _steps(self) -> Array:
+        # A cubic B-spline's coefficient belongs at the mean of its three inner knots.
+        knots = self._colatitudes
+        return np.sqrt((knots[4:-1] - knots[1:-4]) / 3 / _WALK_DEGREES)
+
     def _basis(self, points: Points) -> Array:
-        knots = np.concatenate([[0] * 4, 90 - np.array(self.knots[::-1]), [180] * 4])
-        return BSpline.design_matrix(90 - points.sites.lat, knots, 3).toarray()[:, 1:]
+        return BSpline.design_matrix(90 - points.sites.lat, self._colatitudes, 3).toarray()[:, 1:]
 
 
 @dataclass(frozen=True, repr=False)
@@ -341,7 +369,23 @@ class Scaling:
         if not self.ranges:
             return {"eta": pt.zeros(0)}
         dims = (scope.dim("profile_term", self.labels),)
-        return {"eta": scope.parameter("eta", pm.Normal.dist(0, 2), dims)}
+        steps = self.profile._steps
+        if steps is None or scope.replaced("eta") or scope.priors == "fan":
+            return {"eta": scope.parameter("eta", pm.Normal.dist(0, 2), dims)}
+        return {"eta": random_walk(scope.prefix + "eta", steps, dims)}
+
+    def replaced_prior(self, priors: Priors) -> dict[str, Any]:
+        """Return the prior that takes the place of a random walk, if there is one."""
+        if self.profile._steps is None or priors is None:
+            return {}
+        if isinstance(priors, str):
+            return {"eta": pm.Normal.dist(0, FAN_ETA_SD)}
+        return {"eta": priors["eta"]} if "eta" in priors else {}
+
+    def log_penalty(self, parameters: dict[str, Any]) -> float:
+        """Return what a point estimate adds to the log-likelihood: a random walk's log density."""
+        steps = self.profile._steps
+        return 0.0 if steps is None else float(walk_log_density(parameters["eta"], steps))
 
 
 class LocalScaling(Scaling):

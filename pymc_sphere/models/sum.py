@@ -27,7 +27,14 @@ from pymc_sphere.models.priors import fixed_values
 from pymc_sphere.models.series.component import SeriesComponent
 from pymc_sphere.models.series.likelihood import SeriesLikelihood
 from pymc_sphere.solvers.low_rank import PrecisionForm
-from pymc_sphere.solvers.regression import Index, Likelihood, Parameters, Regression, log_likelihood
+from pymc_sphere.solvers.regression import (
+    Index,
+    Likelihood,
+    Parameters,
+    Regression,
+    gap_patterns,
+    log_likelihood,
+)
 from pymc_sphere.sphere.sites import Array, distinct_rows
 
 #: The variable that holds the kernel terms' sum, where it is sampled.
@@ -166,6 +173,24 @@ class Sum:
             solver = DenseCovariance
         return solver(self.kernels, self.family, points)
 
+    def kriging_covariance(self, data: Observations) -> Any:
+        """Return the `Covariance` that predictions use, which is exact where that is affordable."""
+        groups = gap_patterns(data.values, apart=bool(self.family.mixing))
+        return self.covariance(data.points).exact_if_affordable([len(x) for _, x in groups])
+
+    def can_check_neighbors(self, data: Observations) -> bool:
+        """Say whether the likelihood is approximate, and an exact one affordable now and then."""
+        return type(self.kriging_covariance(data)) is not type(self.covariance(data.points))
+
+    def log_penalty(self, parameters: Parameters) -> float:
+        """Return what a point estimate adds to the log-likelihood, to steady the profiles."""
+        steadied = (x for x in self.components.values() if "eta" not in (x.term.priors or ()))
+        return sum(part.scaling.log_penalty(part.own(parameters)) for part in steadied)
+
+    def at_bounds(self, parameters: Parameters) -> list[str]:
+        """Describe each estimate that has run into a limit, with the remedy."""
+        return [x for part in self.components.values() for x in part.at_bounds(parameters)]
+
     def regression(
         self, data: Observations, mean: DeclaredMean | None = None, *, weighted: bool = True
     ) -> Regression:
@@ -182,14 +207,19 @@ class Sum:
         values: Array | None = None,
         *,
         weighted: bool = True,
+        exact: bool = False,
     ) -> Likelihood:
-        """Return the likelihood with the field integrated out: of the data, or of other values."""
+        """Return the likelihood with the field integrated out: of the data, or of other values.
+
+        With `exact`, it takes the solver that predictions do.
+        """
         data = data if values is None else replace(data, values=values)
         if self.family.latent:
             assert mean is not None
             return cast(Likelihood, LatentLikelihood(self, data, mean.offset, mean.matrix))
         regression = self.regression(data, mean, weighted=weighted)
-        points, covariance = data.points, self.covariance(data.points)
+        points = data.points
+        covariance = self.kriging_covariance(data) if exact else self.covariance(points)
         if not self.bases:
             return covariance.likelihood(regression)
         if self.bases.changing and not self.kernels:

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import pinvh
 
 from pymc_sphere.solvers import linalg
 from pymc_sphere.sphere.sites import Array
@@ -181,9 +180,15 @@ def log_likelihood(data: Regression, solved: Solved, coefficients: Array) -> flo
 
 
 def least_squares(data: Regression, solved: Solved) -> tuple[Array, Array]:
-    """Return the generalised least-squares coefficients and their covariance."""
-    covariance = pinvh(solved.moments[1:, 1:], rtol=1e-12, check_finite=False)
-    return data.rough + covariance @ solved.moments[0, 1:], covariance
+    """Return the generalised least-squares coefficients and their covariance.
+
+    A combination of them that the data say nothing of keeps the variance of their prior, which is 1.
+    """
+    values, vectors = np.linalg.eigh(solved.moments[1:, 1:])
+    seen = values > 1e-12 * values.max(initial=0)
+    known, unknown = vectors[:, seen], vectors[:, ~seen]
+    covariance = known / values[seen] @ known.T
+    return data.rough + covariance @ solved.moments[0, 1:], covariance + unknown @ unknown.T
 
 
 class NormalMean:

@@ -10,7 +10,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 
-from pymc_sphere._compiled import compiled
+from pymc_sphere._compiled import compiled, inner
 from pymc_sphere._lanes import LANES, VECTOR, WIDTH, address, primitive
 from pymc_sphere.solvers.regression import Index
 from pymc_sphere.sphere.sites import Array
@@ -77,13 +77,24 @@ def look_up(table: Any, squares: Any, xp: Any = np) -> Any:
     return rows[:, 0] + t * (rows[:, 1] + t * (rows[:, 2] + t * rows[:, 3]))
 
 
+@inner
+def cell_and_offset(bits: int) -> tuple[np.uint64, float]:
+    """Return the cell of a squared distance, given as its bits, and its cubic's argument."""
+    # An unsigned index is not tested for being negative.
+    return np.uint64(min(max((bits >> _SHIFT) - _FIRST + 1, 0), _CELLS)), (bits & _MASK) * _UNIT
+
+
+@inner
+def step_in_octave(bits: int) -> int:
+    """Count the cells between a squared distance and the power of two below it."""
+    return (bits >> _SHIFT) & (OCTAVE - 1)
+
+
 @compiled
 def _look_up(table: Array, bits: Index) -> Array:
     values = np.empty(len(bits))
     for i in range(len(bits)):
-        # An unsigned index is not tested for being negative.
-        k = np.uint64(min(max((bits[i] >> _SHIFT) - _FIRST + 1, 0), _CELLS))
-        t = (bits[i] & _MASK) * _UNIT
+        k, t = cell_and_offset(bits[i])
         values[i] = table[k, 0] + t * (table[k, 1] + t * (table[k, 2] + t * table[k, 3]))
     return values
 

@@ -117,6 +117,10 @@ class Covariance(ABC):
         """Return the noise's variance at each point."""
         return self.family.sd(parameters, self.points, xp) ** 2 * np.ones(len(self.points))
 
+    def exact_if_affordable(self, sizes: Sequence[int]) -> "Covariance":
+        """Return the solver for a few uses, such as predictions, from groups of so many values."""
+        return self
+
     def likelihood(self, data: Regression) -> Likelihood:
         """Return the likelihood of a model without basis terms."""
         return KernelLikelihood(data, self.factor)
@@ -167,6 +171,22 @@ class Noise(Covariance):
 
 class KernelCovariance(Covariance):
     """One or more kernel terms."""
+
+    @property
+    def stretch(self) -> dict[str, float]:
+        """The further coordinates, each with the factor by which neighbours are chosen along it."""
+        return {k: v for kernel in self.kernels for k, v in kernel.stretch.items()}
+
+    def locate(self, points: Points) -> Array:
+        """Return the coordinates in which neighbours are chosen."""
+        further = (factor * points.column(name) for name, factor in self.stretch.items())
+        return np.column_stack([points.sites.vectors, *further])
+
+    def profiles(self, parameters: dict[str, Any], xp: Any = np) -> Any:
+        """Return each term's g, with shape (term, site)."""
+        ones = np.ones(len(self.points))
+        each = [scale(parameters, xp) * ones for scale in self.scales]
+        return np.array(each) if xp is np else pt.stack(each)
 
     @abstractmethod
     def rescaler(self, parameters: Parameters, present: Index) -> Rescaler:

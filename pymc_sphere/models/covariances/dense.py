@@ -1,16 +1,15 @@
 """The exact solver, by a Cholesky factor of the whole covariance."""
 
-from collections.abc import Callable, Collection, Sequence
-from functools import cached_property, partial, reduce
-from operator import iadd
+from collections.abc import Callable, Collection, Iterator, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from scipy.spatial.distance import squareform
 
 from pymc_sphere import _checks
+from pymc_sphere._batches import batches
 from pymc_sphere.data.observations import Points
 from pymc_sphere.models.covariances.base import (
     Draw,
@@ -20,15 +19,22 @@ from pymc_sphere.models.covariances.base import (
     Rescaler,
     multivariate,
 )
-from pymc_sphere.models.kernel import NEIGHBORS, KernelComponent
+from pymc_sphere.models.covariances.matrices import PairwiseMatrix, matrix_of
+from pymc_sphere.models.kernel import MOST_KRIGED, NEIGHBORS, KernelComponent
 from pymc_sphere.models.pairs import Pairs
 from pymc_sphere.models.priors import Scope, Tensor, Tensors
-from pymc_sphere.models.profiles import Scale
 from pymc_sphere.solvers import linalg
+from pymc_sphere.solvers.block_draws import draw_by_blocks
 from pymc_sphere.solvers.dense import JITTER, DenseFactor
 from pymc_sphere.solvers.latent_field import DenseTriangle
 from pymc_sphere.solvers.regression import Factor, Index, Parameters, Slopes
+from pymc_sphere.solvers.vecchia_blocks import Blocks, ordered_blocks
 from pymc_sphere.sphere.sites import Array
+
+# The number of covariances between new and old sites that are held at once.
+_BATCH = 2**20
+# The neighbours of each block of new sites, where there are too many sites for one factor.
+_BLOCK_NEIGHBORS = 192
 
 
 def _check_size(kernels: Sequence[KernelComponent], count: int) -> None:
@@ -42,14 +48,6 @@ def _check_size(kernels: Sequence[KernelComponent], count: int) -> None:
     )
 
 
-def _scaled(matrix: Any, rows: Scale, columns: Scale, parameters: dict[str, Any], xp: Any) -> Any:
-    if rows.constant:
-        return matrix
-    matrix = matrix * columns(parameters, xp)
-    matrix *= rows(parameters, xp)[:, None]
-    return matrix
-
-
 def _draw(mean: Tensor, matrix: Tensor, size: Tensor) -> Tensor:
     return pm.MvNormal.dist(mean, matrix, size=size)
 
@@ -58,21 +56,24 @@ def _log_density(values: Tensor, mean: Tensor, matrix: Tensor) -> Tensor:
     return pm.logp(pm.MvNormal.dist(mean, matrix), values)
 
 
-class _Between:
-    """The terms' covariance between two lists of points."""
-
-    def __init__(self, kernels: Sequence[KernelComponent], rows: Points, columns: Points) -> None:
-        self._pairs, self._shape = Pairs.between(rows, columns), (len(rows), len(columns))
-        self._parts = [(kernel, kernel.scale(rows), kernel.scale(columns)) for kernel in kernels]
-
-    def __call__(self, parameters: dict[str, Any], xp: Any = np, *, jitter: bool = False) -> Any:
-        matrices = []
-        for kernel, rows, columns in self._parts:
-            matrix = kernel.evaluate(parameters, self._pairs, xp).reshape(self._shape)
-            if jitter:
-                matrix = matrix + JITTER * matrix.diagonal().mean() * xp.eye(self._shape[0])
-            matrices.append(_scaled(matrix, rows, columns, parameters, xp))
-        return sum(matrices[1:], matrices[0])
+def _tensor_between(
+    kernels: Sequence[KernelComponent],
+    rows: Points,
+    columns: Points,
+    parameters: Tensors,
+    *,
+    jitter: bool = False,
+) -> Tensor:
+    """Return the terms' covariance between two lists of points."""
+    pairs, matrices = Pairs.between(rows, columns), []
+    for kernel in kernels:
+        matrix = kernel.evaluate(parameters, pairs, pt).reshape((len(rows), len(columns)))
+        if jitter:
+            matrix = matrix + JITTER * matrix.diagonal().mean() * pt.eye(len(rows))
+        if not (scale := kernel.scale(rows)).constant:
+            matrix = matrix * kernel.scale(columns)(parameters, pt) * scale(parameters, pt)[:, None]
+        matrices.append(matrix)
+    return sum(matrices[1:], matrices[0])
 
 
 class DenseCovariance(KernelCovariance):
@@ -82,24 +83,27 @@ class DenseCovariance(KernelCovariance):
 
     @property
     def width(self) -> int:  # type: ignore[override]
-        """Each lot of new sites costs a factor, so the lots should not be small."""
-        return max(4000, len(self.points))
+        """Each lot of new sites costs a factor, so lots are as large as what they keep allows."""
+        tabulated = all(kernel.always_tabulated for kernel in self.kernels)
+        return 0 if tabulated else max(4000, len(self.points))
 
     @cached_property
-    def _pairs(self) -> Pairs:
+    def terms(self) -> list[PairwiseMatrix]:
+        """Each term's matrix."""
         _check_size(self.kernels, len(self.points))
-        return Pairs.among(self.points)
+        return [matrix_of(kernel, self.points) for kernel in self.kernels]
 
     def term(self, k: int, parameters: Parameters) -> Array:
         """Return one term's covariance."""
-        values, count = self.kernels[k].evaluate(parameters, self._pairs), len(self.points)
-        matrix = squareform(values[:-count], checks=False)
-        np.fill_diagonal(matrix, values[-count:] + JITTER * values[-count:].mean())
-        return _scaled(matrix, self.scales[k], self.scales[k], parameters, np)
+        term, matrix = self.terms[k], np.zeros((len(self.points),) * 2)
+        term.add_among(parameters, self.profiles(parameters)[k], matrix)
+        return matrix
 
     def matrix(self, parameters: Parameters, noise: Array | float = 0.0) -> Array:
         """Return the terms' covariance, with noise of this variance."""
-        total = reduce(iadd, (self.term(k, parameters) for k in range(len(self.kernels))))
+        terms, total = self.terms, np.zeros((len(self.points),) * 2)
+        for term, g in zip(terms, self.profiles(parameters), strict=True):
+            term.add_among(parameters, g, total)
         total.flat[:: len(total) + 1] += noise
         return total.T
 
@@ -129,7 +133,7 @@ class DenseCovariance(KernelCovariance):
     def tensor(self, parameters: Tensors, points: Points, *, noisy: bool) -> Tensor:
         """Return the covariance among these points, or among new ones without noise."""
         _check_size(self.kernels, len(points))
-        matrix = _Between(self.kernels, points, points)(parameters, pt, jitter=True)
+        matrix = _tensor_between(self.kernels, points, points, parameters, jitter=True)
         return matrix + self.noise(parameters, pt) * pt.eye(len(points)) if noisy else matrix
 
     def normals(self, parameters: Tensors) -> Callable[..., Tensor]:
@@ -170,27 +174,26 @@ class DenseCovariance(KernelCovariance):
         """Return the mean and the covariance of the sum at new points."""
         prior = self.tensor(parameters, new, noisy=False)
         whiten = self.whitener(parameters, known.present, noisy=noisy)
-        weights = whiten(_Between(self.kernels, self.points[known.present], new)(parameters, pt))
+        weights = whiten(_tensor_between(self.kernels, self.points[known.present], new, parameters))
         return whiten(known.values.T).T @ weights, prior - weights.T @ weights
 
 
 class _Rescaler:
     def __init__(self, whole: DenseCovariance, parameters: Parameters, present: Index) -> None:
-        self._whole, self._parameters, self._cells = whole, parameters, np.ix_(present, present)
-        self._terms = [whole.term(k, parameters)[self._cells] for k in range(len(whole.kernels))]
+        self._whole, self._parameters, self._present = whole, parameters, present
+        self._terms = [whole.term(k, parameters) for k in range(len(whole.kernels))]
+        if len(present) < len(whole.points):
+            self._terms = [term[np.ix_(present, present)] for term in self._terms]
 
     def __call__(self, factors: Array, noise: Array) -> DenseFactor:
         own = [term * g * g[:, None] for term, g in zip(self._terms, factors, strict=True)]
         return DenseFactor(sum(own, np.diag(noise)).T, own)
 
     def pullback(self, factors: Array, slopes: Slopes) -> Parameters:
-        def height(k: int, parameters: Parameters) -> float:
-            matrix = self._whole.term(k, parameters)[self._cells]
-            return factors[k] @ (slopes.by_kernel * (matrix - self._terms[k])) @ factors[k]
-
-        total = Parameters()
-        for k, kernel in enumerate(self._whole.kernels):
-            total |= kernel.differences(partial(height, k), self._parameters)
+        total, at = Parameters(), self._parameters
+        scales = factors * self._whole.profiles(at)[:, self._present]
+        for term, scale in zip(self._whole.terms, scales, strict=True):
+            total |= term.gradient(at, self._present, scale, slopes.by_kernel)
         return total
 
 
@@ -198,30 +201,67 @@ class _Kriger:
     """Kriging from every site that is present."""
 
     used: Index | slice = slice(None)
-    _last: tuple[Parameters, Factor, Array] | None = None
+    _last: tuple[Parameters, Factor] | None = None
 
     def __init__(self, old: DenseCovariance, present: Index, new: DenseCovariance) -> None:
         self._old, self._present, self._new = old, present, new
-        self._cross = _Between(new.kernels, new.points, old.points[present])
+        self._known = DenseCovariance(new.kernels, new.family, old.points[present])
         self._same = Pairs.same(new.points)
+        self._batches = [
+            (run, [term.between(new.points[run]) for term in self._known.terms])
+            for run in batches(len(new.points), len(present), _BATCH)
+        ]
 
-    def _whitened(self, parameters: Parameters) -> tuple[Factor, Array]:
+    def _factor(self, parameters: Parameters) -> Factor:
         if self._last is None or self._last[0] is not parameters:
             self._last = None  # Frees the old factor first.
-            factor = self._old.factor(parameters, self._present)
-            self._last = parameters, factor, factor.whiten(self._cross(parameters).T)[0]
-        return self._last[1:]
+            self._last = parameters, self._old.factor(parameters, self._present)
+        return self._last[1]
+
+    def _whitened(self, parameters: Parameters) -> Iterator[tuple[slice, Array]]:
+        """Yield runs of the new sites, each with L⁻¹ times their covariance with the old."""
+        factor, there = self._factor(parameters), self._known.profiles(parameters)
+        here = self._new.profiles(parameters)
+        for run, terms in self._batches:
+            cross = np.zeros((run.stop - run.start, len(self._present)))
+            for add, new_g, g in zip(terms, here, there, strict=True):
+                add(parameters, new_g[run], g, cross)
+            yield run, factor.whiten(cross.T)[0]
 
     def __call__(self, parameters: Parameters, columns: Array) -> tuple[Array, Array]:
-        factor, cross = self._whitened(parameters)
-        prior = sum(
-            kernel.evaluate(parameters, self._same) * scale(parameters) ** 2
-            for kernel, scale in zip(self._new.kernels, self._new.scales, strict=True)
-        )
-        variance = prior * (1 + JITTER) - np.square(cross).sum(axis=0)
-        return cross.T @ factor.whiten(columns)[0], np.maximum(variance, 0)
+        prior = np.array([kernel.evaluate(parameters, self._same) for kernel in self._new.kernels])
+        variance = (1 + JITTER) * np.sum(prior * self._new.profiles(parameters) ** 2, axis=0)
+        white = self._factor(parameters).whiten(columns)[0]
+        means = np.empty((len(variance), columns.shape[1]))
+        for run, cross in self._whitened(parameters):
+            means[run] = cross.T @ white
+            variance[run] -= np.einsum("ij,ij->j", cross, cross)
+        return means, np.maximum(variance, 0)
+
+    @cached_property
+    def _blocks(self) -> Blocks:
+        return ordered_blocks(self._new.locate(self._new.points), _BLOCK_NEIGHBORS)
 
     def errors(self, parameters: Parameters) -> Draw:
-        prior, cross = self._new.matrix(parameters), self._whitened(parameters)[1]
-        root = linalg.semidefinite_root(linalg.add_gram(prior, cross, -1.0))
-        return lambda count, rng: rng.standard_normal((count, len(root))) @ root.T
+        new = self._new
+        # A model that allows neighbours is drawn at any number of sites. Its errors' covariance is
+        # still the exact one, but each block of sites sees only its neighbours' errors.
+        by_blocks = len(new.points) > MOST_KRIGED and all(x.neighbors for x in new.kernels)
+        prior = None if by_blocks else new.matrix(parameters)
+        _checks.fits_in_memory(
+            float(len(new.points)) * len(self._present),
+            f"Drawing jointly at {len(new.points):,} sites",
+            "Use fewer sites, or predict_summary for a map.",
+        )
+        cross = np.empty((len(new.points), len(self._present)))
+        for run, part in self._whitened(parameters):
+            cross[run] = part.T
+        if prior is not None:
+            root = linalg.semidefinite_root(linalg.add_gram(prior, cross.T, -1.0))
+            return lambda count, rng: rng.standard_normal((count, len(root))) @ root.T
+
+        def among(rows: Index) -> Array:
+            own = DenseCovariance(new.kernels, new.family, new.points[rows]).matrix(parameters)
+            return linalg.add_gram(own, cross[rows].T, -1.0)
+
+        return partial(draw_by_blocks, self._blocks, among)

@@ -14,8 +14,9 @@ from pymc_sphere import _checks
 from pymc_sphere.data.observations import Points
 from pymc_sphere.models.covariances import vecchia_ops
 from pymc_sphere.models.covariances.base import Draw, KernelCovariance, Known, Kriger, Rescaler
+from pymc_sphere.models.covariances.dense import DenseCovariance
 from pymc_sphere.models.families.base import Family
-from pymc_sphere.models.kernel import NEIGHBORS, KernelComponent
+from pymc_sphere.models.kernel import MOST_KRIGED, NEIGHBORS, KernelComponent
 from pymc_sphere.models.priors import Scope, Tensor, Tensors, indices
 from pymc_sphere.solvers import vecchia
 from pymc_sphere.solvers.latent_field import SparseTriangle
@@ -27,6 +28,8 @@ from pymc_sphere.sphere.sites import Array
 
 # Beyond this many sites, making the tables is a negligible part of a factor's time.
 _FEW = 10_000
+# `conditional` takes a new factor for every posterior draw, so it is exact for fewer sites.
+_MOST_EXTENDED = 1000
 
 
 class VecchiaCovariance(KernelCovariance):
@@ -42,9 +45,7 @@ class VecchiaCovariance(KernelCovariance):
             f"Use fewer sites or fewer neighbours: the default is {NEIGHBORS}.",
         )
         super().__init__(kernels, family, points)
-        #: The further coordinates, each with the factor by which neighbours are chosen along it.
-        self._stretch = {k: v for kernel in kernels for k, v in kernel.stretch.items()}
-        self.axes = {"": 1.0} | self._stretch
+        self.axes = {"": 1.0} | self.stretch
         self.width = 4 * min(self.neighbors, count)
         # These depend on the pattern of gaps.
         self._blocks: dict[bytes, Blocks] = {}
@@ -55,10 +56,11 @@ class VecchiaCovariance(KernelCovariance):
         """Return the same covariance at other points."""
         return VecchiaCovariance(self.kernels, self.family, points)
 
-    def locate(self, points: Points) -> Array:
-        """Return the coordinates in which neighbours are chosen."""
-        further = (factor * points.column(name) for name, factor in self._stretch.items())
-        return np.column_stack([points.sites.vectors, *further])
+    def exact_if_affordable(self, sizes: Sequence[int]) -> KernelCovariance:
+        """Neighbours harm predictions far more than the likelihood, which is needed more often."""
+        if np.linalg.norm(sizes, 3) > MOST_KRIGED or len(self.points) > MOST_KRIGED:
+            return self
+        return DenseCovariance(self.kernels, self.family, self.points)
 
     def metric(self, parameters: dict[str, Any], xp: Any = np) -> Any:
         """Return each term's weights on the squared differences of those coordinates, as a row."""
@@ -96,12 +98,6 @@ class VecchiaCovariance(KernelCovariance):
             self._last = parameters, nearest, tables
         return self._last[2]
 
-    def profiles(self, parameters: dict[str, Any], xp: Any = np) -> Any:
-        """Return each term's g, with shape (term, site)."""
-        ones = np.ones(len(self.points))
-        each = [scale(parameters, xp) * ones for scale in self.scales]
-        return np.array(each) if xp is np else pt.stack(each)
-
     def tabulated(
         self, parameters: dict[str, Any], xp: Any = np, nearest: float = 0.0
     ) -> Tabulated:
@@ -129,6 +125,11 @@ class VecchiaCovariance(KernelCovariance):
     @cached_property
     def _field(self) -> VecchiaField:
         return VecchiaField(self.locate(self.points), self.neighbors)
+
+    def field_with(self, new: Points) -> VecchiaField:
+        """Return one term's field at these points, and then at new ones."""
+        both = np.vstack([self.locate(self.points), self.locate(new)])
+        return VecchiaField(both, self.neighbors, len(self.points))
 
     def simulate(self, parameters: Parameters, count: int, rng: np.random.Generator) -> Array:
         """Draw the sum of the terms without noise, with shape (count, site)."""
@@ -187,7 +188,10 @@ class VecchiaCovariance(KernelCovariance):
     def extend(
         self, name: str, parameters: Tensors, known: Known, new: Points, *, noisy: bool
     ) -> tuple[Tensor, Tensor | None]:
-        """Draw the sum at new points by Matheron's rule."""
+        """Condition exactly where the sites are few, and else draw by Matheron's rule."""
+        if len(self.points) + len(new) <= _MOST_EXTENDED:
+            exact = DenseCovariance(self.kernels, self.family, self.points)
+            return exact.extend(name, parameters, known, new, noisy=noisy)
         used, place, blocks = self.neighbourhoods(known.present).of(self.locate(new))
         old, count = self.at(self.points[known.present[used]]), len(used)
         tables, noise = self.tables(parameters, pt), old.noise(parameters, pt) if noisy else 0.0
@@ -195,7 +199,7 @@ class VecchiaCovariance(KernelCovariance):
             tables, old.profiles(parameters, pt), self.metric(parameters, pt), noise
         )
         here = vecchia.noisy(tables, self.at(new).profiles(parameters, pt), there.metric)
-        field = VecchiaField(self.locate(old.points.joined(new)), self.neighbors, count)
+        field = old.field_with(new)
         shape = len(known.replicates), count + len(self.kernels) * field.size
         raw = pm.Normal(name, shape=shape)
         fields = pt.stack(self._coloured(field, parameters, raw[:, count:]), axis=1)
@@ -253,10 +257,7 @@ class _Kriger:
 
     @cached_property
     def _field(self) -> VecchiaField:
-        old = self._old.points
-        return VecchiaField(
-            self._old.locate(old.joined(self._new.points)), self._old.neighbors, len(old)
-        )
+        return self._old.field_with(self._new.points)
 
     def errors(self, parameters: Parameters) -> Draw:
         """Use Matheron's rule: a fresh field, less what would be kriged from its noisy values."""

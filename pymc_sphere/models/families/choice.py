@@ -1,5 +1,6 @@
 """The families by name, and the options that go with them."""
 
+from numbers import Real
 from typing import Any
 
 from pymc_sphere import _checks
@@ -20,12 +21,14 @@ def family_of(model: Any, *details: Any) -> Family:
     for option in COLUMNS:
         if (name := getattr(model, option, None)) is None:
             continue
-        if not isinstance(name, str):
+        one_number = option == Normal.option and isinstance(name, Real)
+        if not isinstance(name, str) and not one_number:
             raise TypeError(
                 f"{option} must name a coordinate of the field. Attach the values with "
                 f'ps.field(..., covariates={{"name": values}}), and pass {option}="name".'
             )
-        if option != kind.option or kind.logged:
+        # A coordinate would be in the data's units, and not in those of their logarithm.
+        if option != kind.option or (kind.logged and not one_number):
             takers = [x.name for x in FAMILIES.values() if x.option == option and not x.logged]
             raise ValueError(
                 f"{option}= is for the family {' or '.join(map(repr, takers))}, and this model's "

@@ -6,6 +6,7 @@ import numpy as np
 import pymc as pm
 from scipy.special import gammaincinv, gammaln, logsumexp
 
+from pymc_sphere import _checks
 from pymc_sphere.data.observations import Points
 from pymc_sphere.fits.mixtures import Mixture, Transformed, normal_log_density
 from pymc_sphere.models.families.base import Family, LeftOutTerms, refuse
@@ -22,8 +23,30 @@ _SAMPLE = 1000
 class Normal(Family):
     """Independent normal noise. Its variance is any known one plus τ², or (τ g)² for a local g."""
 
-    name, option, default = "normal", "noise_sd", 0.0
+    name, option = "normal", "noise_sd"
+    default: float = 0.0  # type: ignore[misc]
     ranges: ClassVar[dict[str, Range]] = {"tau": POSITIVE}
+
+    def __init__(self, known_sd: str | float | None, *details: Any) -> None:
+        """`known_sd` names a coordinate, or is one number for all the observations."""
+        if known_sd is not None and not isinstance(known_sd, str):
+            self.default, known_sd = _checks.number(known_sd, self.option, 0), None
+        super().__init__(known_sd, *details)
+
+    @property
+    def partly_known(self) -> bool:
+        """Whether a known variance adds to that of τ."""
+        return bool(self.column or self.default)
+
+    @property
+    def uniform(self) -> bool:
+        """Whether the noise is normal, with the sd τ everywhere."""
+        return super().uniform and not self.partly_known
+
+    @property
+    def plain(self) -> bool:
+        """Whether the data themselves have normal noise, with the sd τ but for a local g."""
+        return super().plain and not self.partly_known
 
     def declare(self, scope: Scope, dims: tuple[str, ...]) -> Tensors:
         """Declare τ."""
@@ -34,7 +57,7 @@ class Normal(Family):
         """Return the noise's sd along a last axis, of length 1 if uniform. Sets may be stacked."""
         tau = np.expand_dims(parameters["tau"], -1) if xp is np else parameters["tau"]
         sd = tau * (self.follows.scale(points)(parameters, xp) if self.follows else np.ones(1))
-        return xp.sqrt(sd**2 + self.known(points) ** 2) if self.column else sd
+        return xp.sqrt(sd**2 + self.known(points) ** 2) if self.partly_known else sd
 
     def draw(
         self, link: Array, parameters: Parameters, points: Points, rng: np.random.Generator

@@ -1,5 +1,6 @@
 """The Matérn term at work, with any further coordinates."""
 
+import zlib
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -14,13 +15,15 @@ from pymc_sphere.models.component import Company
 from pymc_sphere.models.kernel import KernelComponent
 from pymc_sphere.models.matern import shapes
 from pymc_sphere.models.matern.coordinates import UNIT, centre_of, guess, keys_of, pilot
-from pymc_sphere.models.matern.correlation import DistanceTable
+from pymc_sphere.models.matern.correlation import SMOOTHEST, DistanceTable
 from pymc_sphere.models.pairs import Pairs, table_nodes
 from pymc_sphere.models.priors import POSITIVE, Range, Scope, Tensors
 from pymc_sphere.solvers.regression import Parameters
 from pymc_sphere.solvers.tables import blank_tables, cell_before, cubics, look_up
 from pymc_sphere.sphere.sites import BEARINGS, Array
 
+# κ counts as at its bound from this share of it on. This length scale, in radii, is endless.
+_NEARLY, _LONGEST = 0.98, 1e3
 _TABLES = WeakKeyDictionary[Pairs, DistanceTable]()
 
 
@@ -31,13 +34,13 @@ def _distances(pairs: Pairs) -> DistanceTable:
 
 
 def _at(pairs: Pairs, term: Any, parameters: dict[str, Any], length_scale: Any, xp: Any) -> Any:
-    kappa = parameters["kappa"] if term.kappa == "infer" else np.float64(term.kappa)
+    kappa = np.float64(term.kappa) if isinstance(term.kappa, float) else parameters["kappa"]
     return _distances(pairs)(parameters["sigma"] ** 2, length_scale, kappa, xp)
 
 
 def _table(term: Any, parameters: dict[str, Any], xp: Any) -> Any:
     """Tabulate the covariance over a scaled distance, so that the work depends on κ alone."""
-    if term.kappa != "infer":
+    if isinstance(term.kappa, float):
         return parameters["sigma"] ** 2 * shapes.exact(float(term.kappa))
     if xp is np:
         (table,) = blank_tables(1)
@@ -86,16 +89,38 @@ class MaternComponent(KernelComponent):
         """Declare the further length scales too."""
         parameters = super().declare(scope, points)
         if along := self.term.along:
-            centres = np.log(guess(points, along, self.term.centre)[1:] / 10**self.position)
+            centres = np.log(guess(points, along)[1:] / 10**self.position)
             dims = (scope.dim("along", list(along)),)
             parameters["along_scale"] = scope.parameter(
                 "along_scale", pm.LogNormal.dist(centres, 1.5), dims
             )
         return parameters
 
+    def at_bounds(self, parameters: Parameters) -> list[str]:
+        """Describe a smoothness or a length scale that has reached the end of its range."""
+        own, found = self.own(parameters), []
+        low, high = self.term.kappa if isinstance(self.term.kappa, tuple) else (0, SMOOTHEST)
+        inferred, high = self.tabled and "kappa" not in self.fixed, min(high, SMOOTHEST)
+        if inferred and not low / _NEARLY < own["kappa"] < high * _NEARLY:
+            found.append(
+                f"{self.prefix}kappa is at a bound, {min(float(own['kappa']), high):.2g}, so the "
+                "data would take it further. Fix it, as with kappa=2.5."
+            )
+        if "length_scale" not in self.fixed and own["length_scale"] > _LONGEST:
+            found.append(
+                f"{self.prefix}length_scale has grown without bound, and sigma with it. Fix it, "
+                'as with priors={"length_scale": 1}.'
+            )
+        return found
+
     def table(self, parameters: dict[str, Any], xp: Any = np) -> Any:
         """Tabulate the covariance over the distance that `metric` measures."""
         return _table(self.term, self.own(parameters), xp)
+
+    @property
+    def always_tabulated(self) -> bool:
+        """With further coordinates, the distances change with the parameters."""
+        return bool(self.term.along) or super().always_tabulated
 
     def fill(self, parameters: Parameters, table: Array, nearest: float) -> None:
         """Write `table` into an array, without the cells that no pair can reach."""
@@ -112,7 +137,7 @@ class MaternComponent(KernelComponent):
     @property
     def tabled(self) -> bool:
         """Only κ changes the table's shape."""
-        return self.term.kappa == "infer"
+        return not isinstance(self.term.kappa, float)
 
     def pullback(
         self, parameters: Parameters, by_log_sd: float, by_table: Array, by_logs: dict[Any, float]
@@ -136,15 +161,18 @@ class MaternComponent(KernelComponent):
         return dict(zip(keys_of(list(stretch), self.term.centre), stretch.values(), strict=True))
 
     def settled(self, company: Company) -> Any:
-        """Choose the space in which neighbours are found, once for the whole fit."""
-        term = super().settled(company)
-        if set(term.stretch or ()) == set(term.along):
+        """Choose the space in which neighbours are found, once for each set of data."""
+        term, points = super().settled(company), company.points
+        chosen_by_user = term.settled_for is None and set(term.stretch or ()) == set(term.along)
+        if chosen_by_user:
             return term
-        points, centre = company.points, None
-        if set(term.along) & set(BEARINGS):
-            centre = centre_of(points)
-        lengths = guess(points, term.along, centre)
-        if company.values is not None and term.neighbors is not None:
+        values = np.empty(0) if company.values is None else np.nan_to_num(company.values)
+        checksum = zlib.crc32(np.concatenate([points.sites.lat, points.sites.lon, values.ravel()]))
+        if term.settled_for == checksum and set(term.stretch or ()) == set(term.along):
+            return term
+        centre = centre_of(points) if set(term.along) & set(BEARINGS) else None
+        lengths = guess(points, term.along)
+        if term.along and company.values is not None and term.neighbors is not None:
             lengths = pilot(points, company.values, term.along, centre).lengths
         stretch = dict(zip(term.along, (lengths[0] / lengths[1:]).tolist(), strict=True))
-        return replace(term, stretch=stretch, centre=centre)
+        return replace(term, stretch=stretch, centre=centre, settled_for=checksum)

@@ -54,10 +54,17 @@ def _compass(lat: float, lon: float) -> dict[str, tuple]:
     return {k: tuple((np.sin(x) * east + np.cos(x) * north).tolist()) for k, x in angles.items()}
 
 
-def guess(points: Points, along: Sequence[str], centre: Any) -> Array:
+def guess(points: Points, along: Sequence[str]) -> Array:
     """Return rough length scales, from the spread of the points."""
-    columns = np.column_stack([points.column(key) for key in keys_of(along, centre)])
-    return np.array([extent_of(points.sites.vectors) / 3, *spreads(columns, along)])
+    extent = extent_of(points.sites.vectors)
+    lengths = [extent / 3]
+    for name in along:
+        if name == "lat" or name in BEARINGS:
+            # The sites' own spread in this direction would be next to nothing across a transect.
+            lengths.append(np.degrees(extent) / np.sqrt(2))
+        else:
+            lengths += spreads(points.matrix((name,)), [name])
+    return np.array(lengths)
 
 
 def pilot(points: Points, values: Array, along: Sequence[str], centre: Any) -> Pilot:
@@ -70,16 +77,17 @@ def pilot(points: Points, values: Array, along: Sequence[str], centre: Any) -> P
         used = np.random.default_rng(0).permutation(order[~np.isnan(row[order])])[:_SITES]
         few, residuals = points[used], row[used] - row[used].mean()
         where = np.column_stack([few.sites.vectors, *map(few.column, keys)])
-        found = Pilot(guess(points, along, centre), 0.0)
+        found = Pilot(start := guess(points, along), 0.0)
         # Each round chooses the neighbours by the last one's lengths.
         for _ in range(2 + ("time" in along)):
-            found = _improve(where, residuals[:, None] / (residuals.std() or 1), found.lengths)
+            # Rounding the ratios keeps the neighbours the same under tiny changes, in any units.
+            lengths = start * 2 ** np.round(np.log2(found.lengths / start), 2)
+            found = _improve(where, residuals[:, None] / (residuals.std() or 1), lengths)
         known[keys] = found
     return known[keys]
 
 
 def _improve(where: Array, residuals: Array, lengths: Array) -> Pilot:
-    lengths = np.array([float(f"{length:.3g}") for length in lengths])
     blocks = ordered_blocks(where * np.append([1, 1, 1], lengths[0] / lengths[1:]), _NEIGHBORS)
     table, count = cubics(np.exp(-table_nodes().chord / UNIT))[None], len(where)
 

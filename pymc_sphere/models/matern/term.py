@@ -15,6 +15,15 @@ from pymc_sphere.models.pairs import Pairs
 from pymc_sphere.models.term import KernelTerm
 
 
+def _checked_kappa(kappa: Any) -> float | str | tuple[float, ...]:
+    if not isinstance(kappa, tuple | list):
+        return _checks.number(kappa, "kappa", 0, inferable=True)
+    bounds = tuple(_checks.number(x, "Each bound of kappa", 0) for x in kappa)
+    if len(bounds) != 2 or bounds[0] >= bounds[1]:
+        raise ValueError(f"kappa's bounds must be a lower and an upper one; got {kappa!r}.")
+    return bounds
+
+
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Matern(KernelTerm):
     """A Gaussian field with Matérn correlation in chordal distance.
@@ -25,9 +34,9 @@ class Matern(KernelTerm):
 
     Parameters
     ----------
-    kappa : float or "infer", default "infer"
+    kappa : float, "infer" or (float, float), default "infer"
         The smoothness. 0.5 gives the exponential correlation. Values above 25, where the shape has
-        all but stopped changing, count as 25.
+        all but stopped changing, count as 25. A pair infers it between those bounds.
     along : sequence of str, optional
         Further coordinates, each with a length scale of its own in `along_scale`, in its own units:
         x² = (r / length_scale)² + Σ (Δu / along_scale)². "lat" stretches features east-west, and
@@ -39,6 +48,7 @@ class Matern(KernelTerm):
         number gives Vecchia's approximation, whose cost is linear: each site is conditioned on
         that many others. "auto" is exact up to 2,000 sites, and takes 48 neighbours beyond. The
         kernel terms of a sum share one solver, which is the most exact that any of them asks for.
+        Predictions from up to 4,000 values are exact in any case.
     mean_degree : int, "auto" or None, default "auto"
         The mean holds the harmonics up to this degree. "auto" is 0, an intercept.
     profile, covariates, name
@@ -58,15 +68,22 @@ class Matern(KernelTerm):
     True
     """
 
-    kappa: float | Literal["infer"] = "infer"
+    kappa: float | Literal["infer"] | tuple[float, float] = "infer"
     along: Sequence[str] = ()
     #: For each of them, the radii that one unit counts for in choosing Vecchia's neighbours.
     stretch: Mapping[str, float] | None = field(default=None, repr=False)
     #: The latitude and longitude at which any point of the compass among them is taken.
     centre: Sequence[float] | None = field(default=None, repr=False)
+    #: A checksum of the data from which a fit took those two. Other data get their own.
+    settled_for: int | None = field(default=None, repr=False)
+
+    @property
+    def _also_shown(self) -> tuple[str, ...]:
+        """The options that a fit would settle, if they were given and so hold for any data."""
+        return ("stretch", "centre") if self.stretch and self.settled_for is None else ()
 
     def __post_init__(self) -> None:
-        settle(self, kappa=_checks.number(self.kappa, "kappa", 0, inferable=True))
+        settle(self, kappa=_checked_kappa(self.kappa))
         settle(self, along=_checks.names(self.along, "along"))
         if refused := sorted({"lon", "site", ""} & set(self.along)):
             raise ValueError(
@@ -82,8 +99,12 @@ class Matern(KernelTerm):
             "sigma": pm.HalfNormal.dist(scale),
             "length_scale": pm.LogNormal.dist(np.log(extent / 3), 1.25),
         }
-        inferred = self.kappa == "infer"
-        return priors | ({"kappa": pm.LogNormal.dist(np.log(1.5), 0.75)} if inferred else {})
+        if isinstance(self.kappa, float):
+            return priors
+        kappa = pm.LogNormal.dist(np.log(1.5), 0.75)
+        if isinstance(self.kappa, tuple):
+            kappa = pm.Truncated.dist(kappa, *self.kappa)
+        return priors | {"kappa": kappa}
 
     def evaluate(self, parameters: dict[str, Any], pairs: Pairs, xp: Any) -> Any:
         """Return the covariance within each pair of sites. See `KernelTerm.evaluate`."""
