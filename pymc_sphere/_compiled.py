@@ -8,7 +8,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
 
+_DISABLED: bool = numba.config.DISABLE_JIT  # type: ignore[attr-defined]
 # Sums may be reordered, so that they vectorise. Infinities and NaN keep their meaning.
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
@@ -20,6 +22,9 @@ _OPTIONS: dict[str, Any] = {
 
 def compiled(function: Callable) -> Callable:
     """Compile a function on first use, and keep the result on disk if there is a place for it."""
+    if _DISABLED:
+        # Compiled code divides by zero and overflows without a warning.
+        return np.errstate(all="ignore")(function)
     try:
         return numba.jit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
@@ -30,3 +35,8 @@ def inner(function: Callable) -> Callable:
     """Compile a part of other loops. It makes no arrays, and so need not count their references."""
     options: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True}
     return numba.jit(**_OPTIONS | options)(function)
+
+
+def without_jit(plain: Callable) -> Callable[[Any], Any]:
+    """Decorate what needs Numba with the function that stands for it under NUMBA_DISABLE_JIT=1."""
+    return lambda function: plain if _DISABLED else function

@@ -2,15 +2,19 @@
 
 Numba finds vector instructions only along a long inner loop, which a matrix of 30 rows lacks. With
 one problem in each lane, every operation is one. LLVM splits them where a processor has none.
+Without Numba's compiler, the lanes are a NumPy array.
 """
 
 import operator
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from pymc_sphere._compiled import without_jit
 
 #: Defines a function for compiled loops by its instructions. Its first argument is not passed.
 primitive: Any = intrinsic
@@ -59,6 +63,7 @@ def address(
     return builder.gep(start, [index], inbounds=True)
 
 
+@without_jit(lambda array, i, j: array[i, j].copy())
 @primitive
 def get(typing: Any, array: Any, i: Any, j: Any) -> Any:
     """Return `array[i, j]`."""
@@ -69,6 +74,7 @@ def get(typing: Any, array: Any, i: Any, j: Any) -> Any:
     return LANES(array, types.intp, types.intp), emit
 
 
+@without_jit(lambda array, i, j, value: operator.setitem(array, (i, j), value))
 @primitive
 def put(typing: Any, array: Any, i: Any, j: Any, value: Any) -> Any:
     """Set `array[i, j]`."""
@@ -79,6 +85,7 @@ def put(typing: Any, array: Any, i: Any, j: Any, value: Any) -> Any:
     return types.none(array, types.intp, types.intp, LANES), emit
 
 
+@without_jit(lambda value: np.full(WIDTH, value, float))
 @primitive
 def every(typing: Any, value: Any) -> Any:
     """Put one float in every lane."""
@@ -92,6 +99,7 @@ def every(typing: Any, value: Any) -> Any:
     return LANES(types.float64), emit
 
 
+@without_jit(lambda value: 1 / np.sqrt(value))
 @primitive
 def inverse_root(typing: Any, value: Any) -> Any:
     """Return 1 / sqrt(value)."""

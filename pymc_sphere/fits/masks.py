@@ -2,9 +2,11 @@
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 
+from pymc_sphere._compiled import without_jit
 from pymc_sphere._lanes import primitive
 
 BITS = 64
@@ -12,6 +14,11 @@ _KEY = ir.IntType(16)
 _KEYS = ir.VectorType(_KEY, BITS)
 
 
+def _plain_less(keys: np.ndarray, start: int, limit: int) -> int:
+    return sum(1 << int(k) for k in np.flatnonzero(keys[start : start + BITS] < limit))
+
+
+@without_jit(_plain_less)
 @primitive
 def less(typing: Any, keys: Any, start: Any, limit: Any) -> Any:
     """Return the word whose bit k says whether `keys[start + k] < limit`."""
@@ -30,6 +37,7 @@ def less(typing: Any, keys: Any, start: Any, limit: Any) -> Any:
     return types.int64(keys, types.intp, types.intp), emit
 
 
+@without_jit(int.bit_count)
 @primitive
 def ones(typing: Any, word: Any) -> Any:
     """Count a word's set bits."""

@@ -10,7 +10,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 
-from pymc_sphere._compiled import compiled, inner
+from pymc_sphere._compiled import compiled, inner, without_jit
 from pymc_sphere._lanes import LANES, VECTOR, WIDTH, address, primitive
 from pymc_sphere.solvers.regression import Index
 from pymc_sphere.sphere.sites import Array
@@ -126,6 +126,20 @@ def _transposed(builder: Any, rows: Any) -> list:
     return [pick(pair, k, k + 4, k + 2, k + 6) for pair in halves for k in (0, 1)]
 
 
+def _plain_locate(cells: Index, term: int, pair: int, squares: Array) -> None:
+    cells[term, pair] = np.clip((squares.view(np.int64) >> _SHIFT) - _FIRST + 1, 0, _CELLS)
+
+
+def _plain_add(tables: Array, cells: Index, term: int, pair: int, values: tuple) -> None:
+    np.add.at(tables[term], cells[term, pair], np.transpose(values))
+
+
+def _plain_offset(squares: Array) -> tuple[Array, Array]:
+    bits = squares.view(np.int64)
+    return (bits & _MASK) * _UNIT, ((2046 << 52) - (bits & 2047 << 52)).view(float)
+
+
+@without_jit(_plain_locate)
 @primitive
 def locate(typing: Any, cells: Any, term: Any, pair: Any, squares: Any) -> Any:
     """Set `cells[term, pair]`, of 32 bits, to each lane's cell."""
@@ -140,6 +154,7 @@ def locate(typing: Any, cells: Any, term: Any, pair: Any, squares: Any) -> Any:
     return types.none(cells, types.intp, types.intp, LANES), emit
 
 
+@without_jit(lambda tables, cells, term, pair: tables[term, cells[term, pair]].T)
 @primitive
 def coefficients(typing: Any, tables: Any, cells: Any, term: Any, pair: Any) -> Any:
     """Return the four coefficients of each lane's cubic."""
@@ -153,6 +168,7 @@ def coefficients(typing: Any, tables: Any, cells: Any, term: Any, pair: Any) -> 
     return types.UniTuple(LANES, 4)(tables, cells, types.intp, types.intp), emit
 
 
+@without_jit(_plain_add)
 @primitive
 def add_to_cells(typing: Any, tables: Any, cells: Any, term: Any, pair: Any, values: Any) -> Any:
     """Add to the four coefficients of each lane's cubic."""
@@ -166,6 +182,7 @@ def add_to_cells(typing: Any, tables: Any, cells: Any, term: Any, pair: Any, val
     return types.none(tables, cells, types.intp, types.intp, types.UniTuple(LANES, 4)), emit
 
 
+@without_jit(_plain_offset)
 @primitive
 def offset(typing: Any, squares: Any) -> Any:
     """Return the argument of each lane's cubic, and its derivative over `OCTAVE`."""

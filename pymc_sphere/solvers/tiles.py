@@ -5,8 +5,9 @@ product, of a tile of 4 rows by 8 columns that stays in registers.
 """
 
 import numpy as np
+from scipy.linalg import lapack
 
-from pymc_sphere._compiled import compiled, inner
+from pymc_sphere._compiled import compiled, inner, without_jit
 from pymc_sphere._lanes import WIDTH, every, get, put
 from pymc_sphere.sphere.sites import Array
 
@@ -78,6 +79,12 @@ def _unpad(work: Array, sign: float, upper: Array) -> None:
             into[j] = sign * row[j]
 
 
+def _plain_factor(upper: Array) -> bool:
+    upper[:], failed = lapack.dpotrf(upper, clean=False)
+    return not failed and not np.isnan(upper.diagonal()).any()
+
+
+@without_jit(_plain_factor)
 @compiled
 def factor(upper: Array) -> bool:
     """Overwrite a triangle with U, where the matrix is U'U. Say whether it is positive definite."""
@@ -99,6 +106,7 @@ def factor(upper: Array) -> bool:
     return True
 
 
+@without_jit(lambda upper: np.triu(lapack.dpotri(upper)[0]))
 @compiled
 def inverse(upper: Array) -> Array:
     """Return the triangle of the inverse of U'U, with zeros below it."""
