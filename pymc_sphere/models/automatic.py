@@ -105,7 +105,7 @@ def materns(
     """Return a broad Matérn plus a fine one with a local variance, each stretched `along`."""
     places = points.places[0].vectors
     extent, ratio, timed = extent_of(places), _FINE / np.sqrt(len(places)), "time" in along
-    # Neighbours see too little of a long range to learn it, unless the exact likelihood checks them.
+    # Neighbours see too little of a long range to learn it without an exact check.
     large = len(points) > MOST_KRIGED
 
     def term(name: str, length: float | None, **own: Any) -> Matern:
@@ -348,8 +348,9 @@ def fit(
     _checks.choice(method, "method", ["mcmc", "mle"])
     if unknown := sorted(set(options) - _OPTIONS - sampling.KEYWORDS):
         raise TypeError(
-            f"ps.fit has no options {unknown}. It takes method, neighbors, {', '.join(sorted(_OPTIONS))} and "
-            "the options of Model.fit. To change a term, paste and edit fit.model."
+            f"ps.fit has no options {unknown}. It takes method, neighbors, "
+            f"{', '.join(sorted(_OPTIONS))} and the options of Model.fit. To change a term, paste "
+            "and edit fit.model."
         )
     own = {name: options.pop(name) for name in _OPTIONS & set(options)}
     reads = ["time", *_checks.names(own.get("covariates", ()), "covariates")]

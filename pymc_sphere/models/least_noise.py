@@ -2,7 +2,7 @@
 
 Where neighbouring values are equal, because they were rounded or because the field is flat as rain
 is where it is dry, a local variance can fall without limit. Its intervals there hold nothing, and
-its swings ruin predictions elsewhere. A known part of the noise, which g does not scale, stops that.
+its swings ruin predictions elsewhere. A known part of the noise stops that, as g does not scale it.
 """
 
 import numpy as np

@@ -182,7 +182,7 @@ def log_likelihood(data: Regression, solved: Solved, coefficients: Array) -> flo
 def least_squares(data: Regression, solved: Solved) -> tuple[Array, Array]:
     """Return the generalised least-squares coefficients and their covariance.
 
-    A combination of them that the data say nothing of keeps the variance of their prior, which is 1.
+    A combination of them that the data say nothing of keeps their prior variance of 1.
     """
     values, vectors = np.linalg.eigh(solved.moments[1:, 1:])
     seen = values > 1e-12 * values.max(initial=0)
