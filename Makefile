@@ -32,8 +32,8 @@ docs: $(VENV)/docs.installed
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m snippets tests/test_docs.py
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
-# Rewrites the figures in docs/methods/performance.md. DATA=folder holds other people's data, and
-# ONLY=word picks the benchmarks whose command has that word.
+# Rewrites the tables in docs/methods/performance.md and accuracy.md. DATA=folder holds other
+# people's data, and ONLY=word picks the benchmarks whose command has that word.
 bench: $(VENV)/dev.installed
 	$(BIN)/python -m pip install --quiet --editable '.[bench]'
 	$(BIN)/python benchmarks/update_page.py $(if $(DATA),--data "$(DATA)") $(ONLY)

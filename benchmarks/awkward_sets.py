@@ -250,9 +250,9 @@ KINDS = {
 }
 
 
-def data_set(kind, half, folders):
-    """Return the rows of one data set, with the column `split`."""
+def data_set(kind, half, folders, number=0):
+    """Return the rows of one data set, with the column `split`. Each number splits it anew."""
     train, sources = KINDS[kind]
-    rng = np.random.default_rng(zlib.crc32(f"{kind} {half}".encode()))
+    rng = np.random.default_rng(zlib.crc32(f"{kind} {half}".encode()) + number)
     rows = sources[HALVES.index(half)](folders, rng)
     return rows if "split" in rows else split(rows, train, rng)

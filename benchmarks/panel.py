@@ -21,7 +21,7 @@ from machine import describe, table
 from scoring import scores
 
 import pymc_sphere as ps
-from pymc_sphere.models.automatic import materns
+from pymc_sphere.models.choosing import choose
 from pymc_sphere.sphere.sites import Sites
 
 QUIET = {"progressbar": False}
@@ -34,8 +34,8 @@ def changed(change):
     """Fit the terms that `change` makes of ps.fit's broad and fine ones."""
 
     def fit(field, **how):
-        terms = materns(Sites(field["lat"].to_numpy(), field["lon"].to_numpy())).terms
-        return ps.Model(change(*terms)).fit(field, **how)
+        model = choose(field).model
+        return replace(model, terms=change(*model.terms)).fit(field, **how)
 
     return fit
 

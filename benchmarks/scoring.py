@@ -9,13 +9,17 @@ import pymc_sphere as ps
 LEVELS = (np.arange(100) + 0.5) / 100
 
 
+def pinball_crps(errors):
+    """Return each CRPS, which is twice the mean pinball loss, from its quantiles' errors."""
+    return 2 * np.mean(((errors > 0) - LEVELS[:, None]) * errors, axis=0)
+
+
 def scores(fit, test, **where):
     """Return the CRPS, the RMSE, and the coverage of the 95% intervals."""
     where |= {"lat": test["lat"], "lon": test["lon"], "progressbar": False}
     maps = fit.predict_summary(**where, quantiles=LEVELS.tolist())
     errors, mean = (maps[k].to_numpy() - test["value"].to_numpy() for k in ("quantiles", "mean"))
-    # The CRPS is twice the mean pinball loss.
-    crps = 2 * np.mean(((errors > 0) - LEVELS[:, None]) * errors)
+    crps = pinball_crps(errors).mean()
     return crps, np.sqrt(np.mean(mean**2)), np.mean((errors[2] < 0) & (errors[-3] > 0))
 
 

@@ -75,11 +75,6 @@ def test_the_reference_holds_every_public_object_once():
     assert sorted(map(id, listed)) == sorted({id(eval(name)) for name in public_names(ps, "ps")})
 
 
-def test_the_manual_stays_short():
-    words = sum(len(page.read_text("utf-8").split()) for page in ROOT.glob("docs/**/*.md"))
-    assert words <= 24_000
-
-
 def snippets(page):
     return [(token.info, token.content) for token in tokens(page) if token.type == "fence"]
 

@@ -113,7 +113,7 @@ class Parts(Protocol):
         """Say whether the likelihood is approximate, and an exact one affordable now and then."""
 
     def log_penalty(self, parameters: Parameters) -> float:
-        """Return what a point estimate adds to the log-likelihood, to steady the profiles."""
+        """Return what a point estimate adds to the log-likelihood, to steady the terms."""
 
     def at_bounds(self, parameters: Parameters) -> list[str]:
         """Describe each estimate that has run into a limit, with the remedy."""

@@ -38,6 +38,7 @@ _TREND_WEIGHT = 10
 _SETTLED, _CLIMB_STEPS = 0.01, 15
 # With this many values for each weight, η's uncertainty no longer moves the estimates.
 _WELL_KNOWN = 30
+_UNDAMPED = 6
 # The normal approximation to η holds only so far: for this root-mean-square change in log g, and
 # for this step in φ.
 _WIDEST_PROBE, _LONGEST_STEP = 0.5, 0.5
@@ -242,16 +243,18 @@ class LocalMoves(WithSamplingState):
         """
         vector = self._stationary(marginal)
         offsets = np.zeros((1, len(self.eta)))
-        for _ in range(rounds):
+        for count in range(rounds):
             given_at, before = self._at_their_best(marginal, vector), self.eta
-            self._measure(vector, given_at, 1)
+            # Whole steps can go on overshooting in turn, so the later ones are halved.
+            share = 1.0 if count < _UNDAMPED else 0.5
+            self._measure(vector, given_at, share)
             for _ in range(2 - self.joint):
                 given = self._given(vector, given_at)
                 pull = np.mean([self._pull(given, self.eta + x) for x in offsets], axis=0)
                 step = (
                     maximize(self._evidence(vector, pull), self.hyper.phi, 10)[0] - self.hyper.phi
                 )
-                self.hyper.phi = self.hyper.phi + step.clip(-_LONGEST_STEP, _LONGEST_STEP)
+                self.hyper.phi = self.hyper.phi + share * step.clip(-_LONGEST_STEP, _LONGEST_STEP)
                 normal = self._normal(vector, self.hyper.phi, pull)
                 probes, place = self._probes(marginal, normal), self._place(normal, vector)
                 target = _averaged(self._target(vector, given_at, normal.sd), probes)

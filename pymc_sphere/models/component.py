@@ -118,6 +118,11 @@ class Component(ABC):
         """Say how to search the posterior, if the term can give it several modes."""
         return None
 
+    def log_penalty(self, parameters: Parameters) -> float:
+        """Return what a point estimate adds to the log-likelihood, to steady the term."""
+        replaced = self.scaling.replaced_prior(self.term.priors)
+        return 0.0 if replaced else self.scaling.log_penalty(self.own(parameters))
+
     def at_bounds(self, parameters: Parameters) -> list[str]:
         """Describe each of its estimates that has run into a limit, with the remedy."""
         return []

@@ -152,8 +152,8 @@ class Declarable:
 
         Values that `priors` fixes stay fixed. Its distributions play no part. Needlets with t
         coefficients have no likelihood in closed form, so their Gaussian twin takes their place.
-        With a local variance, the estimates are penalised by the default priors, and a
-        `LatitudeSpline` is penalised by its own. An estimate at a bound has not converged.
+        With a local variance, the estimates are penalised by the default priors. A `LatitudeSpline`
+        and a bounded κ are penalised by their own. An estimate at a bound has not converged.
 
         Parameters
         ----------

@@ -183,9 +183,8 @@ class Sum:
         return type(self.kriging_covariance(data)) is not type(self.covariance(data.points))
 
     def log_penalty(self, parameters: Parameters) -> float:
-        """Return what a point estimate adds to the log-likelihood, to steady the profiles."""
-        steadied = (x for x in self.components.values() if "eta" not in (x.term.priors or ()))
-        return sum(part.scaling.log_penalty(part.own(parameters)) for part in steadied)
+        """Return what a point estimate adds to the log-likelihood, to steady the terms."""
+        return sum(part.log_penalty(parameters) for part in self.components.values())
 
     def at_bounds(self, parameters: Parameters) -> list[str]:
         """Describe each estimate that has run into a limit, with the remedy."""

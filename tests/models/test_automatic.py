@@ -5,8 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_sphere as ps
-from pymc_sphere.models.automatic import choose, materns
-from pymc_sphere.sphere.sites import Sites
+from pymc_sphere.models.choosing import choose
 from tests.helpers import SHORT, needlet_field, scatter, short_chains
 
 QUIET = {"progressbar": False}
@@ -17,26 +16,23 @@ def noise(count, **region):
 
 
 def lengths(field):
-    return [
-        term.priors["length_scale"]
-        for term in materns(Sites(field.lat.values, field.lon.values)).terms
-    ]
+    return [term.priors["length_scale"] for term in choose(field).model.terms]
 
 
-def test_the_lengths_follow_the_sites():
-    assert_allclose(lengths(noise(400)), [1, 0.1], rtol=0.02)
+def test_the_lengths_of_large_data_follow_the_sites():
+    assert_allclose(lengths(noise(6400)), [1, 0.025], rtol=0.02)
     assert_allclose(lengths(noise(40_000)), [1, 0.063, 0.01], rtol=0.02)
     # A uniform square of side a has its points a / √6 from its centre.
     extent = np.radians(2) / np.sqrt(6)
     assert_allclose(
-        lengths(noise(1600, lat=(-1, 1), lon=(14, 16))), [extent, extent / 20], rtol=0.05
+        lengths(noise(6400, lat=(-1, 1), lon=(14, 16))), [extent, extent / 40], rtol=0.05
     )
 
 
 def test_few_sites_get_one_matern_and_one_latitude_gets_no_stretch():
-    assert repr(choose(noise(20))[0]) == "ps.Model(ps.Matern())"
+    assert repr(choose(noise(20))[0]) == "ps.Model(ps.Matern(kappa=(0.1, 8.0)))"
     ring = ps.field(np.arange(60.0), lat=np.full(60, 10), lon=6 * np.arange(60))
-    model, sentence = choose(ring)
+    model, sentence, _ = choose(ring)
     assert [term.along for term in model.terms] == [(), ()]
     assert "east-west" not in sentence
 
@@ -57,7 +53,7 @@ def test_it_says_what_it_chose_follows_the_variance_and_can_be_pasted(caplog):
 def test_a_global_field_without_fine_detail_gets_needlets():
     sites, rng, frame = scatter(500, 0), np.random.default_rng(0), ps.sphere.NeedletFrame((2, 3))
     values = frame.evaluate(**sites) @ rng.standard_normal(frame.size) + rng.normal(0, 0.1, 500)
-    model, sentence = choose(ps.field(values, **sites))
+    model, sentence, _ = choose(ps.field(values, **sites))
     assert [type(term) for term in model.terms] == [ps.Needlet]
     assert model.mean_degree == 0
     assert "needlets" in sentence
@@ -67,7 +63,7 @@ def test_a_global_field_without_fine_detail_gets_needlets():
 def test_a_field_that_is_zero_in_places_is_predicted_within_its_range():
     sites, rng = scatter(150, 0), np.random.default_rng(0)
     rain = ps.field(np.maximum(np.sin(sites["lon"] / 30), 0) * rng.gamma(2, size=150), **sites)
-    with pytest.warns(UserWarning, match="exactly constant in places.*noise=False"):
+    with pytest.warns(UserWarning, match="exactly constant in places.*noise_sd="):
         ps.Matern(profile=ps.LocalVariance()).build(rain)
     maps = ps.fit(rain, **SHORT).predict_summary(**scatter(200, 1))
     assert maps["sd"].quantile(0.95) < rain.max()

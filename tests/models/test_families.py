@@ -12,7 +12,7 @@ from pymc_sphere.cli.flags import FAMILIES as FLAGGED
 from pymc_sphere.fits.mixtures import Mixture
 from pymc_sphere.fits.parts import bind
 from pymc_sphere.inference.structure import Structure
-from pymc_sphere.models.automatic import choose
+from pymc_sphere.models.choosing import choose
 from pymc_sphere.models.families.choice import FAMILIES
 from pymc_sphere.solvers.regression import WEIGHTS
 from pymc_sphere.sphere.sites import Sites

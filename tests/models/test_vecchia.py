@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 import pymc_sphere as ps
 from pymc_sphere.inference.marginal import Marginal
 from pymc_sphere.inference.structure import Hyperparameters, Structure, interpreted
+from pymc_sphere.models.covariances import vecchia
 from tests.helpers import (
     SHORT,
     made_up_fit,
@@ -33,6 +34,13 @@ QUIET = {"progressbar": False}
 def _without_compiling():
     with interpreted():
         yield
+
+
+@pytest.fixture(autouse=True)
+def _predicting_from_neighbours(monkeypatch):
+    """Let small data take the path of large ones. test_exact_prediction.py has the other."""
+    monkeypatch.setattr(vecchia, "MOST_KRIGED", 0)
+    monkeypatch.setattr(vecchia, "_MOST_EXTENDED", 0)
 
 
 def awkward_field(count):
@@ -112,16 +120,16 @@ def test_conditional_on_data_is_centred_on_the_prediction():
 
 def test_with_every_neighbour_the_results_are_exact():
     field = awkward_field(30)
-    exact, vecchia = (
+    exact, approximate = (
         ps.Matern(kappa=1.2, neighbors=count, priors={"length_scale": 0.4}).fit_mle(field, **QUIET)
         for count in (None, 40)
     )
-    assert vecchia.log_likelihood == pytest.approx(exact.log_likelihood, abs=1e-4)
-    xr.testing.assert_allclose(vecchia.estimates, exact.estimates, rtol=1e-3)
+    assert approximate.log_likelihood == pytest.approx(exact.log_likelihood, abs=1e-4)
+    xr.testing.assert_allclose(approximate.estimates, exact.estimates, rtol=1e-3)
     summary = exact.predict_summary(**NEW, noise=False, **QUIET)
-    xr.testing.assert_allclose(vecchia.predict_summary(**NEW, noise=False), summary, rtol=1e-3)
+    xr.testing.assert_allclose(approximate.predict_summary(**NEW, noise=False), summary, rtol=1e-3)
     # These draws count the uncertainty of the mean.
-    scores = (vecchia.predict(**NEW, noise=False, rng=1) - summary["mean"]) / summary["sd"]
+    scores = (approximate.predict(**NEW, noise=False, rng=1) - summary["mean"]) / summary["sd"]
     assert_allclose(scores.std(["chain", "draw"]), 1, atol=4.5 / np.sqrt(2000))
 
 

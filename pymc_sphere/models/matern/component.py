@@ -22,6 +22,8 @@ from pymc_sphere.solvers.regression import Parameters
 from pymc_sphere.solvers.tables import blank_tables, cell_before, cubics, look_up
 from pymc_sphere.sphere.sites import BEARINGS, Array
 
+#: The default prior of κ is lognormal.
+KAPPA_MEDIAN, KAPPA_LOG_SD = 1.5, 0.75
 # κ counts as at its bound from this share of it on. This length scale, in radii, is endless.
 _NEARLY, _LONGEST = 0.98, 1e3
 _TABLES = WeakKeyDictionary[Pairs, DistanceTable]()
@@ -96,6 +98,15 @@ class MaternComponent(KernelComponent):
             )
         return parameters
 
+    def log_penalty(self, parameters: Parameters) -> float:
+        """Add a bounded κ's log prior, on the logit scale where it vanishes at both ends."""
+        penalty = super().log_penalty(parameters)
+        if not isinstance(self.term.kappa, tuple) or "kappa" in self.fixed:
+            return penalty
+        (low, high), kappa = self.term.kappa, self.own(parameters)["kappa"]
+        score = np.log(kappa / KAPPA_MEDIAN) / KAPPA_LOG_SD
+        return penalty + float(np.log((kappa - low) * (high - kappa) / kappa) - score**2 / 2)
+
     def at_bounds(self, parameters: Parameters) -> list[str]:
         """Describe a smoothness or a length scale that has reached the end of its range."""
         own, found = self.own(parameters), []
@@ -104,12 +115,12 @@ class MaternComponent(KernelComponent):
         if inferred and not low / _NEARLY < own["kappa"] < high * _NEARLY:
             found.append(
                 f"{self.prefix}kappa is at a bound, {min(float(own['kappa']), high):.2g}, so the "
-                "data would take it further. Fix it, as with kappa=2.5."
+                f'data would take it further. Fix it, as with priors={{"{self.prefix}kappa": 2.5}}.'
             )
         if "length_scale" not in self.fixed and own["length_scale"] > _LONGEST:
             found.append(
                 f"{self.prefix}length_scale has grown without bound, and sigma with it. Fix it, "
-                'as with priors={"length_scale": 1}.'
+                f'as with priors={{"{self.prefix}length_scale": 1}}.'
             )
         return found
 

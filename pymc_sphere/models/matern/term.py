@@ -9,7 +9,12 @@ import pymc as pm
 
 from pymc_sphere import _checks
 from pymc_sphere.models.component import component_of
-from pymc_sphere.models.matern.component import MaternComponent, covariance
+from pymc_sphere.models.matern.component import (
+    KAPPA_LOG_SD,
+    KAPPA_MEDIAN,
+    MaternComponent,
+    covariance,
+)
 from pymc_sphere.models.options import settle
 from pymc_sphere.models.pairs import Pairs
 from pymc_sphere.models.term import KernelTerm
@@ -36,7 +41,8 @@ class Matern(KernelTerm):
     ----------
     kappa : float, "infer" or (float, float), default "infer"
         The smoothness. 0.5 gives the exponential correlation. Values above 25, where the shape has
-        all but stopped changing, count as 25. A pair infers it between those bounds.
+        all but stopped changing, count as 25. A pair infers it between those bounds, and its prior
+        then penalises `fit_mle` too.
     along : sequence of str, optional
         Further coordinates, each with a length scale of its own in `along_scale`, in its own units:
         x² = (r / length_scale)² + Σ (Δu / along_scale)². "lat" stretches features east-west, and
@@ -101,7 +107,7 @@ class Matern(KernelTerm):
         }
         if isinstance(self.kappa, float):
             return priors
-        kappa = pm.LogNormal.dist(np.log(1.5), 0.75)
+        kappa = pm.LogNormal.dist(np.log(KAPPA_MEDIAN), KAPPA_LOG_SD)
         if isinstance(self.kappa, tuple):
             kappa = pm.Truncated.dist(kappa, *self.kappa)
         return priors | {"kappa": kappa}

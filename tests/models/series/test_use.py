@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import pymc_sphere as ps
-from pymc_sphere.models.automatic import choose
+from pymc_sphere.models.choosing import choose
 from tests.helpers import SHORT, needlets_by_definition, scatter, short_chains
 
 pytestmark = short_chains

@@ -1,0 +1,118 @@
+"""The worst cases of `ps.fit` on awkward data, against an exact stationary Matérn.
+
+Usage: python benchmarks/awkward.py FOLDER [HALF ...] [--share FOLDER] [--splits N] [--all]
+
+FOLDER holds other people's data, and --share is the usr/share of Debian's ferret-datasets and
+libncarg-data. awkward_sets.py makes the data sets. --all prints a row for each of them.
+"""
+
+import argparse
+import logging
+import sys
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from awkward_sets import HALVES, KINDS, TESTS, data_set
+from machine import table
+from scoring import LEVELS, pinball_crps
+from threadpoolctl import threadpool_limits
+
+import pymc_sphere as ps
+
+# One short chain is enough for a score.
+CHAIN = {"chains": 1, "tune": 60, "draws": 100, "cores": 1, "random_seed": 1}
+METHODS = {"Posterior": CHAIN, '`method="mle"`': {"method": "mle"}}
+WORST_RATIO, LEAST_COVERAGE = 1.1, 0.8
+
+
+def score(fit, test, covariates):
+    """Return the CRPS and the 90% coverage, for each kind of test row."""
+    maps = fit.predict_summary(
+        lat=test["lat"],
+        lon=test["lon"],
+        time=test.get("time"),
+        covariates=test[covariates] if covariates else None,
+        quantiles=[0.05, 0.95, *LEVELS],
+        progressbar=False,
+    )
+    errors = maps["quantiles"].to_numpy() - test["value"].to_numpy()
+    each = pinball_crps(errors[2:]), (errors[0] < 0) & (errors[1] > 0)
+    return [[values[test["split"] == kind].mean() for kind in TESTS] for values in each]
+
+
+def run(options, case):
+    """Return scores with shape (method, score, test), the rival's first, and whether it warned."""
+    logging.disable(logging.INFO)
+    scores, warned = [], False
+    for split in range(options.splits):
+        rows = data_set(*case, options, split)
+        train, test = rows[rows["split"] == "train"], rows[rows["split"] != "train"]
+        covariates = ["height"] if "height" in rows else []
+        where = {"lat": train["lat"], "lon": train["lon"], "time": train.get("time")}
+        field = ps.field(train["value"], **where, covariates=dict(train[covariates]))
+        along = ["time"] if "time" in rows else []
+        rival = ps.Matern(along=along, covariates=covariates, neighbors=None)
+        with warnings.catch_warnings(record=True) as caught, threadpool_limits(1):
+            warnings.simplefilter("always")
+            fits = [rival.fit_mle(field, progressbar=False)]
+            for method in METHODS.values():
+                fits.append(ps.fit(field, covariates=covariates, progressbar=False, **method))
+            scores.append([score(fit, test, covariates) for fit in fits])
+        warned |= any("wild" in str(warning.message) for warning in caught)
+    mean = np.mean(scores, axis=0)
+    print(*case, *np.round(mean[1:, 0] / mean[0, 0], 2), warned, file=sys.stderr, flush=True)
+    return mean, warned
+
+
+def summary_rows(half, scores):
+    """Describe one half's worst cases, with all its test rows together and then by their kind."""
+    kinds = np.array(list(KINDS))
+    for k, method in enumerate(METHODS, 1):
+        ratios, coverage = scores[:, k, 0] / scores[:, 0, 0], scores[:, k, 1]
+        columns = [("all three", ratios.mean(axis=1), coverage.mean(axis=1))]
+        columns += zip(TESTS, ratios.T, coverage.T, strict=True)
+        for j, (test, ratio, covered) in enumerate(columns):
+            yield [
+                f"{method}, {half}" if j == 0 else "",
+                test,
+                f"{np.exp(np.log(ratio).mean()):.2f}",
+                f"{ratio.max():.2f}, {kinds[ratio.argmax()]}",
+                np.sum(ratio > WORST_RATIO),
+                f"{covered.min():.0%}, {kinds[covered.argmin()]}",
+                np.sum(covered < LEAST_COVERAGE),
+            ]
+
+
+def detail_rows(half, scores, warned):
+    for kind, (rival, *ours), warning in zip(KINDS, scores, warned, strict=True):
+        cells = [" ".join(f"{x:.2f}" for x in crps / rival[0]) for crps, _ in ours]
+        cells += [" ".join(f"{x:.0%}" for x in coverage) for _, coverage in (*ours, rival)]
+        yield [kind, half, *cells, "wild values" if warning else ""]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("data", type=Path)
+    parser.add_argument("halves", nargs="*", default=HALVES)
+    parser.add_argument("--share", type=Path, default=Path("/usr/share"))
+    parser.add_argument("--splits", type=int, default=2)
+    parser.add_argument("--all", action="store_true")
+    options, summary, details, rival = parser.parse_intermixed_args(), [], [], []
+    for half in options.halves:
+        with ProcessPoolExecutor() as pool:
+            results = list(pool.map(partial(run, options), [(kind, half) for kind in KINDS]))
+        scores, warned = map(np.array, zip(*results, strict=True))
+        summary += summary_rows(half, scores)
+        details += detail_rows(half, scores, warned)
+        rival += scores[:, 0, 1].tolist()
+    header = ["Method", "Test rows", "CRPS ratio: mean", "Worst", "Above 1.10"]
+    print(table([*header, "Least 90% coverage", "Below 80%"], summary))
+    counts = np.sum(np.array(rival) < LEAST_COVERAGE, axis=0)
+    listed = ", ".join(f"{count} for {test}" for count, test in zip(counts, TESTS, strict=True))
+    print(f"\nOf {len(rival)} data sets, the stationary Matérn's own are below 80% in {listed}.")
+    if options.all:
+        names = [f"{what}: {method}" for what in ("CRPS", "Coverage") for method in METHODS]
+        print("\n" + table(["Kind", "Half", *names, "Coverage: Matérn", "Warning"], details))

@@ -1,0 +1,275 @@
+"""The model that `ps.fit` chooses. docs/methods/accuracy.md has the evidence."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from pymc_sphere.data.clock import Clock
+from pymc_sphere.data.convention import as_field
+from pymc_sphere.data.layers import with_covariates
+from pymc_sphere.data.observations import Observations, Points
+from pymc_sphere.fits.mle import MLEFit
+from pymc_sphere.models.families.choice import family_of
+from pymc_sphere.models.kernel import MOST_KRIGED
+from pymc_sphere.models.least_noise import least_noise
+from pymc_sphere.models.matern.coordinates import slant
+from pymc_sphere.models.matern.term import Matern
+from pymc_sphere.models.mean import LinearMean
+from pymc_sphere.models.model import Model
+from pymc_sphere.models.needlet.term import GaussianNeedlet, Needlet
+from pymc_sphere.models.neighbor_count import COUNTS, with_enough_neighbors
+from pymc_sphere.models.profiles import LatitudeSpline, LocalVariance
+from pymc_sphere.models.wild_values import warn_of_wild_values
+from pymc_sphere.sphere.sites import BEARINGS, distinct_rows, extent_of
+
+Neighbors = int | Literal["auto"] | None
+
+# Fewer sites cannot tell two terms apart, or show a variance that changes.
+_FEWEST = 50
+# The bounds of κ, and of the broad term's. A very smooth fine term, whose range grows with the root
+# of κ, would take over the broad one's work, and a rough broad term would take over the fine one's.
+_KAPPA, _BROAD_KAPPA = (0.1, 8), (1, 12)
+# A held length scale of the fine term, in units of the sites' extent over the root of their number.
+_FINE = 2.0
+# Beyond this many sites a third scale lies between the two, at this power of their ratio.
+_MIDDLE_SITES, _MIDDLE = 20_000, 0.6
+# Sites are stations if they have this many times each, on average.
+_VISITS = 2
+# With more counts than this, κ mixes slowly.
+_FREE_SMOOTHNESS = 5000
+# Up to this extent, which is about 40° in radius, the compass means much the same everywhere.
+_REGIONAL = 0.5
+# A cycle is fitted if no gap between the times' phases is this wide, and it explains this share.
+_WIDEST_PHASE, _EXPLAINED = 0.2, 0.2
+# Needlets are tried on data of this extent. They need more sites than their 250 harmonics, and too
+# many values make the trial slow. They, or a richer mean, must gain this log-likelihood.
+_GLOBAL, _LEVELS, _NEEDLET_SITES, _MARGIN = 0.9, (2, 3), (300, 5000), 20
+
+
+class Choice(NamedTuple):
+    """A model for a field, and a sentence about it."""
+
+    model: Model
+    sentence: str
+    #: The model's point estimate and the warnings that it gave, if choosing took one.
+    estimate: tuple[MLEFit, list[Warning]] | None = None
+
+
+def _held(length: float) -> dict[str, float]:
+    return {"length_scale": float(f"{length:.2g}")}
+
+
+def _gives(options: dict[str, Any], parameter: str) -> bool:
+    """Tell whether the user's options set a parameter's prior."""
+    return parameter in (options.get("priors") or ())
+
+
+def _lasting(points: Points, neighbors: Neighbors) -> list[Matern]:
+    """Return a term for what a station keeps from one time to the next, if there are stations."""
+    if not points.clock:
+        return []
+    sites, place = points.places
+    visits = len(distinct_rows(np.column_stack([place, points.column("time")]))[0])
+    if visits < _VISITS * len(sites):
+        return []
+    return [Matern(name="lasting", kappa=0.5, neighbors=neighbors)]
+
+
+def materns(
+    points: Points, along: Sequence[str], neighbors: Neighbors, options: dict[str, Any]
+) -> Model:
+    """Return a broad Matérn plus a fine one with a local variance, each stretched `along`."""
+    places = points.places[0].vectors
+    extent, ratio, timed = extent_of(places), _FINE / np.sqrt(len(places)), "time" in along
+    # Neighbours see too little of a long range to learn it without an exact check.
+    large = len(points) > MOST_KRIGED
+
+    def term(name: str, length: float | None, **own: Any) -> Matern:
+        free = length is None or _gives(options, f"{name}_length_scale")
+        return Matern(name=name, along=along, priors=None if free else _held(length), **own)
+
+    # With a length of time to learn too, a free κ gains nothing, and mixes slowly.
+    broad_kappa = 1.5 if timed else "infer" if large else _BROAD_KAPPA
+    count = COUNTS[0] if neighbors == "auto" else neighbors
+    terms = [term("broad", extent if large else None, kappa=broad_kappa, neighbors=count)]
+    if len(places) > _MIDDLE_SITES and not timed:
+        terms.append(term("middle", extent * ratio**_MIDDLE, kappa=1.5))
+    # Along tracks, the number of the sites says little of their spacing.
+    held = not timed and (large or family_of(SimpleNamespace(**options)).mixing)
+    length = extent * ratio if held else None
+    terms.append(term("fine", length, kappa=_KAPPA, profile=LocalVariance()))
+    return Model([*terms, *_lasting(points, "auto")], **options)
+
+
+def _stationary(points: Points, kappa: Any, neighbors: Neighbors, options: dict[str, Any]) -> Model:
+    """Return one Matérn, which changes with any time, and any lasting term."""
+    term = Matern(along=["time"] if points.clock else [], kappa=kappa, neighbors=neighbors)
+    lasting, priors = _lasting(points, neighbors), options.get("priors")
+    if lasting and isinstance(priors, Mapping):
+        # The first term's parameters keep their plain names in priors=, as when it is alone.
+        own = "sigma", "length_scale", "kappa", "along_scale"
+        options = options | {
+            "priors": {f"matern_{k}" if k in own else k: x for k, x in priors.items()}
+        }
+    return Model([term, *lasting], **options)
+
+
+def _has_time(field: xr.DataArray) -> bool:
+    """Tell whether the values have several times, which are dates or numbers."""
+    if (
+        "time" not in field.coords
+        or not field["time"].ndim
+        or not (clock := Clock.find(field["time"]))
+    ):
+        return False
+    seen = field.notnull().any([dim for dim in field.dims if dim not in field["time"].dims])
+    times = clock.numbers(field["time"])[seen.to_numpy()]
+    return len(np.unique(times[~np.isnan(times)])) > 1
+
+
+def _cycles(data: Observations, degree: int) -> list[str]:
+    """Name the cycles that the dates span twice, show in all their phases, and clearly follow."""
+    points, values, cycles = data.points, data.values[0], []
+    assert points.clock is not None
+    times, place = np.unique(points.column("time")), points.places[1]
+    # Where sites are visited again, only their changes count.
+    place = place * (len(values) > 3 * place.max())
+    changes = values - (np.bincount(place, values) / np.bincount(place))[place]
+    for name in ("year", "day") if points.clock.dated else ():
+        phases = np.sort(times / (period := points.clock.period(name)) % 1)
+        if (
+            np.ptp(times) >= 2 * period
+            and np.diff(phases, append=phases[0] + 1).max() < _WIDEST_PHASE
+        ):
+            basis = LinearMean(degree, (), 0, {}, None, ((name, period),)).in_time(points)
+            fitted = basis @ np.linalg.lstsq(basis, changes)[0]
+            cycles += [name] * bool(fitted.var() > _EXPLAINED * changes.var())
+    return cycles
+
+
+def _needlets(field: xr.DataArray, rival: float, options: dict[str, Any]) -> Model | None:
+    """Return a model of needlets alone, if its log-likelihood is clearly above a rival's."""
+    twin = GaussianNeedlet(_LEVELS, profile=LatitudeSpline())
+
+    def log_likelihood(**own: Any) -> float:
+        # The fit that follows gives any warning about the data.
+        with warnings.catch_warnings(action="ignore"):
+            return Model(twin, **own).fit_mle(field, progressbar=False).log_likelihood
+
+    if (bar := log_likelihood(**options) - _MARGIN) < rival:
+        return None
+    if bar < log_likelihood(**(flat := {"mean_degree": 0} | options)):
+        options = flat
+    return Model(Needlet(_LEVELS, nu="infer", profile=twin.profile), **options)
+
+
+def _with_season(data: Observations, options: dict[str, Any]) -> dict[str, Any]:
+    """Add the cycles that the data follow. On the globe they may differ between hemispheres."""
+    degree = int(extent_of(data.points.places[0].vectors) > _REGIONAL)
+    season = options["season"] if "season" in options else _cycles(data, degree)
+    named = season is not None and np.size(season)
+    return {"mean_degree": degree, "season": season} | options if named else options
+
+
+def _describe(model: Model, data: Observations) -> str:
+    """Say what was chosen, in one sentence."""
+    points, first, names = data.points, model.terms[0], [term.name for term in model.terms]
+    opening = f"For {len(points.places[0]):,} sites"
+    if len(data.values) > 1:
+        opening += f" and {len(data.values):,} independent replicates"
+    if points.clock:
+        opening += f" and {len(np.unique(points.column('time'))):,} times"
+    if isinstance(first, Needlet):
+        return (
+            f"{opening}, which show only noise beyond degree 15, chose heavy-tailed needlets whose "
+            "variance changes with latitude."
+        )
+    if "broad" in names:
+        middle = " and a middle one" if "middle" in names else ""
+        parts = [
+            f"{opening}, chose a broad Matérn{middle}",
+            "plus a fine one whose variance changes from place to place",
+        ]
+        if "lat" in first.along:
+            across = "".join(f" or across the {x}" for x in first.along if x in BEARINGS)
+            parts.append(f"each free to stretch east-west{across}")
+    elif len(points.places[0]) < _FEWEST:
+        parts = [f"{opening}, too few for more, chose one stationary Matérn"]
+    else:
+        parts = [f"{opening} of {model.family} counts, chose one stationary Matérn"]
+    if points.clock:
+        parts.append("and changing in time")
+    if cycles := [cycle for cycle in model.season or () if isinstance(cycle, str)]:
+        parts.append(f"with a cycle over the {' and the '.join(cycles)}")
+    if "lasting" in names:
+        parts.append("beside a term that lasts at each station")
+    if isinstance(model.noise_sd, float):
+        parts.append(f"with noise of at least {model.noise_sd:g}")
+    return ", ".join(parts) + "."
+
+
+def choose(
+    field: xr.DataArray, neighbors: Neighbors = "auto", progressbar: bool = False, **options: Any
+) -> Choice:
+    """Choose the model for a field, and warn of any wild value in it."""
+    neighbors = Matern(neighbors=neighbors).neighbors
+    time = ["time"] if _has_time(field) else []
+    family = family_of(SimpleNamespace(**options))
+    reads = (*time, *filter(None, [family.column]))
+    family.check(with_covariates(field, reads))
+    given = Observations.of(field if time else as_field(field), reads, quiet=True)
+    data = replace(given, values=family.working(given.values, given.points))
+    points, places = data.points, data.points.places[0].vectors
+    if time:
+        options = _with_season(data, options)
+    if family.latent:
+        few = len(places) < _FEWEST or len(points) <= _FREE_SMOOTHNESS
+        kappa = "infer" if few or _gives(options, "kappa") else 1.5
+        model = _stationary(points, kappa, neighbors, options)
+        return Choice(model, _describe(model, data))
+    if not family.mixing:
+        warn_of_wild_values(data, given.values, family.known(points))
+    steadied = options
+    if options.get("noise_sd") is None and not _gives(options, "tau"):
+        steadied = options | {"noise_sd": least_noise(data) or None}
+    if len(places) < _FEWEST:
+        model = _stationary(points, _KAPPA, neighbors, steadied)
+        return Choice(model, _describe(model, data))
+    along = ["lat"] if np.ptp(points.sites.lat) else []
+    if along and extent_of(places) < _REGIONAL:
+        along += slant(points, data.values, ["lat", *time])
+    model = materns(points, along + time, neighbors, steadied)
+    may_be_needlets = (
+        extent_of(places) > _GLOBAL
+        and _NEEDLET_SITES[0] <= len(places) <= _NEEDLET_SITES[1] / len(data.values)
+        and set(options.get("priors") or ()) <= {"tau", "beta"}
+        and not time
+    )
+    if family.mixing or (len(points) > MOST_KRIGED and not may_be_needlets):
+        return Choice(model, _describe(model, data))
+    refine = neighbors == "auto"
+    estimate = with_enough_neighbors(model, field, refine=refine, progressbar=progressbar)
+    if may_be_needlets and (needlets := _needlets(field, estimate[0].log_likelihood, options)):
+        return Choice(needlets, _describe(needlets, data))
+    return Choice(model, _describe(model, data), estimate)
+
+
+def for_sampling(model: Model, estimate: MLEFit) -> Model:
+    """Give a model the neighbours that its point estimate needed, and hold the fine length there.
+
+    The data know little more than one combination of a term's σ, κ and length scale. Chains are
+    slow to explore the other two, and one is enough to carry the uncertainty.
+    """
+    terms = [replace(term, neighbors=estimate.model.terms[0].neighbors) for term in model.terms]
+    for k, term in enumerate(terms):
+        priors = term.priors or {}
+        free = isinstance(priors, Mapping) and "length_scale" not in priors
+        if term.name == "fine" and free and "time" not in term.along:
+            length = float(estimate.estimates["fine_length_scale"])
+            terms[k] = replace(term, priors=_held(length) | dict(priors))
+    return replace(model, terms=terms)
