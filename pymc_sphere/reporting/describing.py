@@ -205,7 +205,8 @@ def model_section(fit: Fit | MLEFit) -> Section:
         finding += (
             f" It puts {tau} at {cell(noise) if family.logged else with_units(noise, fit.field)}"
         )
-        finding += f", beyond the known {family.column}." if family.column else "."
+        known = family.column or (family.default and f"{family.default:g}")
+        finding += f", beyond the known {known}." if known else "."
     else:
         finding += f" The counts are {family.name.replace('_', ' ').replace('p', 'P')}."
     return Section("Model", finding, blocks)
