@@ -227,7 +227,7 @@ class LocalMoves(WithSamplingState):
         size = len(self.eta)
         if marginal.likelihood.data.count > _WELL_KNOWN * size:
             return np.zeros((1, size))
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], size)
+        signs = np.random.default_rng(0).choice(np.array([-1.0, 1.0]), size)
         offset = linalg.whiten(normal.factor, signs, transposed=True)
         offset *= min(1.0, _WIDEST_PROBE / np.linalg.norm(normal.sd * offset))
         return np.array([offset, -offset])

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from types import SimpleNamespace
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, cast
 
 import numpy as np
 import xarray as xr
@@ -90,8 +90,9 @@ def materns(
     large = len(points) > MOST_KRIGED
 
     def term(name: str, length: float | None, **own: Any) -> Matern:
-        free = length is None or _gives(options, f"{name}_length_scale")
-        return Matern(name=name, along=along, priors=None if free else _held(length), **own)
+        if length is not None and not _gives(options, f"{name}_length_scale"):
+            own["priors"] = _held(length)
+        return Matern(name=name, along=along, **own)
 
     # With a length of time to learn too, a free κ gains nothing, and mixes slowly.
     broad_kappa = 1.5 if timed else "infer" if large else _BROAD_KAPPA
@@ -204,7 +205,7 @@ def _describe(model: Model, data: Observations) -> str:
         parts = [f"{opening} of {model.family} counts, chose one stationary Matérn"]
     if points.clock:
         parts.append("and changing in time")
-    if cycles := [cycle for cycle in model.season or () if isinstance(cycle, str)]:
+    if cycles := [cycle for cycle in ("year", "day") if cycle in cast(tuple, model.season)]:
         parts.append(f"with a cycle over the {' and the '.join(cycles)}")
     if "lasting" in names:
         parts.append("beside a term that lasts at each station")

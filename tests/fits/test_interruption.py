@@ -72,6 +72,6 @@ def test_so_are_those_of_chains_that_are_being_continued(cores, sweeps, monkeypa
         fit = ps.fit(FIELD, family="poisson", tune=2, chains=2, cores=cores, progressbar=False)
     surplus = fit.idata.children.get("surplus_posterior", xr.Dataset()).sizes.get("sample", 0)
     # The four sweeps of tuning are not draws, and the last one was not finished.
-    assert fit.idata["posterior/sigma"].size + surplus == sweeps - 5
+    assert fit.idata["posterior/matern_sigma"].size + surplus == sweeps - 5
     assert np.array_equal(fit.idata["latent_posterior/draw"], fit.idata["posterior/draw"])
     assert_usable(fit, tmp_path / "fit.nc")

@@ -102,4 +102,4 @@ def test_mistakes_are_named():
     with pytest.raises(ValueError, match=r"covariates \['depth'\]"):
         ps.Matern(along=["depth"]).build(needlet_field(20, 0))
     with pm.Model(), pytest.raises(ValueError, match="same at every site"):
-        ps.Matern(along=["lat"]).prior("f", lat=[5, 5], lon=[0, 10])
+        ps.Matern(along=["depth"]).prior("f", lat=[5, 5], lon=[0, 10], covariates={"depth": [1, 1]})

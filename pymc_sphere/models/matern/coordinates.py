@@ -77,12 +77,12 @@ def pilot(points: Points, values: Array, along: Sequence[str], centre: Any) -> P
         used = np.random.default_rng(0).permutation(order[~np.isnan(row[order])])[:_SITES]
         few, residuals = points[used], row[used] - row[used].mean()
         where = np.column_stack([few.sites.vectors, *map(few.column, keys)])
-        found = Pilot(start := guess(points, along), 0.0)
+        found = Pilot(start := guess(points[order], along), 0.0)
         # Each round chooses the neighbours by the last one's lengths.
         for _ in range(2 + ("time" in along)):
+            found = _improve(where, residuals[:, None] / (residuals.std() or 1), found.lengths)
             # Rounding the ratios keeps the neighbours the same under tiny changes, in any units.
-            lengths = start * 2 ** np.round(np.log2(found.lengths / start), 2)
-            found = _improve(where, residuals[:, None] / (residuals.std() or 1), lengths)
+            found = found._replace(lengths=start * 2 ** np.log2(found.lengths / start).round(1))
         known[keys] = found
     return known[keys]
 

@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 
 import pymc_sphere as ps
+from pymc_sphere.data.targets import points_at
 from pymc_sphere.solvers.regression import log_likelihood, one_set
 from tests.helpers import made_up_fit, needlets_by_definition, scatter, unit_vectors
 
@@ -179,9 +180,9 @@ def test_joint_draws_and_new_series(model, monkeypatch):
     dense, rng = Dense(model, "gaps"), np.random.default_rng(2)
     (mean, covariance), known = dense.kriged(), slice(-2 if dense.heavy else None)
     state = dense.fit.state
-    points = dense.fit._targets(
-        (NEW["lat"], NEW["lon"], False, None), NEW["time"], True, 1, ""
-    ).points
+    points = points_at(
+        NEW["lat"], NEW["lon"], None, ("time",), NEW["time"], state.data.points.clock
+    )
     draws = state.predictor.draw(points, state.parts.names, np.array([3000, 3000]), rng, False)[
         :, 0
     ]
