@@ -1,9 +1,10 @@
 """The worst cases of `ps.fit` on awkward data, against an exact stationary Matérn.
 
-Usage: python benchmarks/awkward.py FOLDER [HALF ...] [--share FOLDER] [--splits N] [--all]
+Usage: python benchmarks/awkward.py FOLDER choosing|judging [--share FOLDER] [--splits N]
 
 FOLDER holds other people's data, and --share is the usr/share of Debian's ferret-datasets and
-libncarg-data. awkward_sets.py makes the data sets. --all prints a row for each of them.
+libncarg-data. awkward_sets.py makes the data sets. Progress goes to the standard error, and
+then a table with a row for each data set.
 """
 
 import argparse
@@ -24,7 +25,9 @@ import pymc_sphere as ps
 
 # One short chain is enough for a score.
 CHAIN = {"chains": 1, "tune": 60, "draws": 100, "cores": 1, "random_seed": 1}
-METHODS = {"Posterior": CHAIN, '`method="mle"`': {"method": "mle"}}
+METHODS = "Posterior", "Following its warnings", '`method="mle"`'
+# A word of each warning, and the family that it recommends. A later one overrules an earlier.
+REMEDIES = {"wild": "student_t", "skewed": "lognormal"}
 WORST_RATIO, LEAST_COVERAGE = 1.1, 0.8
 
 
@@ -44,9 +47,9 @@ def score(fit, test, covariates):
 
 
 def run(options, case):
-    """Return scores with shape (method, score, test), the rival's first, and whether it warned."""
+    """Return scores with shape (method, score, test), the rival's first, and any remedies."""
     logging.disable(logging.INFO)
-    scores, warned = [], False
+    scores, remedies = [], set()
     for split in range(options.splits):
         rows = data_set(*case, options, split)
         train, test = rows[rows["split"] == "train"], rows[rows["split"] != "train"]
@@ -55,19 +58,23 @@ def run(options, case):
         field = ps.field(train["value"], **where, covariates=dict(train[covariates]))
         along = ["time"] if "time" in rows else []
         rival = ps.Matern(along=along, covariates=covariates, neighbors=None)
+        fit = partial(ps.fit, field, covariates=covariates, progressbar=False)
         with warnings.catch_warnings(record=True) as caught, threadpool_limits(1):
             warnings.simplefilter("always")
-            fits = [rival.fit_mle(field, progressbar=False)]
-            for method in METHODS.values():
-                fits.append(ps.fit(field, covariates=covariates, progressbar=False, **method))
-            scores.append([score(fit, test, covariates) for fit in fits])
-        warned |= any("wild" in str(warning.message) for warning in caught)
+            posterior = fit(**CHAIN)
+            said = " ".join(str(warning.message) for warning in caught)
+            advised = [family for word, family in REMEDIES.items() if word in said][-1:]
+            fits = [rival.fit_mle(field, progressbar=False), posterior, fit(method="mle")]
+            found = [score(each, test, covariates) for each in fits]
+            mended = [score(fit(family=x, **CHAIN), test, covariates) for x in advised]
+        scores.append([*found[:2], *(mended or found[1:2]), found[2]])
+        remedies.update(advised)
     mean = np.mean(scores, axis=0)
-    print(*case, *np.round(mean[1:, 0] / mean[0, 0], 2), warned, file=sys.stderr, flush=True)
-    return mean, warned
+    print(*case, *np.round(mean[1:, 0] / mean[0, 0], 2), *remedies, file=sys.stderr, flush=True)
+    return mean, " and ".join(sorted(remedies))
 
 
-def summary_rows(half, scores):
+def summary_rows(scores):
     """Describe one half's worst cases, with all its test rows together and then by their kind."""
     kinds = np.array(list(KINDS))
     for k, method in enumerate(METHODS, 1):
@@ -76,7 +83,7 @@ def summary_rows(half, scores):
         columns += zip(TESTS, ratios.T, coverage.T, strict=True)
         for j, (test, ratio, covered) in enumerate(columns):
             yield [
-                f"{method}, {half}" if j == 0 else "",
+                method if j == 0 else "",
                 test,
                 f"{np.exp(np.log(ratio).mean()):.2f}",
                 f"{ratio.max():.2f}, {kinds[ratio.argmax()]}",
@@ -86,33 +93,31 @@ def summary_rows(half, scores):
             ]
 
 
-def detail_rows(half, scores, warned):
+def detail_rows(scores, warned):
     for kind, (rival, *ours), warning in zip(KINDS, scores, warned, strict=True):
         cells = [" ".join(f"{x:.2f}" for x in crps / rival[0]) for crps, _ in ours]
         cells += [" ".join(f"{x:.0%}" for x in coverage) for _, coverage in (*ours, rival)]
-        yield [kind, half, *cells, "wild values" if warning else ""]
+        yield [kind, *cells, warning]
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("data", type=Path)
-    parser.add_argument("halves", nargs="*", default=HALVES)
+    parser.add_argument("half", choices=HALVES)
     parser.add_argument("--share", type=Path, default=Path("/usr/share"))
     parser.add_argument("--splits", type=int, default=2)
-    parser.add_argument("--all", action="store_true")
-    options, summary, details, rival = parser.parse_intermixed_args(), [], [], []
-    for half in options.halves:
-        with ProcessPoolExecutor() as pool:
-            results = list(pool.map(partial(run, options), [(kind, half) for kind in KINDS]))
-        scores, warned = map(np.array, zip(*results, strict=True))
-        summary += summary_rows(half, scores)
-        details += detail_rows(half, scores, warned)
-        rival += scores[:, 0, 1].tolist()
+    options = parser.parse_args()
+    with ProcessPoolExecutor() as pool:
+        results = list(pool.map(partial(run, options), [(kind, options.half) for kind in KINDS]))
+    scores, warned = map(np.array, zip(*results, strict=True))
+    names = [f"{what}: {method}" for what in ("CRPS", "Coverage") for method in METHODS]
+    details = table(["Kind", *names, "Coverage: Matérn", "Advice"], detail_rows(scores, warned))
+    print(details, file=sys.stderr)
     header = ["Method", "Test rows", "CRPS ratio: mean", "Worst", "Above 1.10"]
-    print(table([*header, "Least 90% coverage", "Below 80%"], summary))
-    counts = np.sum(np.array(rival) < LEAST_COVERAGE, axis=0)
-    listed = ", ".join(f"{count} for {test}" for count, test in zip(counts, TESTS, strict=True))
-    print(f"\nOf {len(rival)} data sets, the stationary Matérn's own are below 80% in {listed}.")
-    if options.all:
-        names = [f"{what}: {method}" for what in ("CRPS", "Coverage") for method in METHODS]
-        print("\n" + table(["Kind", "Half", *names, "Coverage: Matérn", "Warning"], details))
+    print(table([*header, "Least 90% coverage", "Below 80%"], summary_rows(scores)))
+    counts = np.sum(scores[:, 0, 1] < LEAST_COVERAGE, axis=0)
+    listed = ", ".join(f"{count} ({test})" for count, test in zip(counts, TESTS, strict=True))
+    print(
+        f"\nIt warned on {np.sum(warned != '')} of the {len(KINDS)} data sets. The stationary "
+        f"Matérn's own coverage is below 80% on {listed}."
+    )

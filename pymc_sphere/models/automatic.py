@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
+from scipy.stats import skew
 
 from pymc_sphere import _checks
 from pymc_sphere._progress import log
@@ -22,6 +23,8 @@ from pymc_sphere.models.model import Model, needs
 _OPTIONS = {option.name for option in fields(Model)} - {"terms"}
 # Whole numbers look like counts if this share of them are 0 or 1.
 _SMALL = 0.03
+# Positive values look lognormal if their skewness is above this, and twice their logarithms'.
+_SKEWED = 1.5
 _SAMPLING: dict[str, Any] = {
     "draws": 500,
     "tune": 150,
@@ -33,10 +36,21 @@ _SAMPLING: dict[str, Any] = {
 _MANY = 10_000
 
 
-def _like_counts(field: xr.DataArray) -> bool:
-    """Tell counts from rounded measurements, which seldom pile up at 0 and 1."""
+def _warn_of_other_family(field: xr.DataArray) -> None:
+    """Say so, if the values plainly belong to another family than the normal."""
     values = field.to_numpy()[field.notnull()]
-    return bool(values.min() >= 0 and not np.any(values % 1) and np.mean(values <= 1) > _SMALL)
+    # Rounded measurements seldom pile up at 0 and 1, as counts do.
+    if values.min() >= 0 and not np.any(values % 1) and np.mean(values <= 1) > _SMALL:
+        warn(
+            "The values look like counts, but normal noise was assumed. For counts, pass "
+            'family="binomial", "poisson" or "negative_binomial". If not, pass family="normal".'
+        )
+    elif values.min() > 0 and skew(values) > max(_SKEWED, 2 * abs(skew(np.log(values)))):
+        warn(
+            "The values are positive and strongly skewed, and their logarithms are not. With "
+            "normal noise, intervals will be too narrow at unseen peaks, and may go below zero. "
+            'Pass family="lognormal", or else family="normal" to keep this model.'
+        )
 
 
 def fit(
@@ -101,12 +115,8 @@ def fit(
         raise TypeError(f'{unused} are for sampling. Leave them out, or leave out method="mle".')
     model, sentence, found = choose(field := as_field(field, reads), neighbors, progressbar, **own)
     field = as_field(field, needs(model))
-    if "family" not in own and _like_counts(field):
-        warn(
-            "The values look like counts, but normal noise was assumed. For counts, pass "
-            'family="binomial", "poisson" or "negative_binomial". '
-            'If not, pass family="normal".'
-        )
+    if "family" not in own:
+        _warn_of_other_family(field)
     if method == "mle":
         log.info(sentence)
         if found is None:

@@ -51,7 +51,7 @@ class Component(ABC):
     noise_floor: ClassVar[float] = 1e-7
 
     def __init__(self, term: Any, prefix: str = "", position: int = 0) -> None:
-        """`position` counts the earlier terms of the same class."""
+        """`position` counts the earlier terms of the same class, with or without time alike."""
         self.term, self.prefix, self.position = term, prefix, position
         self.scaling = scaling_of(term.profile)
 

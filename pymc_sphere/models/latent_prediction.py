@@ -11,6 +11,9 @@ from pymc_sphere.models.sum import FIELD, Sum
 from pymc_sphere.solvers.regression import Parameters, one_set
 from pymc_sphere.sphere.sites import Array
 
+# Predictions of a sampled field take this many times as many sets, and so as many more factors.
+_MORE_SETS = 4
+
 
 class Explicit:
     """The sum of those of the mean and the basis terms that are named, at some points."""
@@ -34,7 +37,8 @@ class LatentPredictor:
     def __init__(self, model: Sum, data: Observations, sets: Parameters) -> None:
         self._model, self.sets, self._replicates = model, sets, len(data.values)
         places = model.field_points(data.points)[0]
-        self._covariance = model.covariance(places).exact_if_affordable([len(places)])
+        sizes = [len(places)] * _MORE_SETS
+        self._covariance = model.covariance(places).exact_if_affordable(sizes)
         self.width = self._covariance.width + 4 * len(sets["tau"]) + 8 * model.bases.rank
 
     def _request(self, points: Points, terms: list[str]) -> tuple[Explicit, Any]:

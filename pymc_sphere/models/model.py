@@ -373,7 +373,7 @@ def terms_of(model: Declarable) -> tuple:
 
 def components_of(model: Declarable) -> dict[str, Component]:
     """Return a model's components by name. Like terms without one are numbered from the second."""
-    terms, components, kinds = terms_of(model), dict[str, Component](), Counter[type]()
+    terms, components, kinds = terms_of(model), dict[str, Component](), Counter[tuple]()
     named = [term.name for term in terms if term.name]
     if twice := sorted({name for name in named if named.count(name) > 1}):
         raise ValueError(f"Two terms are called {twice[0]!r}. Give each its own name=.")
@@ -381,8 +381,10 @@ def components_of(model: Declarable) -> dict[str, Component]:
         stem = re.sub(r"(?<=[a-z\d])(?=[A-Z])", "_", type(term).__name__).lower()
         choices = stem, *(f"{stem}_{k}" for k in range(2, len(terms) + 2))
         name = term.name or next(x for x in choices if x not in (*named, *components))
-        components[name] = component_of(term, f"{name}_" * (len(terms) > 1), kinds[type(term)])
-        kinds[type(term)] += 1
+        # A term that lasts cannot swap roles with one that changes in time.
+        kind = type(term), "time" in component_of(term).covariates
+        components[name] = component_of(term, f"{name}_" * (len(terms) > 1), kinds[kind])
+        kinds[kind] += 1
     return components
 
 

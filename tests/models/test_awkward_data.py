@@ -101,6 +101,15 @@ def test_stations_keep_their_own_level_in_a_far_forecast(count):
     assert np.std(forecast - offsets) < 0.5
 
 
+def test_the_lasting_term_learns_a_range():
+    rng = np.random.default_rng(1)
+    sites = scatter(45, rng, **REGION)
+    values = 2 * matern_field(sites, rng, length=0.05) + rng.normal(0, 0.3, (4, 45))
+    fit = estimate(ps.field(values, **sites, time=np.arange(4)))
+    # The sites are some 0.05 radii apart.
+    assert fit.estimates["lasting_length_scale"] > 0.05
+
+
 def test_the_priors_of_a_lone_matern_keep_their_names_beside_a_lasting_term():
     model = choose(stations(12)[0], priors={"kappa": 0.5, "tau": 0.1}).model
     assert (model.terms[0].priors, model.priors) == ({"kappa": 0.5}, {"tau": 0.1})
@@ -122,7 +131,8 @@ def test_units_order_and_tiny_changes_leave_the_map_alone():
 def test_a_skewed_field_gets_no_smooth_term_of_huge_variance():
     field = np.exp(regional(500, 1, noise=0.1))
     train, test = field[:250], field[250:]
-    fit = estimate(train)
+    with pytest.warns(UserWarning, match='strongly skewed.*family="lognormal"'):
+        fit = estimate(train)
     summary = fit.predict_summary(lat=[*test.lat.values, 20], lon=[*test.lon.values, 30], **QUIET)
     assert summary["sd"][-1] < 3 * field.std()
     errors = (test.values - summary["mean"][:-1]) / summary["sd"][:-1]
