@@ -29,7 +29,7 @@ _BISECTIONS, _NEWTON_STEPS = 12, 3
 def find_modes(marginal: Marginal, *, rough: bool = False) -> list[Array]:
     """Return the modes that were found, highest first."""
     hyper, density = marginal.hyperparameters, marginal.log_posterior
-    guesses = [] if hyper.rugged is None else hyper.rugged.guesses
+    guesses = [hyper.hints] if hyper.rugged is None else hyper.rugged.guesses
     distinct = map(np.array, dict.fromkeys(tuple(hyper.placed(guess)) for guess in guesses))
     starts = [start for start in distinct if np.isfinite(density(start))] or [hyper.initial]
     size, modes = marginal.likelihood.data.count, []

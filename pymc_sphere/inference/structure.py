@@ -1,9 +1,9 @@
 """What a step method must know about a PyMC model, and the model's prior as a NumPy function."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -70,6 +70,8 @@ class Structure:
     latent: bool = False
     plain: bool = True
     rugged: Rugged | None = None
+    #: Rough values of some parameters, which are a better start than their priors' centres.
+    hints: Parameters = field(default_factory=dict)
     #: The variables that grow with time, and those of them that a fit keeps for a few draws.
     bulky: Sequence[str] = ()
     kept: Sequence[str] = ()
@@ -149,7 +151,7 @@ class Hyperparameters:
         self.variables = [variable for variable in model.free_RVs if variable not in hidden]
         _refuse_additions(model, self.variables, terms, hidden, parameters.values())
 
-        self.rugged = structure.rugged
+        self.rugged, self.hints = structure.rugged, structure.hints
         initial = initial_values(model, self.variables)
         self._point_layout = _layout({value.name: x.shape for value, x in initial.items()})
         self.initial = self.ravel({value.name: x for value, x in initial.items()})
@@ -188,21 +190,22 @@ class Hyperparameters:
             name: vector[span].reshape(shape) for name, (span, shape) in self._point_layout.items()
         }
 
-    def placed(self, values: dict[str, float]) -> Array:
-        """Return the initial vector, with scalar parameters moved to values that they can take."""
+    def placed(self, values: Mapping[str, Any]) -> Array:
+        """Return the initial vector, with parameters moved to values that they can take."""
         vector = self.initial.copy()
 
-        def miss(coordinate: float, position: int, name: str) -> float:
+        def miss(coordinate: float, position: int, name: str, entry: int) -> float:
             moved = vector.copy()
             moved[position] = coordinate
-            return float(self(moved)[1][name]) - values[name]
+            return float(np.ravel(self(moved)[1][name] - values[name])[entry])
 
         for variable, (span, _) in zip(self.variables, self._point_layout.values(), strict=True):
             for name in (name for name in values if self._sources.get(name) == {variable}):
                 # The prior chooses the transform, so it is inverted numerically.
-                ends, where = vector[span.start] + _PLACING_RANGE, (span.start, name)
-                if miss(ends[0], *where) * miss(ends[1], *where) < 0:
-                    vector[span.start] = brentq(miss, *ends, args=where, xtol=1e-9)
+                for entry, position in enumerate(range(span.start, span.stop)):
+                    ends, where = vector[position] + _PLACING_RANGE, (position, name, entry)
+                    if miss(ends[0], *where) * miss(ends[1], *where) < 0:
+                        vector[position] = brentq(miss, *ends, args=where, xtol=1e-9)
         return vector
 
     @cached_property

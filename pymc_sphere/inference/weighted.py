@@ -25,7 +25,7 @@ class Weighted:
     def __init__(self, whole: Any) -> None:
         self._whole, self._known = whole, dict[float, tuple[float, Array]]()
         self._scores: Array | None = None
-        for name in "normal_mean", "initial", "rugged", "scan":
+        for name in "normal_mean", "initial", "rugged", "hints", "scan":
             setattr(self, name, getattr(whole, name))
         for name in "ravel", "unravel", "placed", "moving_only", "separate", "varies":
             setattr(self, name, getattr(whole, name))

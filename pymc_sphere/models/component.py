@@ -118,6 +118,10 @@ class Component(ABC):
         """Say how to search the posterior, if the term can give it several modes."""
         return None
 
+    def hints(self, points: Points) -> Parameters:
+        """Return rough values of some parameters, by their names in the model, to search from."""
+        return {}
+
     def log_penalty(self, parameters: Parameters) -> float:
         """Return what a point estimate adds to the log-likelihood, to steady the term."""
         replaced = self.scaling.replaced_prior(self.term.priors)

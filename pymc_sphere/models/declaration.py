@@ -209,6 +209,7 @@ def build(model: Sum, data: Observations, owner: Any = None, observed: bool = Tr
         plain=family.plain,
         bulky=bulky,
         kept=kept,
+        hints={name: x for part in parts for name, x in part.hints(points).items()},
         rugged=next(filter(None, rugged), None),
     ).attach(pm_model)
     # Fresh weights of t noise are right for a replicate of the data, but a fresh field is not.

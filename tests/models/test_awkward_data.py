@@ -110,6 +110,16 @@ def test_the_lasting_term_learns_a_range():
     assert fit.estimates["lasting_length_scale"] > 0.05
 
 
+def test_the_search_starts_at_the_time_scale_that_the_neighbours_suit():
+    rng = np.random.default_rng(0)
+    sites = scatter(15, rng, **REGION)
+    days = np.array([matern_field(sites, rng, length=0.2) for _ in range(100)])
+    field = ps.field(days + rng.normal(0, 0.2, days.shape), **sites, time=np.arange(100))
+    search = ps.Matern(along=["time"], neighbors=10).fit_mle(field, **QUIET).state.search
+    # The days are independent, and the prior's median is 29 of them.
+    assert search.hyper(search.hyper.placed(search.hyper.hints))[1]["along_scale"] < 2
+
+
 def test_the_priors_of_a_lone_matern_keep_their_names_beside_a_lasting_term():
     model = choose(stations(12)[0], priors={"kappa": 0.5, "tau": 0.1}).model
     assert (model.terms[0].priors, model.priors) == ({"kappa": 0.5}, {"tau": 0.1})

@@ -98,6 +98,17 @@ class MaternComponent(KernelComponent):
             )
         return parameters
 
+    def hints(self, points: Points) -> Parameters:
+        """Offer length scales in the proportions for which the neighbours were chosen.
+
+        In others the neighbours say little, and a search can stall.
+        """
+        if not self.term.stretch or self.neighbors is None:
+            return {}
+        length = guess(points, ())[0] / 10**self.position
+        along = length / np.array([self.term.stretch[name] for name in self.term.along])
+        return {self.prefix + "length_scale": length, self.prefix + "along_scale": along}
+
     def log_penalty(self, parameters: Parameters) -> float:
         """Add a bounded κ's log prior, on the logit scale where it vanishes at both ends."""
         penalty = super().log_penalty(parameters)
