@@ -48,8 +48,8 @@ class KernelComponent(Component):
 
     @property
     def always_tabulated(self) -> bool:
-        """Whether the likelihood reads the covariance from `table`, as predictions then must."""
-        return self.neighbors is not None
+        """Whether exact solvers read `table` too. A kink would make its matrix indefinite."""
+        return False
 
     def fill(self, parameters: Parameters, table: Array, nearest: float) -> None:
         """Write `table` into an array. Chords between zero and the `nearest` may be left out."""

@@ -141,8 +141,8 @@ class MaternComponent(KernelComponent):
 
     @property
     def always_tabulated(self) -> bool:
-        """With further coordinates, the distances change with the parameters."""
-        return bool(self.term.along) or super().always_tabulated
+        """Whether the likelihood reads the table, which is accurate enough for any solver."""
+        return bool(self.term.along) or self.neighbors is not None
 
     def fill(self, parameters: Parameters, table: Array, nearest: float) -> None:
         """Write `table` into an array, without the cells that no pair can reach."""
