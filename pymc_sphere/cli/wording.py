@@ -22,6 +22,7 @@ _PHRASES = {
     r"\s*To see where, call \.worst_sites.*": "",
     r"which \+ ps\.Matern\(\) can": "which --model needlet+matern can",
     r' At this size a posterior is slow: method="mle" is much quicker\.': "",
+    r', which method="mle" does not take': "",
     # The isotropy command has a --model of its own.
     r": try(?=\s+(?:ps\.Matern\(along|ps\.Axial\(|profile=))": ": try `pymc-sphere fit` with",
     r'ps\.Matern\(along=\["([\w-]+)"\]\)': r"--model matern --along \1",

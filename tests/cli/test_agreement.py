@@ -64,3 +64,13 @@ def test_a_map_declares_its_crs_and_reads_back(run, saved):
     fit = saved(ps.read("fields.nc"), "again.nc")
     assert_allclose(ps.load("again.nc").field, xr.load_dataarray("fields.nc"))
     assert fit.field.dims == ("time", "lat", "lon")
+
+
+def test_the_default_takes_neighbors_and_names_a_wild_value(run):
+    field = needlet_field(30, 0)
+    field[3] = 500
+    field.to_dataframe()[["lat", "lon", "wind"]].to_csv("wild.csv", index=False)
+    line = "fit wild.csv --model auto --neighbors 7 --draws 5 --tune 5 --chains 1 --out fit.nc"
+    assert "One value is wild" in (said := run(line).err)
+    assert "--family student_t" in said
+    assert ps.load("fit.nc").model.terms[0].neighbors == 7

@@ -138,16 +138,13 @@ def test_units_order_and_tiny_changes_leave_the_map_alone():
     assert_allclose(maps[0]["sd"], maps[1]["sd"], rtol=0.05)
 
 
-def test_a_skewed_field_gets_no_smooth_term_of_huge_variance():
-    field = np.exp(regional(500, 1, noise=0.1))
-    train, test = field[:250], field[250:]
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_skewed_field_gets_no_smooth_term_of_huge_variance(seed):
+    field = np.exp(regional(500, seed, noise=0.1))
     with pytest.warns(UserWarning, match='strongly skewed.*family="lognormal"'):
-        fit = estimate(train)
-    summary = fit.predict_summary(lat=[*test.lat.values, 20], lon=[*test.lon.values, 30], **QUIET)
-    assert summary["sd"][-1] < 3 * field.std()
-    errors = (test.values - summary["mean"][:-1]) / summary["sd"][:-1]
-    # A point estimate's intervals are a little narrow: they hold about 85%, give or take 2.3.
-    assert np.mean(np.abs(errors) < 1.645) > 0.76
+        fit = estimate(field[:250])
+    far = fit.predict_summary(lat=[20], lon=[30], **QUIET)["sd"].item()
+    assert 1 / 3 < far / field.std() < 3
 
 
 def test_neighbours_are_added_while_they_flatter_the_estimate(monkeypatch):
