@@ -9,7 +9,7 @@ carry η by the shear P⁻¹C, where C is the change of η's gradient with θ. H
 efficient: each is exact whatever they are.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
@@ -36,9 +36,13 @@ _FLATTEST = 0.25
 _TREND_WEIGHT = 10
 # The search for the mode stops when log g moves by less than this, as a root mean square.
 _SETTLED, _CLIMB_STEPS = 0.01, 15
-# With this many values for each weight, η's uncertainty no longer moves the estimates.
-_WELL_KNOWN = 30
+# Pairs of opposite draws stand for η's uncertainty. The more values there are for each weight, the
+# fewer it takes, and beyond this many it no longer moves the estimates.
+_MOST_PAIRS, _WELL_KNOWN = 3, 30
+# The rounds of the search that take whole steps.
 _UNDAMPED = 6
+# For this many rounds a local term's length scale keeps to its start, within this sd in its log.
+_TETHERED, _TETHER = 2, 0.05
 # The normal approximation to η holds only so far: for this root-mean-square change in log g, and
 # for this step in φ.
 _WIDEST_PROBE, _LONGEST_STEP = 0.5, 0.5
@@ -56,6 +60,17 @@ def _averaged(target: Target, offsets: Array) -> Target:
         return float(np.mean(heights)), np.mean(slopes, axis=0)
 
     return average
+
+
+def _tethered(target: Target, positions: Sequence[int], start: Array) -> Target:
+    """Add a narrow normal prior that keeps some coordinates near their start."""
+
+    def tethered(place: Array) -> tuple[float, Array]:
+        (height, slope), pull = target(place), np.zeros(len(place))
+        pull[positions] = (start[positions] - place[positions]) / _TETHER
+        return height - pull @ pull / 2, slope + pull / _TETHER
+
+    return tethered
 
 
 class _Normal(NamedTuple):
@@ -209,8 +224,8 @@ class LocalMoves(WithSamplingState):
         draw: Any = getattr(marginal.likelihood, "draw", lambda *_: {})
         return self.given_at(mean, draw(at.solved, at.parameters, mean, None), {})
 
-    def _stationary(self, marginal: Marginal) -> Array:
-        """Find θ's mode while g is 1."""
+    def _stationary(self, marginal: Marginal, tied: Sequence[int]) -> Array:
+        """Find θ's mode while g is 1, and its `tied` coordinates keep to their start."""
         vector, zero = self.hyper.initial, self.eta
         if not self.joint or not np.isfinite(marginal.log_posterior(vector)):
             return marginal.climb(vector)[0]
@@ -220,17 +235,19 @@ class LocalMoves(WithSamplingState):
             height, slope = whole(np.append(zero, own))
             return height, slope[len(zero) :]
 
-        return ascend(target, np.eye(len(vector)), vector, 2 * _CLIMB_STEPS)
+        factor = np.eye(len(vector))
+        factor[tied, tied] = 1 / _TETHER
+        return ascend(_tethered(target, tied, vector), factor, vector, 2 * _CLIMB_STEPS)
 
-    def _probes(self, marginal: Marginal, normal: _Normal) -> Array:
+    def _probes(self, normal: _Normal, pairs: int) -> Array:
         """Return offsets of η over its prior sd, as rows, that stand for its uncertainty."""
-        size = len(self.eta)
-        if marginal.likelihood.data.count > _WELL_KNOWN * size:
-            return np.zeros((1, size))
-        signs = np.random.default_rng(0).choice(np.array([-1.0, 1.0]), size)
-        offset = linalg.whiten(normal.factor, signs, transposed=True)
-        offset *= min(1.0, _WIDEST_PROBE / np.linalg.norm(normal.sd * offset))
-        return np.array([offset, -offset])
+        if not pairs:
+            return np.zeros((1, len(self.eta)))
+        signs = np.random.default_rng(0).choice(np.array([-1.0, 1.0]), (len(self.eta), pairs))
+        offsets = linalg.whiten(normal.factor, signs, transposed=True).T
+        sizes = np.linalg.norm(normal.sd * offsets, axis=1, keepdims=True)
+        offsets = offsets * np.minimum(1, _WIDEST_PROBE / sizes)
+        return np.vstack([offsets, -offsets])
 
     def climb(self, marginal: Marginal, rounds: int) -> tuple[Array, bool]:
         """Alternate between φ, by Laplace's approximation, and θ with the centre of η.
@@ -241,7 +258,11 @@ class LocalMoves(WithSamplingState):
 
         Return θ, and whether log g has settled.
         """
-        vector = self._stationary(marginal)
+        pairs = min(_MOST_PAIRS, _WELL_KNOWN * len(self.eta) // marginal.likelihood.data.count)
+        # While g is 1, a local term is as ready as any to take the broadest features. It would keep
+        # them at a poor local optimum, so it starts on the scale that its prior gives it.
+        tied = self.hyper.moving_only(*self.local.lengths) if self.joint and pairs else []
+        vector = self._stationary(marginal, tied)
         offsets = np.zeros((1, len(self.eta)))
         for count in range(rounds):
             given_at, before = self._at_their_best(marginal, vector), self.eta
@@ -256,15 +277,18 @@ class LocalMoves(WithSamplingState):
                 )
                 self.hyper.phi = self.hyper.phi + share * step.clip(-_LONGEST_STEP, _LONGEST_STEP)
                 normal = self._normal(vector, self.hyper.phi, pull)
-                probes, place = self._probes(marginal, normal), self._place(normal, vector)
+                probes, place = self._probes(normal, pairs), self._place(normal, vector)
                 target = _averaged(self._target(vector, given_at, normal.sd), probes)
+                if count < _TETHERED:
+                    target = _tethered(target, [len(self.eta) + k for k in tied], place)
                 if self.joint:
                     self._bend(target, normal, place)
                 place = ascend(target, self._factor(normal), place, _CLIMB_STEPS)
                 vector, offsets = self._settle(normal, vector, place), normal.sd * probes
             if not self.joint:
                 vector = marginal.climb(vector)[0]
-            if settled := np.linalg.norm(self.eta - before) < _SETTLED:
+            free = count >= _TETHERED or not tied
+            if settled := free and np.linalg.norm(self.eta - before) < _SETTLED:
                 break
         spread = laplace_covariance(self._evidence(vector, pull), self.hyper.phi)
         self._start = self.geometry._replace(anchor=self.eta), self.hyper.phi, spread

@@ -47,6 +47,9 @@ class LocalLikelihood:
             self.shared = not any(kernel in self.bases for kernel in model.kernels)
         else:
             self.shared = all(kernel is self.follows for kernel in model.kernels)
+        #: The length scales of local terms that could swap roles with another kernel term.
+        rivals = model.locals if len(model.kernels) > 1 else []
+        self.lengths = [part.prefix + "length_scale" for part in rivals]
         self.tabled = np.array([kernel.tabled for kernel in model.kernels], bool)
         #: The parameters whose gradient costs little more than η's.
         self.differentiated: list[str] = []
