@@ -27,12 +27,12 @@ import pymc_sphere as ps
 CHAIN = {"chains": 1, "tune": 60, "draws": 100, "cores": 1, "random_seed": 1}
 METHODS = "Posterior", "Following its warnings", '`method="mle"`'
 # A word of each warning, and the family that it recommends. A later one overrules an earlier.
-REMEDIES = {"wild": "student_t", "skewed": "lognormal"}
+REMEDIES = {"wild": "student_t", "skewed": "lognormal", "two values": "binomial"}
 WORST_RATIO, LEAST_COVERAGE = 1.1, 0.8
 
 
-def score(fit, test, covariates):
-    """Return the CRPS and the 90% coverage, for each kind of test row."""
+def score(fit, test, covariates, zero=0, unit=1):
+    """Return the CRPS and the 90% coverage, for each kind of test row. The fit may be recoded."""
     maps = fit.predict_summary(
         lat=test["lat"],
         lon=test["lon"],
@@ -41,9 +41,18 @@ def score(fit, test, covariates):
         quantiles=[0.05, 0.95, *LEVELS],
         progressbar=False,
     )
-    errors = maps["quantiles"].to_numpy() - test["value"].to_numpy()
-    each = pinball_crps(errors[2:]), (errors[0] < 0) & (errors[1] > 0)
+    errors = zero + unit * maps["quantiles"].to_numpy() - test["value"].to_numpy()
+    each = pinball_crps(errors[2:]), (errors[0] <= 0) & (errors[1] >= 0)
     return [[values[test["split"] == kind].mean() for kind in TESTS] for values in each]
+
+
+def follow(family, field, test, covariates):
+    """Score the posterior under the family that a warning named."""
+    zero, unit = 0, 1
+    if family == "binomial":
+        zero, unit = float(field.min()), float(field.max() - field.min())
+    options = {"family": family, "covariates": covariates, "progressbar": False, **CHAIN}
+    return score(ps.fit((field - zero) / unit, **options), test, covariates, zero, unit)
 
 
 def run(options, case):
@@ -66,7 +75,7 @@ def run(options, case):
             advised = [family for word, family in REMEDIES.items() if word in said][-1:]
             fits = [rival.fit_mle(field, progressbar=False), posterior, fit(method="mle")]
             found = [score(each, test, covariates) for each in fits]
-            mended = [score(fit(family=x, **CHAIN), test, covariates) for x in advised]
+            mended = [follow(family, field, test, covariates) for family in advised]
         scores.append([*found[:2], *(mended or found[1:2]), found[2]])
         remedies.update(advised)
     mean = np.mean(scores, axis=0)

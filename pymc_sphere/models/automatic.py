@@ -24,7 +24,8 @@ _OPTIONS = {option.name for option in fields(Model)} - {"terms"}
 # Whole numbers look like counts if this share of them are 0 or 1.
 _SMALL = 0.03
 # Positive values look lognormal if their skewness is above this, and twice their logarithms'.
-_SKEWED = 1.5
+# They do not if this share of them have one value, as at an instrument's limit.
+_SKEWED, _COMMONEST = 1.5, 0.2
 _SAMPLING: dict[str, Any] = {
     "draws": 500,
     "tune": 150,
@@ -39,13 +40,24 @@ _MANY = 10_000
 def _warn_of_other_family(field: xr.DataArray) -> None:
     """Say so, if the values plainly belong to another family than the normal."""
     values = field.to_numpy()[field.notnull()]
+    levels, counts = np.unique(values, return_counts=True)
     # Rounded measurements seldom pile up at 0 and 1, as counts do.
     if values.min() >= 0 and not np.any(values % 1) and np.mean(values <= 1) > _SMALL:
         warn(
             "The values look like counts, but normal noise was assumed. For counts, pass "
             'family="binomial", "poisson" or "negative_binomial". If not, pass family="normal".'
         )
-    elif values.min() > 0 and skew(values) > max(_SKEWED, 2 * abs(skew(np.log(values)))):
+    elif len(levels) == 2:
+        warn(
+            f"The field takes only two values, {levels[0]:g} and {levels[1]:g}, which normal noise "
+            'describes badly. Code them as 0 and 1 and pass family="binomial", or else pass '
+            'family="normal" to keep this model.'
+        )
+    elif (
+        levels[0] > 0
+        and counts.max() < _COMMONEST * len(values)
+        and skew(values) > max(_SKEWED, 2 * abs(skew(np.log(values))))
+    ):
         warn(
             "The values are positive and strongly skewed, and their logarithms are not. With "
             "normal noise, intervals will be too narrow at unseen peaks, and may go below zero. "

@@ -217,6 +217,16 @@ def test_wild_values_are_named_and_clean_ones_are_not(wild):
         choose(field.assign_coords(sd=np.abs(field) + 0.1), noise_sd="sd")
 
 
+def test_two_values_are_no_normal_data_and_capped_ones_are_not_lognormal():
+    field = regional(30, 0)
+    with pytest.warns(UserWarning, match='only two values, -1 and 1,.*family="binomial"'):
+        estimate(np.sign(field - field.median()))
+    capped = np.exp(2 * field).where(np.arange(30) % 3 > 0, 1.5)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        estimate(capped)
+    assert not any("lognormal" in str(warning.message) for warning in caught)
+
+
 def test_a_transects_jitter_is_no_scale():
     rng = np.random.default_rng(3)
     sites = {"lat": -20 + 1e-6 * rng.normal(size=80), "lon": rng.uniform(0, 30, 80)}
