@@ -16,7 +16,7 @@ from machine import describe, isolated, table
 
 import pymc_sphere as ps
 from pymc_sphere._threads import one_thread
-from pymc_sphere.data.observations import Points
+from pymc_sphere.data.observations import Rows
 from pymc_sphere.models.model import assemble
 from pymc_sphere.solvers import linalg
 from pymc_sphere.sphere.sites import Sites
@@ -84,17 +84,17 @@ def cases(kappas, taus):
 
 
 def solver(sites, neighbors):
-    points = Points(sites, {})
+    points = Rows(sites, {})
     return assemble(ps.Matern(neighbors=neighbors), points).covariance(points)
 
 
 def whitener(covariance):
-    every = np.arange(len(covariance.points))
+    every = np.arange(len(covariance.rows))
     return lambda parameters, columns: covariance.factor(parameters, every).whiten(columns)
 
 
 def kriger_at(covariance, new):
-    return covariance.kriger(np.arange(len(covariance.points)), Points(new, {}), covariance.kernels)
+    return covariance.kriger(np.arange(len(covariance.rows)), Rows(new, {}), covariance.kernels)
 
 
 def scores(whiten, parameters, fields):

@@ -13,6 +13,12 @@ from .diagnostics.cross_validation import cross_validate as cross_validate
 from .diagnostics.loo import compare as compare
 from .diagnostics.mixing import diagnose as diagnose
 from .diagnostics.scores import score as score
+from .engine.profiles import ConstantProfile as ConstantProfile
+from .engine.profiles import CovariateProfile as CovariateProfile
+from .engine.profiles import LatitudeSpline as LatitudeSpline
+from .engine.profiles import LocalVariance as LocalVariance
+from .engine.profiles import NaturalSpline as NaturalSpline
+from .engine.series.options import AR1 as AR1
 from .fits.convergence import ConvergenceWarning as ConvergenceWarning
 from .fits.fit import Fit as Fit
 from .fits.mle import MLEFit as MLEFit
@@ -26,12 +32,6 @@ from .models.needlet.gibbs import GibbsStep as GibbsStep
 from .models.needlet.step import NeedletStep as NeedletStep
 from .models.needlet.term import GaussianNeedlet as GaussianNeedlet
 from .models.needlet.term import Needlet as Needlet
-from .models.profiles import ConstantProfile as ConstantProfile
-from .models.profiles import CovariateProfile as CovariateProfile
-from .models.profiles import LatitudeSpline as LatitudeSpline
-from .models.profiles import LocalVariance as LocalVariance
-from .models.profiles import NaturalSpline as NaturalSpline
-from .models.series.options import AR1 as AR1
 from .models.term import BasisTerm as BasisTerm
 from .models.term import KernelTerm as KernelTerm
 from .reporting.page import report as report

@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import eval_legendre, gamma, kv
 
 import pymc_sphere as ps
-from pymc_sphere.data.observations import Observations, Points
+from pymc_sphere.data.observations import Observations, Rows
 from pymc_sphere.fits.parts import bind
 from pymc_sphere.models.model import assemble
 from pymc_sphere.sphere.sites import Sites
@@ -83,7 +83,7 @@ def with_bases(term, sites, values, mean_basis, profile_basis=None):
         own = {f"b{k}": column for k, column in enumerate(profile_basis.T)}
         profile = ps.CovariateProfile(list(own), center=[0] * len(own), scale=[1] * len(own))
         term, columns = replace(term, profile=profile), columns | own
-    points = Points(Sites(**sites), columns)
+    points = Rows(Sites(**sites), columns)
     data = Observations(points, values, np.arange(len(points)), np.arange(len(values)))
     return assemble(term, points, quiet=True), data
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.testing import assert_allclose
 
-from pymc_sphere.fits.mixtures import Mixture
+from pymc_sphere.engine.mixtures import Mixture
 from pymc_sphere.solvers import linalg, vecchia
 from pymc_sphere.solvers.tables import cubics, table_chords
 from pymc_sphere.solvers.vecchia_blocks import ordered_blocks

@@ -33,7 +33,7 @@ def run(options: Options, console: Console) -> Result:
     data = {
         "out": saved,
         "model": fit.state.parts.describe(),
-        "sites": len(fit.state.data.points),
+        "sites": len(fit.state.data.rows),
         "replicates": len(fit.state.data.values),
         "chains": fit.idata["posterior"].sizes["chain"],
         "draws": fit.idata["posterior"].sizes["draw"],

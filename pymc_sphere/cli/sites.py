@@ -101,7 +101,7 @@ def _in_file(options: Options, fit: Any, needed: tuple[str, ...], timed: bool) -
 
 def _change_over_time(fit: Any, names: tuple[str, ...]) -> bool:
     """Tell whether any of these covariates had several values at one of the fitted sites."""
-    points = fit.state.data.points
+    points = fit.state.data.rows
     place = points.places[1]
     first = np.unique(place, return_index=True)[1][place]
     return any((points.covariates[name] != points.covariates[name][first]).any() for name in names)

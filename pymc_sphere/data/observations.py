@@ -35,7 +35,7 @@ def is_known(covariate: NDArray) -> NDArray[np.bool_]:
 
 
 @dataclass(frozen=True, eq=False)
-class Points:
+class Rows:
     """Sites with their covariates, each of which holds numbers or labels. One may be "time"."""
 
     sites: Sites
@@ -43,15 +43,15 @@ class Points:
     #: What the numbers under "time" stand for.
     clock: Clock | None = None
     #: The points that these were picked from, and how.
-    origin: "tuple[Points, slice | NDArray] | None" = None
+    origin: "tuple[Rows, slice | NDArray] | None" = None
     _derived: dict[Hashable, Array] = dataclasses.field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.sites)
 
-    def __getitem__(self, index: slice | NDArray) -> "Points":
+    def __getitem__(self, index: slice | NDArray) -> "Rows":
         covariates = {k: v[index] for k, v in self.covariates.items()}
-        return Points(self.sites[index], covariates, self.clock, (self, index))
+        return Rows(self.sites[index], covariates, self.clock, (self, index))
 
     @cached_property
     def places(self) -> tuple[Sites, NDArray[np.intp]]:
@@ -66,7 +66,7 @@ class Points:
         time = self.clock and self.clock.labels(self.covariates["time"])
         return {"lat": self.sites.lat, "lon": self.sites.lon, "time": time, "covariates": others}
 
-    def rows_in(self, whole: "Points | None") -> NDArray[np.intp] | None:
+    def rows_in(self, whole: "Rows | None") -> NDArray[np.intp] | None:
         """Return the points' positions among others that they were picked from, or else None."""
         if self is whole:
             return np.arange(len(self))
@@ -98,19 +98,19 @@ class Points:
                 )
         return np.array([self.covariates[name] for name in names]).reshape(-1, len(self)).T
 
-    def joined(self, other: "Points") -> "Points":
+    def joined(self, other: "Rows") -> "Rows":
         """List these points and then the others."""
         ours, theirs = self.sites, other.sites
         sites = Sites(np.append(ours.lat, theirs.lat), np.append(ours.lon, theirs.lon))
         covariates = {k: np.append(v, other.covariates[k]) for k, v in self.covariates.items()}
-        return Points(sites, covariates, self.clock)
+        return Rows(sites, covariates, self.clock)
 
 
 @dataclass(frozen=True, eq=False)
 class Observations:
     """The usable part of a field. For a model with time it is one list, with a point a value."""
 
-    points: Points
+    rows: Rows
     #: Shape (replicate, site), with NaN where a replicate has a gap.
     values: Array
     #: Each site's position in the flattened field.
@@ -163,14 +163,14 @@ class Observations:
         kept = kept[own]
         if clock is None:
             times = field["time"].to_numpy()[rows] if "time" in field.dims else None
-            return cls(Points(sites, columns)[kept], values, kept, times)
+            return cls(Rows(sites, columns)[kept], values, kept, times)
         step, site = np.nonzero(present := ~np.isnan(values))
         cells = np.flatnonzero(rows)[step], kept[site]
         columns = {k: np.broadcast_to(x, usable.shape)[cells] for k, x in columns.items()}
         if not np.ptp(columns["time"]):
             raise ValueError(_ONE_TIME)
         positions = np.ravel_multi_index(cells, usable.shape)
-        return cls(Points(sites[cells[1]], columns, clock), values[present][None], positions, None)
+        return cls(Rows(sites[cells[1]], columns, clock), values[present][None], positions, None)
 
     def cells(self, field: xr.DataArray) -> NDArray[np.intp]:
         """Return each value's position in the flattened field that they came from."""
@@ -183,7 +183,7 @@ class Observations:
 
     def same_as(self, other: "Observations") -> bool:
         """Say whether two fields have the same values at the same sites, in the same order."""
-        ours, theirs = self.points.sites, other.points.sites
+        ours, theirs = self.rows.sites, other.rows.sites
         return (
             np.array_equal(self.values, other.values, equal_nan=True)
             and same_degrees(ours.lat, theirs.lat)

@@ -16,7 +16,7 @@ from pymc_sphere.data.covariates import as_text
 from pymc_sphere.data.labels import as_labelled, column_of, location_of
 from pymc_sphere.data.matching import Frame, look_up
 from pymc_sphere.data.messages import warn
-from pymc_sphere.data.observations import Points, is_known
+from pymc_sphere.data.observations import Rows, is_known
 from pymc_sphere.sphere.sites import Array, Sites, as_floats
 
 Covariates: TypeAlias = Mapping[str, ArrayLike] | pd.DataFrame | xr.Dataset
@@ -150,7 +150,7 @@ def _covariate(covariates: Covariates, name: str, frame: Frame) -> NDArray:
     return np.broadcast_to(values, frame.shape).flatten()
 
 
-def _points(frame: Frame, covariates: Covariates | None, needed: tuple[str, ...]) -> Points:
+def _rows(frame: Frame, covariates: Covariates | None, needed: tuple[str, ...]) -> Rows:
     """List a frame's points, time by time. Their covariates and times may have gaps."""
     lat, lon = np.broadcast_arrays(frame.location["lat"], frame.location["lon"])
     sites = Sites.from_degrees(lat=lat, lon=lon)
@@ -161,13 +161,13 @@ def _points(frame: Frame, covariates: Covariates | None, needed: tuple[str, ...]
         sites = sites[np.tile(np.arange(len(sites)), frame.steps)]
     elif frame.times is not None:
         columns["time"] = np.broadcast_to(frame.times, frame.space).flatten()
-    return Points(sites, columns, frame.clock)
+    return Rows(sites, columns, frame.clock)
 
 
-def _gaps(points: Points) -> tuple[NDArray[np.bool_], str]:
+def _gaps(rows: Rows) -> tuple[NDArray[np.bool_], str]:
     """Mark the points that have every covariate and a time, and say what the others lack."""
-    known = {name: is_known(values) for name, values in points.covariates.items()}
-    whole = np.all([np.ones(len(points), dtype=bool), *known.values()], axis=0)
+    known = {name: is_known(values) for name, values in rows.covariates.items()}
+    whole = np.all([np.ones(len(rows), dtype=bool), *known.values()], axis=0)
     lacking = " or ".join(repr(name) for name, present in known.items() if not present.all())
     return whole, f"{lacking} is missing at {np.sum(~whole):,} of {len(whole):,} points"
 
@@ -179,7 +179,7 @@ def points_at(
     needed: tuple[str, ...],
     time: Any = None,
     clock: Clock | None = None,
-) -> Points:
+) -> Rows:
     """Check a list of sites, with their covariates and times, none of which may be missing.
 
     The times are read by the model's `clock`, or by their own.
@@ -193,10 +193,10 @@ def points_at(
                 "site once for each of its times, and give those as a plain array, as time.values."
             )
         frame = _with_times(frame, time, clock or Clock.of(time), every=False)
-    known, problem = _gaps(points := _points(frame, covariates, needed))
+    known, problem = _gaps(rows := _rows(frame, covariates, needed))
     if not known.all():
         raise ValueError(f"{problem}. Give a value for each, or leave those sites out.")
-    return points
+    return rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -204,7 +204,7 @@ class Targets:
     """Sites to predict at, and how to label results in the user's own coordinates."""
 
     #: The points that have every covariate and a time. Results at the others are NaN.
-    points: Points
+    rows: Rows
     #: Which of the points that were asked for those are.
     known: NDArray[np.bool_]
     sizes: dict[str, int]
@@ -242,13 +242,13 @@ class Targets:
         _check_request(covariates, needed, time)
         if clock:
             frame = _with_times(frame, time, clock, every)
-        known, problem = _gaps(points := _points(frame, covariates, needed))
+        known, problem = _gaps(rows := _rows(frame, covariates, needed))
         if not known.all():
             warn(
                 f"{problem}, so the results there are NaN. To fill them, give a value at every "
                 "site and time that is asked for, by interpolation if need be."
             )
-            points = points[known]
+            rows = rows[known]
 
         north, east = (degrees.ravel() for degrees in frame.location.values())
         sizes = {"lat": len(north), "lon": len(east)} if grid else {"site": count}
@@ -267,7 +267,7 @@ class Targets:
             else:
                 labels = _labels(np.broadcast_to(frame.times, frame.space).ravel(), clock)
                 coords["time"] = tuple(sizes), labels.reshape(tuple(sizes.values())), clock.attrs
-        return cls(points, known, sizes, coords)
+        return cls(rows, known, sizes, coords)
 
     def label(
         self, values: Array, leading: dict[str, Any], name: Hashable, attrs: Mapping[str, str]

@@ -169,7 +169,7 @@ class _Study:
 
     def measure(self, values: Array) -> dict[str, Array]:
         """Take data sets (set, replicate, site) to each discrepancy's (set, entry)."""
-        working = self._family.working(values, self._panel.data.points)
+        working = self._family.working(values, self._panel.data.rows)
         batch = Batch(self._design, self._expansion, self._panel(working), working, values)
         return {
             name: item.measure(batch)
@@ -204,11 +204,11 @@ def _for_arviz(fit: Fit | MLEFit, draws: Array) -> xr.DataTree:
     """Lay out the data and simulations as `y`, along one dim and without gaps, as ArviZ needs."""
     data = fit.state.data
     rows, columns = np.nonzero(~np.isnan(data.values))
-    sites = data.points.sites[columns]
+    sites = data.rows.sites[columns]
     along = {"site": data.positions[columns], "lat": sites.lat, "lon": sites.lon}
     dim = "site"
-    if data.points.clock:
-        along["time"] = data.points.keywords["time"]
+    if data.rows.clock:
+        along["time"] = data.rows.keywords["time"]
     if data.times is not None:
         dim = "observation"
         along |= {"time": data.times[rows], dim: np.arange(len(rows))}

@@ -17,16 +17,16 @@ from pymc_sphere._executors import check_executor, map_tasks
 from pymc_sphere.data.convention import as_field
 from pymc_sphere.data.layers import layer_of
 from pymc_sphere.data.messages import listing, warn
-from pymc_sphere.data.observations import Observations, Points
+from pymc_sphere.data.observations import Observations, Rows
 from pymc_sphere.diagnostics import held_out, splits
 from pymc_sphere.diagnostics.comparison import CrossValidation, doubt_about, regions
 from pymc_sphere.diagnostics.errors import Wanted
 from pymc_sphere.diagnostics.held_out import Outcome, Task
 from pymc_sphere.diagnostics.splits import Mask, Split
+from pymc_sphere.engine.families.choice import family_of
 from pymc_sphere.fits.convergence import ConvergenceWarning
 from pymc_sphere.fits.parts import bind
 from pymc_sphere.fits.sampling import check_options
-from pymc_sphere.models.families.choice import family_of
 from pymc_sphere.models.model import Declarable, check_data, needs
 
 
@@ -141,14 +141,14 @@ def cross_validate(
             check_data(model, field)
     data, block = Observations.of(field, tuple(dict.fromkeys(covariates))), None
     if not isinstance(split, str):
-        layer = field if data.points.clock else layer_of(field)
+        layer = field if data.rows.clock else layer_of(field)
         plan = splits.own_splits(split, layer, data.positions)
     elif in_time:
-        times = data.points.column("time")
+        times = data.rows.column("time")
         block = splits.time_blocks(times, split, blocks, folds, "time" in field.dims)
         plan = splits.time_splits(split, block, folds)
     else:
-        plan = splits.named_splits(split, data.points.sites, rng, **options)
+        plan = splits.named_splits(split, data.rows.sites, rng, **options)
     parts = _resolve(models, data)
     resolved = {key: own.model for key, own in parts.items()}
     scored = _scored_values(resolved, data, plan)
@@ -159,7 +159,7 @@ def cross_validate(
         # One core, since the executor shares out the cores.
         sampling = {"draws": draws, "tune": tune, "chains": chains, "cores": 1, "random_seed": seed}
         for key, whole in resolved.items():
-            model = _for_training(whole, data.points[plan[k].train])
+            model = _for_training(whole, data.rows[plan[k].train])
             how = None if mle and not parts[key].given else sampling
             tasks[str(key), k] = Task(model, data, plan[k].train, scored[k], how, wanted)
     done = map_tasks(partial(_run, tasks), list(tasks), executor, "Cross-validating", progressbar)
@@ -214,18 +214,18 @@ def _resolve(models: Mapping[Any, Declarable], data: Observations) -> dict[Hasha
     resolved = {}
     for key, model in models.items():
         with _blaming(key, "the field"):
-            whole = held_out.training_field(model, data, np.ones(len(data.points), dtype=bool))
+            whole = held_out.training_field(model, data, np.ones(len(data.rows), dtype=bool))
             resolved[key] = bind(model, whole, quiet=True)[0]
     return resolved
 
 
-def _for_training(model: Any, train: Points) -> Declarable:
+def _for_training(model: Any, train: Rows) -> Declarable:
     """Leave out of the mean each covariate that has one value at all the training sites."""
     varying = tuple(name for name in model.covariates if len(set(train.covariates[name])) > 1)
     return model if varying == tuple(model.covariates) else replace(model, covariates=varying)
 
 
-def _unseen(models: Iterable[Any], points: Points, train: Mask) -> dict[str, Mask]:
+def _unseen(models: Iterable[Any], points: Rows, train: Mask) -> dict[str, Mask]:
     """Mark, for each covariate of a mean, the points whose effect the training sites cannot tell.
 
     Those have a new category, or differ in a number that is constant at the training sites.
@@ -247,9 +247,9 @@ def _scored_values(
     for k, split in enumerate(plan):
         fitted = np.ones(len(data.values), bool)
         held = ~np.isnan(data.values) & np.any(list(split.tests.values()), axis=0)
-        for name, new in _unseen(models.values(), data.points, split.train).items():
+        for name, new in _unseen(models.values(), data.rows, split.train).items():
             if held.any() and not held[:, ~new].any():
-                labels = np.unique(data.points.covariates[name][held.any(axis=0)]).tolist()
+                labels = np.unique(data.rows.covariates[name][held.any(axis=0)]).tolist()
                 raise ValueError(
                     f"In split {k}, every held-out value has a category of {name!r} that no "
                     f"training row has: {listing(labels)}. Its effect there is unknown. Leave "
@@ -258,10 +258,10 @@ def _scored_values(
             unseen, held = unseen + int(held[:, new].sum()), held & ~new
         for key, whole in models.items():
             with _blaming(key, f"the training sites of split {k}"):
-                model = _for_training(whole, data.points[split.train])
+                model = _for_training(whole, data.rows[split.train])
                 field = held_out.training_field(model, data, split.train)
                 used = bind(model, field, quiet=True)[1]
-            if not data.points.clock:
+            if not data.rows.clock:
                 fitted &= np.isin(field["time"], np.asarray(used.times))
         masks.append(held & fitted[:, None])
         lost += int(held[~fitted].sum())
@@ -286,7 +286,7 @@ def _points(
     data: Observations, plan: list[Split], scored: list[Mask], most_regions: int, block: Any
 ) -> dict[str, Any]:
     """Describe the scored values, in the order that the tasks return them."""
-    sites, tables = data.points.sites, []
+    sites, tables = data.rows.sites, []
     for k, (split, mask) in enumerate(zip(plan, scored, strict=True)):
         site, time = np.nonzero(mask.T)
         which = np.argmax(list(split.tests.values()), axis=0)[site]
@@ -301,7 +301,7 @@ def _points(
         region[ranges == name] = regions(sites[site[ranges == name]], most_regions)
     if block is not None:
         region = np.unique(block[site], return_inverse=True)[1]
-    when = data.points[site].keywords["time"] if data.times is None else data.times[time]
+    when = data.rows[site].keywords["time"] if data.times is None else data.times[time]
     columns = {
         "split": number,
         "range": ranges,

@@ -10,10 +10,10 @@ from pymc_sphere._threads import one_thread
 from pymc_sphere.data.clock import same_times
 from pymc_sphere.data.layers import layer_of, per_site, with_covariates
 from pymc_sphere.data.messages import listing, warn
-from pymc_sphere.data.observations import Points, is_known
+from pymc_sphere.data.observations import Rows, is_known
 from pymc_sphere.data.targets import points_at
 from pymc_sphere.diagnostics.errors import Errors, Wanted, normal_errors, sample_errors, site_scores
-from pymc_sphere.fits.mixtures import Mixture
+from pymc_sphere.engine.mixtures import Mixture
 from pymc_sphere.fits.parts import MEAN, chunks
 from pymc_sphere.fits.prediction import FittedModel
 from pymc_sphere.fits.state import State
@@ -28,7 +28,7 @@ _PROBABILITIES = ((np.arange(400) + 0.5) / 400).tolist()
 _FIELDS, _LOT = 2000, 500
 
 
-def _errors(state: State, link: Mixture, points: Points, truth: Array) -> Errors:
+def _errors(state: State, link: Mixture, points: Rows, truth: Array) -> Errors:
     family = state.parts.family
     response = family.response(link, state.predictor.sets, points, True)
     if len(link.means) == 1 and family.name == "normal":
@@ -44,7 +44,7 @@ def _errors(state: State, link: Mixture, points: Points, truth: Array) -> Errors
     )
 
 
-def _link(state: State, points: Points, rows: Index, sites: Index) -> Mixture:
+def _link(state: State, points: Rows, rows: Index, sites: Index) -> Mixture:
     """Return the distribution of the mean plus the terms, with one replicate for all the cells."""
     moments = state.predictor.moments(points, [MEAN, *state.parts.names])
     means, variances = (x[:, rows, sites] for x in np.broadcast_arrays(*moments))
@@ -57,7 +57,7 @@ def _link(state: State, points: Points, rows: Index, sites: Index) -> Mixture:
 
 def score_cells(
     state: State,
-    points: Points,
+    points: Rows,
     cells: tuple[Index, Index],
     truth: Array,
     wanted: Wanted,
@@ -65,7 +65,7 @@ def score_cells(
 ) -> xr.Dataset:
     """Score values in (row, site) `cells`, which are sorted by site. A row is a fit's replicate."""
     (rows, sites), parts, where = cells, [], points.keywords
-    needed, clock = state.parts.covariates, state.data.points.clock
+    needed, clock = state.parts.covariates, state.data.rows.clock
     columns = {name: x for name, x in where["covariates"].items() if name in needed}
     points = points_at(where["lat"], where["lon"], columns, needed, clock and where["time"], clock)
     each = 8 * max(len(_PROBABILITIES), len(state.predictor.sets["tau"])) * np.bincount(sites).max()
@@ -80,7 +80,7 @@ def score_cells(
 
 def _check_match(fit: FittedModel, field: xr.DataArray, label: str) -> None:
     own = fit.field
-    if fit.state.data.points.clock is None:
+    if fit.state.data.rows.clock is None:
         if field.sizes.get("time") != own.sizes.get("time"):
             raise ValueError(
                 f"The fit has {own.sizes.get('time', 1)} replicates, and {label} has "
@@ -111,7 +111,7 @@ def score_field(
     """Score each value of another field. Return too their positions in it, flattened."""
     state, field = fit.state, with_covariates(field, fit.state.parts.covariates)
     _check_match(fit, field, label)
-    clock = state.data.points.clock
+    clock = state.data.rows.clock
     layer = field if clock else layer_of(field)
     columns = {k: per_site(layer[k], layer) for k in ("lat", "lon", *state.parts.covariates)}
     known = [~pd.isna(x) if name == "time" else is_known(x) for name, x in columns.items()]
@@ -130,7 +130,7 @@ def score_field(
         # The attributes hold the times' unit and origin.
         time = xr.DataArray(columns.pop("time"), dims="site", attrs=field["time"].attrs)
     points = points_at(lat, lon, columns, state.parts.covariates, time, clock)
-    apart = KDTree(state.data.points.sites.vectors).query(points.sites.vectors)[0]
+    apart = KDTree(state.data.rows.sites.vectors).query(points.sites.vectors)[0]
     if np.median(apart) < 1e-6 and not clock:
         warn(f"Most sites of {label} were fitted. Unless its values are new, the scores flatter.")
     scores = score_cells(state, points, (rows, sites), values[rows, positions], wanted, show)

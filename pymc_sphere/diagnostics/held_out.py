@@ -49,7 +49,7 @@ class Task:
 
 def training_field(model: Declarable, data: Observations, train: Mask) -> xr.DataArray:
     """Return some of the sites as a field, whose replicates are labelled by their position."""
-    points = data.points[train]
+    points = data.rows[train]
     coords: dict[str, Any] = {name: ("site", values) for name, values in points.covariates.items()}
     coords["lat"] = "site", points.sites.lat, {"units": "degrees_north"}
     coords["lon"] = "site", points.sites.lon, {"units": "degrees_east"}
@@ -103,7 +103,7 @@ def _score(fit: FittedModel, task: Task) -> xr.Dataset:
     """Predict each value from its own replicate, or as part of a new one if that was not fitted."""
     positions, rows = np.nonzero(task.scored.T)
     used, sites = np.unique(positions, return_inverse=True)
-    truth, points = task.data.values[rows, positions], task.data.points[used]
+    truth, points = task.data.values[rows, positions], task.data.rows[used]
     if (times := fit.state.data.times) is not None and (clock := points.clock):
         wanted = clock.numbers(points.keywords["time"])[sites]
         rows = pd.Index(clock.numbers(times)).get_indexer(wanted)

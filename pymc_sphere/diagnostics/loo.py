@@ -15,9 +15,9 @@ from pymc_sphere import _checks
 from pymc_sphere._progress import track
 from pymc_sphere.data.messages import warn
 from pymc_sphere.data.observations import Observations
+from pymc_sphere.engine.compat import compare_unrounded
 from pymc_sphere.fits.fit import Fit
 from pymc_sphere.fits.prediction import FittedModel
-from pymc_sphere.inference.compat import compare_unrounded
 from pymc_sphere.sphere.sites import Array
 
 # Of a larger field, this many observations are scored.

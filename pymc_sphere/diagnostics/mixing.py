@@ -76,7 +76,7 @@ def _blocks(fit: Fit) -> dict[str, Array]:
             blocks[name] = draws[..., _spread(draws.shape[-1])]
     # A field that was integrated out is drawn exactly, and has no chain of its own.
     if state.parts.sampled:
-        points, replicates = state.data.points, len(state.data.values)
+        points, replicates = state.data.rows, len(state.data.values)
         sites = points[_spread(len(points), max(1, _MOST_ENTRIES // replicates))]
         blocks["field"] = state.predictor.moments(sites, [MEAN, *state.parts.names])[0].reshape(
             shape

@@ -8,10 +8,10 @@ from pymc_sphere import _checks
 from pymc_sphere._progress import track
 from pymc_sphere._threads import one_thread
 from pymc_sphere.data.messages import warn
+from pymc_sphere.engine.compat import as_datatree
 from pymc_sphere.fits import few_draws
 from pymc_sphere.fits.left_out import as_group
 from pymc_sphere.fits.posterior import Posterior
-from pymc_sphere.inference.compat import as_datatree
 from pymc_sphere.inference.structure import interpreted, parameter_names
 from pymc_sphere.solvers.regression import one_set
 
@@ -119,13 +119,13 @@ def _prior_predictive(
     """Simulate by the fit's own solver, which is far quicker than PyMC's graph."""
     parts, data, count = state.parts, state.data, prior.sizes["draw"]
     learned = {name: prior[name].to_numpy()[0] for name in parts.layout | parts.fields}
-    sets, simulate = parts.complete(learned, count), parts.simulator(data.points)
+    sets, simulate = parts.complete(learned, count), parts.simulator(data.rows)
     values = []
     with one_thread(), np.errstate(over="ignore"):
         for k in track(range(count), "Simulating from the prior", show):
             parameters = one_set(sets, k)
             link = simulate(parameters, len(data.values), rng)
-            drawn = parts.family.draw(link, parameters, data.points, rng)
+            drawn = parts.family.draw(link, parameters, data.rows, rng)
             values.append(drawn[~np.isnan(data.values)])
     samples = {dim: prior[dim].to_numpy() for dim in ("chain", "draw")}
     return state.data_group(np.array(values), samples)

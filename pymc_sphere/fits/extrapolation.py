@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from scipy.special import logsumexp
 
 from pymc_sphere.data.messages import warn
-from pymc_sphere.data.observations import Observations, Points
-from pymc_sphere.fits.mixtures import Mixture
+from pymc_sphere.data.observations import Observations, Rows
+from pymc_sphere.engine.mixtures import Mixture
 from pymc_sphere.fits.parts import Parts, chunks
 from pymc_sphere.sphere.sites import Array
 
@@ -94,11 +94,11 @@ class Support:
     """The range of the fitted covariates, and of each part of the mean's design."""
 
     def __init__(self, parts: Parts, data: Observations) -> None:
-        self._mean, self._points = parts.mean, data.points
+        self._mean, self._rows = parts.mean, data.rows
         self._covariates = {
             name: _Range.of(values[:, None])
             for name in parts.field_covariates
-            if name != "time" and (values := data.points.covariates[name]).dtype.kind == "f"
+            if name != "time" and (values := data.rows.covariates[name]).dtype.kind == "f"
         }
         # Coefficients that the user fixed owe nothing to the data.
         self._columns: dict[str, list[int]] = {}
@@ -109,12 +109,12 @@ class Support:
                     self._columns[part] = own.tolist()
             if len(set(owners) - {"the intercept"}) > 1:
                 self._columns["all"] = list(range(len(owners)))
-        design = self._mean.basis(data.points) if self._columns else np.empty((0, 0))
+        design = self._mean.basis(data.rows) if self._columns else np.empty((0, 0))
         self._ranges = {part: _Range.of(design[:, own]) for part, own in self._columns.items()}
 
-    def warn_if_beyond(self, points: Points, *, with_mean: bool) -> None:
+    def warn_if_beyond(self, rows: Rows, *, with_mean: bool) -> None:
         """Warn, once, of every cause for which some points are a far extrapolation."""
-        sentences, explained = [], np.zeros(len(points), dtype=bool)
+        sentences, explained = [], np.zeros(len(rows), dtype=bool)
 
         def note(far: NDArray[np.bool_], cause: str, remedy: str) -> None:
             if (far & ~explained).any():
@@ -122,7 +122,7 @@ class Support:
                 explained[far] = True
 
         for name, fitted in self._covariates.items():
-            values, known = points.column(name), self._points.column(name)
+            values, known = rows.column(name), self._rows.column(name)
             if (far := fitted.beyond(values[:, None])).any():
                 furthest = values[np.argmax(np.abs(values - known.mean()))]
                 sentences.append(
@@ -133,9 +133,9 @@ class Support:
                 )
                 explained |= far
         if with_mean and self._columns:
-            beyond = {part: np.empty(len(points), dtype=bool) for part in self._columns}
-            for lot in chunks(len(points), 4 * len(self._mean.terms)):
-                design = self._mean.basis(points[lot])
+            beyond = {part: np.empty(len(rows), dtype=bool) for part in self._columns}
+            for lot in chunks(len(rows), 4 * len(self._mean.terms)):
+                design = self._mean.basis(rows[lot])
                 for part, own in self._columns.items():
                     beyond[part][lot] = self._ranges[part].beyond(design[:, own])
             for part, far in beyond.items():
@@ -146,7 +146,7 @@ class Support:
 
 def usual_ceiling(parts: Parts, data: Observations) -> float:
     """Return a value of the link that nearly all of the data lie below."""
-    return float(np.nanquantile(parts.family.working(data.values, data.points), _MOST_DATA))
+    return float(np.nanquantile(parts.family.working(data.values, data.rows), _MOST_DATA))
 
 
 def is_dominated(link: Mixture, ceiling: float) -> NDArray[np.bool_]:

@@ -74,11 +74,9 @@ class Fit(FittedModel):
         verdict = "NOT CONVERGED. " + " ".join(problems) if problems else "converged"
         verdict = f"interrupted; {verdict}" if self.interrupted else verdict
         data, few = self.state.data, self.idata.children.get(few_draws.GROUP)
-        what = f"{len(data.values)} field(s) at {len(data.points)} sites"
-        if data.points.clock:
-            what = (
-                f"{len(data.points)} values at {len(np.unique(data.points.column('time')))} times"
-            )
+        what = f"{len(data.values)} field(s) at {len(data.rows)} sites"
+        if data.rows.clock:
+            what = f"{len(data.rows)} values at {len(np.unique(data.rows.column('time')))} times"
         return f"Fit of {self.model!r}\nto {what}; {chains} chains of {draws} draws; {verdict}" + (
             "" if few is None else f"\n{few.attrs['note']}"
         )
@@ -164,7 +162,7 @@ class Fit(FittedModel):
         )
         rows, sites = np.nonzero(~np.isnan(data.values))
         weights = weights.to_numpy().reshape(-1, *data.values.shape)[:, rows, sites]
-        where = data.points[sites].keywords
+        where = data.rows[sites].keywords
         time = where["time"] if data.times is None else data.times[rows]
         columns = {"lat": where["lat"], "lon": where["lon"]} | (
             {} if time is None else {"time": time}

@@ -18,8 +18,8 @@ from pymc.util import drop_warning_stat
 
 from pymc_sphere._signals import Stop, Watch, watching
 from pymc_sphere.data.messages import warn
+from pymc_sphere.engine.compat import as_datatree
 from pymc_sphere.fits.few_draws import GROUP, FewDraws
-from pymc_sphere.inference.compat import as_datatree
 
 #: The posterior's attribute that says what an interruption left.
 NOTE = "interrupted"

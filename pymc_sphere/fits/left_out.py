@@ -120,7 +120,7 @@ def observation_coords(data: Observations, field: xr.DataArray) -> dict[str, NDA
     ArviZ pairs groups, and compares fits, by these dims and labels.
     """
     times, sites, present = data.times, data.positions, ~np.isnan(data.values)
-    if data.points.clock is not None and "time" in field.dims:
+    if data.rows.clock is not None and "time" in field.dims:
         # A model with time sees the field as one list.
         rows, columns = np.divmod(data.positions, field.size // field.sizes["time"])
         (rows, row), (sites, site) = (np.unique(x, return_inverse=True) for x in (rows, columns))

@@ -133,7 +133,7 @@ class Maximum(State):
     def refit(self, rng: np.random.Generator) -> tuple[xr.Dataset, bool]:
         """Estimate the parameters of one simulated data set, and say whether the search settled."""
         observed, search = self.data.values, self.search
-        values = self.simulate(self.data.points, len(observed), True, rng, False)
+        values = self.simulate(self.data.rows, len(observed), True, rng, False)
         likelihood = search.likelihood_of(np.where(np.isnan(observed), np.nan, values))
         found = search(likelihood, self.start)
         return found["estimates"].to_dataset(), bool(found["maximum/converged"])

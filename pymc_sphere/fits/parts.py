@@ -9,7 +9,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_sphere._batches import batches
-from pymc_sphere.data.observations import Observations, Points
+from pymc_sphere.data.observations import Observations, Rows
 from pymc_sphere.solvers.regression import Likelihood, Parameters
 from pymc_sphere.sphere.sites import Array
 
@@ -39,11 +39,11 @@ class Predictor(Protocol):
     #: The number of floats that predicting one site works with, for each replicate.
     width: int
 
-    def moments(self, points: Points, terms: list[str]) -> tuple[Array, Array | float]:
+    def moments(self, rows: Rows, terms: list[str]) -> tuple[Array, Array | float]:
         """Return each component's mean and variance, with shape (set, replicate, site)."""
 
     def draw(
-        self, points: Points, terms: list[str], counts: Array, rng: np.random.Generator, show: bool
+        self, rows: Rows, terms: list[str], counts: Array, rng: np.random.Generator, show: bool
     ) -> Array:
         """Draw `counts[k]` times from component k, with shape (draw, replicate, site)."""
 
@@ -52,7 +52,7 @@ class Predictor(Protocol):
 class Streaming(Protocol):
     """A predictor that can do most of its work a few sites at a time, within the cache."""
 
-    def by_runs(self, points: Points, terms: list[str]) -> Callable[[slice], tuple[Array, float]]:
+    def by_runs(self, rows: Rows, terms: list[str]) -> Callable[[slice], tuple[Array, float]]:
         """Prepare to give the moments at any run of these points, from any thread."""
 
 
@@ -129,13 +129,13 @@ class Parts(Protocol):
         With `mean_factor`, a square root of the covariance of `beta`, this is universal kriging.
         """
 
-    def simulator(self, points: Points) -> Simulator:
+    def simulator(self, rows: Rows) -> Simulator:
         """Prepare to draw fresh fields."""
 
-    def profile(self, name: str, sets: Parameters, points: Points) -> Array:
+    def profile(self, name: str, sets: Parameters, rows: Rows) -> Array:
         """Return a term's g, with shape (set, site)."""
 
-    def variance(self, parameters: Parameters, points: Points) -> Array:
+    def variance(self, parameters: Parameters, rows: Rows) -> Array:
         """Return how the field's variance follows the profiles, up to a factor."""
 
     def describe(self, arrays: dict[str, xr.Variable] | None = None) -> dict[str, Any]:

@@ -11,13 +11,13 @@ from numpy.typing import NDArray
 
 from pymc_sphere.data.coordinates import same_labels
 from pymc_sphere.data.observations import Observations
+from pymc_sphere.engine.compat import as_datatree
 from pymc_sphere.fits import convergence
 from pymc_sphere.fits.compact import unpacked
 from pymc_sphere.fits.few_draws import GROUP, joined
 from pymc_sphere.fits.left_out import LeftOut, as_group, is_derived, log_likelihood_group
 from pymc_sphere.fits.parts import Layout, Parts, Predictor
 from pymc_sphere.fits.state import State
-from pymc_sphere.inference.compat import as_datatree
 from pymc_sphere.solvers.regression import Parameters, one_set
 from pymc_sphere.sphere.sites import Array
 

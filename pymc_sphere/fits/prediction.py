@@ -15,9 +15,10 @@ from pymc_sphere._batches import batches
 from pymc_sphere._executors import map_tasks
 from pymc_sphere._progress import track
 from pymc_sphere._threads import one_thread, share
-from pymc_sphere.data.observations import Points
+from pymc_sphere.data.observations import Rows
 from pymc_sphere.data.targets import Covariates, Every, Targets
-from pymc_sphere.fits import extrapolation, mixtures, storage
+from pymc_sphere.engine import mixtures
+from pymc_sphere.fits import extrapolation, storage
 from pymc_sphere.fits.parts import MEAN, Predictor, Streaming, chunks
 from pymc_sphere.fits.state import State
 from pymc_sphere.solvers.regression import one_set
@@ -44,7 +45,7 @@ class _Where(NamedTuple):
 def _summarize(
     predictor: Predictor,
     family: Any,
-    points: Points,
+    rows: Rows,
     terms: list[str],
     noise: bool,
     levels: list[float],
@@ -58,19 +59,19 @@ def _summarize(
     With a `ceiling`, a last row marks the means above it that a few draws dominate.
     """
 
-    def summary(moments: tuple, where: Points) -> list:
+    def summary(moments: tuple, where: Rows) -> list:
         response = mixtures.Mixture(*moments)
         marks = [] if ceiling is None else [extrapolation.is_dominated(response, ceiling)]
         if family is not None:
             response = family.response(response, predictor.sets, where, noise)
         return [*response.summarize(levels), *map(response.above, limits), *marks]
 
-    points = points[lot]
+    rows = rows[lot]
     if not isinstance(predictor, Streaming):
-        return np.array(summary(predictor.moments(points, terms), points))
-    points = points[order := quickest_order(points.sites)]
-    moments, runs = predictor.by_runs(points, terms), batches(len(points), each, _CACHED)
-    found = share(lambda run: summary(moments(run), points[run]), runs)
+        return np.array(summary(predictor.moments(rows, terms), rows))
+    rows = rows[order := quickest_order(rows.sites)]
+    moments, runs = predictor.by_runs(rows, terms), batches(len(rows), each, _CACHED)
+    found = share(lambda run: summary(moments(run), rows[run]), runs)
     return np.concatenate(found, axis=-1)[..., np.argsort(order)]
 
 
@@ -113,7 +114,7 @@ class FittedModel:
         covariates, column = where.covariates, self.state.parts.family.column
         if not set(needed) - {"time"} and where.gives(column):
             covariates = None
-        clock = self.state.data.points.clock if "time" in needed else None
+        clock = self.state.data.rows.clock if "time" in needed else None
         sites = where.lat, where.lon, where.grid
         return Targets.of(*sites, covariates, needed, time, clock, results=results, remedy=remedy)
 
@@ -128,24 +129,24 @@ class FittedModel:
     ) -> tuple[Targets, dict[str, str]]:
         """Check a request. Return its points, and the name and units of its results."""
         parts, family = self.state.parts, self.state.parts.family
-        if time is None and self.state.data.points.clock and "time" in self.field.dims:
+        if time is None and self.state.data.rows.clock and "time" in self.field.dims:
             time = Every(self.field["time"])
         # Trials and an exposure scale the expected count. A known sd only adds to the noise.
         sized = terms is None and (noise or (family.latent and where.gives(family.column)))
         needed = parts.covariates if sized else parts.field_covariates
         targets = self._locate(where, needed, time, results, remedy)
-        points = targets.points
-        if len(points):
-            self._support.warn_if_beyond(points, with_mean=MEAN in self._chosen(terms))
+        rows = targets.rows
+        if len(rows):
+            self._support.warn_if_beyond(rows, with_mean=MEAN in self._chosen(terms))
         if family.column in needed:
             # An error counts the rows as the user does.
-            given = points.covariates[family.column]
+            given = rows.covariates[family.column]
             values = np.full(len(targets.known), family.default, given.dtype)
             values[targets.known] = given
             family.check_known(values)
         elif family.column:
-            columns = points.covariates | {family.column: np.full(len(points), family.default)}
-            targets = replace(targets, points=Points(points.sites, columns, points.clock))
+            columns = rows.covariates | {family.column: np.full(len(rows), family.default)}
+            targets = replace(targets, rows=Rows(rows.sites, columns, rows.clock))
 
         own = self.field.attrs
         attrs = {key: own[key] for key in ("long_name", "units") if key in own}
@@ -218,21 +219,19 @@ class FittedModel:
         where = _Where(lat, lon, grid, covariates)
         targets, attrs = self._targets(where, time, noise, terms, results, remedy)
         leading = state.samples | state.times
-        if not len(targets.points):
+        if not len(targets.rows):
             return targets.label(np.empty((results, 0)), leading, self.field.name, attrs)
         predictor = state.predictor
         runs = np.array_split(np.arange(size), len(predictor.sets["tau"]))
         with one_thread():
             counts = np.array([len(run) for run in runs])
-            draws = predictor.draw(targets.points, chosen, counts, rng, progressbar)
-        family, points = state.parts.family, targets.points
+            draws = predictor.draw(targets.rows, chosen, counts, rng, progressbar)
+        family, rows = state.parts.family, targets.rows
         for k, run in enumerate(runs if terms is None else ()):
             at, own = one_set(predictor.sets, k), draws[run[0] : run[-1] + 1]
             for part in (own[part] for part in chunks(len(own), 4 * own[0].size)):
                 part[:] = (
-                    family.draw(part, at, points, rng)
-                    if noise
-                    else family.expected(part, at, points)
+                    family.draw(part, at, rows, rng) if noise else family.expected(part, at, rows)
                 )
         return targets.label(draws, leading, self.field.name, attrs)
 
@@ -296,16 +295,16 @@ class FittedModel:
         ceiling = None
         if family is not None and family.exponential:
             ceiling = extrapolation.usual_ceiling(state.parts, state.data)
-        rows = 2 + len(levels)
-        shape = rows + len(limits) + (ceiling is not None), len(state.data.values)
+        span = 2 + len(levels)
+        shape = span + len(limits) + (ceiling is not None), len(state.data.values)
         where, remedy = _Where(lat, lon, grid, covariates), "Predict a part at a time."
         targets, attrs = self._targets(where, time, noise, terms, shape[0] * shape[1], remedy)
-        predictor, points, times = state.predictor, targets.points, state.times
-        table = np.empty((*shape, len(points)))
+        predictor, rows, times = state.predictor, targets.rows, state.times
+        table = np.empty((*shape, len(rows)))
         each, more = predictor.width * shape[1], _LOTS if isinstance(predictor, Streaming) else 1
-        lots = chunks(len(points), -(-each // more), chunk_size)
+        lots = chunks(len(rows), -(-each // more), chunk_size)
         asked = chosen, bool(noise), levels, limits, ceiling
-        work = partial(_summarize, predictor, family, points, *asked, each)
+        work = partial(_summarize, predictor, family, rows, *asked, each)
         with one_thread():
             if executor is None:
                 results: Any = map(work, track(lots, "Predicting", progressbar))
@@ -315,10 +314,10 @@ class FittedModel:
                 table[..., lot] = result
         if ceiling is not None:
             extrapolation.warn_if_dominated(table[-1].any(axis=0))
-        summary = _labelled(table[:rows], targets, levels, times, attrs)
+        summary = _labelled(table[:span], targets, levels, times, attrs)
         if limits:
             summary["exceedance"] = targets.label(
-                table[rows : rows + len(limits)],
+                table[span : span + len(limits)],
                 {"threshold": limits} | times,
                 None,
                 {"long_name": "probability of exceeding"},
@@ -370,11 +369,11 @@ class FittedModel:
         where = _Where(lat, lon, grid, covariates)
         needed = tuple(name for name in parts.field_covariates if name != "time")
         targets = self._locate(where, needed, None, 2 + len(levels), "Use fewer.")
-        if len(targets.points):
-            self._support.warn_if_beyond(targets.points, with_mean=False)
-        table = np.empty((2 + len(levels), 1, len(targets.points)))
-        for part in chunks(len(targets.points), 4 * len(sets["tau"]) + 1000):
-            g = parts.profile(term, sets, targets.points[part])[:, None]
+        if len(targets.rows):
+            self._support.warn_if_beyond(targets.rows, with_mean=False)
+        table = np.empty((2 + len(levels), 1, len(targets.rows)))
+        for part in chunks(len(targets.rows), 4 * len(sets["tau"]) + 1000):
+            g = parts.profile(term, sets, targets.rows[part])[:, None]
             table[..., part] = mixtures.summarize(g, np.zeros((len(g), 1, 1)), levels)
         return _labelled(table, targets, levels, {}, {"long_name": "relative standard deviation"})
 
@@ -423,9 +422,9 @@ class FittedModel:
         where = _Where(lat, lon, grid, covariates)
         targets, attrs = self._targets(where, time, noise, None, size, remedy)
         fields = np.empty((size, 0))
-        if len(targets.points):
-            fields = self.state.simulate(targets.points, size, noise, rng, progressbar)
-        leading = {"sample" if targets.points.clock else "time": np.arange(size)}
+        if len(targets.rows):
+            fields = self.state.simulate(targets.rows, size, noise, rng, progressbar)
+        leading = {"sample" if targets.rows.clock else "time": np.arange(size)}
         return targets.label(fields, leading, self.field.name, attrs)
 
     def save(self, path: str | PathLike[str]) -> None:

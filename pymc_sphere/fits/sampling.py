@@ -137,9 +137,9 @@ def _nuts_starts(model: pm.Model, options: dict[str, Any]) -> dict[str, Any]:
             step = MarginalStep(model=model, rng=options["random_seed"])
         except UnsupportedModelError:
             return {}
-        initial, points = model.initial_point(), []
+        initial, rows = model.initial_point(), []
     for _ in range(options["chains"]):
         step.reset_tuning()
-        points.append(step.step(initial)[0])
+        rows.append(step.step(initial)[0])
     # PyMC's default would jitter them out of their modes.
-    return {"initvals": points, "init": "adapt_diag"}
+    return {"initvals": rows, "init": "adapt_diag"}

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from pymc_sphere._progress import track
 from pymc_sphere._threads import one_thread
-from pymc_sphere.data.observations import Observations, Points
+from pymc_sphere.data.observations import Observations, Rows
 from pymc_sphere.fits.left_out import LeftOut
 from pymc_sphere.fits.parts import Parts, Predictor
 from pymc_sphere.solvers.regression import Parameters, one_set
@@ -63,19 +63,19 @@ class State(ABC):
         return {} if self.data.times is None else {"time": self.data.times}
 
     def links(
-        self, points: Points, size: int, rng: np.random.Generator, show: bool
+        self, rows: Rows, size: int, rng: np.random.Generator, show: bool
     ) -> tuple[Array, Parameters]:
         """Draw the mean plus new fields, each from a random set of parameters. Return those too."""
-        simulate, sets = self.parts.simulator(points), self.sets
-        picks, fields = rng.integers(len(sets["tau"]), size=size), np.empty((size, len(points)))
+        simulate, sets = self.parts.simulator(rows), self.sets
+        picks, fields = rng.integers(len(sets["tau"]), size=size), np.empty((size, len(rows)))
         with one_thread():
             for k in track(np.unique(picks), "Simulating", show):
                 fields[picks == k] = simulate(one_set(sets, k), int(np.sum(picks == k)), rng)
         return fields, one_set(sets, picks)
 
     def simulate(
-        self, points: Points, size: int, noise: bool, rng: np.random.Generator, show: bool
+        self, rows: Rows, size: int, noise: bool, rng: np.random.Generator, show: bool
     ) -> Array:
         """Draw new observations, or their expectations."""
-        given, family = (*self.links(points, size, rng, show), points), self.parts.family
+        given, family = (*self.links(rows, size, rng, show), rows), self.parts.family
         return family.draw(*given, rng) if noise else family.expected(*given)

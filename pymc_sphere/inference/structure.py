@@ -16,7 +16,7 @@ from pymc.initial_point import make_initial_point_expression
 from pytensor.graph.traversal import ancestors
 from scipy.optimize import brentq
 
-from pymc_sphere.inference.tape import FlatFunction, constants
+from pymc_sphere.engine.tape import FlatFunction, constants
 from pymc_sphere.solvers.regression import Likelihood, Parameters
 from pymc_sphere.sphere.sites import Array
 

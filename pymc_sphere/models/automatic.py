@@ -12,12 +12,12 @@ from pymc_sphere import _checks
 from pymc_sphere._progress import log
 from pymc_sphere.data.convention import as_field
 from pymc_sphere.data.messages import warn
+from pymc_sphere.engine.families.choice import family_of
 from pymc_sphere.fits import sampling
 from pymc_sphere.fits.continuation import sample_until_converged
 from pymc_sphere.fits.fit import posterior_fit
 from pymc_sphere.fits.parts import bind
 from pymc_sphere.models.choosing import Neighbors, choose, for_sampling
-from pymc_sphere.models.families.choice import family_of
 from pymc_sphere.models.model import Model, needs
 
 _OPTIONS = {option.name for option in fields(Model)} - {"terms"}

@@ -4,27 +4,27 @@ from collections.abc import Iterable
 from os import PathLike
 from typing import Any
 
+from pymc_sphere.engine.distributions import UnsavedPrior
+from pymc_sphere.engine.profiles import (
+    ConstantProfile,
+    CovariateProfile,
+    LatitudeSpline,
+    LocalVariance,
+    NaturalSpline,
+)
+from pymc_sphere.engine.saving import rebuild
+from pymc_sphere.engine.series.options import AR1
 from pymc_sphere.fits import storage
 from pymc_sphere.fits.fit import Fit
 from pymc_sphere.fits.mle import MLEFit, restore
-from pymc_sphere.models import profiles
 from pymc_sphere.models.axial.term import Axial
-from pymc_sphere.models.distributions import UnsavedPrior
 from pymc_sphere.models.matern.term import Matern
 from pymc_sphere.models.model import Model
 from pymc_sphere.models.needlet.term import GaussianNeedlet, Needlet
-from pymc_sphere.models.saving import rebuild
-from pymc_sphere.models.series.options import AR1
 from pymc_sphere.models.term import Term
 
 TERMS = Needlet, GaussianNeedlet, Matern, Axial
-_PROFILES = (
-    profiles.ConstantProfile,
-    profiles.LatitudeSpline,
-    profiles.NaturalSpline,
-    profiles.CovariateProfile,
-    profiles.LocalVariance,
-)
+_PROFILES = ConstantProfile, LatitudeSpline, NaturalSpline, CovariateProfile, LocalVariance
 _CLASSES = {kind.__name__: kind for kind in (*TERMS, *_PROFILES, AR1, Model, UnsavedPrior)}
 
 

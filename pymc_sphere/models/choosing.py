@@ -12,18 +12,18 @@ import xarray as xr
 from pymc_sphere.data.clock import Clock
 from pymc_sphere.data.convention import as_field
 from pymc_sphere.data.layers import with_covariates
-from pymc_sphere.data.observations import Observations, Points
+from pymc_sphere.data.observations import Observations, Rows
+from pymc_sphere.engine.families.choice import family_of
+from pymc_sphere.engine.kernel import MOST_KRIGED
+from pymc_sphere.engine.mean import LinearMean
+from pymc_sphere.engine.profiles import LatitudeSpline, LocalVariance
 from pymc_sphere.fits.mle import MLEFit
-from pymc_sphere.models.families.choice import family_of
-from pymc_sphere.models.kernel import MOST_KRIGED
 from pymc_sphere.models.least_noise import least_noise
 from pymc_sphere.models.matern.coordinates import slant
 from pymc_sphere.models.matern.term import Matern
-from pymc_sphere.models.mean import LinearMean
 from pymc_sphere.models.model import Model
 from pymc_sphere.models.needlet.term import GaussianNeedlet, Needlet
 from pymc_sphere.models.neighbor_count import COUNTS, with_enough_neighbors
-from pymc_sphere.models.profiles import LatitudeSpline, LocalVariance
 from pymc_sphere.models.wild_values import warn_of_wild_values
 from pymc_sphere.sphere.sites import BEARINGS, distinct_rows, extent_of
 
@@ -69,25 +69,25 @@ def _gives(options: dict[str, Any], parameter: str) -> bool:
     return parameter in (options.get("priors") or ())
 
 
-def _lasting(points: Points, neighbors: Neighbors) -> list[Matern]:
+def _lasting(rows: Rows, neighbors: Neighbors) -> list[Matern]:
     """Return a term for what a station keeps from one time to the next, if there are stations."""
-    if not points.clock:
+    if not rows.clock:
         return []
-    sites, place = points.places
-    visits = len(distinct_rows(np.column_stack([place, points.column("time")]))[0])
+    sites, place = rows.places
+    visits = len(distinct_rows(np.column_stack([place, rows.column("time")]))[0])
     if visits < _VISITS * len(sites):
         return []
     return [Matern(name="lasting", kappa=0.5, neighbors=neighbors)]
 
 
 def materns(
-    points: Points, along: Sequence[str], neighbors: Neighbors, options: dict[str, Any]
+    rows: Rows, along: Sequence[str], neighbors: Neighbors, options: dict[str, Any]
 ) -> Model:
     """Return a broad Matérn plus a fine one with a local variance, each stretched `along`."""
-    places = points.places[0].vectors
+    places = rows.places[0].vectors
     extent, ratio, timed = extent_of(places), _FINE / np.sqrt(len(places)), "time" in along
     # Neighbours see too little of a long range to learn it without an exact check.
-    large = len(points) > MOST_KRIGED
+    large = len(rows) > MOST_KRIGED
 
     def term(name: str, length: float | None, **own: Any) -> Matern:
         if length is not None and not _gives(options, f"{name}_length_scale"):
@@ -104,13 +104,13 @@ def materns(
     held = not timed and (large or family_of(SimpleNamespace(**options)).mixing)
     length = extent * ratio if held else None
     terms.append(term("fine", length, kappa=_KAPPA, profile=LocalVariance()))
-    return Model([*terms, *_lasting(points, "auto")], **options)
+    return Model([*terms, *_lasting(rows, "auto")], **options)
 
 
-def _stationary(points: Points, kappa: Any, neighbors: Neighbors, options: dict[str, Any]) -> Model:
+def _stationary(rows: Rows, kappa: Any, neighbors: Neighbors, options: dict[str, Any]) -> Model:
     """Return one Matérn, which changes with any time, and any lasting term."""
-    term = Matern(along=["time"] if points.clock else [], kappa=kappa, neighbors=neighbors)
-    lasting, priors = _lasting(points, neighbors), options.get("priors")
+    term = Matern(along=["time"] if rows.clock else [], kappa=kappa, neighbors=neighbors)
+    lasting, priors = _lasting(rows, neighbors), options.get("priors")
     if lasting and isinstance(priors, Mapping):
         # The first term's parameters keep their plain names in priors=, as when it is alone.
         own = "sigma", "length_scale", "kappa", "along_scale"
@@ -135,19 +135,19 @@ def _has_time(field: xr.DataArray) -> bool:
 
 def _cycles(data: Observations, degree: int) -> list[str]:
     """Name the cycles that the dates span twice, show in all their phases, and clearly follow."""
-    points, values, cycles = data.points, data.values[0], []
-    assert points.clock is not None
-    times, place = np.unique(points.column("time")), points.places[1]
+    rows, values, cycles = data.rows, data.values[0], []
+    assert rows.clock is not None
+    times, place = np.unique(rows.column("time")), rows.places[1]
     # Where sites are visited again, only their changes count.
     place = place * (len(values) > 3 * place.max())
     changes = values - (np.bincount(place, values) / np.bincount(place))[place]
-    for name in ("year", "day") if points.clock.dated else ():
-        phases = np.sort(times / (period := points.clock.period(name)) % 1)
+    for name in ("year", "day") if rows.clock.dated else ():
+        phases = np.sort(times / (period := rows.clock.period(name)) % 1)
         if (
             np.ptp(times) >= 2 * period
             and np.diff(phases, append=phases[0] + 1).max() < _WIDEST_PHASE
         ):
-            basis = LinearMean(degree, (), 0, {}, None, ((name, period),)).in_time(points)
+            basis = LinearMean(degree, (), 0, {}, None, ((name, period),)).in_time(rows)
             fitted = basis @ np.linalg.lstsq(basis, changes)[0]
             cycles += [name] * bool(fitted.var() > _EXPLAINED * changes.var())
     return cycles
@@ -171,7 +171,7 @@ def _needlets(field: xr.DataArray, rival: float, options: dict[str, Any]) -> Mod
 
 def _with_season(data: Observations, options: dict[str, Any]) -> dict[str, Any]:
     """Add the cycles that the data follow. On the globe they may differ between hemispheres."""
-    degree = int(extent_of(data.points.places[0].vectors) > _REGIONAL)
+    degree = int(extent_of(data.rows.places[0].vectors) > _REGIONAL)
     season = options["season"] if "season" in options else _cycles(data, degree)
     named = season is not None and np.size(season)
     return {"mean_degree": degree, "season": season} | options if named else options
@@ -179,12 +179,12 @@ def _with_season(data: Observations, options: dict[str, Any]) -> dict[str, Any]:
 
 def _describe(model: Model, data: Observations) -> str:
     """Say what was chosen, in one sentence."""
-    points, first, names = data.points, model.terms[0], [term.name for term in model.terms]
-    opening = f"For {len(points.places[0]):,} sites"
+    rows, first, names = data.rows, model.terms[0], [term.name for term in model.terms]
+    opening = f"For {len(rows.places[0]):,} sites"
     if len(data.values) > 1:
         opening += f" and {len(data.values):,} independent replicates"
-    if points.clock:
-        opening += f" and {len(np.unique(points.column('time'))):,} times"
+    if rows.clock:
+        opening += f" and {len(np.unique(rows.column('time'))):,} times"
     if isinstance(first, Needlet):
         return (
             f"{opening}, which show only noise beyond degree 15, chose heavy-tailed needlets whose "
@@ -199,11 +199,11 @@ def _describe(model: Model, data: Observations) -> str:
         if "lat" in first.along:
             across = "".join(f" or across the {x}" for x in first.along if x in BEARINGS)
             parts.append(f"each free to stretch east-west{across}")
-    elif len(points.places[0]) < _FEWEST:
+    elif len(rows.places[0]) < _FEWEST:
         parts = [f"{opening}, too few for more, chose one stationary Matérn"]
     else:
         parts = [f"{opening} of {model.family} counts, chose one stationary Matérn"]
-    if points.clock:
+    if rows.clock:
         parts.append("and changing in time")
     if cycles := [cycle for cycle in ("year", "day") if cycle in cast(tuple, model.season)]:
         parts.append(f"with a cycle over the {' and the '.join(cycles)}")
@@ -224,34 +224,34 @@ def choose(
     reads = (*time, *filter(None, [family.column]))
     family.check(with_covariates(field, reads))
     given = Observations.of(field if time else as_field(field), reads, quiet=True)
-    data = replace(given, values=family.working(given.values, given.points))
-    points, places = data.points, data.points.places[0].vectors
+    data = replace(given, values=family.working(given.values, given.rows))
+    rows, places = data.rows, data.rows.places[0].vectors
     if time:
         options = _with_season(data, options)
     if family.latent:
-        few = len(places) < _FEWEST or len(points) <= _FREE_SMOOTHNESS
+        few = len(places) < _FEWEST or len(rows) <= _FREE_SMOOTHNESS
         kappa = "infer" if few or _gives(options, "kappa") else 1.5
-        model = _stationary(points, kappa, neighbors, options)
+        model = _stationary(rows, kappa, neighbors, options)
         return Choice(model, _describe(model, data))
     if not family.mixing:
-        warn_of_wild_values(data, given.values, family.known(points))
+        warn_of_wild_values(data, given.values, family.known(rows))
     steadied = options
     if options.get("noise_sd") is None and not _gives(options, "tau"):
         steadied = options | {"noise_sd": least_noise(data) or None}
     if len(places) < _FEWEST:
-        model = _stationary(points, _KAPPA, neighbors, steadied)
+        model = _stationary(rows, _KAPPA, neighbors, steadied)
         return Choice(model, _describe(model, data))
-    along = ["lat"] if np.ptp(points.sites.lat) else []
+    along = ["lat"] if np.ptp(rows.sites.lat) else []
     if along and extent_of(places) < _REGIONAL:
-        along += slant(points, data.values, ["lat", *time])
-    model = materns(points, along + time, neighbors, steadied)
+        along += slant(rows, data.values, ["lat", *time])
+    model = materns(rows, along + time, neighbors, steadied)
     may_be_needlets = (
         extent_of(places) > _GLOBAL
         and _NEEDLET_SITES[0] <= len(places) <= _NEEDLET_SITES[1] / len(data.values)
         and set(options.get("priors") or ()) <= {"tau", "beta"}
         and not time
     )
-    if family.mixing or (len(points) > MOST_KRIGED and not may_be_needlets):
+    if family.mixing or (len(rows) > MOST_KRIGED and not may_be_needlets):
         return Choice(model, _describe(model, data))
     refine = neighbors == "auto"
     estimate = with_enough_neighbors(model, field, refine=refine, progressbar=progressbar)

@@ -5,8 +5,8 @@ from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
 
-from pymc_sphere.models.families.choice import COLUMNS, family_of
-from pymc_sphere.models.options import expression
+from pymc_sphere.engine.families.choice import COLUMNS, family_of
+from pymc_sphere.engine.options import expression
 
 _SHARED = "tau", "beta", "noise_nu", "dispersion"
 

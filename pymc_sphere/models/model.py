@@ -17,22 +17,22 @@ from pymc_sphere._progress import log
 from pymc_sphere.data.convention import as_field
 from pymc_sphere.data.layers import with_covariates
 from pymc_sphere.data.messages import warn
-from pymc_sphere.data.observations import Observations, Points
+from pymc_sphere.data.observations import Observations, Rows
 from pymc_sphere.data.targets import Covariates, points_at
+from pymc_sphere.engine import declaration
+from pymc_sphere.engine.assembly import Assembly
+from pymc_sphere.engine.component import Company, Component, component_of, gaussian_twin
+from pymc_sphere.engine.families.choice import family_of
+from pymc_sphere.engine.mean import checked_timing
+from pymc_sphere.engine.options import expression, keywords, settle
+from pymc_sphere.engine.priors import SIGNED, Priors, Range, check_priors, fixed_values
+from pymc_sphere.engine.sum import covariates_of
 from pymc_sphere.fits import sampling
 from pymc_sphere.fits.fit import Fit, posterior_fit
 from pymc_sphere.fits.mle import MLEFit
 from pymc_sphere.fits.parts import bind, reads
-from pymc_sphere.models import declaration
-from pymc_sphere.models.assembly import Assembly
-from pymc_sphere.models.component import Company, Component, component_of, gaussian_twin
-from pymc_sphere.models.families.choice import family_of
 from pymc_sphere.models.least_noise import flat_noise, least_noise
-from pymc_sphere.models.mean import checked_timing
 from pymc_sphere.models.merging import merge, merge_family
-from pymc_sphere.models.options import expression, keywords, settle
-from pymc_sphere.models.priors import SIGNED, Priors, Range, check_priors, fixed_values
-from pymc_sphere.models.sum import covariates_of
 
 # A field is flat enough for a warning if steadying it would take noise of this share of its sd.
 _NOTABLY_FLAT = 0.01
@@ -226,14 +226,14 @@ class Declarable:
         parts = list(components_of(self).values())
         if isinstance(self.priors, Mapping) and "tau" in self.priors:
             raise ValueError('`prior` adds no noise, so it cannot use priors["tau"]. Leave it out.')
-        points, scale = (
+        rows, scale = (
             points_at(lat, lon, covariates, covariates_of(self, parts, family=False), time),
             _checks.number(scale, "scale", 0),
         )
-        if points.clock and replicates is not None:
+        if rows.clock and replicates is not None:
             raise ValueError("A model with time takes time=, and no replicates=. Leave that out.")
         count = None if replicates is None else _checks.integer(replicates, "replicates", 1)
-        return declaration.prior(assemble(self, points), self, name, points, count, scale)
+        return declaration.prior(assemble(self, rows), self, name, rows, count, scale)
 
     def conditional(
         self,
@@ -280,10 +280,10 @@ class Declarable:
         (2,)
         """
         declared = declaration.find_field(self, given)
-        points = points_at(
-            lat, lon, covariates, declared.model.field_covariates, time, declared.points.clock
+        rows = points_at(
+            lat, lon, covariates, declared.model.field_covariates, time, declared.rows.clock
         )
-        return declaration.conditional(declared, name, points)
+        return declaration.conditional(declared, name, rows)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -416,18 +416,16 @@ def _with(model: Declarable, terms: list, **options: Any) -> Any:
     return replace(terms[0], **options)
 
 
-def assemble(
-    model: Declarable, points: Points, values: Any = None, *, quiet: bool = False
-) -> Assembly:
+def assemble(model: Declarable, rows: Rows, values: Any = None, *, quiet: bool = False) -> Assembly:
     """Settle the options that depend on the data, and take the model apart."""
     parts, automatic = list(components_of(model).values()), model.mean_degree == "auto"
     family = family_of(model)
-    values = None if values is None else family.working(values, points)
-    company = Company(points, parts, automatic, quiet, values, family.latent)
+    values = None if values is None else family.working(values, rows)
+    company = Company(rows, parts, automatic, quiet, values, family.latent)
     terms = [part.settled(company) for part in parts]
     degree = max(component_of(term).mean_degrees[0] for term in terms)
     settled = _with(model, terms, mean_degree=degree if automatic else model.mean_degree)
-    return Assembly(settled, components_of(settled), points)
+    return Assembly(settled, components_of(settled), rows)
 
 
 def _without_distributions(model: Declarable) -> Declarable:
@@ -487,7 +485,7 @@ def _bind(
     data = Observations.of(field, covariates_of(model, parts), quiet=quiet)
     if len(parts) == 1 and family_of(model).plain:
         data = parts[0].alone(data, quiet=quiet)
-    whole = assemble(model, data.points, data.values, quiet=quiet)
+    whole = assemble(model, data.rows, data.values, quiet=quiet)
     if not quiet:
         _explain_time(whole, field)
     if whole.locals and not quiet:

@@ -12,9 +12,9 @@ def nearby_values(data: Observations, count: int) -> Array:
 
     Neighbours are of the same time where they can be, and else of the nearest times.
     """
-    where = data.points.sites.vectors.round(9)
-    if data.points.clock:
-        times = np.unique(data.points.column("time"), return_inverse=True)[1]
+    where = data.rows.sites.vectors.round(9)
+    if data.rows.clock:
+        times = np.unique(data.rows.column("time"), return_inverse=True)[1]
         where = np.column_stack([where, 2.0 * times])
     # Sorting makes the ties independent of the rows' order. Scrambling then keeps the readings at
     # one site from being neighbours in the order of their values.

@@ -6,14 +6,14 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from pymc_sphere import _checks
+from pymc_sphere.engine.basis import BasisComponent
+from pymc_sphere.engine.component import component_of
+from pymc_sphere.engine.kernel import KernelComponent
+from pymc_sphere.engine.options import settle
+from pymc_sphere.engine.pairs import Pairs
+from pymc_sphere.engine.profiles import ConstantProfile, Profile
 from pymc_sphere.fits.parts import MEAN
-from pymc_sphere.models.basis import BasisComponent
-from pymc_sphere.models.component import component_of
-from pymc_sphere.models.kernel import KernelComponent
 from pymc_sphere.models.model import Declarable
-from pymc_sphere.models.options import settle
-from pymc_sphere.models.pairs import Pairs
-from pymc_sphere.models.profiles import ConstantProfile, Profile
 from pymc_sphere.sphere.sites import Array
 
 

@@ -16,7 +16,7 @@ _LISTED = 3
 def wildness(data: Observations, known_sd: Array) -> Array:
     """Measure how far each value lies outside its neighbours' range, in lengths of that range."""
     values = data.values
-    near = nearby_values(data, min(_NEIGHBOURS, len(data.points) - 1))[..., 1:]
+    near = nearby_values(data, min(_NEIGHBOURS, len(data.rows) - 1))[..., 1:]
     near = np.sort(np.where(np.isnan(near), values[..., None], near), axis=-1)
     # Without its ends, the range is not stretched by a second wild value.
     low, high = near[..., 1], near[..., -2]
@@ -32,7 +32,7 @@ def warn_of_wild_values(data: Observations, shown: Array, known_sd: Array) -> No
     if not (count := np.count_nonzero(sizes > _RANGES)):
         return
     wildest = np.argsort(-sizes, axis=None)[: min(count, _LISTED)]
-    sites = data.points.sites
+    sites = data.rows.sites
     listed = [
         f"{shown[row, site]:.4g} at lat {sites.lat[site]:.6g}, lon {sites.lon[site]:.6g}"
         for row, site in zip(*np.unravel_index(wildest, sizes.shape), strict=True)

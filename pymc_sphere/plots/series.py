@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from pymc_sphere.data.observations import Points
+from pymc_sphere.data.observations import Rows
 from pymc_sphere.data.targets import Covariates, Every
 from pymc_sphere.fits import extrapolation
 from pymc_sphere.fits.fit import Fit
@@ -59,9 +59,9 @@ def plot_series(
     >>> [ax.get_title() for ax in ps.plots.plot_series(fit, lat=[50], lon=[330]).axes]
     ['50°N, 330°E']
     """
-    if not isinstance(fit, Fit | MLEFit) or (clock := fit.state.data.points.clock) is None:
+    if not isinstance(fit, Fit | MLEFit) or (clock := fit.state.data.rows.clock) is None:
         raise TypeError('fit must be of a model with time, such as ps.Matern(along=["time"]).')
-    points, values = fit.state.data.points, fit.state.data.values[0]
+    points, values = fit.state.data.rows, fit.state.data.values[0]
     fitted, where = points.column("time"), dict[str, Any](lat=lat, lon=lon, covariates=covariates)
     automatic = lat is None and lon is None and time is None
     if lat is None and lon is None:
@@ -104,7 +104,7 @@ def plot_series(
     return figure
 
 
-def _spread_sites(points: Points) -> Points:
+def _spread_sites(points: Rows) -> Rows:
     """Pick sites far apart, from the half that has the most data."""
     _, first, counts = np.unique(points.places[1], return_index=True, return_counts=True)
     first = first[counts >= np.median(counts)]

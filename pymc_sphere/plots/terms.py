@@ -24,7 +24,7 @@ _MAP_POINTS = 5000
 
 def map_points(fit: Fit | MLEFit, projection: str) -> dict[str, Any]:
     """Choose where to predict: a grid over the data, or their own sites if it needs covariates."""
-    points = fit.state.data.points
+    points = fit.state.data.rows
     if needed := [name for name in fit.state.parts.field_covariates if name != "time"]:
         if points.clock:
             points = points[np.unique(points.places[1], return_index=True)[1]]
@@ -110,12 +110,12 @@ def plot_terms(
     names = every if terms is None else [terms] if isinstance(terms, str) else list(terms)
     if not names:
         raise ValueError(f"terms must be one or more of {every}.")
-    projection = suitable_projection(data.points.sites)
+    projection = suitable_projection(data.rows.sites)
     options = map_points(fit, projection)
     if np.size(time) != 1:
         raise ValueError(f"A map shows one time, and time has {np.size(time)}. Give one.")
-    if time is None and data.points.clock:
-        time = data.points.clock.labels(data.points.column("time").min(keepdims=True))
+    if time is None and data.rows.clock:
+        time = data.rows.clock.labels(data.rows.column("time").min(keepdims=True))
     options.update(time=time, quantiles=[0.5], progressbar=progressbar)
     fit = sketched(fit)
     with extrapolation.collected():

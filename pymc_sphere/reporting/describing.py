@@ -10,11 +10,11 @@ import xarray as xr
 
 from pymc_sphere.data.observations import Observations
 from pymc_sphere.data.targets import Every
+from pymc_sphere.engine.options import expression
 from pymc_sphere.fits import extrapolation
 from pymc_sphere.fits.fit import Fit
 from pymc_sphere.fits.mle import MLEFit
 from pymc_sphere.models.model import Model, components_of
-from pymc_sphere.models.options import expression
 from pymc_sphere.plots.azimuthal import suitable_projection
 from pymc_sphere.plots.maps import plot_map
 from pymc_sphere.plots.series import plot_series
@@ -94,10 +94,10 @@ def _written(times: np.ndarray) -> list[str]:
 
 def _first_values(data: Observations, field: xr.DataArray) -> tuple[xr.DataArray, str]:
     """Pick what to map of data in time: the first time's, unless each has only a few."""
-    assert data.points.clock is not None
-    times, sites = data.points.column("time"), data.points.sites
-    start, end = _written(data.points.clock.labels(np.array([times.min(), times.max()])))
-    if (first := times == times.min()).sum() < len(data.points.places[0]) / 4:
+    assert data.rows.clock is not None
+    times, sites = data.rows.column("time"), data.rows.sites
+    start, end = _written(data.rows.clock.labels(np.array([times.min(), times.max()])))
+    if (first := times == times.min()).sum() < len(data.rows.places[0]) / 4:
         first[:], when = True, f", at all times from {start} to {end}"
     else:
         when = f", at the first time, {start}. The last is {end}"
@@ -120,7 +120,7 @@ def data_section(fit: Fit | MLEFit, coastlines: bool) -> Section:
     """Count the data, and map them."""
     field, values = fit.field, fit.state.data.values
     used = values[~np.isnan(values)]
-    points = fit.state.data.points
+    points = fit.state.data.rows
     count, sites = values.shape
     if points.clock:
         count, sites = len(np.unique(points.column("time"))), len(points.places[0])
@@ -221,11 +221,11 @@ def _scale(maps: xr.DataArray) -> dict[str, float]:
 
 def prediction_section(fit: Fit | MLEFit, coastlines: bool, show: bool) -> Section:
     """Map the fitted field and its uncertainty."""
-    projection = suitable_projection(fit.state.data.points.sites)
+    projection = suitable_projection(fit.state.data.rows.sites)
     where = map_points(fit, projection)
-    clock, times, titles = fit.state.data.points.clock, None, [""]
+    clock, times, titles = fit.state.data.rows.clock, None, [""]
     if clock:
-        known = np.unique(fit.state.data.points.column("time"))
+        known = np.unique(fit.state.data.rows.column("time"))
         labels = clock.labels(np.unique(known[[0, len(known) // 2, -1]]))
         times, titles = Every(labels), [f", {label}" for label in _written(labels)]
     with extrapolation.collected() as cautions:
@@ -279,7 +279,7 @@ def outlier_sections(fit: Fit | MLEFit, coastlines: bool) -> list[Section]:
         return [Section("Outliers", finding, [finding])]
     coords = {name: ("site", table[name].to_numpy()) for name in ("lat", "lon")}
     chance = xr.DataArray(table["probability"].to_numpy(), coords, "site", "probability")
-    projection = suitable_projection(fit.state.data.points.sites)
+    projection = suitable_projection(fit.state.data.rows.sites)
     style: dict[str, Any] = {"vmin": 0, "vmax": 1, "cmap": "Reds", "coastlines": coastlines}
     ax = plot_map(chance, projection=projection, title="Outliers", **style)
     blocks: list[str | Table | Picture] = [

@@ -45,13 +45,13 @@ def test_a_listed_grid_loses_its_poles_copies_and_its_seam(precision):
     values[0] += 1e-4 * np.arange(20)  # As if each were interpolated on its own.
     north, east = np.meshgrid(LAT, 0.1 + np.arange(0.0, 400, 20), indexing="ij")
     values, north, east = (x.astype(precision).ravel() for x in (values, north, east))
-    assert len(used(values, lat=north, lon=east).points) == 9 * 18 + 2
+    assert len(used(values, lat=north, lon=east).rows) == 9 * 18 + 2
 
 
 def test_a_pole_whose_values_differ_is_kept_whole():
     values = globe()
     values[0] = np.cos(np.radians(LON))  # A component of the wind turns with the meridian.
-    assert len(used(values, lat=LAT, lon=LON).points) == 10 * 18 + 1
+    assert len(used(values, lat=LAT, lon=LON).rows) == 10 * 18 + 1
 
 
 @settings(derandomize=True, deadline=None, max_examples=30)
@@ -83,7 +83,7 @@ def test_a_copy_fills_the_gap_of_the_one_that_is_kept():
 def test_repeated_measurements_count_even_if_some_agree(measure):
     rng, twice = np.random.default_rng(0), np.tile(np.arange(150), 2)
     values = measure(rng.normal(0, 3, 150)[twice], rng)
-    assert len(used(values, **{k: v[twice] for k, v in scatter(150, 0).items()}).points) == 300
+    assert len(used(values, **{k: v[twice] for k, v in scatter(150, 0).items()}).rows) == 300
 
 
 def test_copied_rows_are_told_from_repeats_beside_them():
@@ -97,8 +97,7 @@ def test_copied_rows_are_told_from_repeats_beside_them():
 def test_a_survey_at_metre_spacing_is_left_alone():
     steps = 1e-5 * np.arange(12)
     assert (
-        len(used(np.add.outer(steps > 5e-5, 0 * steps), lat=50 + steps, lon=7 + steps).points)
-        == 144
+        len(used(np.add.outer(steps > 5e-5, 0 * steps), lat=50 + steps, lon=7 + steps).rows) == 144
     )
 
 
@@ -134,7 +133,7 @@ def test_only_rows_that_agree_in_everything_are_copies():
     assert observed_count(model, with_a_tie(values, gear=["net", "trap"] * 20)) == 40
     assert observed_count(model, with_a_tie(values, gear=["net"] * 20 + ["trap"] * 20)) == 39
     assert (
-        len(Observations.of(with_a_tie(values).assign_coords(time=("site", range(40))), ()).points)
+        len(Observations.of(with_a_tie(values).assign_coords(time=("site", range(40))), ()).rows)
         == 40
     )
 
@@ -144,15 +143,15 @@ def test_a_rounded_reading_may_repeat_but_a_whole_table_does_not(step):
     values = step * np.random.default_rng(0).normal(0, 30, 100).round()
     assert observed_count(ps.Matern(kappa=1.5), with_a_tie(values)) == 100
     twice = {name: np.tile(axis, 2) for name, axis in scatter(100, 0).items()}
-    assert len(used(np.tile(values, 2), **twice).points) == 100
+    assert len(used(np.tile(values, 2), **twice).rows) == 100
 
 
 def test_coordinates_that_only_number_a_grids_cells_save_no_copies():
     grid = ps.field(globe(), lat=LAT, lon=LON).assign_coords(column=("lon", np.arange(18)))
-    assert len(Observations.of(grid, ()).points) == 9 * 18 + 2
-    assert len(Observations.of(ps.read(grid), ("column",)).points) == 11 * 18
+    assert len(Observations.of(grid, ()).rows) == 9 * 18 + 2
+    assert len(Observations.of(ps.read(grid), ("column",)).rows) == 11 * 18
     halo = ps.read(grid[1:-1, [*range(18), 0]].drop_vars("column").drop_indexes("lon"))
     north, east = np.meshgrid(halo.lat, halo.lon, indexing="ij")
     coords = {"lat": (("y", "x"), north), "lon": (("y", "x"), east)}
     stacked = xr.DataArray(halo.values, coords, ("y", "x")).stack(cell=["y", "x"])
-    assert len(Observations.of(ps.read(stacked), ()).points) == 9 * 18
+    assert len(Observations.of(ps.read(stacked), ()).rows) == 9 * 18

@@ -99,9 +99,7 @@ def test_codes_for_categories_stay_numbers_and_a_model_says_so(tmp_path, about):
     exec(
         str(caught[0].message).partition("with ")[2].replace(", set ", "\n")[:-1], {"field": field}
     )
-    assert set(Observations.of(as_field(field), ("cover",)).points.covariates["cover"]) == set(
-        "125"
-    )
+    assert set(Observations.of(as_field(field), ("cover",)).rows.covariates["cover"]) == set("125")
 
 
 def test_false_is_not_the_missing_code_zero(tmp_path):

@@ -97,7 +97,7 @@ def test_a_covariate_may_change_over_time():
         rows.assign(value=np.arange(24.0), cloud=np.arange(24.0) ** 2), covariates="cloud"
     )
     data = Observations.of(field, ("cloud", "time"))
-    np.testing.assert_array_equal(data.points.column("cloud"), data.values[0] ** 2)
+    np.testing.assert_array_equal(data.rows.column("cloud"), data.values[0] ** 2)
     with pytest.raises(ValueError, match="changes over time, but the model has no time"):
         ps.Matern(covariates="cloud").build(field)
 
@@ -125,11 +125,11 @@ def test_dates_come_back_to_the_millisecond(ticks):
 def test_observations_without_a_time_are_dropped_with_a_word():
     field = ps.field(HOURS, lat=LAT, lon=LON, time=[None, *DATES[1:]])
     with pytest.warns(UserWarning, match="Dropped 1 of 12 values that are missing or lack a time"):
-        assert len(Observations.of(field, ("time",)).points) == 11
+        assert len(Observations.of(field, ("time",)).rows) == 11
 
 
 def test_equal_values_at_different_times_are_no_copies():
     field = ps.field(
         np.tile(HOURS, 2), lat=np.tile(LAT, 2), lon=np.tile(LON, 2), time=np.arange(24)
     )
-    assert len(Observations.of(field, ("time",)).points) == 24
+    assert len(Observations.of(field, ("time",)).rows) == 24

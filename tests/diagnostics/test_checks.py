@@ -156,7 +156,7 @@ def test_a_covariance_is_drawn_at_the_datas_own_sites_about_the_fitted_mean(rout
         field, source = noise(16), np.vectorize(AXIAL.__call__)
     fit = known(field, beta=288)
     draws = sources.as_source(source, "source", fit)(8000, np.random.default_rng(5)) - 288
-    lat, lon = fit.state.data.points.sites.lat, fit.state.data.points.sites.lon
+    lat, lon = fit.state.data.rows.sites.lat, fit.state.data.rows.sites.lon
     truth = AXIAL(lat[:, None], lat, lon[:, None] - lon)
     error = truth.max() * np.sqrt(2 / 8000)
     np.testing.assert_allclose(draws.T @ draws / 8000, truth, atol=4.5 * error)

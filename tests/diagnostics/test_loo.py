@@ -60,7 +60,7 @@ def test_each_term_is_the_joint_density_over_that_of_the_others(case):
 
 def assert_terms_are_conditionals(model, field, covariance_of):
     fit = made_up_fit(model, field, draws=3)
-    draw, points, expected = fit.idata.posterior.isel(chain=1, draw=2), fit.state.data.points, []
+    draw, points, expected = fit.idata.posterior.isel(chain=1, draw=2), fit.state.data.rows, []
     mean = fit.state.parts.mean.basis(points) @ draw.beta.values
     basis = fit.model.profile.basis(lat=points.sites.lat, covariates=points.covariates)
     g = np.exp(basis @ (draw.eta.values if "eta" in draw else []))

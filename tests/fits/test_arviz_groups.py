@@ -55,7 +55,7 @@ def fitted(tmp_path_factory):
 
 def place_of(fit):
     """Return each site's position along the dim "place"."""
-    return fit.state.parts.field_points(fit.state.data.points)[1]
+    return fit.state.parts.field_points(fit.state.data.rows)[1]
 
 
 def for_pymc(tree):

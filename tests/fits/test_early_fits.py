@@ -42,7 +42,7 @@ def test_its_weights_keep_their_sites_and_a_new_fit_can_have_every_row(tmp_path)
     with pytest.warns(UserWarning, match=r"1 separate observations.*drop_encoding"):
         model.build(fit.field)
     model.fit_mle(fit.field.drop_encoding(), progressbar=False).save(tmp_path / "new.nc")
-    assert len(ps.load(tmp_path / "new.nc").state.data.points) == 24
+    assert len(ps.load(tmp_path / "new.nc").state.data.rows) == 24
 
 
 def test_it_is_scored_on_data_that_are_read_today():

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import pymc_sphere as ps
-from pymc_sphere.fits.mixtures import summarize
+from pymc_sphere.engine.mixtures import summarize
 from tests.helpers import made_up_fit, needlet_field
 
 LEVELS = [1e-12, 1e-6, 1e-4, 0.005, 0.995, 1 - 1e-6]

@@ -7,7 +7,7 @@ import pymc as pm
 import pytest
 
 import pymc_sphere as ps
-from pymc_sphere.models.families.choice import FAMILIES
+from pymc_sphere.engine.families.choice import FAMILIES
 from tests.helpers import FAMILY_OPTIONS, assert_same_distribution, family_field, needlet_field
 
 pytestmark = pytest.mark.filterwarnings("ignore:Dropped")

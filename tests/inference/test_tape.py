@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_sphere as ps
+from pymc_sphere.engine.tape import FlatFunction
 from pymc_sphere.inference.structure import Hyperparameters, interpreted
-from pymc_sphere.inference.tape import FlatFunction
 from tests.helpers import needlet_field
 
 GRAPHS = {

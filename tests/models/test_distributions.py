@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_sphere as ps
-from pymc_sphere.models import distributions
+from pymc_sphere.engine import distributions
 from tests.helpers import made_up_fit, needlet_field
 
 VALUES = {"lower": 0.1, "upper": 4, "nu": 3, "m": 0.2, "cov": [[2, 0.5], [0.5, 1]]}

@@ -112,7 +112,7 @@ def test_tabulated_matern_is_accurate(kappa, log_length, log_extent):
     sites = {name: np.append(values, values[0]) for name, values in sites.items()}
     parameters = {"sigma": 1, "kappa": kappa, "length_scale": np.exp(log_length)}
     parts, data = with_bases(ps.Matern(), sites, np.zeros((1, 41)), np.ones((41, 1)))
-    table = parts.covariance(data.points).matrix(parameters) - JITTER * np.eye(41)
+    table = parts.covariance(data.rows).matrix(parameters) - JITTER * np.eye(41)
     assert_allclose(
         table, matern_by_definition(sites, sites, kappa, np.exp(log_length)), atol=1e-9, rtol=0
     )

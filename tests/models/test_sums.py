@@ -355,7 +355,7 @@ def test_kernel_terms_share_the_most_exact_solver_asked_for():
     ):
         fit = made_up_fit(ps.Model([ps.Matern(neighbors=count) for count in asked]), field, 1)
         assert [term.neighbors for term in fit.model.terms] == settled
-        solver = type(fit.state.parts.covariance(fit.state.data.points)).__name__
+        solver = type(fit.state.parts.covariance(fit.state.data.rows)).__name__
         assert solver.startswith("Dense" if None in asked else "Vecchia")
 
 

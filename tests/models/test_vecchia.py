@@ -10,9 +10,9 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import pymc_sphere as ps
+from pymc_sphere.engine.covariances import vecchia
 from pymc_sphere.inference.marginal import Marginal
 from pymc_sphere.inference.structure import Hyperparameters, Structure, interpreted
-from pymc_sphere.models.covariances import vecchia
 from tests.helpers import (
     SHORT,
     made_up_fit,

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pymc_sphere._threads import loop_threads, share, sharing
-from pymc_sphere.fits.mixtures import Mixture, _scores
+from pymc_sphere.engine.mixtures import Mixture, _scores
 from pymc_sphere.solvers import linalg, triangular, vecchia
 from pymc_sphere.solvers.tables import cubics, table_chords
 from pymc_sphere.solvers.vecchia_blocks import _cells, ordered_blocks

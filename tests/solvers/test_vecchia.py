@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 
 import pymc_sphere as ps
-from pymc_sphere.data.observations import Points
+from pymc_sphere.data.observations import Rows
 from pymc_sphere.solvers.dense import JITTER
 from pymc_sphere.solvers.regression import log_likelihood
 from pymc_sphere.solvers.vecchia import Neighbourhoods, noisy, whitening_matrix
@@ -41,7 +41,7 @@ def regression(count, neighbors, replicates=1):
 def solver_at(sites, neighbors=48):
     ones = np.ones((len(sites), 1))
     parts, data = with_bases(ps.Matern(neighbors=neighbors), where(sites), ones.T, ones)
-    return parts.covariance(data.points)
+    return parts.covariance(data.rows)
 
 
 def profile(points):
@@ -121,12 +121,12 @@ def test_likelihood_and_precision_are_those_of_a_dense_normal(neighbors):
     (weighted, diagonal), expected = likelihood.precision(PARAMETERS, residuals), 0
     for group in data.groups:
         matrix, own = (
-            covariance(seen.points[group.present]),
+            covariance(seen.rows[group.present]),
             np.ix_(group.replicates, group.present),
         )
         precision = np.linalg.inv(matrix)
         if neighbors < 69:
-            blocks = ordered_blocks(seen.points.sites[group.present].vectors, neighbors)
+            blocks = ordered_blocks(seen.rows.sites[group.present].vectors, neighbors)
             precision = precision_by_definition(blocks, matrix)
         normal = multivariate_normal(cov=np.linalg.inv(precision))
         expected += normal.logpdf(residuals[own]).sum()
@@ -137,7 +137,7 @@ def test_likelihood_and_precision_are_those_of_a_dense_normal(neighbors):
 
 
 def test_divergence_from_the_exact_normal_is_small_and_falls_with_the_neighbours():
-    exact = np.linalg.slogdet(covariance(regression(700, 1)[1].points))[1]
+    exact = np.linalg.slogdet(covariance(regression(700, 1)[1].rows))[1]
     # Each conditional is exact for its own block, so the trace term of the divergence is zero.
     few, some, default = (
         (parts.likelihood(data).solve(PARAMETERS).log_determinant - exact) / 2
@@ -155,12 +155,12 @@ def test_an_impossible_covariance_is_refused():
 
 def test_kriging_from_every_site_is_exact():
     parts, data = regression(40, 39)
-    old, columns = data.points.sites, parts.regression(data).groups[0].columns
+    old, columns = data.rows.sites, parts.regression(data).groups[0].columns
     new = Sites(np.append(old.lat[:2], [5, 90]), np.append(old.lon[:2], [7, 0]))
-    solver, unscaled = parts.covariance(data.points), Points(new, {"b0": np.zeros(4)})
+    solver, unscaled = parts.covariance(data.rows), Rows(new, {"b0": np.zeros(4)})
     mean, variance = solver.kriger(np.arange(40), unscaled, parts.kernels)(PARAMETERS, columns)
-    cross = 1.3**2 * correlation(new, old) * profile(data.points)
-    weights = np.linalg.solve(covariance(data.points), cross.T).T
+    cross = 1.3**2 * correlation(new, old) * profile(data.rows)
+    weights = np.linalg.solve(covariance(data.rows), cross.T).T
     assert_allclose(mean, weights @ columns, atol=1e-7)
     assert_allclose(variance, 1.3**2 - (weights * cross).sum(axis=1), atol=1e-7)
 
@@ -173,7 +173,7 @@ def test_repeats_do_not_crowd_out_other_neighbours():
 
 
 def test_fields_have_the_covariance():
-    sites, count = regression(120, 48)[1].points.sites, 20_000
+    sites, count = regression(120, 48)[1].rows.sites, 20_000
     fields = solver_at(sites).simulate(PARAMETERS, count, np.random.default_rng(0)) / 1.3
     assert np.array_equal(fields[:, :5], fields[:, -5:])
     assert_allclose(

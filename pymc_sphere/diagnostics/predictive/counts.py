@@ -33,7 +33,7 @@ def dispersion(state: State) -> Discrepancy:
 
     The field all but cancels between neighbours. In the plain variance it would swamp the counts'.
     """
-    points, present = state.data.points, ~np.isnan(state.data.values)
+    points, present = state.data.rows, ~np.isnan(state.data.values)
     sizes, vectors = state.parts.family.known(points) * np.ones(len(points)), points.sites.vectors
     if points.clock:
         # Neighbours are of one time where they can be.

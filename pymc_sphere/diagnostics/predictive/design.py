@@ -43,20 +43,20 @@ class Design:
     def of(cls, fit: "FittedModel", panel: Panel | None = None) -> Self:
         """Take the design from a fit."""
         data, parts, sets = fit.state.data, fit.state.parts, fit.state.sets
-        basis = parts.mean.basis(data.points)
+        basis = parts.mean.basis(data.rows)
         typical = {name: values.mean(axis=0) for name, values in sets.items()}
-        profile = parts.variance(typical, data.points)
+        profile = parts.variance(typical, data.rows)
         total = np.nanmean(
-            (parts.family.working(data.values, data.points) - basis @ typical["beta"]) ** 2
+            (parts.family.working(data.values, data.rows) - basis @ typical["beta"]) ** 2
         )
-        sd = parts.family.sd(typical | {"tau": np.median(sets["tau"])}, data.points)
+        sd = parts.family.sd(typical | {"tau": np.median(sets["tau"])}, data.rows)
         # Counts have no noise of their own, and are taken as they are.
         sd = np.full(1, np.sqrt(total) or 1) if parts.family.latent else sd
         noise = min(np.mean(sd**2) / total, 1) if total else 1
         spread = np.sqrt(noise * sd**2 / np.mean(sd**2) + (1 - noise) * profile / profile.mean())
         panel = panel or Panel(fit)
         own, degree = panel.first, parts.mean.degree or 0
-        return cls(data.points.sites[own], panel.present, basis[own], spread[own], degree)
+        return cls(data.rows.sites[own], panel.present, basis[own], spread[own], degree)
 
     @cached_property
     def places(self) -> tuple[KDTree, np.ndarray]:

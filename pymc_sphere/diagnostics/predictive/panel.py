@@ -23,13 +23,13 @@ class Panel:
         self.data = data = fit.state.data
         self.present, self._cells = ~np.isnan(data.values), None
         #: The position among the data's points of one at each site.
-        self.first = np.arange(len(data.points))
-        if data.points.clock is None:
+        self.first = np.arange(len(data.rows))
+        if data.rows.clock is None:
             self.clock, self.times = _times_of(fit, data)
             return
-        self.clock, own = data.points.clock, data.points.column("time")
-        self._mean = fit.state.parts.mean.basis(data.points) @ fit.state.sets["beta"].mean(axis=0)
-        (times, step), (sites, place) = np.unique(own, return_inverse=True), data.points.places
+        self.clock, own = data.rows.clock, data.rows.column("time")
+        self._mean = fit.state.parts.mean.basis(data.rows) @ fit.state.sets["beta"].mean(axis=0)
+        (times, step), (sites, place) = np.unique(own, return_inverse=True), data.rows.places
         self.times, self._cells = own[None], (0 * step, self.first)
         if len(times) * len(sites) <= _CELLS * len(own):
             self.first = np.unique(place, return_index=True)[1]

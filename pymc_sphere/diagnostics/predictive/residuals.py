@@ -52,10 +52,10 @@ def _classes(design: Design) -> list[tuple[np.ndarray, np.ndarray, float]]:
 def _standardiser(state: State, panel: Panel) -> Callable[[Batch], Array]:
     """Return a map from data sets to their residuals, with shape (set, time, site)."""
     data, typical = state.data, {k: np.median(x, axis=0) for k, x in state.sets.items()}
-    basis = state.parts.mean.basis(data.points) if data.points.clock else np.empty(0)
+    basis = state.parts.mean.basis(data.rows) if data.rows.clock else np.empty(0)
     fitting, nowhere = (
         np.linalg.pinv(basis) if basis.size else None,
-        np.zeros(len(data.points), bool),
+        np.zeros(len(data.rows), bool),
     )
 
     # By the number of data sets. A cached local function could not be sent to a worker.
@@ -73,7 +73,7 @@ def _standardiser(state: State, panel: Panel) -> Callable[[Batch], Array]:
     diagonal = likelihood(1).precision(typical, np.nan_to_num(data.values), wanted)[1]
 
     def standardise(batch: Batch) -> Array:
-        sets = batch.own if data.points.clock else batch.residuals
+        sets = batch.own if data.rows.clock else batch.residuals
         stacked = sets.reshape(-1, sets.shape[-1])
         stacked = stacked if fitting is None else stacked - stacked @ fitting.T @ basis.T
         weighted = likelihood(len(sets)).precision(typical, stacked, nowhere)[0].reshape(sets.shape)

@@ -12,7 +12,7 @@ from pymc_sphere._batches import batches
 from pymc_sphere.data.convention import as_field, sites_of
 from pymc_sphere.data.layers import layer_of, per_site
 from pymc_sphere.data.objects import carries_sites
-from pymc_sphere.data.observations import Points, is_known
+from pymc_sphere.data.observations import Rows, is_known
 from pymc_sphere.fits.prediction import FittedModel
 from pymc_sphere.simulate import blocks
 from pymc_sphere.simulate.arguments import Covariance, evaluate, on_sphere
@@ -36,7 +36,7 @@ def as_source(origin: Any, name: str, fit: FittedModel) -> Source:
     """Make a source of whatever was passed as the argument `name`, for the data of `fit`."""
     if isinstance(origin, FittedModel):
         return _from_fit(origin, name, fit)
-    if fit.state.data.points.clock and not _draws_fields(origin):
+    if fit.state.data.rows.clock and not _draws_fields(origin):
         raise TypeError(
             f"For a model with time, {name} must be another such fit, or a function "
             "draw(size, rng) that returns an array of that many series, each in the field's shape."
@@ -59,7 +59,7 @@ def as_source(origin: Any, name: str, fit: FittedModel) -> Source:
             "ps.simulate.AxialSimulator, or a function draw(size, rng) with those argument "
             f"names; got {type(origin).__name__}."
         ) from None
-    return _about_the_mean(_from_covariance(covariance, name, fit.state.data.points.sites), fit)
+    return _about_the_mean(_from_covariance(covariance, name, fit.state.data.rows.sites), fit)
 
 
 def _draws_fields(origin: Any) -> bool:
@@ -74,13 +74,13 @@ def _draws_fields(origin: Any) -> bool:
 
 def _from_fit(origin: FittedModel, name: str, fit: FittedModel) -> Source:
     parts, sets, replicates = origin.state.parts, origin.state.sets, len(fit.state.data.values)
-    own = fit.state.data.points
+    own = fit.state.data.rows
     if (own.clock is None) != ("time" not in parts.covariates):
         raise ValueError(
             f"Of the fit and the {name}, only one has time in its model. Check each by itself."
         )
     columns = {key: _covariate(fit, key, name) for key in parts.covariates if key != "time"}
-    points = Points(
+    points = Rows(
         own.sites, columns | ({"time": own.column("time")} if own.clock else {}), own.clock
     )
     simulate, choices = parts.simulator(points), len(sets["tau"])
@@ -101,7 +101,7 @@ def _from_fit(origin: FittedModel, name: str, fit: FittedModel) -> Source:
 
 
 def _covariate(fit: FittedModel, key: str, name: str) -> Array:
-    layer = fit.field if fit.state.data.points.clock else layer_of(fit.field)
+    layer = fit.field if fit.state.data.rows.clock else layer_of(fit.field)
     if key in layer.coords:
         flat = per_site(layer[key], layer)
         if is_known(values := flat[fit.state.data.positions]).all():
@@ -113,7 +113,7 @@ def _covariate(fit: FittedModel, key: str, name: str) -> Array:
 
 
 def _about_the_mean(source: Source, fit: FittedModel) -> Source:
-    mean = fit.state.parts.mean.basis(fit.state.data.points) @ fit.state.sets["beta"].mean(axis=0)
+    mean = fit.state.parts.mean.basis(fit.state.data.rows) @ fit.state.sets["beta"].mean(axis=0)
     return lambda count, rng: mean + source(count, rng)
 
 
@@ -155,16 +155,16 @@ def _dense_root(cov: Covariance, sites: Sites) -> Array:
 def _from_function(function: Callable[..., Any], name: str, fit: FittedModel) -> Source:
     data = fit.state.data
     known: dict[bytes, np.ndarray] = {}
-    shape = (fit.field if data.points.clock else layer_of(fit.field)).shape
+    shape = (fit.field if data.rows.clock else layer_of(fit.field)).shape
 
     def draw(count: int, rng: np.random.Generator) -> Array:
         fields, positions = function(size=count, rng=rng), data.positions
-        if not data.points.clock and (isinstance(fields, xr.DataArray) or carries_sites(fields)):
+        if not data.rows.clock and (isinstance(fields, xr.DataArray) or carries_sites(fields)):
             fields = as_field(fields)
             sites = sites_of(fields)
             if (key := sites.lat.tobytes() + sites.lon.tobytes()) not in known:
                 known.clear()
-                known[key] = _locate(data.points.sites, sites, name)
+                known[key] = _locate(data.rows.sites, sites, name)
             positions, right = known[key], fields.sizes.get("time", 1) == count
         else:
             right = np.shape(fields) == (count, *shape)

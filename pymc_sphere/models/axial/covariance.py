@@ -9,18 +9,18 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_sphere._progress import log
-from pymc_sphere.data.observations import Points
+from pymc_sphere.data.observations import Rows
+from pymc_sphere.engine.covariances.base import Draw, Kriger
+from pymc_sphere.engine.covariances.dense import DenseCovariance
+from pymc_sphere.engine.kernel import KernelComponent
+from pymc_sphere.engine.priors import Scope, Tensor, Tensors
+from pymc_sphere.engine.profiles import Scale
 from pymc_sphere.models.axial import gridded
 from pymc_sphere.models.axial.form import AxialForm
 from pymc_sphere.models.axial.kriging import AxialKriger
 from pymc_sphere.models.axial.likelihood import AxialLikelihood
 from pymc_sphere.models.axial.ring_normal import RingNormal
 from pymc_sphere.models.axial.series import AxialSeries
-from pymc_sphere.models.covariances.base import Draw, Kriger
-from pymc_sphere.models.covariances.dense import DenseCovariance
-from pymc_sphere.models.kernel import KernelComponent
-from pymc_sphere.models.priors import Scope, Tensor, Tensors
-from pymc_sphere.models.profiles import Scale
 from pymc_sphere.solvers import linalg
 from pymc_sphere.solvers.circulant import CirculantFactor
 from pymc_sphere.solvers.dense import JITTER
@@ -47,7 +47,7 @@ class RingCovariance(DenseCovariance):
     @cached_property
     def grid(self) -> RingGrid:
         """The data's grid."""
-        return RingGrid.of(self.points.sites)
+        return RingGrid.of(self.rows.sites)
 
     @cached_property
     def rings(self) -> Array:
@@ -55,9 +55,9 @@ class RingCovariance(DenseCovariance):
         return self.grid.per_ring(self.scales[0].basis)
 
     @cached_property
-    def _ring_points(self) -> Points:
+    def _ring_points(self) -> Rows:
         """One of the points on each ring."""
-        return self.points[self.grid.per_ring(np.arange(len(self.points)))]
+        return self.rows[self.grid.per_ring(np.arange(len(self.rows)))]
 
     def _ring_noise(self, parameters: dict[str, Any], xp: Any = np) -> Any:
         return self.family.sd(parameters, self._ring_points, xp) ** 2
@@ -73,13 +73,13 @@ class RingCovariance(DenseCovariance):
             return super().likelihood(data)
         return AxialLikelihood(self.grid_factor, self.grid, data)
 
-    def kriger(self, present: Index, new: Points, chosen: Collection[KernelComponent]) -> Kriger:
+    def kriger(self, present: Index, new: Rows, chosen: Collection[KernelComponent]) -> Kriger:
         """Prepare to predict from some of the grid's cells."""
         return _Kriger(self, present, new)
 
     @cached_property
     def _series(self) -> AxialSeries:
-        return AxialSeries(self.form, self.points.sites)
+        return AxialSeries(self.form, self.rows.sites)
 
     def simulate(self, parameters: Parameters, count: int, rng: np.random.Generator) -> Array:
         """Draw the field without noise, with shape (count, site)."""
@@ -99,7 +99,7 @@ class RingCovariance(DenseCovariance):
 
     def _latent_normal(self, parameters: Tensors) -> tuple[RingNormal, Tensor] | None:
         """Return the field without its profile, by orders, if it lies on a grid with few gaps."""
-        grid = RingGrid.find(self.points.sites)
+        grid = RingGrid.find(self.rows.sites)
         if grid is None or not gridded.is_half_full(grid):
             return None
         normal, jitter = RingNormal(grid), JITTER * parameters["sigma"] ** 2
@@ -109,7 +109,7 @@ class RingCovariance(DenseCovariance):
         """Declare the field, non-centred. With no noise beside it, the profile may be any."""
         if (found := self._latent_normal(parameters)) is None:
             log.info(
-                f"The {len(self.points):,} sites do not fill half of a grid, so Axial uses the "
+                f"The {len(self.rows):,} sites do not fill half of a grid, so Axial uses the "
                 "dense solver, whose time grows with the cube of their number."
             )
             return super().latent(scope, parameters, leading)
@@ -133,8 +133,8 @@ class _Kriger:
 
     used: Index | slice = slice(None)
 
-    def __init__(self, whole: RingCovariance, present: Index, new: Points) -> None:
-        self._whole, self._old, self._new = whole, whole.points[present], new
+    def __init__(self, whole: RingCovariance, present: Index, new: Rows) -> None:
+        self._whole, self._old, self._new = whole, whole.rows[present], new
         self._krige = AxialKriger(
             whole.form, whole.grid_factor, whole.grid[present], whole.rings, new.sites
         )

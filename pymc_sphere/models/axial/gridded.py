@@ -6,9 +6,9 @@ import numpy as np
 
 from pymc_sphere import _checks
 from pymc_sphere._progress import log
-from pymc_sphere.data.observations import Observations, Points
-from pymc_sphere.models.families.base import Family
-from pymc_sphere.models.kernel import KernelComponent
+from pymc_sphere.data.observations import Observations, Rows
+from pymc_sphere.engine.families.base import Family
+from pymc_sphere.engine.kernel import KernelComponent
 from pymc_sphere.solvers.ring_grid import RingGrid
 from pymc_sphere.sphere.sites import Array
 
@@ -32,7 +32,7 @@ def on_rings(data: Observations, *, quiet: bool) -> Observations:
         rows, kept = usable.any(axis=1), usable.any(axis=0)
         times = None if data.times is None else data.times[rows]
         data = Observations(
-            data.points[kept], data.values[rows][:, kept], data.positions[kept], times
+            data.rows[kept], data.values[rows][:, kept], data.positions[kept], times
         )
         grid = _grid(data)
     if len(grid.lat) < _FEWEST_RINGS or grid.n_lon < _FEWEST_COLUMNS or not usable.any():
@@ -59,7 +59,7 @@ def on_rings(data: Observations, *, quiet: bool) -> Observations:
             f"A replicate has {gaps:,} gaps, and the fit's time grows with their cube. Leaving out "
             "the latitudes that hold most of them would be faster."
         )
-    return replace(data, points=Points(grid.sites, data.points.covariates))
+    return replace(data, rows=Rows(grid.sites, data.rows.covariates))
 
 
 def is_zonal(grid: RingGrid, values: Array) -> bool:
@@ -73,25 +73,25 @@ def is_half_full(grid: RingGrid | None) -> bool:
     return grid is not None and not grid.has_repeats and 2 * len(grid.row) >= grid.size
 
 
-def obstacle(kernel: KernelComponent, family: Family, points: Points) -> str | None:
+def obstacle(kernel: KernelComponent, family: Family, rows: Rows) -> str | None:
     """Say why the ring solver cannot take these data and what would let it, or return None."""
     if family.latent or family.mixing:
         return (
             f"the ring solver needs normal noise, which family={family.name!r} lacks. Use the "
             "normal or the lognormal family"
         )
-    grid = RingGrid.find(points.sites)
+    grid = RingGrid.find(rows.sites)
     if grid is None or not is_half_full(grid):
         return (
             "the sites do not fill half of a grid whose longitudes are equally spaced and go all "
             "the way round, with one value in each cell. Put the data on such a grid"
         )
-    if not is_zonal(grid, family.known(points) * np.ones(len(points))):
+    if not is_zonal(grid, family.known(rows) * np.ones(len(rows))):
         return (
             f"noise_sd={family.column!r} changes with longitude. Leave it out or give one value "
             "for each latitude"
         )
-    if not is_zonal(grid, kernel.scale(points).basis):
+    if not is_zonal(grid, kernel.scale(rows).basis):
         return "the profile changes with longitude. Use ps.LatitudeSpline"
     return None
 
@@ -106,7 +106,7 @@ def check_profile(grid: RingGrid, basis: Array) -> None:
 
 
 def _grid(data: Observations) -> RingGrid:
-    if (grid := RingGrid.find(data.points.sites)) is None:
+    if (grid := RingGrid.find(data.rows.sites)) is None:
         raise ValueError(
             "Axial needs a latitude-longitude grid whose longitudes are equally spaced and go all "
             "the way round. If you thinned the longitudes, use a step that divides their number. "

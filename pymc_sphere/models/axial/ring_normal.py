@@ -12,9 +12,9 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import rv_size_is_none
 
+from pymc_sphere.engine.covariances.base import multivariate
+from pymc_sphere.engine.priors import Tensor, Tensors
 from pymc_sphere.models.axial.form import AxialForm
-from pymc_sphere.models.covariances.base import multivariate
-from pymc_sphere.models.priors import Tensor, Tensors
 from pymc_sphere.solvers.ring_grid import RingGrid
 
 

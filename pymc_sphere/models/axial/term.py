@@ -11,17 +11,12 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from pymc_sphere import _checks
-from pymc_sphere.data.observations import Observations, Points
-from pymc_sphere.fits.parts import Layout
-from pymc_sphere.inference.structure import Rugged
-from pymc_sphere.models.axial import gridded
-from pymc_sphere.models.axial.covariance import RingCovariance
-from pymc_sphere.models.axial.form import AxialForm
-from pymc_sphere.models.component import Company, component_of
-from pymc_sphere.models.kernel import KernelComponent
-from pymc_sphere.models.options import settle
-from pymc_sphere.models.pairs import Pairs
-from pymc_sphere.models.priors import (
+from pymc_sphere.data.observations import Observations, Rows
+from pymc_sphere.engine.component import Company, component_of
+from pymc_sphere.engine.kernel import KernelComponent
+from pymc_sphere.engine.options import settle
+from pymc_sphere.engine.pairs import Pairs
+from pymc_sphere.engine.priors import (
     NOT_NEGATIVE,
     POSITIVE,
     SHARE,
@@ -31,7 +26,12 @@ from pymc_sphere.models.priors import (
     Tensors,
     fixed_values,
 )
-from pymc_sphere.models.profiles import scaling_of
+from pymc_sphere.engine.profiles import scaling_of
+from pymc_sphere.fits.parts import Layout
+from pymc_sphere.inference.structure import Rugged
+from pymc_sphere.models.axial import gridded
+from pymc_sphere.models.axial.covariance import RingCovariance
+from pymc_sphere.models.axial.form import AxialForm
 from pymc_sphere.models.term import Term
 from pymc_sphere.simulate.covariances import AxialCovariance
 from pymc_sphere.solvers.regression import Regression
@@ -173,7 +173,7 @@ class AxialComponent(KernelComponent):
             name: {} for name in ["c1", "c2"][: 1 + ("baseline" in self.ranges)]
         }
 
-    def declare(self, scope: Scope, points: Points) -> Tensors:
+    def declare(self, scope: Scope, rows: Rows) -> Tensors:
         """Declare the parameters, and the thesis's scales."""
         defaults = {
             "sigma": pm.HalfNormal.dist(scope.scale),
@@ -195,8 +195,8 @@ class AxialComponent(KernelComponent):
     def alone(self, data: Observations, *, quiet: bool) -> Observations:
         """Put the data on their grid."""
         data = gridded.on_rings(data, quiet=quiet)
-        basis = scaling_of(self.scaling.settled(data.points)).basis(data.points)
-        gridded.check_profile(RingGrid.of(data.points.sites), basis)
+        basis = scaling_of(self.scaling.settled(data.rows)).basis(data.rows)
+        gridded.check_profile(RingGrid.of(data.rows.sites), basis)
         return data
 
     def settled(self, company: Company) -> Any:
@@ -204,7 +204,7 @@ class AxialComponent(KernelComponent):
         if (degree := self.term.zonal_degree) == "auto":
             # The field gives order 0 about as much variance as order 1, or none. Real zonal means
             # have far more, which would otherwise inflate σ or τ.
-            rings = np.unique(company.points.sites.lat)
+            rings = np.unique(company.rows.sites.lat)
             most = min(round(_ZONAL_DEGREE * np.ptp(rings) / 180), len(rings) // _RINGS_A_DEGREE)
             degree = most if company.automatic_mean else 0
         return replace(super().settled(company), zonal_degree=degree)

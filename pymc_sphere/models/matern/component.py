@@ -9,15 +9,15 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pymc as pm
 
-from pymc_sphere.data.observations import Points
+from pymc_sphere.data.observations import Rows
+from pymc_sphere.engine.component import Company
+from pymc_sphere.engine.kernel import KernelComponent
+from pymc_sphere.engine.pairs import Pairs, table_nodes
+from pymc_sphere.engine.priors import POSITIVE, Range, Scope, Tensors
 from pymc_sphere.fits.parts import Layout
-from pymc_sphere.models.component import Company
-from pymc_sphere.models.kernel import KernelComponent
 from pymc_sphere.models.matern import shapes
 from pymc_sphere.models.matern.coordinates import UNIT, centre_of, guess, keys_of, pilot
 from pymc_sphere.models.matern.correlation import SMOOTHEST, DistanceTable
-from pymc_sphere.models.pairs import Pairs, table_nodes
-from pymc_sphere.models.priors import POSITIVE, Range, Scope, Tensors
 from pymc_sphere.solvers.regression import Parameters
 from pymc_sphere.solvers.tables import blank_tables, cell_before, cubics, look_up
 from pymc_sphere.sphere.sites import BEARINGS, Array
@@ -87,25 +87,25 @@ class MaternComponent(KernelComponent):
         along = self.term.along
         return super().layout | ({"along_scale": {"along": list(along)}} if along else {})
 
-    def declare(self, scope: Scope, points: Points) -> Tensors:
+    def declare(self, scope: Scope, rows: Rows) -> Tensors:
         """Declare the further length scales too."""
-        parameters = super().declare(scope, points)
+        parameters = super().declare(scope, rows)
         if along := self.term.along:
-            centres = np.log(guess(points, along)[1:] / 10**self.position)
+            centres = np.log(guess(rows, along)[1:] / 10**self.position)
             dims = (scope.dim("along", list(along)),)
             parameters["along_scale"] = scope.parameter(
                 "along_scale", pm.LogNormal.dist(centres, 1.5), dims
             )
         return parameters
 
-    def hints(self, points: Points) -> Parameters:
+    def hints(self, rows: Rows) -> Parameters:
         """Offer length scales in the proportions for which the neighbours were chosen.
 
         In others the neighbours say little, and a search can stall.
         """
         if not self.term.stretch or self.neighbors is None:
             return {}
-        length = guess(points, ())[0] / 10**self.position
+        length = guess(rows, ())[0] / 10**self.position
         along = length / np.array([self.term.stretch[name] for name in self.term.along])
         return {self.prefix + "length_scale": length, self.prefix + "along_scale": along}
 
@@ -184,17 +184,17 @@ class MaternComponent(KernelComponent):
 
     def settled(self, company: Company) -> Any:
         """Choose the space in which neighbours are found, once for each set of data."""
-        term, points = super().settled(company), company.points
+        term, rows = super().settled(company), company.rows
         chosen_by_user = term.settled_for is None and set(term.stretch or ()) == set(term.along)
         if chosen_by_user:
             return term
         values = np.empty(0) if company.values is None else np.nan_to_num(company.values)
-        checksum = zlib.crc32(np.concatenate([points.sites.lat, points.sites.lon, values.ravel()]))
+        checksum = zlib.crc32(np.concatenate([rows.sites.lat, rows.sites.lon, values.ravel()]))
         if term.settled_for == checksum and set(term.stretch or ()) == set(term.along):
             return term
-        centre = centre_of(points) if set(term.along) & set(BEARINGS) else None
-        lengths = guess(points, term.along)
+        centre = centre_of(rows) if set(term.along) & set(BEARINGS) else None
+        lengths = guess(rows, term.along)
         if term.along and company.values is not None and term.neighbors is not None:
-            lengths = pilot(points, company.values, term.along, centre).lengths
+            lengths = pilot(rows, company.values, term.along, centre).lengths
         stretch = dict(zip(term.along, (lengths[0] / lengths[1:]).tolist(), strict=True))
         return replace(term, stretch=stretch, centre=centre, settled_for=checksum)

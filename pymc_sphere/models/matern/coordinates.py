@@ -7,10 +7,10 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from pymc_sphere.data.observations import Points
+from pymc_sphere.data.observations import Rows
+from pymc_sphere.engine.pairs import table_nodes
+from pymc_sphere.engine.profiles import spreads
 from pymc_sphere.inference.gradients import ascend
-from pymc_sphere.models.pairs import table_nodes
-from pymc_sphere.models.profiles import spreads
 from pymc_sphere.solvers.tables import cubics
 from pymc_sphere.solvers.vecchia import VecchiaFactor, noisy
 from pymc_sphere.solvers.vecchia_blocks import ordered_blocks
@@ -32,17 +32,17 @@ class Pilot(NamedTuple):
     height: float
 
 
-_PILOTS = WeakKeyDictionary[Points, dict[tuple, Pilot]]()
+_PILOTS = WeakKeyDictionary[Rows, dict[tuple, Pilot]]()
 
 
-def centre_of(points: Points) -> tuple[float, float]:
+def centre_of(rows: Rows) -> tuple[float, float]:
     """Return the latitude and longitude at which the points of the compass are taken."""
-    centre = Sites.from_vectors(points.sites.vectors.mean(axis=0, keepdims=True))
+    centre = Sites.from_vectors(rows.sites.vectors.mean(axis=0, keepdims=True))
     return float(centre.lat[0]), float(centre.lon[0])
 
 
 def keys_of(along: Sequence[str], centre: Any) -> tuple:
-    """Return what `Points.column` knows each coordinate by."""
+    """Return what `Rows.column` knows each coordinate by."""
     ways = {} if centre is None else _compass(*centre)
     return tuple(ways.get(name, name) for name in along)
 
@@ -54,30 +54,30 @@ def _compass(lat: float, lon: float) -> dict[str, tuple]:
     return {k: tuple((np.sin(x) * east + np.cos(x) * north).tolist()) for k, x in angles.items()}
 
 
-def guess(points: Points, along: Sequence[str]) -> Array:
+def guess(rows: Rows, along: Sequence[str]) -> Array:
     """Return rough length scales, from the spread of the points."""
-    extent = extent_of(points.sites.vectors)
+    extent = extent_of(rows.sites.vectors)
     lengths = [extent / 3]
     for name in along:
         if name == "lat" or name in BEARINGS:
             # The sites' own spread in this direction would be next to nothing across a transect.
             lengths.append(np.degrees(extent) / np.sqrt(2))
         else:
-            lengths += spreads(points.matrix((name,)), [name])
+            lengths += spreads(rows.matrix((name,)), [name])
     return np.array(lengths)
 
 
-def pilot(points: Points, values: Array, along: Sequence[str], centre: Any) -> Pilot:
+def pilot(rows: Rows, values: Array, along: Sequence[str], centre: Any) -> Pilot:
     """Fit an exponential field to some of the values. Like terms share the result."""
-    known, keys = _PILOTS.setdefault(points, {}), keys_of(along, centre)
+    known, keys = _PILOTS.setdefault(rows, {}), keys_of(along, centre)
     if keys not in known:
         row = values[np.isnan(values).sum(axis=1).argmin()]
         # Sorting first makes the result independent of the data's order.
-        order = np.lexsort([row, *map(points.column, keys), *points.sites.vectors.round(9).T])
+        order = np.lexsort([row, *map(rows.column, keys), *rows.sites.vectors.round(9).T])
         used = np.random.default_rng(0).permutation(order[~np.isnan(row[order])])[:_SITES]
-        few, residuals = points[used], row[used] - row[used].mean()
+        few, residuals = rows[used], row[used] - row[used].mean()
         where = np.column_stack([few.sites.vectors, *map(few.column, keys)])
-        found = Pilot(start := guess(points[order], along), 0.0)
+        found = Pilot(start := guess(rows[order], along), 0.0)
         # Each round chooses the neighbours by the last one's lengths.
         for _ in range(2 + ("time" in along)):
             found = _improve(where, residuals[:, None] / (residuals.std() or 1), found.lengths)
@@ -104,14 +104,14 @@ def _improve(where: Array, residuals: Array, lengths: Array) -> Pilot:
     return Pilot(lengths * np.exp(best[2:]), target(best)[0])
 
 
-def slant(points: Points, values: Array, along: list[str]) -> list[str]:
+def slant(rows: Rows, values: Array, along: list[str]) -> list[str]:
     """Name the point of the compass across which features are narrow, if "lat" will not do."""
-    ways, centre = ["northeast", "east", "southeast"], centre_of(points)
-    if not all(np.ptp(points.column(key)) > 1e-9 for key in keys_of(["lat", *ways], centre)):
+    ways, centre = ["northeast", "east", "southeast"], centre_of(rows)
+    if not all(np.ptp(rows.column(key)) > 1e-9 for key in keys_of(["lat", *ways], centre)):
         return []
-    lengths = pilot(points, values, [*along, *ways], centre).lengths
+    lengths = pilot(rows, values, [*along, *ways], centre).lengths
     weights = np.append(lengths[1 + along.index("lat")], lengths[-3:]) ** -2.0
     angle = np.degrees(np.angle(weights @ np.exp(2j * np.radians([0, 45, 90, 135])))) / 2 % 180
     best = min(BEARINGS, key=lambda name: abs(BEARINGS[name] - angle))
-    heights = [pilot(points, values, x, centre).height for x in (along, [*along, best])]
+    heights = [pilot(rows, values, x, centre).height for x in (along, [*along, best])]
     return [best] * bool(heights[1] > heights[0] + _MARGIN)

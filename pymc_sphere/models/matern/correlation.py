@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from pymc_sphere._compiled import compiled
-from pymc_sphere.models.priors import indices
+from pymc_sphere.engine.priors import indices
 from pymc_sphere.sphere.sites import Array
 
 # Sites nearer than this (6 mm on the Earth) are the same site.

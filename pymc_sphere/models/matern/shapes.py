@@ -12,9 +12,9 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from pymc_sphere._compiled import compiled
+from pymc_sphere.engine.pairs import table_nodes
 from pymc_sphere.models.matern.coordinates import UNIT
 from pymc_sphere.models.matern.correlation import SMOOTHEST, DistanceTable
-from pymc_sphere.models.pairs import table_nodes
 from pymc_sphere.solvers.tables import cubics
 from pymc_sphere.sphere.sites import Array
 

@@ -8,15 +8,15 @@ import numpy as np
 import pymc as pm
 
 from pymc_sphere import _checks
-from pymc_sphere.models.component import component_of
+from pymc_sphere.engine.component import component_of
+from pymc_sphere.engine.options import settle
+from pymc_sphere.engine.pairs import Pairs
 from pymc_sphere.models.matern.component import (
     KAPPA_LOG_SD,
     KAPPA_MEDIAN,
     MaternComponent,
     covariance,
 )
-from pymc_sphere.models.options import settle
-from pymc_sphere.models.pairs import Pairs
 from pymc_sphere.models.term import KernelTerm
 
 

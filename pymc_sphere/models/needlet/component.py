@@ -11,18 +11,18 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from pymc_sphere import _checks
-from pymc_sphere.data.observations import Points
+from pymc_sphere.data.observations import Rows
+from pymc_sphere.engine.basis import BasisComponent
+from pymc_sphere.engine.component import Company
+from pymc_sphere.engine.kernel import KernelComponent
+from pymc_sphere.engine.priors import POSITIVE, SIGNED, Range, Scope, Tensor, Tensors
+from pymc_sphere.engine.series.component import SeriesComponent
 from pymc_sphere.fits.parts import Layout
-from pymc_sphere.models.basis import BasisComponent
-from pymc_sphere.models.component import Company
-from pymc_sphere.models.kernel import KernelComponent
 from pymc_sphere.models.needlet.forms import choose_form, node_grams
 from pymc_sphere.models.needlet.gibbs import GibbsStep
 from pymc_sphere.models.needlet.levels import choose_levels, warn_if_tiny
 from pymc_sphere.models.needlet.step import NeedletStep, nu_of
 from pymc_sphere.models.needlet.synthesis import synthesize
-from pymc_sphere.models.priors import POSITIVE, SIGNED, Range, Scope, Tensor, Tensors
-from pymc_sphere.models.series.component import SeriesComponent
 from pymc_sphere.solvers.low_rank import Form, Gram, Spread
 from pymc_sphere.solvers.regression import Parameters, Regression, gap_patterns
 from pymc_sphere.sphere.basis import Block, NeedletBasis
@@ -85,7 +85,7 @@ class NeedletComponent(BasisComponent):
 
     def settled(self, company: Company) -> Any:
         """Choose the levels."""
-        sites, levels = company.points.sites, self.term.levels
+        sites, levels = company.rows.sites, self.term.levels
         beside_kernel = any(isinstance(part, KernelComponent) for part in company.components)
         levels = choose_levels(sites, beside_kernel=beside_kernel) if levels == "auto" else levels
         if not (company.quiet or beside_kernel):
@@ -118,7 +118,7 @@ class NeedletComponent(BasisComponent):
         decays = self.term.alpha is not None
         return {k: v for k, v in super().fixed.items() if not (decays and k == "sigma")}
 
-    def declare(self, scope: Scope, points: Points) -> Tensors:
+    def declare(self, scope: Scope, rows: Rows) -> Tensors:
         """Declare σ, and its decay."""
         dims, given = (scope.dim("level", self.basis.levels),), self.term.alpha
         # A priori, any one level could account for all the variance.
@@ -194,10 +194,10 @@ class NeedletComponent(BasisComponent):
         found["c_raw"] = own["c"] / np.sqrt(found.get("V", variance))
         return {self.prefix + name: values for name, values in found.items()}
 
-    def forms(self, points: Points, data: Regression) -> list[Form] | None:
+    def forms(self, rows: Rows, data: Regression) -> list[Form] | None:
         """Return forms that need no matrix of the harmonics, and work however small τ is."""
         shared = self.basis, self.scaling.in_latitude, self.grams
-        parts = ((group, points[group.present]) for group in data.groups)
+        parts = ((group, rows[group.present]) for group in data.groups)
         return [choose_form(group, own.sites, self.scale(own), *shared) for group, own in parts]
 
     def check_size(self, values: Array) -> None:
@@ -229,9 +229,9 @@ class HeavyComponent(NeedletComponent):
         """The parameters that have a fixed value."""
         return super().fixed | ({} if isinstance(self.term.nu, str) else {"nu": self.term.nu})
 
-    def declare(self, scope: Scope, points: Points) -> Tensors:
+    def declare(self, scope: Scope, rows: Rows) -> Tensors:
         """Declare ν too."""
-        parameters = super().declare(scope, points)
+        parameters = super().declare(scope, rows)
         dims = tuple(scope.dim(*pair) for pair in self.layout.get("nu", {}).items())
         if not isinstance(self.term.nu, str) or scope.replaced("nu"):
             return parameters | {"nu": scope.parameter("nu", self.term.nu, dims)}

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_sphere.models.profiles import LatitudeBasis, Scale
+from pymc_sphere.engine.profiles import LatitudeBasis, Scale
 from pymc_sphere.solvers import linalg
 from pymc_sphere.solvers.low_rank import Design, Inverse, NormalEquations
 from pymc_sphere.solvers.regression import Group, Parameters

@@ -6,13 +6,13 @@ import numpy as np
 from scipy.linalg import lapack, svd
 
 from pymc_sphere import _checks
+from pymc_sphere.engine.profiles import LatitudeBasis, Scale
 from pymc_sphere.models.needlet.design import (
     DENSE_WORK,
     DenseDesign,
     HarmonicDesign,
     harmonic_design,
 )
-from pymc_sphere.models.profiles import LatitudeBasis, Scale
 from pymc_sphere.solvers import linalg
 from pymc_sphere.solvers.low_rank import (
     TOLERANCE,

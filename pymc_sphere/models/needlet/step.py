@@ -12,6 +12,8 @@ from pymc.step_methods.state import dataclass_state
 from scipy.special import gammainc, gammaincinv
 
 from pymc_sphere._compiled import compiled
+from pymc_sphere.engine.likelihood import BasisLikelihood
+from pymc_sphere.engine.series.moves import FieldMoves, collapsed_share
 from pymc_sphere.inference.marginal import Evaluation
 from pymc_sphere.inference.marginal_step import (
     RECENT,
@@ -23,10 +25,8 @@ from pymc_sphere.inference.marginal_step import (
 from pymc_sphere.inference.overrelaxation import overrelax
 from pymc_sphere.inference.step_base import Swept
 from pymc_sphere.inference.structure import Structure, UnsupportedModelError
-from pymc_sphere.models.likelihood import BasisLikelihood
 from pymc_sphere.models.needlet.leaps import Leaps
 from pymc_sphere.models.needlet.score import WeightScore
-from pymc_sphere.models.series.moves import FieldMoves, collapsed_share
 from pymc_sphere.solvers.low_rank import CovarianceForm
 from pymc_sphere.solvers.regression import Likelihood, Parameters
 from pymc_sphere.sphere.sites import Array

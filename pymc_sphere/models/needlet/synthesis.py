@@ -6,8 +6,8 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Apply
 
-from pymc_sphere.inference.compat import DifferentiableOp
-from pymc_sphere.models.priors import Tensor
+from pymc_sphere.engine.compat import DifferentiableOp
+from pymc_sphere.engine.priors import Tensor
 from pymc_sphere.sphere.basis import NeedletBasis
 from pymc_sphere.sphere.sites import Sites
 

@@ -8,7 +8,10 @@ import numpy as np
 
 from pymc_sphere import _checks
 from pymc_sphere._progress import log
-from pymc_sphere.models.component import component_of, gaussian_twin
+from pymc_sphere.engine.component import component_of, gaussian_twin
+from pymc_sphere.engine.options import settle
+from pymc_sphere.engine.priors import fixed_values
+from pymc_sphere.engine.series.options import AR1
 from pymc_sphere.models.needlet.component import (
     HeavyComponent,
     HeavySeries,
@@ -16,9 +19,6 @@ from pymc_sphere.models.needlet.component import (
     NeedletSeries,
     check_size,
 )
-from pymc_sphere.models.options import settle
-from pymc_sphere.models.priors import fixed_values
-from pymc_sphere.models.series.options import AR1
 from pymc_sphere.models.term import Term
 from pymc_sphere.sphere.basis import NeedletBasis
 from pymc_sphere.sphere.designs import MAX_LEVEL, NodeSource

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_sphere as ps
+from pymc_sphere.engine.covariances.dense import DenseCovariance
 from pymc_sphere.inference.structure import interpreted
-from pymc_sphere.models.covariances.dense import DenseCovariance
 from tests.helpers import made_up_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore:Dropped")

@@ -92,7 +92,7 @@ def test_rings_give_the_normal_equations_of_the_sites(seed, south, steepness, gr
         sites["lat"] = np.round(sites["lat"], -1)
     parts, data = parts_at(ps.Needlet, (2, 3), sites, rng.normal(size=(1, 1500)), True, rng)
     group, eta, part = parts.regression(data).groups[0], steepness * ETA, parts.bases[0]
-    at, scale = data.points.sites, part.scale(data.points)
+    at, scale = data.rows.sites, part.scale(data.rows)
     found = RingDesign(group, at, scale, basis, part.scaling.in_latitude).project({"eta": eta})
     design = np.exp(SPLINE.basis(lat=at.lat) @ eta)[:, None] * basis.harmonics(at)
     for term, dense in zip(

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import pymc_sphere as ps
-from pymc_sphere.models.component import component_of
+from pymc_sphere.engine.component import component_of
 from tests.helpers import needlet_field, needlets_by_definition, scatter
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_sphere.ConvergenceWarning")

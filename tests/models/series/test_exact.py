@@ -180,9 +180,7 @@ def test_joint_draws_and_new_series(model, monkeypatch):
     dense, rng = Dense(model, "gaps"), np.random.default_rng(2)
     (mean, covariance), known = dense.kriged(), slice(-2 if dense.heavy else None)
     state = dense.fit.state
-    points = points_at(
-        NEW["lat"], NEW["lon"], None, ("time",), NEW["time"], state.data.points.clock
-    )
+    points = points_at(NEW["lat"], NEW["lon"], None, ("time",), NEW["time"], state.data.rows.clock)
     draws = state.predictor.draw(points, state.parts.names, np.array([3000, 3000]), rng, False)[
         :, 0
     ]

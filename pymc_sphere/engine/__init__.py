@@ -1,0 +1,1 @@
+"""A model bound to its data: its terms, families, likelihoods and predictions."""

@@ -1,0 +1,210 @@
+"""The component of a term that is a sum of basis functions, and several such side by side."""
+
+from collections.abc import Callable, Collection, Iterator, Sequence
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_sphere.data.observations import Rows
+from pymc_sphere.engine.component import Component
+from pymc_sphere.engine.priors import Scope, Tensor, Tensors
+from pymc_sphere.fits.parts import Simulator
+from pymc_sphere.solvers.low_rank import Form, Gram, SeriesPrior, Spread, variances
+from pymc_sphere.solvers.regression import Parameters, Regression
+from pymc_sphere.sphere.basis import Block, multiply, multiply_transposed
+from pymc_sphere.sphere.sites import Array, Sites, as_floats
+
+# A coefficient's sd counts as at least this, so that its prior precision is finite.
+_LEAST_SD = 1e-100
+
+
+def _diagonal(weights: Array) -> Array:
+    return np.diag(weights).T
+
+
+class BasisComponent(Component):
+    """The field F M c, whose coefficients c are independent. By default M is the identity."""
+
+    #: The name of the coefficients' dim.
+    dim: ClassVar[str] = "coefficient"
+
+    def matrix(self, sites: Sites) -> Array:
+        """Return F."""
+        name = f"{type(self.term).__name__}.basis"
+        matrix = as_floats(self.term.basis(sites.lat, sites.lon), f"The result of {name}")
+        if matrix.ndim != 2 or len(matrix) != len(sites) or not matrix.size:
+            raise ValueError(
+                f"{name} must return a row for each site and a column for each function. For "
+                f"{len(sites)} site(s) it gave the shape {matrix.shape}."
+            )
+        if not np.isfinite(matrix).all():
+            raise ValueError(f"{name} gave values that are not finite. Define it at every site.")
+        return matrix
+
+    @cached_property
+    def size(self) -> int:
+        """The number of coefficients."""
+        return self.matrix(Sites(np.array([17.0]), np.array([23.0]))).shape[1]
+
+    @property
+    def rank(self) -> int:
+        """The number of columns of F."""
+        return self.size
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        """The blocks of M."""
+        return [Block(slice(0, self.size), slice(0, self.size), np.eye(self.size))]
+
+    @cached_property
+    def grams(self) -> list[Gram]:
+        """For each block, the map from weights to its part of the covariance of M c."""
+        return [_diagonal]
+
+    def _sd(self, parameters: dict[str, Any], xp: Any) -> Any:
+        sd = self.term.coefficient_sd(self.own(parameters), xp)
+        shape = sd.type.shape if isinstance(sd, pt.TensorVariable) else np.shape(sd)
+        if shape not in ((), (1,), (None,), (self.size,)):
+            raise ValueError(
+                f"{type(self.term).__name__}.coefficient_sd must return one number, or one for "
+                f"each of the {self.size} functions."
+            )
+        return xp.maximum(abs(sd), _LEAST_SD) * np.ones(self.size)
+
+    def spreads(self, parameters: Parameters) -> list[Spread]:
+        """Return the coefficients' variances, block by block."""
+        return [Spread(1.0, self._sd(parameters, np)[None] ** 2)]
+
+    def declare_sd(
+        self, scope: Scope, parameters: Tensors, dims: tuple[str, ...]
+    ) -> tuple[Tensor, Tensors]:
+        """Return each coefficient's standard deviation, and the mixing variables behind it."""
+        return self._sd(parameters, pt), {}
+
+    def declare_coefficients(
+        self, scope: Scope, parameters: Tensors, leading: tuple[str, ...]
+    ) -> tuple[Tensor, Tensors]:
+        """Declare c, and return the free variables behind it too."""
+        dims = (*leading, scope.dim(self.dim, range(self.size)))
+        sd, latents = self.declare_sd(scope, parameters, dims)
+        # Non-centred, so that NUTS meets unit scales whatever the data's units.
+        raw = pm.Normal(scope.prefix + "c_raw", shape=scope.shape(dims), dims=dims)
+        return pm.Deterministic(scope.prefix + "c", sd * raw, dims=dims), latents | {"c_raw": raw}
+
+    def draw(self, parameters: Parameters, count: int, rng: np.random.Generator) -> Array:
+        """Draw fresh coefficients, with shape (count, coefficient)."""
+        return self._sd(parameters, np) * rng.standard_normal((count, self.size))
+
+    def synthesize(self, coefficients: Any, sites: Sites, xp: Any = np) -> Any:
+        """Apply F M along the last axis."""
+        return xp.dot(coefficients, self.matrix(sites).T)
+
+    def tensor(self, coefficients: Tensor, rows: Rows) -> Tensor:
+        """Return the field of declared coefficients."""
+        return self.synthesize(coefficients, rows.sites, pt)
+
+    def design(self, rows: Rows) -> Callable[[Parameters], Array]:
+        """Prepare to give F, which only time makes depend on the parameters."""
+        matrix = self.matrix(rows.sites)
+        return lambda parameters: matrix
+
+    def realiser(self, rows: Rows) -> Callable[[Parameters, Array], Array]:
+        """Prepare to take standardised coefficients to fields, with shape (site, replicate)."""
+        matrix = self.matrix(rows.sites)
+
+        def realise(parameters: Parameters, raw: Array) -> Array:
+            c = raw * np.sqrt(variances(self.spreads(parameters)))
+            return matrix @ multiply(self.blocks, c).T
+
+        return realise
+
+    def reader(self, rows: Rows) -> Callable[[Parameters], Array]:
+        """Prepare to give the field of sampled coefficients, with a row for each replicate."""
+        matrix = self.matrix(rows.sites)
+        return lambda parameters: multiply(self.blocks, parameters[self.prefix + "c"]) @ matrix.T
+
+    def simulator(self, rows: Rows) -> Simulator:
+        """Prepare to draw fresh fields."""
+        return lambda *arguments: self.synthesize(self.draw(*arguments), rows.sites)
+
+    def fields(self, coefficients: Array) -> Callable[[Sites], Callable[[slice], Array]]:
+        """Prepare to synthesize many rows of coefficients, at a lot of sites, run by run."""
+        return lambda sites: lambda run: self.synthesize(coefficients, sites[run])
+
+    @property
+    def derivations(self) -> list[tuple[list[str], Callable]]:
+        """Large variables, with a function that takes a posterior to what follows from them."""
+        return []
+
+    def forms(self, rows: Rows, data: Regression) -> list[Form] | None:
+        """Return a faster form for each group, if there is one for this term and noise alone."""
+        return None
+
+    def check_size(self, values: Array) -> None:
+        """Refuse data, of shape (replicate, site), that one chain could not hold."""
+
+    def variance(self, parameters: Parameters, rows: Rows) -> float:
+        """Return the field's average variance over some points, without its profile."""
+        functions = multiply_transposed(self.blocks, self.matrix(rows.sites))
+        return float(np.mean(functions**2 @ variances(self.spreads(parameters))[0]))
+
+
+class Bases:
+    """Basis terms side by side, as one low-rank field."""
+
+    def __init__(self, components: Sequence[BasisComponent]) -> None:
+        self._components, self.rank = components, sum(part.rank for part in components)
+        self.changing = [part for part in components if part.changing]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._components)
+
+    def __len__(self) -> int:
+        return len(self._components)
+
+    def __getitem__(self, index: int) -> Any:
+        return self._components[index]
+
+    def prior(self) -> SeriesPrior:
+        """Return the covariance of all their M c."""
+        blocks, down, across = [], 0, 0
+        for part in self:
+            for rows, columns, matrix in part.blocks:
+                rows = slice(down + rows.start, down + rows.stop)
+                blocks.append(
+                    Block(rows, slice(across + columns.start, across + columns.stop), matrix)
+                )
+            down, across = down + part.rank, across + part.size
+        return SeriesPrior(blocks, [gram for part in self for gram in part.grams])
+
+    def spreads(self, parameters: Parameters, replicates: Any = slice(None)) -> list[Spread]:
+        """Return the coefficients' variances in some replicates, block by block."""
+        return [spread.of(replicates) for part in self for spread in part.spreads(parameters)]
+
+    def split(self, coefficients: Array) -> list[Array]:
+        """Share out coefficients among the terms, along the last axis."""
+        return np.split(coefficients, np.cumsum([part.size for part in self])[:-1], axis=-1)
+
+
+class BasisMatrix:
+    """The terms' G F side by side, at fixed points. Terms that are not `chosen` give zeros."""
+
+    def __init__(self, bases: Bases, rows: Rows, chosen: Collection | None = None) -> None:
+        self._count = len(rows)
+        self._parts = [
+            (part.scale(rows), part.design(rows), chosen is None or part in chosen)
+            for part in bases
+        ]
+
+    def __call__(self, parameters: Parameters, before: Array | None = None) -> Array:
+        """Return the matrix, after any columns that go `before` it."""
+        columns = [
+            design(parameters)
+            if scale.constant and chosen
+            else chosen * scale(parameters)[:, None] * design(parameters)
+            for scale, design, chosen in self._parts
+        ]
+        return np.hstack([np.empty((self._count, 0)) if before is None else before, *columns])

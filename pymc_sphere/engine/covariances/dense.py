@@ -1,0 +1,267 @@
+"""The exact solver, by a Cholesky factor of the whole covariance."""
+
+from collections.abc import Callable, Collection, Iterator, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_sphere import _checks
+from pymc_sphere._batches import batches
+from pymc_sphere.data.observations import Rows
+from pymc_sphere.engine.covariances.base import (
+    Draw,
+    KernelCovariance,
+    Known,
+    Kriger,
+    Rescaler,
+    multivariate,
+)
+from pymc_sphere.engine.covariances.matrices import PairwiseMatrix, matrix_of
+from pymc_sphere.engine.kernel import MOST_KRIGED, NEIGHBORS, KernelComponent
+from pymc_sphere.engine.pairs import Pairs
+from pymc_sphere.engine.priors import Scope, Tensor, Tensors
+from pymc_sphere.solvers import linalg
+from pymc_sphere.solvers.block_draws import draw_by_blocks
+from pymc_sphere.solvers.dense import JITTER, DenseFactor
+from pymc_sphere.solvers.latent_field import DenseTriangle
+from pymc_sphere.solvers.regression import Factor, Index, Parameters, Slopes
+from pymc_sphere.solvers.vecchia_blocks import Blocks, ordered_blocks
+from pymc_sphere.sphere.sites import Array
+
+# The number of covariances between new and old sites that are held at once.
+_BATCH = 2**20
+# The neighbours of each block of new sites, where there are too many sites for one factor.
+_BLOCK_NEIGHBORS = 192
+
+
+def _check_size(kernels: Sequence[KernelComponent], count: int) -> None:
+    remedy = "Use fewer sites"
+    if all(kernel.isotropic for kernel in kernels):
+        remedy = f"Use neighbors={NEIGHBORS}, whose cost is linear in the sites"
+    _checks.fits_in_memory(
+        12 * count**2,
+        f"An exact covariance at {count:,} sites",
+        f"{remedy}, or predict_summary for a map.",
+    )
+
+
+def _draw(mean: Tensor, matrix: Tensor, size: Tensor) -> Tensor:
+    return pm.MvNormal.dist(mean, matrix, size=size)
+
+
+def _log_density(values: Tensor, mean: Tensor, matrix: Tensor) -> Tensor:
+    return pm.logp(pm.MvNormal.dist(mean, matrix), values)
+
+
+def _tensor_between(
+    kernels: Sequence[KernelComponent],
+    rows: Rows,
+    columns: Rows,
+    parameters: Tensors,
+    *,
+    jitter: bool = False,
+) -> Tensor:
+    """Return the terms' covariance between two lists of points."""
+    pairs, matrices = Pairs.between(rows, columns), []
+    for kernel in kernels:
+        matrix = kernel.evaluate(parameters, pairs, pt).reshape((len(rows), len(columns)))
+        if jitter:
+            matrix = matrix + JITTER * matrix.diagonal().mean() * pt.eye(len(rows))
+        if not (scale := kernel.scale(rows)).constant:
+            matrix = matrix * kernel.scale(columns)(parameters, pt) * scale(parameters, pt)[:, None]
+        matrices.append(matrix)
+    return sum(matrices[1:], matrices[0])
+
+
+class DenseCovariance(KernelCovariance):
+    """The covariance, written out."""
+
+    _last: tuple[Parameters, Array] | None = None
+
+    @property
+    def width(self) -> int:  # type: ignore[override]
+        """Each lot of new sites costs a factor, so lots are as large as what they keep allows."""
+        tabulated = all(kernel.always_tabulated for kernel in self.kernels)
+        return 0 if tabulated else max(4000, len(self.rows))
+
+    @cached_property
+    def terms(self) -> list[PairwiseMatrix]:
+        """Each term's matrix."""
+        _check_size(self.kernels, len(self.rows))
+        return [matrix_of(kernel, self.rows) for kernel in self.kernels]
+
+    def term(self, k: int, parameters: Parameters) -> Array:
+        """Return one term's covariance."""
+        term, matrix = self.terms[k], np.zeros((len(self.rows),) * 2)
+        term.add_among(parameters, self.profiles(parameters)[k], matrix)
+        return matrix
+
+    def matrix(self, parameters: Parameters, noise: Array | float = 0.0) -> Array:
+        """Return the terms' covariance, with noise of this variance."""
+        terms, total = self.terms, np.zeros((len(self.rows),) * 2)
+        for term, g in zip(terms, self.profiles(parameters), strict=True):
+            term.add_among(parameters, g, total)
+        total.flat[:: len(total) + 1] += noise
+        return total.T
+
+    def rescaler(self, parameters: Parameters, present: Index) -> Rescaler:
+        """Prepare to scale the terms, and replace the noise, at some of the points."""
+        return _Rescaler(self, parameters, present)
+
+    def factor(self, parameters: Parameters, present: Index) -> Factor:
+        """Factor R among some of the points."""
+        if len(present) == len(self.rows):
+            return DenseFactor(self.matrix(parameters, self.noise(parameters)))
+        # Each pattern of gaps takes its part of the same matrix.
+        if self._last is None or self._last[0] is not parameters:
+            self._last = parameters, self.matrix(parameters, self.noise(parameters))
+        return DenseFactor(self._last[1][np.ix_(present, present)].T)
+
+    def kriger(self, present: Index, new: Rows, chosen: Collection[KernelComponent]) -> Kriger:
+        """Prepare to predict the sum of the chosen terms, from some of the points."""
+        kernels = [kernel for kernel in self.kernels if kernel in chosen]
+        return _Kriger(self, present, DenseCovariance(kernels, self.family, new))
+
+    def simulate(self, parameters: Parameters, count: int, rng: np.random.Generator) -> Array:
+        """Draw the sum of the terms without noise, with shape (count, site)."""
+        root = linalg.semidefinite_root(self.matrix(parameters))
+        return rng.standard_normal((count, len(self.rows))) @ root.T
+
+    def tensor(self, parameters: Tensors, rows: Rows, *, noisy: bool) -> Tensor:
+        """Return the covariance among these points, or among new ones without noise."""
+        _check_size(self.kernels, len(rows))
+        matrix = _tensor_between(self.kernels, rows, rows, parameters, jitter=True)
+        return matrix + self.noise(parameters, pt) * pt.eye(len(rows)) if noisy else matrix
+
+    def normals(self, parameters: Tensors) -> Callable[..., Tensor]:
+        """Prepare to declare observed variables."""
+        matrix = self.tensor(parameters, self.rows, noisy=True)
+
+        def normal(name: str, mean: Tensor, present: Index, **keywords: Any) -> Tensor:
+            own = matrix if len(present) == len(self.rows) else matrix[present][:, present]
+            if not self.family.logged:
+                return pm.MvNormal(name, mean, own, **keywords)
+            keywords |= {"signature": "(n),(n,n)->(n)", "class_name": "MvLogNormal"}
+            return multivariate(name, [mean, own], _draw, _log_density, True, **keywords)
+
+        return normal
+
+    def latent(self, scope: Scope, parameters: Tensors, leading: tuple[str, ...]) -> Tensor:
+        """Declare the sum of the terms without noise, non-centred."""
+        dims = (*leading, scope.dim("site", range(len(self.rows))))
+        raw = pm.Normal(scope.prefix + "raw", shape=scope.shape(dims), dims=dims)
+        return self.coloured(parameters, raw)
+
+    def coloured(self, parameters: Tensors, raw: Tensor) -> Tensor:
+        """Take standard normals to the sum, along a last axis."""
+        return pt.dot(raw, pt.linalg.cholesky(self.tensor(parameters, self.rows, noisy=False)).T)
+
+    def root(self, parameters: Parameters) -> DenseTriangle:
+        """Return the triangle W that undoes `coloured`."""
+        return DenseTriangle(linalg.cholesky(self.matrix(parameters)), inverted=True)
+
+    def whitener(self, parameters: Tensors, present: Index, *, noisy: bool) -> Callable:
+        """Return a map from columns x over some of the points to w, such that w'w = x'R⁻¹x."""
+        matrix = self.tensor(parameters, self.rows, noisy=noisy)[present][:, present]
+        return partial(pt.linalg.solve_triangular, pt.linalg.cholesky(matrix), lower=True)
+
+    def extend(
+        self, name: str, parameters: Tensors, known: Known, new: Rows, *, noisy: bool
+    ) -> tuple[Tensor, Tensor | None]:
+        """Return the mean and the covariance of the sum at new points."""
+        prior = self.tensor(parameters, new, noisy=False)
+        whiten = self.whitener(parameters, known.present, noisy=noisy)
+        weights = whiten(_tensor_between(self.kernels, self.rows[known.present], new, parameters))
+        return whiten(known.values.T).T @ weights, prior - weights.T @ weights
+
+
+class _Rescaler:
+    def __init__(self, whole: DenseCovariance, parameters: Parameters, present: Index) -> None:
+        self._whole, self._parameters, self._present = whole, parameters, present
+        self._terms = [whole.term(k, parameters) for k in range(len(whole.kernels))]
+        if len(present) < len(whole.rows):
+            self._terms = [term[np.ix_(present, present)] for term in self._terms]
+
+    def __call__(self, factors: Array, noise: Array) -> DenseFactor:
+        own = [term * g * g[:, None] for term, g in zip(self._terms, factors, strict=True)]
+        return DenseFactor(sum(own, np.diag(noise)).T, own)
+
+    def pullback(self, factors: Array, slopes: Slopes) -> Parameters:
+        total, at = Parameters(), self._parameters
+        scales = factors * self._whole.profiles(at)[:, self._present]
+        for term, scale in zip(self._whole.terms, scales, strict=True):
+            total |= term.gradient(at, self._present, scale, slopes.by_kernel)
+        return total
+
+
+class _Kriger:
+    """Kriging from every site that is present."""
+
+    used: Index | slice = slice(None)
+    _last: tuple[Parameters, Factor] | None = None
+
+    def __init__(self, old: DenseCovariance, present: Index, new: DenseCovariance) -> None:
+        self._old, self._present, self._new = old, present, new
+        self._known = DenseCovariance(new.kernels, new.family, old.rows[present])
+        self._same = Pairs.same(new.rows)
+        self._batches = [
+            (run, [term.between(new.rows[run]) for term in self._known.terms])
+            for run in batches(len(new.rows), len(present), _BATCH)
+        ]
+
+    def _factor(self, parameters: Parameters) -> Factor:
+        if self._last is None or self._last[0] is not parameters:
+            self._last = None  # Frees the old factor first.
+            self._last = parameters, self._old.factor(parameters, self._present)
+        return self._last[1]
+
+    def _whitened(self, parameters: Parameters) -> Iterator[tuple[slice, Array]]:
+        """Yield runs of the new sites, each with L⁻¹ times their covariance with the old."""
+        factor, there = self._factor(parameters), self._known.profiles(parameters)
+        here = self._new.profiles(parameters)
+        for run, terms in self._batches:
+            cross = np.zeros((run.stop - run.start, len(self._present)))
+            for add, new_g, g in zip(terms, here, there, strict=True):
+                add(parameters, new_g[run], g, cross)
+            yield run, factor.whiten(cross.T)[0]
+
+    def __call__(self, parameters: Parameters, columns: Array) -> tuple[Array, Array]:
+        prior = np.array([kernel.evaluate(parameters, self._same) for kernel in self._new.kernels])
+        variance = (1 + JITTER) * np.sum(prior * self._new.profiles(parameters) ** 2, axis=0)
+        white = self._factor(parameters).whiten(columns)[0]
+        means = np.empty((len(variance), columns.shape[1]))
+        for run, cross in self._whitened(parameters):
+            means[run] = cross.T @ white
+            variance[run] -= np.einsum("ij,ij->j", cross, cross)
+        return means, np.maximum(variance, 0)
+
+    @cached_property
+    def _blocks(self) -> Blocks:
+        return ordered_blocks(self._new.locate(self._new.rows), _BLOCK_NEIGHBORS)
+
+    def errors(self, parameters: Parameters) -> Draw:
+        new = self._new
+        # A model that allows neighbours is drawn at any number of sites. Its errors' covariance is
+        # still the exact one, but each block of sites sees only its neighbours' errors.
+        by_blocks = len(new.rows) > MOST_KRIGED and all(x.neighbors for x in new.kernels)
+        prior = None if by_blocks else new.matrix(parameters)
+        _checks.fits_in_memory(
+            float(len(new.rows)) * len(self._present),
+            f"Drawing jointly at {len(new.rows):,} sites",
+            "Use fewer sites, or predict_summary for a map.",
+        )
+        cross = np.empty((len(new.rows), len(self._present)))
+        for run, part in self._whitened(parameters):
+            cross[run] = part.T
+        if prior is not None:
+            root = linalg.semidefinite_root(linalg.add_gram(prior, cross.T, -1.0))
+            return lambda count, rng: rng.standard_normal((count, len(root))) @ root.T
+
+        def among(rows: Index) -> Array:
+            own = DenseCovariance(new.kernels, new.family, new.rows[rows]).matrix(parameters)
+            return linalg.add_gram(own, cross[rows].T, -1.0)
+
+        return partial(draw_by_blocks, self._blocks, among)

@@ -1,0 +1,129 @@
+"""The component of a term that is known by its covariance."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from pymc_sphere._progress import log
+from pymc_sphere.data.observations import Rows
+from pymc_sphere.engine.component import Company, Component
+from pymc_sphere.engine.pairs import NeedsSitesError, Pairs, table_nodes
+from pymc_sphere.solvers.regression import Parameters
+from pymc_sphere.solvers.tables import cubics
+from pymc_sphere.sphere.sites import Array
+
+#: What neighbors="auto" takes beyond this many sites. docs/methods/vecchia.md has its errors.
+MOST_EXACT, NEIGHBORS = 2000, 48
+#: Predictions from up to this many values are exact, whatever the likelihood's solver was.
+MOST_KRIGED = 4000
+# The same for counts. A field without noise needs fewer neighbours, and costs more if exact.
+_LATENT = 400, 24
+_NUDGE = 1e-6
+
+
+class KernelComponent(Component):
+    """A Gaussian field that the likelihood integrates out. All such terms share one solver."""
+
+    #: A faster kind of `Covariance`, for a model of this term alone.
+    solver: ClassVar[type | None] = None
+
+    def evaluate(self, parameters: dict[str, Any], pairs: Pairs, xp: Any = np) -> Any:
+        """Return the covariance within each pair, without the profile."""
+        values = self.term.evaluate(self.own(parameters), pairs, xp)
+        if np.ndim(values) == 0:
+            return values * np.ones(pairs.chord.shape)
+        if values.ndim != 1 or (xp is np and len(values) != len(pairs.chord)):
+            raise ValueError(
+                f"{type(self.term).__name__}.evaluate must return one covariance for each pair, "
+                "in the shape of pairs.chord."
+            )
+        return values
+
+    def table(self, parameters: dict[str, Any], xp: Any = np) -> Any:
+        """Tabulate the covariance over the distance that `metric` measures."""
+        return cubics(self.evaluate(parameters, table_nodes(), xp), xp)
+
+    @property
+    def always_tabulated(self) -> bool:
+        """Whether exact solvers read `table` too. A kink would make its matrix indefinite."""
+        return False
+
+    def fill(self, parameters: Parameters, table: Array, nearest: float) -> None:
+        """Write `table` into an array. Chords between zero and the `nearest` may be left out."""
+        table[:] = self.table(parameters)
+
+    def metric(self, parameters: dict[str, Any]) -> dict[str, Any]:
+        """Return the weights in the squared distance: of the chord, "", and of each coordinate."""
+        return {"": 1.0}
+
+    @property
+    def tabled(self) -> bool:
+        """Whether `pullback` reads the gradient in the table."""
+        return True
+
+    def pullback(
+        self, parameters: Parameters, by_log_sd: float, by_table: Array, by_logs: dict[Any, float]
+    ) -> Parameters:
+        """Return a gradient in the parameters. `by_logs` is that in the logs of the `metric`."""
+        here = self.table(parameters)
+        return self.differences(lambda at: np.vdot(by_table, self.table(at) - here), parameters)
+
+    def differences(self, change: Callable[[Parameters], Any], at: Parameters) -> Parameters:
+        """Differentiate a function, which is zero `at` some parameters, in the term's own."""
+        gradient = {}
+        for name in (self.prefix + name for name in self.ranges if name not in self.fixed):
+            steps = _NUDGE * np.where(at[name] == 0, 1, np.abs(at[name]))
+            ways = np.diag(steps.ravel()).reshape(-1, *steps.shape)
+            changes = [change(at | {name: at[name] + way}) for way in ways]
+            gradient[name] = np.reshape(changes, steps.shape) / steps
+        return gradient
+
+    @property
+    def stretch(self) -> dict[str, float]:
+        """The radii that a unit of each further coordinate counts for, in choosing neighbours."""
+        return {}
+
+    @property
+    def neighbors(self) -> Any:
+        """The number of Vecchia's neighbours that the term asks for, None for exact, or "auto"."""
+        return self.term.neighbors
+
+    @cached_property
+    def isotropic(self) -> bool:
+        """Whether the covariance depends on the chord alone."""
+        parameters = {self.prefix + name: np.array(0.5) for name in self.ranges}
+        try:
+            with np.errstate(all="ignore"):
+                self.evaluate(parameters, Pairs(np.array([0.0, 1.0])))
+        except NeedsSitesError:
+            return False
+        return True
+
+    def settled(self, company: Company) -> Any:
+        """Agree with the other kernel terms on a solver."""
+        term, count = super().settled(company), len(company.rows)
+        kernels = [part for part in company.components if isinstance(part, KernelComponent)]
+        others = [type(part.term).__name__ for part in kernels if not part.isotropic]
+        if others and isinstance(self.neighbors, int):
+            raise ValueError(
+                f"Vecchia's approximation needs every covariance to depend on distance alone, and "
+                f"that of {others[0]} does not. Leave out neighbors=."
+            )
+        if self.neighbors != "auto":
+            return term
+        if asked := [part.neighbors for part in kernels if part.neighbors != "auto"]:
+            return replace(term, neighbors=None if others or None in asked else max(asked))
+        most, usual = _LATENT if company.latent else (MOST_EXACT, NEIGHBORS)
+        neighbors = None if others or count <= most else usual
+        if self is kernels[0]:
+            kind = f"a Vecchia approximation with {neighbors} neighbours to " if neighbors else ""
+            remedy = "" if others else " Pass neighbors= to change this."
+            log.info(f"Chose {kind}the exact covariance for {count:,} sites.{remedy}")
+        return replace(term, neighbors=neighbors)
+
+    def variance(self, parameters: Parameters, rows: Rows) -> float:
+        """Return the field's average variance over some points, without its profile."""
+        return float(self.evaluate(parameters, Pairs.same(rows)).mean())

@@ -1,0 +1,241 @@
+"""The field behind counts, as white noise that is coloured to resemble its posterior.
+
+Normal pseudo-data stand in for the counts. Given them, the mean's and the basis terms' weights b
+and the kernel terms' field f are normal. Undoing that normal leaves noise z, which is nearly
+independent of the parameters. The density of z is exact whatever the pseudo-data are.
+"""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.sparse import csr_array
+
+from pymc_sphere import _checks
+from pymc_sphere.data.observations import Observations
+from pymc_sphere.engine.basis import BasisMatrix
+from pymc_sphere.solvers import linalg
+from pymc_sphere.solvers.latent_field import conditional_means
+from pymc_sphere.solvers.low_rank import variances
+from pymc_sphere.solvers.regression import Parameters, PseudoData, Regression
+from pymc_sphere.sphere.basis import multiply, multiply_transposed
+from pymc_sphere.sphere.sites import Array
+
+
+class _Conditioned(NamedTuple):
+    """What depends on the kernel terms, the profiles and the pseudo-data alone."""
+
+    #: The columns of the mean and the basis terms, and W.
+    design: Array
+    prior: Any
+    #: For each replicate: V, f's mean for the pseudo-data and each column, and their Gram matrix.
+    roots: list[Any]
+    means: list[Array]
+    grams: list[Array]
+
+
+class LatentLikelihood:
+    """What `inference.latent` needs of a model."""
+
+    #: The needlets' step has no score to aim by.
+    shaping = ()
+
+    def __init__(self, model: Any, data: Observations, offset: Array, matrix: Array) -> None:
+        rows, self.family, self.bases = data.rows, model.family, model.bases
+        self._present, basis = ~np.isnan(data.values), model.mean.basis(rows)
+        self._counts, self._sizes = np.nan_to_num(data.values), self.family.known(rows)
+        self._offset, self.mean_basis = basis @ offset, basis @ matrix
+        self.data = Regression(self.family.working(data.values, rows), self.mean_basis)
+        _checks.fits_in_memory(
+            5.0
+            * len(data.values)
+            * self.bases.rank
+            * (len(data.values) * self.bases.rank + len(rows)),
+            f"Counts with {len(data.values) * self.bases.rank:,} basis functions in all",
+            "Use fewer levels, replicates or times, or ps.Matern.",
+        )
+        self._matrix, self._shaping = BasisMatrix(self.bases, rows), model.shaping
+        self.prior = self.bases.prior() if self.bases else None
+        self._covariance, self.places = None, 0
+        if model.kernels:
+            own, self.place = model.field_points(rows)
+            self._covariance, self.places = model.covariance(own), len(own)
+            self.by_place = csr_array((np.ones(len(rows)), (self.place, np.arange(len(rows)))))
+        self._kept: list[tuple[bytes, PseudoData, _Conditioned]] = []
+
+    @property
+    def rough(self) -> Array:
+        """A first guess at the link, less its fixed part."""
+        return np.nan_to_num(self.data.values - self._offset)
+
+    def measure(self, link: Array, parameters: Parameters) -> tuple[float, Array, Array]:
+        """Return the log-likelihood but for its `constant`, its slopes and its curvatures."""
+        given = link + self._offset, self._sizes, self.family.shape(parameters)
+        heights, slopes, bends = (
+            x * self._present for x in self.family.kernel(self._counts, *given)
+        )
+        return heights.sum(), slopes, bends
+
+    def constant(self, parameters: Parameters) -> float:
+        """Return the part of the log-likelihood that is free of the link, if it can change."""
+        if not self.family.names:
+            return 0.0
+        terms = self.family.constant(self._counts, self._sizes, self.family.shape(parameters))
+        return terms[self._present].sum()
+
+    def conditioned(self, parameters: Parameters, pseudo: PseudoData) -> _Conditioned:
+        """Krige the pseudo-data and the design. The last few results are kept."""
+        key = b"".join(np.asarray(parameters[name]).tobytes() for name in self._shaping)
+        found = next((x for x in self._kept if x[0] == key and x[1] is pseudo), None)
+        found = found or (key, pseudo, self._condition(parameters, pseudo))
+        self._kept = [found, *(x for x in self._kept if x is not found)][:2]
+        return found[2]
+
+    def _condition(self, parameters: Parameters, pseudo: PseudoData) -> _Conditioned:
+        design = self._matrix(parameters, self.mean_basis)
+        prior = self._covariance and self._covariance.root(parameters)
+        found = _Conditioned(design, prior, [], [], [])
+        for values, precisions, start in zip(*pseudo[:3], strict=True):
+            columns, gram = np.column_stack([values, design]), 0.0
+            if prior is not None:
+                own, right = (
+                    self.by_place @ precisions,
+                    self.by_place @ (precisions[:, None] * columns),
+                )
+                found.roots.append(prior.given(own, pseudo.steadying))
+                found.means.append(conditional_means(prior, found.roots[-1], own, right, start))
+                # In this form, the error of the means counts only by its square.
+                gram = (white := prior.apply(found.means[-1])).T @ white
+                columns -= found.means[-1][self.place]
+            found.grams.append(gram + columns.T @ (precisions[:, None] * columns))
+        return found
+
+    def colouring(self, parameters: Parameters, pseudo: PseudoData, mean: Any) -> "Colouring":
+        """Return the map from z. `mean` is the normal prior of the mean's weights, or None."""
+        return Colouring(self, parameters, self.conditioned(parameters, pseudo), mean)
+
+
+class Colouring:
+    """The linear map from z to b and f at some parameters, and the exact density of z.
+
+    b holds the mean's weights unless they are parameters, and then each replicate's M c.
+    """
+
+    def __init__(
+        self, whole: LatentLikelihood, parameters: Parameters, given: _Conditioned, mean: Any
+    ) -> None:
+        self._whole, self._parameters, self.given = whole, parameters, given
+        count, rank, terms = len(given.grams), whole.bases.rank, whole.mean_basis.shape[1]
+        self._fixed = parameters["mean"] if mean is None else np.empty(0)
+        location, sd = (np.empty(0), np.empty(0)) if mean is None else mean
+        self._spreads = whole.bases.spreads(parameters)
+        self._roots = [whole.prior.root(self._spreads, k) for k in range(count) if whole.prior]
+        inverses = [np.tril(linalg.inverse(root)) for root in self._roots]
+        self._precision = block_diag(np.diag(sd**-2.0), *(x + np.tril(x, -1).T for x in inverses))
+        self._location = np.pad(location, (0, count * rank))
+        #: Each replicate's weights, among the fixed ones followed by b.
+        self._own = np.array(
+            [np.r_[:terms, terms + k * rank : terms + (k + 1) * rank] for k in range(count)]
+        )
+        gram, right = np.zeros((terms + count * rank,) * 2), np.zeros(terms + count * rank)
+        for own, part in zip(self._own, given.grams, strict=True):
+            gram[np.ix_(own, own)] += part[1:, 1:]
+            right[own] += part[1:, 0]
+        free = slice(len(self._fixed), None)
+        right = (
+            right[free] - gram[free, : free.start] @ self._fixed + self._precision @ self._location
+        )
+        self._factor = np.linalg.cholesky(gram[free, free] + self._precision).T.copy().T
+        self._centre = self._unwind(self._unwind(right), transposed=True)
+        self.size = len(right) + count * whole.places
+        logs = [linalg.log_determinant(x) / -2 for x in (self._factor, *self._roots)]
+        logs += [given.prior.log_determinant - root.log_determinant for root in given.roots]
+        self._constant = sum(logs) + whole.constant(parameters)
+
+    def _unwind(self, vector: Array, *, transposed: bool = False) -> Array:
+        return linalg.whiten(self._factor, vector, transposed=transposed) if len(vector) else vector
+
+    def _weights(self, b: Array) -> Array:
+        return np.append(self._fixed, b)[self._own]
+
+    def _means(self, weights: Array) -> list[Array]:
+        """Return f's mean given b, in each replicate."""
+        return [
+            x[:, :1] - x[:, 1:] @ own[:, None]
+            for x, own in zip(self.given.means, weights, strict=False)
+        ]
+
+    def colour(self, z: Array) -> tuple[Array, list[Array], Array]:
+        """Return b, each replicate's f as a column, and the link."""
+        b = self._centre + self._unwind(z[: len(self._centre)], transposed=True)
+        weights, white = (
+            self._weights(b),
+            z[len(b) :].reshape(len(self._own), self._whole.places, 1),
+        )
+        parts = zip(self._means(weights), self.given.roots, white, strict=False)
+        fields, link = (
+            [mean + root.solve(own) for mean, root, own in parts],
+            weights @ self.given.design.T,
+        )
+        for row, field in zip(link, fields, strict=False):
+            row += field[self._whole.place, 0]
+        return b, fields, link
+
+    def __call__(self, z: Array, *, slope: bool = True) -> tuple[float, Any]:
+        """Return the log density of z, and its gradient."""
+        whole, given, (b, fields, link) = self._whole, self.given, self.colour(z)
+        height, by_link, _ = whole.measure(link, self._parameters)
+        pull, raws = self._precision @ (b - self._location), [given.prior.apply(x) for x in fields]
+        height += (
+            self._constant - (pull @ (b - self._location) + sum(np.vdot(x, x) for x in raws)) / 2
+        )
+        if not slope:
+            return height, None
+        by_weights, by_white = by_link @ given.design, []
+        for k, raw in enumerate(raws):
+            by_field = (whole.by_place @ by_link[k])[:, None] - given.prior.apply(
+                raw, transposed=True
+            )
+            by_weights[k] -= by_field[:, 0] @ given.means[k][:, 1:]
+            by_white.append(given.roots[k].solve(by_field, transposed=True)[:, 0])
+        by_b = np.bincount(self._own.ravel(), by_weights.ravel())[len(self._fixed) :] - pull
+        return height, np.concatenate([self._unwind(by_b), *by_white])
+
+    @cached_property
+    def _variance(self) -> Array:
+        return variances(self._spreads)
+
+    def whiten(self, mean: Array, latents: dict[str, Array]) -> Array:
+        """Return z, from the model's own variables, each with a row for each replicate."""
+        whole, b = self._whole, mean[len(self._fixed) :]
+        if whole.prior:
+            raw = np.hstack([latents[part.prefix + "c_raw"] for part in whole.bases])
+            b = np.append(b, multiply(whole.prior.blocks, raw * np.sqrt(self._variance)))
+        parts = zip(
+            self.given.roots, latents.get("raw", ()), self._means(self._weights(b)), strict=True
+        )
+        white = [
+            root.apply(self.given.prior.solve(raw[:, None]) - x)[:, 0] for root, raw, x in parts
+        ]
+        return np.concatenate([(b - self._centre) @ self._factor, *white])
+
+    def variables(self, z: Array, rng: np.random.Generator) -> tuple[Array, dict[str, Array]]:
+        """Undo `whiten`. What M c leaves open of the coefficients is drawn."""
+        whole, (b, fields, _), latents = self._whole, self.colour(z), {}
+        mean, series = np.hsplit(self._weights(b), [whole.mean_basis.shape[1]])
+        if whole.prior:
+            sd, raw = (
+                np.sqrt(self._variance),
+                rng.standard_normal((len(series), self._variance.shape[1])),
+            )
+            missing = series - multiply(whole.prior.blocks, sd * raw)
+            dual = np.array(list(map(linalg.solve, self._roots, missing)))
+            raw += sd * multiply_transposed(whole.prior.blocks, dual)
+            latents = {
+                x.prefix + "c_raw": own
+                for x, own in zip(whole.bases, whole.bases.split(raw), strict=True)
+            }
+        if fields:
+            latents["raw"] = np.hstack([self.given.prior.apply(field) for field in fields]).T
+        return mean[0], latents

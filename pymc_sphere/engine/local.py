@@ -1,0 +1,234 @@
+"""The likelihood of the local variances' weights η, with its gradient, given all else.
+
+If one g scales the only kernel term and the noise, then R = G R₀ G, and a gradient needs no new
+factor. Otherwise each one differentiates the factor.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable
+from functools import partial
+from itertools import pairwise, starmap
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from pymc_sphere.data.observations import Rows
+from pymc_sphere.engine.residuals import Residuals
+from pymc_sphere.engine.sum import Sum
+from pymc_sphere.solvers import linalg
+from pymc_sphere.solvers.regression import WEIGHTS, Likelihood, Parameters
+from pymc_sphere.sphere.sites import Array
+
+# The information is estimated from at most this many sites' distributions.
+_SAMPLE = 50_000
+
+
+class LocalLikelihood:
+    """What `inference.local` needs of a model. All the terms' η are one vector."""
+
+    def __init__(self, model: Sum, rows: Rows, likelihood: Likelihood) -> None:
+        self._model, self.data, self.covariance = model, likelihood.data, model.covariance(rows)
+        self.bases = {part: part.scale(rows).basis for part in model.locals}
+        self.prefixes = [part.prefix for part in model.locals]
+        edges = np.cumsum([0, *(basis.shape[1] for basis in self.bases.values())])
+        self._spans = list(starmap(slice, pairwise(edges)))
+        self._residuals = Residuals(model, rows, likelihood)
+        #: Each group's cells among (site, replicate), and its sites. Slices spare the copies.
+        self.cells: list[tuple[Any, Any]] = [(np.s_[:, :], np.s_[:])]
+        if len(self.data.groups) > 1:
+            self.cells = [(np.ix_(g.present, g.replicates), g.present) for g in self.data.groups]
+        self.follows, self.kernels = model.family.follows, model.kernels
+        self.partly_known = getattr(model.family, "partly_known", False)
+        if self.follows is not None and self.partly_known:
+            # A known part of the noise does not follow g.
+            self.shared = False
+        elif self.follows is None:
+            self.shared = not any(kernel in self.bases for kernel in model.kernels)
+        else:
+            self.shared = all(kernel is self.follows for kernel in model.kernels)
+        #: The length scales of local terms that could swap roles with another kernel term.
+        rivals = model.locals if len(model.kernels) > 1 else []
+        self.lengths = [part.prefix + "length_scale" for part in rivals]
+        self.tabled = np.array([kernel.tabled for kernel in model.kernels], bool)
+        #: The parameters whose gradient costs little more than η's.
+        self.differentiated: list[str] = []
+        if not self.shared and not model.bases:
+            self.differentiated = [x.prefix + name for x in model.kernels for name in x.ranges]
+            self.differentiated += model.family.names
+
+    def plain(self, parameters: Parameters) -> Any:
+        """Return the parameters with every local g at 1."""
+        return parameters | {prefix + "eta": None for prefix in self.prefixes}
+
+    def split(self, eta: Array, name: str = "eta") -> Parameters:
+        """Share a vector out among the terms."""
+        return {k + name: eta[span] for k, span in zip(self.prefixes, self._spans, strict=True)}
+
+    def sd(self, parameters: Parameters) -> Array:
+        """Return the prior standard deviations."""
+        return np.concatenate([part.scaling.sd(part.own(parameters)) for part in self.bases])
+
+    def given_at(self, mean: Array, latents: dict[str, Array]) -> Callable[[Parameters], "Given"]:
+        """Fix the mean and the basis terms' `c_raw`, and then the parameters and any weights."""
+        held = None if self._model.bases else self._residuals({}, mean, latents)
+        return lambda at: Given(self, at, *(held or self._residuals(at, mean, latents, self.bases)))
+
+
+class Tangent(NamedTuple):
+    """The log-likelihood at one η, and its first derivatives."""
+
+    height: float
+    slope: Array
+    #: Returns the gradient in the `differentiated` parameters, and in any weights of the noise.
+    by_parameters: Callable[[], Parameters]
+
+
+class Given:
+    """The log-likelihood as a function of η alone, up to a constant."""
+
+    def __init__(
+        self, whole: LocalLikelihood, parameters: Parameters, residuals: Array, scaled: dict
+    ) -> None:
+        self._whole, self._parameters, self._residuals, self._scaled = (
+            whole,
+            parameters,
+            residuals,
+            scaled,
+        )
+        self._groups = whole.cells
+        plain, covariance = whole.plain(parameters), whole.covariance
+        self._noise, self._known = self._noises(plain)
+        self._solvers: list[Any] = [
+            covariance.factor(group.own(plain), group.present).solver()
+            if whole.shared
+            else covariance.rescaler(plain, group.present)
+            for group in whole.data.groups
+        ]
+
+    def _noises(self, parameters: Parameters) -> tuple[list[Array], list[Any]]:
+        """Return each group's noise for g = 1, and the known part of it, which g does not scale."""
+        covariance, groups = self._whole.covariance, self._whole.data.groups
+
+        def noise(at: Parameters) -> list[Array]:
+            return [covariance.noise(group.own(at))[group.present] for group in groups]
+
+        known = self._whole.partly_known and noise(parameters | {"tau": np.zeros(())})
+        return noise(parameters), known or [0.0] * len(groups)
+
+    def _at(self, eta: Array) -> tuple[dict[Any, Array], Array]:
+        """Return each log g, and the residuals that R has to explain."""
+        pairs = zip(self._whole.bases.items(), self._whole.split(eta).values(), strict=True)
+        logs = {part: basis @ own for (part, basis), own in pairs}
+        fields = (np.exp(logs[part])[:, None] * field for part, field in self._scaled.items())
+        return logs, self._residuals - sum(fields)
+
+    def _scales(self, k: int, logs: dict[Any, Array]) -> tuple[Array, Array]:
+        """Return the factors on the terms' sd, and the noise's variance, in one group."""
+        whole, present = self._whole, self._groups[k][1]
+        g = {part: np.exp(log[present]) for part, log in logs.items()}
+        factors = np.empty((len(whole.kernels), len(self._noise[k])))
+        for row, kernel in enumerate(whole.kernels):
+            factors[row] = g.get(kernel, 1.0)
+        scaled = (self._noise[k] - self._known[k]) * g.get(whole.follows, 1.0) ** 2
+        return factors, self._known[k] + scaled
+
+    def height(self, eta: Array) -> float:
+        """Return the height alone."""
+        if self._whole.shared:
+            return self(eta)[0]
+        (logs, residuals), total = self._at(eta), 0.0
+        for k, (cells, _) in enumerate(self._groups):
+            whitened, log_determinant = self._solvers[k](*self._scales(k, logs)).whiten(
+                residuals[cells]
+            )
+            total -= (np.square(whitened).sum() + whitened.shape[1] * log_determinant) / 2
+        return total
+
+    def __call__(self, eta: Array) -> Tangent:
+        """Return the height and its derivatives."""
+        whole, (logs, residuals) = self._whole, self._at(eta)
+        height, by_residuals = 0.0, np.zeros(residuals.shape)
+        by_logs = {part: np.zeros(len(residuals)) for part in logs}
+        found = []
+        for k, (cells, present) in enumerate(self._groups):
+            count = (own := residuals[cells]).shape[1]
+            if whole.shared:
+                log_g = logs[whole.follows][present] if whole.follows else np.zeros(len(own))
+                standard = own * (shrink := np.exp(-log_g)[:, None])
+                solved = self._solvers[k](standard)
+                products, by_residuals[cells] = np.vecdot(standard, solved), -solved * shrink
+                height -= products.sum() / 2 + count * log_g.sum()
+                by_noise = products - count
+            else:
+                factors, noise = self._scales(k, logs)
+                slopes = self._solvers[k](factors, noise).slopes(own, whole.tabled)
+                height, by_residuals[cells] = height + slopes.height, slopes.by_columns
+                by_noise = 2 * slopes.by_diagonal * (noise - self._known[k])
+                found.append((factors, slopes, noise, by_noise))
+                for kernel, slope in zip(whole.kernels, slopes.by_terms, strict=True):
+                    if kernel in logs:
+                        by_logs[kernel][present] += slope
+            if whole.follows:
+                by_logs[whole.follows][present] += by_noise
+        for part, field in self._scaled.items():
+            by_logs[part] -= np.exp(logs[part]) * np.vecdot(by_residuals, field)
+
+        parts = [by_logs[part] @ basis for part, basis in whole.bases.items()]
+        return Tangent(height, np.concatenate(parts), partial(self._by_parameters, found))
+
+    def _by_parameters(self, found: list[tuple]) -> Parameters:
+        at, total = self._parameters, defaultdict[str, Any](float)
+        if WEIGHTS in at:
+            total[WEIGHTS] = np.zeros(at[WEIGHTS].shape)
+        for group, solver, (factors, slopes, noise, by_noise) in zip(
+            self._whole.data.groups, self._solvers, found, strict=True
+        ):
+            for name, gradient in solver.pullback(factors, slopes).items():
+                total[name] += gradient
+            total["tau"] += by_noise.sum() / at["tau"]
+            if WEIGHTS in at:
+                cells = group.replicates[0], group.present
+                total[WEIGHTS][cells] = slopes.by_diagonal * noise / at[WEIGHTS][cells]
+        return total
+
+    def curvature(self, eta: Array) -> Array:
+        """Approximate minus the Hessian. Only a sampler's speed depends on it."""
+        whole, (logs, residuals), blocks = self._whole, self._at(eta), []
+        at, counts = (
+            self._parameters | whole.split(eta),
+            np.sum(~np.isnan(whole.data.values), axis=0),
+        )
+        for part, basis in whole.bases.items():
+            if part in self._scaled or whole.shared:
+                # Gauss and Newton's: how the whitened residuals move with log g.
+                block = linalg.weighted_gram(basis, counts)
+                moved = np.exp(logs[part])[:, None] * self._scaled.get(part, 0.0)
+                moved = moved + residuals * (part is whole.follows)
+                for group, (cells, present) in zip(whole.data.groups, self._groups, strict=True):
+                    factor = whole.covariance.factor(group.own(at), group.present)
+                    for column in moved[cells].T:
+                        block += linalg.gram(factor.whiten(column[:, None] * basis[present])[0])
+            else:
+                block = self._information(part, logs, residuals)
+            blocks.append(np.tril(block))
+        lower = block_diag(*blocks)
+        return lower + np.tril(lower, -1).T
+
+    def _information(self, part: Any, logs: dict[Any, Array], residuals: Array) -> Array:
+        """Add up Fisher's information of each site's distribution given the earlier ones."""
+        whole, basis = self._whole, self._whole.bases[part]
+        term = whole.kernels.index(part)
+        total = np.zeros((basis.shape[1],) * 2)
+        for k, (cells, present) in enumerate(self._groups):
+            factors, noise = self._scales(k, logs)
+            factor, own = self._solvers[k](factors, noise), basis[present]
+            for column in residuals[cells].T:
+                mean, log_sd = factor.sensitivities(
+                    column, term, (noise - self._known[k]) * (part is whole.follows)
+                )
+                rows = slice(None, None, stride := -(-len(own) // _SAMPLE))
+                total += stride * (
+                    linalg.gram(mean[rows] @ own) + 2 * linalg.gram(log_sd[rows] @ own)
+                )
+        return total

@@ -1,0 +1,56 @@
+"""Terms, models and profiles are frozen dataclasses of options, which print as Python."""
+
+from collections.abc import Mapping
+from dataclasses import MISSING, Field, fields, is_dataclass
+from typing import Any
+
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_sphere.engine.distributions import describe_distribution, write_distribution
+
+
+def settle(options: Any, **values: Any) -> None:
+    """Replace options by their checked form, during construction."""
+    for name, value in values.items():
+        object.__setattr__(options, name, value)
+
+
+def is_ours(kind: type) -> bool:
+    """Tell the package's own classes from a user's."""
+    return kind.__module__.startswith("pymc_sphere.")
+
+
+def expression(value: Any) -> str:
+    """Write options as the Python that makes them, leaving out those at their defaults."""
+    if isinstance(value, pt.TensorVariable):
+        described = describe_distribution(value)
+        return write_distribution(**described) if described else f"<{name_of(value)}>"
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{key!r}: {expression(v)}" for key, v in value.items()) + "}"
+    if not is_dataclass(value) or isinstance(value, type):
+        return repr(value)
+    return f"{'ps.' * is_ours(type(value))}{type(value).__name__}({', '.join(keywords(value))})"
+
+
+def keywords(options: Any) -> list[str]:
+    """Write the options that differ from their defaults, the class's own first."""
+    also = getattr(options, "_also_shown", ())
+    shown = sorted((x for x in fields(options) if x.repr or x.name in also), key=_is_common)
+    texts = {option: expression(getattr(options, option.name)) for option in shown}
+    return [f"{option.name}={text}" for option, text in texts.items() if text != _default(option)]
+
+
+def name_of(prior: pt.TensorVariable) -> str:
+    """Name a prior that cannot be written out."""
+    return prior.name or (pm.printing.str_for_dist(prior) if prior.owner else "a tensor")
+
+
+def _is_common(option: Field) -> bool:
+    return option.name in ("mean_degree", "covariates", "trend", "season", "priors", "name")
+
+
+def _default(option: Field) -> str:
+    if option.default_factory is not MISSING:
+        return expression(option.default_factory())
+    return expression(option.default)
