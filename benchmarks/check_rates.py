@@ -19,7 +19,7 @@ import pandas as pd
 
 import pymc_sphere as ps
 from pymc_sphere.fits.mle import Maximum
-from pymc_sphere.fits.parts import bind
+from pymc_sphere.inference.binding import bind
 
 FRAME = ps.sphere.NeedletFrame((2, 3))
 # The scales of Fan's section 4.1.
@@ -82,7 +82,7 @@ def axial_scattered(rng):
 def mle(model, first):
     """Refit as `MLEFit.bootstrap` does. Declaring the model costs ten times the search."""
     template = model.fit_mle(first, progressbar=False)
-    parts, search, start = template.state.parts, template.state.search, template.state.start
+    parts, search, start = template.state.model, template.state.search, template.state.start
 
     def refit(field, rng):
         fit = copy.copy(template)

@@ -22,7 +22,7 @@ import xarray as xr
 from scipy.optimize import minimize
 
 import pymc_sphere as ps
-from pymc_sphere.fits.parts import bind
+from pymc_sphere.inference.binding import bind
 from pymc_sphere.inference.optimize import laplace_covariance
 from pymc_sphere.solvers.dense import JITTER
 from pymc_sphere.solvers.regression import log_likelihood

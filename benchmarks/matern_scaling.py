@@ -16,7 +16,7 @@ from machine import describe, isolated, table
 
 import pymc_sphere as ps
 from pymc_sphere._threads import one_thread
-from pymc_sphere.data.observations import Rows
+from pymc_sphere.data.rows import Rows
 from pymc_sphere.models.model import assemble
 from pymc_sphere.solvers import linalg
 from pymc_sphere.sphere.sites import Sites

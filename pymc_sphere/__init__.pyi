@@ -13,6 +13,7 @@ from .diagnostics.cross_validation import cross_validate as cross_validate
 from .diagnostics.loo import compare as compare
 from .diagnostics.mixing import diagnose as diagnose
 from .diagnostics.scores import score as score
+from .engine.families.base import Family as Family
 from .engine.profiles import ConstantProfile as ConstantProfile
 from .engine.profiles import CovariateProfile as CovariateProfile
 from .engine.profiles import LatitudeSpline as LatitudeSpline
@@ -22,14 +23,14 @@ from .engine.series.options import AR1 as AR1
 from .fits.convergence import ConvergenceWarning as ConvergenceWarning
 from .fits.fit import Fit as Fit
 from .fits.mle import MLEFit as MLEFit
-from .inference.marginal_step import MarginalStep as MarginalStep
+from .inference.steps import MarginalStep as MarginalStep
+from .inference.steps import NeedletStep as NeedletStep
 from .models.automatic import fit as fit
 from .models.axial.term import Axial as Axial
 from .models.catalogue import load as load
 from .models.matern.term import Matern as Matern
 from .models.model import Model as Model
 from .models.needlet.gibbs import GibbsStep as GibbsStep
-from .models.needlet.step import NeedletStep as NeedletStep
 from .models.needlet.term import GaussianNeedlet as GaussianNeedlet
 from .models.needlet.term import Needlet as Needlet
 from .models.term import BasisTerm as BasisTerm

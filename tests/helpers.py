@@ -12,9 +12,12 @@ from scipy.spatial.distance import cdist
 from scipy.special import eval_legendre, gamma, kv
 
 import pymc_sphere as ps
-from pymc_sphere.data.observations import Observations, Rows
-from pymc_sphere.fits.parts import bind
-from pymc_sphere.models.model import assemble
+from pymc_sphere.data.observations import Observations
+from pymc_sphere.data.rows import Rows
+from pymc_sphere.engine.families.choice import source_of
+from pymc_sphere.inference.binding import bind, plan_for
+from pymc_sphere.inference.marginal import Marginal
+from pymc_sphere.inference.plan import Plan
 from pymc_sphere.sphere.sites import Sites
 
 SERIAL = {"cores": 1, "progressbar": False}
@@ -76,7 +79,7 @@ def needlet_field(count, rng, *, levels=(0, 1), replicates=None, noise=0.3, **re
 
 
 def with_bases(term, sites, values, mean_basis, profile_basis=None):
-    """Return a term's parts and data, with any columns as the bases of its mean and its profile."""
+    """Return a term's plan, with any columns as the bases of its mean and its profile."""
     columns = {f"x{k}": column for k, column in enumerate(mean_basis.T)}
     term = replace(term, mean_degree=None, covariates=list(columns))
     if profile_basis is not None:
@@ -85,18 +88,26 @@ def with_bases(term, sites, values, mean_basis, profile_basis=None):
         term, columns = replace(term, profile=profile), columns | own
     points = Rows(Sites(**sites), columns)
     data = Observations(points, values, np.arange(len(points)), np.arange(len(values)))
-    return assemble(term, points, quiet=True), data
+    return plan_for(term, replace(source_of(term), data=data), quiet=True)
 
 
 def likelihood_of(*arguments):
-    parts, data = with_bases(*arguments)
-    return parts.likelihood(data)
+    return with_bases(*arguments).likelihood()
+
+
+def hyperparameters_of(pm_model):
+    return Plan.of(pm_model)[0].hyperparameters(pm_model)
+
+
+def marginal_of(pm_model):
+    plan, declared = Plan.of(pm_model)
+    return Marginal(plan.hyperparameters(pm_model), plan.likelihood(None, declared.mean))
 
 
 def made_up_fit(model, field, draws, **given):
     """A Fit of two chains without any sampling: independent draws, unless they are given."""
-    (parts, data), rng = bind(model, field, quiet=True), np.random.default_rng(1)
-    layout = parts.layout | parts.latents(data)
+    plan, rng = bind(model, field, quiet=True), np.random.default_rng(1)
+    layout = plan.model.layout | plan.latents
     variables = {}
     for name, dims in layout.items():
         coords = {"chain": [0, 1], "draw": np.arange(draws)} | {k: list(v) for k, v in dims.items()}

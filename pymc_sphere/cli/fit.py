@@ -32,7 +32,7 @@ def run(options: Options, console: Console) -> Result:
     table = fit.summary()
     data = {
         "out": saved,
-        "model": fit.state.parts.describe(),
+        "model": fit.state.model.describe(),
         "sites": len(fit.state.data.rows),
         "replicates": len(fit.state.data.values),
         "chains": fit.idata["posterior"].sizes["chain"],

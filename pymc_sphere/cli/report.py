@@ -21,7 +21,7 @@ def run(options: Options, console: Console) -> Result:
     settings = options.given("title", "coastlines") | {"rng": options.get("seed")}
     if "held_out" in options:
         keywords = inputs.reading(options)
-        keywords["covariates"] = [name for name in fit.state.parts.covariates if name != "time"]
+        keywords["covariates"] = [name for name in fit.state.model.covariates if name != "time"]
         settings["held_out"] = ps.read(options["held_out"], **keywords)
     console.note("Diagnosing, mapping, scoring and checking the fit.")
     ps.report(fit, out, **settings, progressbar=console.progress)

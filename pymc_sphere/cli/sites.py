@@ -44,7 +44,7 @@ def grid_axes(options: Options) -> tuple[Array, Array]:
 
 def chosen(options: Options, fit: Any, *, noise: bool) -> dict[str, Any]:
     """Return the keywords that tell a fit's methods where to work."""
-    parts = fit.state.parts
+    parts = fit.state.model
     names = parts.covariates if noise or _gives_size(options, fit) else parts.field_covariates
     needed, timed = tuple(name for name in names if name != "time"), "time" in parts.covariates
     if "grid" not in options:
@@ -69,8 +69,8 @@ def _gives_size(options: Options, fit: Any) -> bool:
     """Tell whether --sites holds the trials or the exposure, which scale an expected count."""
     if "sites" not in options or "terms" in options:
         return False
-    family = fit.state.parts.family
-    if not (family.latent and family.column):
+    source = fit.state.model.source
+    if not source.is_size:
         return False
     request = Request.checked(**options.given(*READING))
     with unpacked(files.existing_file(options["sites"])) as file:
@@ -81,7 +81,7 @@ def _gives_size(options: Options, fit: Any) -> bool:
             with naming_other_formats(file):
                 headings = open_table(file, request).headings.values()
             names = [name for heading in headings for name in (heading.name, heading.text)]
-    return family.column.casefold() in (str(name).casefold() for name in names)
+    return source.column.casefold() in (str(name).casefold() for name in names)
 
 
 def _in_file(options: Options, fit: Any, needed: tuple[str, ...], timed: bool) -> dict[str, Any]:
@@ -109,7 +109,7 @@ def _change_over_time(fit: Any, names: tuple[str, ...]) -> bool:
 
 def _on_grid(options: Options, fit: Any, needed: tuple[str, ...]) -> dict[str, Any]:
     if needed:
-        other = ", or --no-noise" if needed == (fit.state.parts.family.column,) else ""
+        other = ", or --no-noise" if needed == (fit.state.model.source.column,) else ""
         raise ValueError(
             f"The model needs {list(needed)} at each site, which --grid cannot give. Use --sites "
             f"with a file that holds them{other}."

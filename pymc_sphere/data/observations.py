@@ -1,10 +1,8 @@
 """A field as a list of sites with values: the form in which a model sees it."""
 
-import dataclasses
-from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import Any, Self
+from functools import partial
+from typing import Self
 
 import numpy as np
 import xarray as xr
@@ -19,6 +17,7 @@ from pymc_sphere.data.covariates import STACKED, warn_if_codes
 from pymc_sphere.data.layers import layer_of, per_site, with_covariates
 from pymc_sphere.data.messages import warn
 from pymc_sphere.data.provenance import Provenance, provenance_of
+from pymc_sphere.data.rows import Rows
 from pymc_sphere.sphere.sites import Array, Sites, distinct_rows
 
 # A fit needs this many distinct sites, or in time this many observations at the second number.
@@ -32,78 +31,6 @@ _ONE_TIME = (
 def is_known(covariate: NDArray) -> NDArray[np.bool_]:
     """Tell where a covariate has a number or a label."""
     return np.isfinite(covariate) if covariate.dtype.kind == "f" else covariate != ""
-
-
-@dataclass(frozen=True, eq=False)
-class Rows:
-    """Sites with their covariates, each of which holds numbers or labels. One may be "time"."""
-
-    sites: Sites
-    covariates: dict[str, NDArray]
-    #: What the numbers under "time" stand for.
-    clock: Clock | None = None
-    #: The points that these were picked from, and how.
-    origin: "tuple[Rows, slice | NDArray] | None" = None
-    _derived: dict[Hashable, Array] = dataclasses.field(default_factory=dict)
-
-    def __len__(self) -> int:
-        return len(self.sites)
-
-    def __getitem__(self, index: slice | NDArray) -> "Rows":
-        covariates = {k: v[index] for k, v in self.covariates.items()}
-        return Rows(self.sites[index], covariates, self.clock, (self, index))
-
-    @cached_property
-    def places(self) -> tuple[Sites, NDArray[np.intp]]:
-        """The distinct sites, and which of them each point is at."""
-        place = self.sites.distinct()[1]
-        return self.sites[np.unique(place, return_index=True)[1]], place
-
-    @property
-    def keywords(self) -> dict[str, Any]:
-        """The arguments by which a fit's methods take these points."""
-        others = {k: v for k, v in self.covariates.items() if k != "time"}
-        time = self.clock and self.clock.labels(self.covariates["time"])
-        return {"lat": self.sites.lat, "lon": self.sites.lon, "time": time, "covariates": others}
-
-    def rows_in(self, whole: "Rows | None") -> NDArray[np.intp] | None:
-        """Return the points' positions among others that they were picked from, or else None."""
-        if self is whole:
-            return np.arange(len(self))
-        rows = self.origin and self.origin[0].rows_in(whole)
-        return None if rows is None or self.origin is None else rows[self.origin[1]]
-
-    def derived(self, key: Hashable, compute: Callable[[Sites], Array]) -> Array:
-        """Return a costly array with a row for each site. It is kept, and serves subsets too."""
-        if key not in self._derived:
-            whole, index = self.origin or (self, slice(None))
-            known = whole._derived.get(key)
-            self._derived[key] = compute(self.sites) if known is None else known[index]
-        return self._derived[key]
-
-    def column(self, name: str | tuple) -> Array:
-        """Return the latitudes, a covariate that holds numbers, or degrees along a unit vector."""
-        if isinstance(name, tuple):
-            return np.degrees(self.sites.vectors @ name)
-        return self.sites.lat if name == "lat" else self.matrix((name,))[:, 0]
-
-    def matrix(self, names: tuple[str, ...]) -> Array:
-        """Return the named covariates, which must be numbers, as columns."""
-        for name in names:
-            if (values := self.covariates[name]).dtype.kind != "f":
-                raise ValueError(
-                    f"The covariate {name!r} must hold numbers here, but has labels such as "
-                    f"{str(values[0])!r}. Only the mean takes categories, and only if it was "
-                    "fitted with them."
-                )
-        return np.array([self.covariates[name] for name in names]).reshape(-1, len(self)).T
-
-    def joined(self, other: "Rows") -> "Rows":
-        """List these points and then the others."""
-        ours, theirs = self.sites, other.sites
-        sites = Sites(np.append(ours.lat, theirs.lat), np.append(ours.lon, theirs.lon))
-        covariates = {k: np.append(v, other.covariates[k]) for k, v in self.covariates.items()}
-        return Rows(sites, covariates, self.clock)
 
 
 @dataclass(frozen=True, eq=False)

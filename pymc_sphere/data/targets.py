@@ -16,7 +16,8 @@ from pymc_sphere.data.covariates import as_text
 from pymc_sphere.data.labels import as_labelled, column_of, location_of
 from pymc_sphere.data.matching import Frame, look_up
 from pymc_sphere.data.messages import warn
-from pymc_sphere.data.observations import Rows, is_known
+from pymc_sphere.data.observations import is_known
+from pymc_sphere.data.rows import Rows
 from pymc_sphere.sphere.sites import Array, Sites, as_floats
 
 Covariates: TypeAlias = Mapping[str, ArrayLike] | pd.DataFrame | xr.Dataset

@@ -110,7 +110,7 @@ def check(
     with one_thread():
         draw = as_source(fit if source is None else source, "source", fit)
         rival = None if alternative is None else as_source(alternative, "alternative", fit)
-        study = _Study(fit, functions, size, source is None and fit.state.parts.free_mean)
+        study = _Study(fit, functions, size, source is None and fit.state.model.free_mean)
         run = partial(study.run, executor=executor, show=progressbar)
         observed = study.measure(data.values[None])
         # The alternative goes first, since a fault in it is the likelier.
@@ -153,11 +153,11 @@ class _Study:
         free_mean: bool,
     ) -> None:
         self._panel, self._size = Panel(fit), size
-        self._design, self._family = Design.of(fit, self._panel), fit.state.parts.family
+        self._design, self._source = Design.of(fit, self._panel), fit.state.model.source
         self._expansion = Expansion(self._design)
         fields = catalogue.Fields(fit.field, fit.state.data)
         # A mean that is free follows the data, and so could not fail.
-        own = {} if free_mean else {"mean": level.mean(self._design, fit.state.parts.mean.terms)}
+        own = {} if free_mean else {"mean": level.mean(self._design, fit.state.model.mean.terms)}
         self.prepared = (
             catalogue.built_in(self._design, self._expansion, fit.state, self._panel)
             | own
@@ -169,7 +169,7 @@ class _Study:
 
     def measure(self, values: Array) -> dict[str, Array]:
         """Take data sets (set, replicate, site) to each discrepancy's (set, entry)."""
-        working = self._family.working(values, self._panel.data.rows)
+        working = self._source.to_link(values, self._panel.data.rows)
         batch = Batch(self._design, self._expansion, self._panel(working), working, values)
         return {
             name: item.measure(batch)

@@ -17,17 +17,18 @@ from pymc_sphere._executors import check_executor, map_tasks
 from pymc_sphere.data.convention import as_field
 from pymc_sphere.data.layers import layer_of
 from pymc_sphere.data.messages import listing, warn
-from pymc_sphere.data.observations import Observations, Rows
+from pymc_sphere.data.observations import Observations
+from pymc_sphere.data.rows import Rows
 from pymc_sphere.diagnostics import held_out, splits
 from pymc_sphere.diagnostics.comparison import CrossValidation, doubt_about, regions
 from pymc_sphere.diagnostics.errors import Wanted
 from pymc_sphere.diagnostics.held_out import Outcome, Task
 from pymc_sphere.diagnostics.splits import Mask, Split
-from pymc_sphere.engine.families.choice import family_of
+from pymc_sphere.engine.families.choice import source_of
 from pymc_sphere.fits.convergence import ConvergenceWarning
-from pymc_sphere.fits.parts import bind
 from pymc_sphere.fits.sampling import check_options
-from pymc_sphere.models.model import Declarable, check_data, needs
+from pymc_sphere.inference.binding import bind, check_data, needs
+from pymc_sphere.models.model import Declarable
 
 
 def cross_validate(
@@ -126,7 +127,7 @@ def cross_validate(
     }
     splits.refuse_unused(split, options)
     check_options(draws, tune, chains, 1, None, {})
-    counts = [family_of(model).latent for model in models.values()]
+    counts = [source_of(model).discrete for model in models.values()]
     wanted = Wanted(
         _checks.probabilities(quantiles, "quantiles"),
         _checks.probabilities(intervals, "intervals"),
@@ -150,7 +151,7 @@ def cross_validate(
     else:
         plan = splits.named_splits(split, data.rows.sites, rng, **options)
     parts = _resolve(models, data)
-    resolved = {key: own.model for key, own in parts.items()}
+    resolved = {key: own.options for key, own in parts.items()}
     scored = _scored_values(resolved, data, plan)
 
     # The models share each split's seed, so that adding one changes nothing for the others.
@@ -215,7 +216,7 @@ def _resolve(models: Mapping[Any, Declarable], data: Observations) -> dict[Hasha
     for key, model in models.items():
         with _blaming(key, "the field"):
             whole = held_out.training_field(model, data, np.ones(len(data.rows), dtype=bool))
-            resolved[key] = bind(model, whole, quiet=True)[0]
+            resolved[key] = bind(model, whole, quiet=True).model
     return resolved
 
 
@@ -260,7 +261,7 @@ def _scored_values(
             with _blaming(key, f"the training sites of split {k}"):
                 model = _for_training(whole, data.rows[split.train])
                 field = held_out.training_field(model, data, split.train)
-                used = bind(model, field, quiet=True)[1]
+                used = bind(model, field, quiet=True).model.data
             if not data.rows.clock:
                 fitted &= np.isin(field["time"], np.asarray(used.times))
         masks.append(held & fitted[:, None])

@@ -5,19 +5,21 @@ import pandas as pd
 import xarray as xr
 from scipy.spatial import KDTree
 
+from pymc_sphere._batches import chunks
 from pymc_sphere._progress import track
 from pymc_sphere._threads import one_thread
 from pymc_sphere.data.clock import same_times
 from pymc_sphere.data.layers import layer_of, per_site, with_covariates
 from pymc_sphere.data.messages import listing, warn
-from pymc_sphere.data.observations import Rows, is_known
+from pymc_sphere.data.observations import is_known
+from pymc_sphere.data.rows import Rows
 from pymc_sphere.data.targets import points_at
 from pymc_sphere.diagnostics.errors import Errors, Wanted, normal_errors, sample_errors, site_scores
+from pymc_sphere.engine.mean import MEAN
 from pymc_sphere.engine.mixtures import Mixture
-from pymc_sphere.fits.parts import MEAN, chunks
 from pymc_sphere.fits.prediction import FittedModel
 from pymc_sphere.fits.state import State
-from pymc_sphere.solvers.regression import Index
+from pymc_sphere.solvers.regression import Index, count_of
 from pymc_sphere.sphere.sites import Array
 
 #: The row of a value that belongs to none of the fitted replicates.
@@ -29,24 +31,24 @@ _FIELDS, _LOT = 2000, 500
 
 
 def _errors(state: State, link: Mixture, points: Rows, truth: Array) -> Errors:
-    family = state.parts.family
-    response = family.response(link, state.predictor.sets, points, True)
-    if len(link.means) == 1 and family.name == "normal":
+    source = state.model.source
+    response = source.predictive(link, state.predictor.sets, points, True)
+    if isinstance(response, Mixture) and len(link.means) == 1:
         mean, sd = response.summarize([])[:, 0]
         return normal_errors(mean - truth, sd)
     table = response.summarize(_PROBABILITIES)[:, 0] - truth
-    errors = sample_errors(table[2:], "inverted_cdf" if family.latent else "hazen")
+    errors = sample_errors(table[2:], "inverted_cdf" if source.discrete else "hazen")
     return errors._replace(
         mean=table[0],
         # Rounding must not move a threshold that is a whole number.
-        above=lambda error: response.above(truth + error + 1e-9 * family.latent)[0],
+        above=lambda error: response.above(truth + error + 1e-9 * source.discrete)[0],
         log_density=response.log_density(truth)[0],
     )
 
 
 def _link(state: State, points: Rows, rows: Index, sites: Index) -> Mixture:
     """Return the distribution of the mean plus the terms, with one replicate for all the cells."""
-    moments = state.predictor.moments(points, [MEAN, *state.parts.names])
+    moments = state.predictor.moments(points, [MEAN, *state.model.names])
     means, variances = (x[:, rows, sites] for x in np.broadcast_arrays(*moments))
     # Only each point's own distribution counts, so small lots lose nothing.
     for lot in chunks(len(new := np.flatnonzero(rows == NEW)), 1, _LOT):
@@ -65,10 +67,10 @@ def score_cells(
 ) -> xr.Dataset:
     """Score values in (row, site) `cells`, which are sorted by site. A row is a fit's replicate."""
     (rows, sites), parts, where = cells, [], points.keywords
-    needed, clock = state.parts.covariates, state.data.rows.clock
+    needed, clock = state.model.covariates, state.data.rows.clock
     columns = {name: x for name, x in where["covariates"].items() if name in needed}
     points = points_at(where["lat"], where["lon"], columns, needed, clock and where["time"], clock)
-    each = 8 * max(len(_PROBABILITIES), len(state.predictor.sets["tau"])) * np.bincount(sites).max()
+    each = 8 * max(len(_PROBABILITIES), count_of(state.predictor.sets)) * np.bincount(sites).max()
     with one_thread():
         for part in track(chunks(len(points), state.predictor.width + int(each)), "Scoring", show):
             own = slice(*sites.searchsorted([part.start, part.stop]))
@@ -100,20 +102,20 @@ def _check_match(fit: FittedModel, field: xr.DataArray, label: str) -> None:
         raise ValueError(
             f"The fit and {label} are in different units, {listing(units)}. Convert one."
         )
-    if absent := [name for name in fit.state.parts.covariates if name not in field.coords]:
+    if absent := [name for name in fit.state.model.covariates if name not in field.coords]:
         raise ValueError(f"{label} lacks the covariates {absent}. Attach them as coordinates.")
-    fit.state.parts.family.check(field)
+    fit.state.model.source.check(field)
 
 
 def score_field(
     fit: FittedModel, field: xr.DataArray, wanted: Wanted, label: str, show: bool
 ) -> tuple[xr.Dataset, Index]:
     """Score each value of another field. Return too their positions in it, flattened."""
-    state, field = fit.state, with_covariates(field, fit.state.parts.covariates)
+    state, field = fit.state, with_covariates(field, fit.state.model.covariates)
     _check_match(fit, field, label)
     clock = state.data.rows.clock
     layer = field if clock else layer_of(field)
-    columns = {k: per_site(layer[k], layer) for k in ("lat", "lon", *state.parts.covariates)}
+    columns = {k: per_site(layer[k], layer) for k in ("lat", "lon", *state.model.covariates)}
     known = [~pd.isna(x) if name == "time" else is_known(x) for name, x in columns.items()]
     # Replicates that were empty in the fit cannot be predicted.
     fitted = np.unique(
@@ -129,7 +131,7 @@ def score_field(
     if clock:
         # The attributes hold the times' unit and origin.
         time = xr.DataArray(columns.pop("time"), dims="site", attrs=field["time"].attrs)
-    points = points_at(lat, lon, columns, state.parts.covariates, time, clock)
+    points = points_at(lat, lon, columns, state.model.covariates, time, clock)
     apart = KDTree(state.data.rows.sites.vectors).query(points.sites.vectors)[0]
     if np.median(apart) < 1e-6 and not clock:
         warn(f"Most sites of {label} were fitted. Unless its values are new, the scores flatter.")

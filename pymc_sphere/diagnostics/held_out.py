@@ -20,7 +20,8 @@ from pymc_sphere.diagnostics.splits import Mask
 from pymc_sphere.fits.convergence import ConvergenceWarning, without_constants
 from pymc_sphere.fits.fit import Fit
 from pymc_sphere.fits.prediction import FittedModel
-from pymc_sphere.models.model import Declarable, needs
+from pymc_sphere.inference.binding import needs
+from pymc_sphere.models.model import Declarable
 
 # Scores average over many sites, so they need shorter chains than a parameter's interval does.
 LARGEST_R_HAT, SMALLEST_ESS = 1.05, 100

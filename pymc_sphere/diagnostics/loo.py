@@ -18,6 +18,7 @@ from pymc_sphere.data.observations import Observations
 from pymc_sphere.engine.compat import compare_unrounded
 from pymc_sphere.fits.fit import Fit
 from pymc_sphere.fits.prediction import FittedModel
+from pymc_sphere.solvers.regression import count_of
 from pymc_sphere.sphere.sites import Array
 
 # Of a larger field, this many observations are scored.
@@ -97,7 +98,7 @@ def compare(fits: Mapping[str, Fit], *, draws: int = 1000) -> pd.DataFrame:
                 f"{name!r} is a {type(fit).__name__}, but compare needs posterior draws, from "
                 "model.fit. ps.cross_validate takes models, and can use maximum likelihood."
             )
-        if len(fit.state.sets["tau"]) < _FEWEST_DRAWS:
+        if count_of(fit.state.sets) < _FEWEST_DRAWS:
             raise ValueError(
                 f"{name!r} has {len(fit.state.sets['tau'])} draws in all. Fit it again with at "
                 f"least {_FEWEST_DRAWS}, and better 1,000."
@@ -126,7 +127,7 @@ def left_out_draws(
 
     Also return the observations, and the number whose Pareto k is too high.
     """
-    left_out, count = (state := fit.state.conditioned).left_out, len(state.sets["tau"])
+    left_out, count = (state := fit.state.conditioned).left_out, count_of(state.sets)
     observed = fit.state.data.values[left_out.present]
     picked = np.sort(rng.permutation(len(observed))[:_MOST_SCORED])
     numbers = np.unique(np.linspace(0, count - 1, draws).astype(int))

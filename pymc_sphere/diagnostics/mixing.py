@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_sphere.engine.mean import MEAN
 from pymc_sphere.fits.convergence import LARGEST_R_HAT, SMALLEST_ESS, problems, without_constants
 from pymc_sphere.fits.fit import Fit
-from pymc_sphere.fits.parts import MEAN
 from pymc_sphere.sphere.sites import Array
 
 # Of a larger block, this many evenly spaced entries are examined.
@@ -70,15 +70,15 @@ def _blocks(fit: Fit) -> dict[str, Array]:
     posterior, blocks = fit.idata["posterior"], {}
     shape = *map(len, fit.state.samples.values()), -1
     state = fit.state
-    for name in state.latents | state.parts.fields:
+    for name in state.latents | state.model.fields:
         if name in posterior:
             draws = posterior[name].transpose("chain", "draw", ...).to_numpy().reshape(shape)
             blocks[name] = draws[..., _spread(draws.shape[-1])]
     # A field that was integrated out is drawn exactly, and has no chain of its own.
-    if state.parts.sampled:
+    if state.plan.holds_field:
         points, replicates = state.data.rows, len(state.data.values)
         sites = points[_spread(len(points), max(1, _MOST_ENTRIES // replicates))]
-        blocks["field"] = state.predictor.moments(sites, [MEAN, *state.parts.names])[0].reshape(
+        blocks["field"] = state.predictor.moments(sites, [MEAN, *state.model.names])[0].reshape(
             shape
         )
     return blocks

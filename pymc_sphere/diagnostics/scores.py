@@ -79,7 +79,7 @@ def score(
         # Scoring arrays should not have to load PyMC.
         from pymc_sphere.diagnostics.fit_scores import score_field
 
-        truth = as_field(observed, draws.state.parts.covariates)
+        truth = as_field(observed, draws.state.model.covariates)
         scores, cells = score_field(draws, truth, wanted, "observed", False)
     else:
         scores, truth = _of_arrays(draws, observed, wanted)

@@ -8,14 +8,18 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_sphere.data.observations import Rows
-from pymc_sphere.engine.component import Component
+from pymc_sphere.data.rows import Rows
+from pymc_sphere.engine.component import Component, Layout
 from pymc_sphere.engine.priors import Scope, Tensor, Tensors
-from pymc_sphere.fits.parts import Simulator
 from pymc_sphere.solvers.low_rank import Form, Gram, SeriesPrior, Spread, variances
 from pymc_sphere.solvers.regression import Parameters, Regression
 from pymc_sphere.sphere.basis import Block, multiply, multiply_transposed
 from pymc_sphere.sphere.sites import Array, Sites, as_floats
+
+#: Draws a number of new fields from their prior, with shape (count, row).
+Simulator = Callable[[Parameters, int, np.random.Generator], Array]
+#: Takes points to a function that gives fields at any run of them, with the run on a last axis.
+Fields = Callable[[Rows], Callable[[slice], Array]]
 
 # A coefficient's sd counts as at least this, so that its prior precision is finite.
 _LEAST_SD = 1e-100
@@ -25,11 +29,31 @@ def _diagonal(weights: Array) -> Array:
     return np.diag(weights).T
 
 
+def nu_of(part: Any, parameters: dict[str, Any]) -> Any:
+    """Return the ν of a term with t coefficients: one number, or one for each coefficient."""
+    nu = parameters[part.prefix + "nu"]
+    return nu[part.level_index] if getattr(nu, "ndim", 0) else nu
+
+
 class BasisComponent(Component):
     """The field F M c, whose coefficients c are independent. By default M is the identity."""
 
     #: The name of the coefficients' dim.
     dim: ClassVar[str] = "coefficient"
+
+    @property
+    def layer(self) -> "BasisComponent":
+        """The term at any one time."""
+        return self
+
+    def leading(self, rows: Rows, replicates: dict[str, Any]) -> dict[str, Any]:
+        """Return the labels of the coefficients' leading dim, given those of any replicates."""
+        return replicates
+
+    def latents(self, rows: Rows, replicates: dict[str, Any]) -> Layout:
+        """Return the coefficients and any mixing variables."""
+        dims = self.leading(rows, replicates) | {self.prefix + self.dim: range(self.layer.size)}
+        return {self.prefix + name: dims for name in ("c", *self.mixing)}
 
     def matrix(self, sites: Sites) -> Array:
         """Return F."""
@@ -58,6 +82,11 @@ class BasisComponent(Component):
     def blocks(self) -> list[Block]:
         """The blocks of M."""
         return [Block(slice(0, self.size), slice(0, self.size), np.eye(self.size))]
+
+    @property
+    def level_index(self) -> Any:
+        """Each coefficient's block."""
+        return np.zeros(self.size, int)
 
     @cached_property
     def grams(self) -> list[Gram]:
@@ -130,9 +159,30 @@ class BasisComponent(Component):
         """Prepare to draw fresh fields."""
         return lambda *arguments: self.synthesize(self.draw(*arguments), rows.sites)
 
-    def fields(self, coefficients: Array) -> Callable[[Sites], Callable[[slice], Array]]:
-        """Prepare to synthesize many rows of coefficients, at a lot of sites, run by run."""
-        return lambda sites: lambda run: self.synthesize(coefficients, sites[run])
+    def fields(self, sets: Parameters) -> Fields:
+        """Prepare to give the field of each set's coefficients, for each set and replicate."""
+        c = sets[self.prefix + "c"].reshape(-1, self.size)
+        return lambda rows: lambda run: self.synthesize(c, rows.sites[run])
+
+    def with_harmonics(self, sets: Parameters, series: Array) -> Fields | None:
+        """Do the same with harmonic series added, as columns, if that costs the term nothing."""
+        return None
+
+    def stage_scales(self, parameters: Parameters) -> Array:
+        """Return the scale of each block of coefficients."""
+        return np.array([scale for scale, _ in self.spreads(parameters)])
+
+    def decays(self, parameters: Parameters, gaps: Array) -> Array:
+        """Return what each block keeps of its past, with shape (gap, block). All of it lasts."""
+        return np.ones((len(gaps), len(self.blocks)))
+
+    def bridge(self, parameters: Parameters, knots: Array, times: Array) -> Array:
+        """Weigh the state before, and the next innovation, at times between two knots.
+
+        The shape is (2, time, block). A lasting term is new only at the first knot.
+        """
+        started = times[0] > knots[0]
+        return np.tile([[[started]], [[not started]]], (len(times), len(self.blocks))).astype(float)
 
     @property
     def derivations(self) -> list[tuple[list[str], Callable]]:
@@ -157,9 +207,8 @@ class Bases:
 
     def __init__(self, components: Sequence[BasisComponent]) -> None:
         self._components, self.rank = components, sum(part.rank for part in components)
-        self.changing = [part for part in components if part.changing]
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[BasisComponent]:
         return iter(self._components)
 
     def __len__(self) -> int:
@@ -190,21 +239,21 @@ class Bases:
 
 
 class BasisMatrix:
-    """The terms' G F side by side, at fixed points. Terms that are not `chosen` give zeros."""
+    """The terms' G F side by side, at fixed rows. Terms that are not `chosen` give zeros."""
 
     def __init__(self, bases: Bases, rows: Rows, chosen: Collection | None = None) -> None:
-        self._count = len(rows)
+        self._rows, nodes = rows, rows.nodes
         self._parts = [
-            (part.scale(rows), part.design(rows), chosen is None or part in chosen)
+            (part.scale(nodes), part.design(nodes), chosen is None or part in chosen)
             for part in bases
         ]
 
     def __call__(self, parameters: Parameters, before: Array | None = None) -> Array:
         """Return the matrix, after any columns that go `before` it."""
-        columns = [
-            design(parameters)
-            if scale.constant and chosen
-            else chosen * scale(parameters)[:, None] * design(parameters)
-            for scale, design, chosen in self._parts
-        ]
-        return np.hstack([np.empty((self._count, 0)) if before is None else before, *columns])
+        columns = [np.empty((len(self._rows), 0)) if before is None else before]
+        for scale, design, chosen in self._parts:
+            matrix = design(parameters)
+            if not (scale.constant and chosen):
+                matrix = chosen * scale(parameters)[:, None] * matrix
+            columns.append(self._rows.combine(matrix))
+        return np.hstack(columns)

@@ -1,36 +1,45 @@
 """A term at work. Users hold terms, which are only options; the package holds their components."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import fields, replace
 from functools import cached_property, lru_cache, singledispatch
 from typing import Any, ClassVar, NamedTuple
 
-from pymc_sphere.data.observations import Observations, Rows
+from pymc_sphere.data.observations import Observations
+from pymc_sphere.data.rows import Rows
 from pymc_sphere.engine.distributions import is_distribution
 from pymc_sphere.engine.priors import Range, Scope, Tensor, Tensors, fixed_values, range_under
 from pymc_sphere.engine.profiles import Scale, scaling_of
-from pymc_sphere.fits.parts import Layout
-from pymc_sphere.inference.marginal_step import MarginalStep
-from pymc_sphere.inference.structure import Rugged
 from pymc_sphere.solvers.regression import Parameters, Regression
 from pymc_sphere.sphere.sites import Array, Sites, extent_of
 
+#: For each variable, the labels along each of its dims.
+Layout = dict[str, dict[str, Any]]
+
 _RESERVED = "tau", "beta", "eta", "eta_sd", "eta_range", "eta_raw", "mean", "c", "c_raw", "raw"
+
+
+class Rugged(NamedTuple):
+    """How to search a posterior that can have several modes along one scalar parameter."""
+
+    name: str
+    #: Ascending values of that parameter, close enough together to show its modes.
+    values: Array
+    #: Rough values of other scalar parameters. A search starts from each set of them.
+    guesses: list[dict[str, float]]
 
 
 class Company(NamedTuple):
     """What a term's automatic options may depend on."""
 
     rows: Rows
-    #: All the model's components, with their options still unsettled.
-    components: Sequence[Any]
+    #: Whether the model has a kernel term.
+    beside_kernel: bool
     automatic_mean: bool
     quiet: bool
     #: The data at the points, with shape (replicate, site), if there are any.
     values: Array | None
-    #: Whether the field will be sampled, and not integrated out.
-    latent: bool = False
 
 
 @lru_cache(maxsize=256)
@@ -41,12 +50,10 @@ def _with_prefix(prefix: str, names: tuple[str, ...]) -> list[tuple[str, str]]:
 class Component(ABC):
     """A term in a model. Its parameters are known to the model by `prefix` and their own name."""
 
-    #: The step methods that `fit` offers besides NUTS.
-    steps: ClassVar[dict[str, type]] = {"collapsed": MarginalStep}
+    #: The further step methods that `fit` offers, by name, for a model of this term alone.
+    steps: ClassVar[dict[str, type]] = {}
     #: The sampled variables given which the term is Gaussian.
     mixing: ClassVar[tuple[str, ...]] = ()
-    #: Whether it is a basis term whose coefficients change in time.
-    changing: ClassVar[bool] = False
     #: The least noise that the default prior allows, as a share of the priors' scale.
     noise_floor: ClassVar[float] = 1e-7
 
@@ -95,6 +102,11 @@ class Component(ABC):
     def covariates(self) -> tuple[str, ...]:
         """The coordinates of the field that the term reads."""
         return self.scaling.covariates
+
+    @property
+    def shaping(self) -> list[str]:
+        """The parameters on which a basis term's functions, or a kernel term, depend."""
+        return ["eta"]
 
     def settled(self, company: Company) -> Any:
         """Return the term with its automatic options settled."""

@@ -1,34 +1,36 @@
 """The component of a term that is known by its covariance."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
-from pymc_sphere._progress import log
-from pymc_sphere.data.observations import Rows
-from pymc_sphere.engine.component import Company, Component
+from pymc_sphere.data.rows import Rows
+from pymc_sphere.engine.component import Component
 from pymc_sphere.engine.pairs import NeedsSitesError, Pairs, table_nodes
 from pymc_sphere.solvers.regression import Parameters
 from pymc_sphere.solvers.tables import cubics
 from pymc_sphere.sphere.sites import Array
 
-#: What neighbors="auto" takes beyond this many sites. docs/methods/vecchia.md has its errors.
-MOST_EXACT, NEIGHBORS = 2000, 48
+#: The usual number of Vecchia's neighbours. docs/methods/vecchia.md has its errors.
+NEIGHBORS = 48
 #: Predictions from up to this many values are exact, whatever the likelihood's solver was.
 MOST_KRIGED = 4000
-# The same for counts. A field without noise needs fewer neighbours, and costs more if exact.
-_LATENT = 400, 24
 _NUDGE = 1e-6
 
 
 class KernelComponent(Component):
     """A Gaussian field that the likelihood integrates out. All such terms share one solver."""
 
-    #: A faster kind of `Covariance`, for a model of this term alone.
-    solver: ClassVar[type | None] = None
+    #: A faster `Covariance` that the term offers for a model of itself alone. It says through
+    #: `obstacle` which data it cannot take.
+    solver: ClassVar[Any] = None
+
+    @property
+    def shaping(self) -> list[str]:
+        """The parameters on which the covariance depends."""
+        return ["eta", *self.ranges]
 
     def evaluate(self, parameters: dict[str, Any], pairs: Pairs, xp: Any = np) -> Any:
         """Return the covariance within each pair, without the profile."""
@@ -92,8 +94,8 @@ class KernelComponent(Component):
         return self.term.neighbors
 
     @cached_property
-    def isotropic(self) -> bool:
-        """Whether the covariance depends on the chord alone."""
+    def tabulable(self) -> bool:
+        """Whether the covariance depends on a distance alone, so that `table` can hold it."""
         parameters = {self.prefix + name: np.array(0.5) for name in self.ranges}
         try:
             with np.errstate(all="ignore"):
@@ -101,28 +103,6 @@ class KernelComponent(Component):
         except NeedsSitesError:
             return False
         return True
-
-    def settled(self, company: Company) -> Any:
-        """Agree with the other kernel terms on a solver."""
-        term, count = super().settled(company), len(company.rows)
-        kernels = [part for part in company.components if isinstance(part, KernelComponent)]
-        others = [type(part.term).__name__ for part in kernels if not part.isotropic]
-        if others and isinstance(self.neighbors, int):
-            raise ValueError(
-                f"Vecchia's approximation needs every covariance to depend on distance alone, and "
-                f"that of {others[0]} does not. Leave out neighbors=."
-            )
-        if self.neighbors != "auto":
-            return term
-        if asked := [part.neighbors for part in kernels if part.neighbors != "auto"]:
-            return replace(term, neighbors=None if others or None in asked else max(asked))
-        most, usual = _LATENT if company.latent else (MOST_EXACT, NEIGHBORS)
-        neighbors = None if others or count <= most else usual
-        if self is kernels[0]:
-            kind = f"a Vecchia approximation with {neighbors} neighbours to " if neighbors else ""
-            remedy = "" if others else " Pass neighbors= to change this."
-            log.info(f"Chose {kind}the exact covariance for {count:,} sites.{remedy}")
-        return replace(term, neighbors=neighbors)
 
     def variance(self, parameters: Parameters, rows: Rows) -> float:
         """Return the field's average variance over some points, without its profile."""

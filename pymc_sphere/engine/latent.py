@@ -1,6 +1,6 @@
-"""The field behind counts, as white noise that is coloured to resemble its posterior.
+"""A sampled field, as white noise that is coloured to resemble its posterior.
 
-Normal pseudo-data stand in for the counts. Given them, the mean's and the basis terms' weights b
+Normal pseudo-data stand in for the data. Given them, the mean's and the basis terms' weights b
 and the kernel terms' field f are normal. Undoing that normal leaves noise z, which is nearly
 independent of the parameters. The density of z is exact whatever the pseudo-data are.
 """
@@ -13,12 +13,14 @@ from scipy.linalg import block_diag
 from scipy.sparse import csr_array
 
 from pymc_sphere import _checks
-from pymc_sphere.data.observations import Observations
 from pymc_sphere.engine.basis import BasisMatrix
+from pymc_sphere.engine.bound import BoundModel
+from pymc_sphere.engine.covariances.base import KernelCovariance
+from pymc_sphere.engine.mean import DeclaredMean
 from pymc_sphere.solvers import linalg
-from pymc_sphere.solvers.latent_field import conditional_means
+from pymc_sphere.solvers.latent_field import Triangle, conditional_means
 from pymc_sphere.solvers.low_rank import variances
-from pymc_sphere.solvers.regression import Parameters, PseudoData, Regression
+from pymc_sphere.solvers.regression import Parameters, PseudoData
 from pymc_sphere.sphere.basis import multiply, multiply_transposed
 from pymc_sphere.sphere.sites import Array
 
@@ -30,59 +32,63 @@ class _Conditioned(NamedTuple):
     design: Array
     prior: Any
     #: For each replicate: V, f's mean for the pseudo-data and each column, and their Gram matrix.
-    roots: list[Any]
+    roots: list[Triangle]
     means: list[Array]
     grams: list[Array]
 
 
 class LatentLikelihood:
-    """What `inference.latent` needs of a model."""
+    """The likelihood of independent values given their links, and the normal that resembles it.
 
-    #: The needlets' step has no score to aim by.
-    shaping = ()
+    Links here leave out the part of the mean that is fixed.
+    """
 
-    def __init__(self, model: Any, data: Observations, offset: Array, matrix: Array) -> None:
-        rows, self.family, self.bases = data.rows, model.family, model.bases
-        self._present, basis = ~np.isnan(data.values), model.mean.basis(rows)
-        self._counts, self._sizes = np.nan_to_num(data.values), self.family.known(rows)
-        self._offset, self.mean_basis = basis @ offset, basis @ matrix
-        self.data = Regression(self.family.working(data.values, rows), self.mean_basis)
+    def __init__(
+        self,
+        model: BoundModel,
+        covariance: KernelCovariance | None,
+        values: Array,
+        mean: DeclaredMean,
+    ) -> None:
+        """`covariance` is that of any kernel terms at the model's places."""
+        self._source, self._rows, self.bases = model.source, model.rows, model.bases
+        self._present, self._values = ~np.isnan(values), np.nan_to_num(values)
+        self.data = model.regression(values, mean)
+        self._offset, self.mean_basis = (
+            model.mean.basis(model.rows) @ mean.offset,
+            self.data.mean_basis,
+        )
+        #: A first guess at the link, and the size of a large change in it.
+        self.rough = np.nan_to_num(self.data.values)
+        self.unit = 1.0 if model.source.discrete else float(np.nanstd(self.data.values))
+        count, rank = len(model.rows), len(values) * self.bases.rank
         _checks.fits_in_memory(
-            5.0
-            * len(data.values)
-            * self.bases.rank
-            * (len(data.values) * self.bases.rank + len(rows)),
-            f"Counts with {len(data.values) * self.bases.rank:,} basis functions in all",
+            5.0 * rank * (rank + count),
+            f"A sampled field with {rank:,} basis functions in all",
             "Use fewer levels, replicates or times, or ps.Matern.",
         )
-        self._matrix, self._shaping = BasisMatrix(self.bases, rows), model.shaping
+        self._matrix, self._shaping = BasisMatrix(self.bases, model.rows), model.shaping
         self.prior = self.bases.prior() if self.bases else None
-        self._covariance, self.places = None, 0
-        if model.kernels:
-            own, self.place = model.field_points(rows)
-            self._covariance, self.places = model.covariance(own), len(own)
-            self.by_place = csr_array((np.ones(len(rows)), (self.place, np.arange(len(rows)))))
+        self.covariance, self.places = covariance, 0
+        if covariance is not None:
+            self.places, self.place = len(covariance.rows), model.places[1]
+            self.by_place = csr_array((np.ones(count), (self.place, np.arange(count))))
         self._kept: list[tuple[bytes, PseudoData, _Conditioned]] = []
 
-    @property
-    def rough(self) -> Array:
-        """A first guess at the link, less its fixed part."""
-        return np.nan_to_num(self.data.values - self._offset)
-
     def measure(self, link: Array, parameters: Parameters) -> tuple[float, Array, Array]:
-        """Return the log-likelihood but for its `constant`, its slopes and its curvatures."""
-        given = link + self._offset, self._sizes, self.family.shape(parameters)
-        heights, slopes, bends = (
-            x * self._present for x in self.family.kernel(self._counts, *given)
-        )
-        return heights.sum(), slopes, bends
+        """Return the log-likelihood but for its `constant`, its gradient and its curvatures."""
+        terms = self._source.derivatives(self._values, link + self._offset, parameters, self._rows)
+        density, gradient, curvature = np.where(self._present, terms, 0)
+        # Where the log density is not concave, the squared gradient estimates the information.
+        return density.sum(), gradient, np.where(curvature > 0, curvature, gradient**2)
 
     def constant(self, parameters: Parameters) -> float:
         """Return the part of the log-likelihood that is free of the link, if it can change."""
-        if not self.family.names:
+        if not self._source.ranges:
             return 0.0
-        terms = self.family.constant(self._counts, self._sizes, self.family.shape(parameters))
-        return terms[self._present].sum()
+        link = self.rough + self._offset
+        terms = self._source.log_density(self._values, link, parameters, self._rows)
+        return terms[self._present].sum() - self.measure(self.rough, parameters)[0]
 
     def conditioned(self, parameters: Parameters, pseudo: PseudoData) -> _Conditioned:
         """Krige the pseudo-data and the design. The last few results are kept."""
@@ -94,10 +100,10 @@ class LatentLikelihood:
 
     def _condition(self, parameters: Parameters, pseudo: PseudoData) -> _Conditioned:
         design = self._matrix(parameters, self.mean_basis)
-        prior = self._covariance and self._covariance.root(parameters)
+        prior = None if self.covariance is None else self.covariance.root(parameters)
         found = _Conditioned(design, prior, [], [], [])
         for values, precisions, start in zip(*pseudo[:3], strict=True):
-            columns, gram = np.column_stack([values, design]), 0.0
+            columns, gram = np.column_stack([values, design]), np.zeros(1)
             if prior is not None:
                 own, right = (
                     self.by_place @ precisions,

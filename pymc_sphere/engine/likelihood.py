@@ -5,7 +5,7 @@ regression with independent noise, whose normal equations change only when R or 
 """
 
 from collections.abc import Callable
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from pymc_sphere.solvers.regression import (
     Factor,
     Group,
     Index,
+    Likelihood,
     Parameters,
     Regression,
     Sequential,
@@ -29,7 +30,7 @@ from pymc_sphere.sphere.sites import Array
 Factoring = Callable[[Parameters, Index], Factor]
 
 
-class KernelLikelihood:
+class KernelLikelihood(Likelihood):
     """The likelihood without basis terms, with one factor for replicates that share their sites."""
 
     def __init__(self, data: Regression, factor: Factoring) -> None:
@@ -45,6 +46,10 @@ class KernelLikelihood:
             moments.append(group.moments(parts[-1][0]))
         return Solved(log_determinant, np.sum(moments, axis=0), parts)
 
+    def sequential(self, varies: Callable[[str], bool]) -> bool:
+        """Each solver's factor takes the sites in turn."""
+        return True
+
     def conditionals(self, solved: Solved, mean: Array) -> tuple[Array, Array]:
         """Return each value's error given the earlier ones, over its sd, and the log of that."""
         errors = [less_mean(whitened, mean - self.data.rough) for whitened, _ in solved.factors]
@@ -52,7 +57,7 @@ class KernelLikelihood:
         return np.concatenate(errors, axis=None), np.concatenate(logs)
 
     def precision(
-        self, parameters: Parameters, residuals: Array, wanted: Any = None
+        self, parameters: Parameters, residuals: Array, wanted: Array | None = None
     ) -> tuple[Array, Array]:
         """Return Σ⁻¹ r and the diagonal of Σ⁻¹, with shape (replicate, site)."""
         weighted, diagonal = np.ones((2, *residuals.shape))
@@ -98,12 +103,11 @@ class WhitenedDesign(Design):
         return Inverse(weighted.T, diagonal, [(slice(None), rows)], rows.dot)
 
 
-class BasisLikelihood:
+class BasisLikelihood(Likelihood):
     """The likelihood with basis terms, given any mixing weights among the parameters."""
 
     def __init__(self, data: Regression, bases: Bases, forms: list[Form]) -> None:
         self.data, self.bases, self.forms = data, bases, forms
-        #: The parameters that cannot change without a pass over the data.
         self.shaping = forms[0].design.shaping
 
     def solve(self, parameters: Parameters) -> Solved:
@@ -139,7 +143,7 @@ class BasisLikelihood:
         return {part.prefix + "c_raw": raw for part, raw in pairs}
 
     def precision(
-        self, parameters: Parameters, residuals: Array, wanted: Any = None
+        self, parameters: Parameters, residuals: Array, wanted: Array | None = None
     ) -> tuple[Array, Array]:
         """Return Σ⁻¹ r and the diagonal of Σ⁻¹, with shape (replicate, site)."""
         weighted, diagonal = np.ones((2, *residuals.shape))

@@ -4,18 +4,20 @@ If one g scales the only kernel term and the noise, then R = G R₀ G, and a gra
 factor. Otherwise each one differentiates the factor.
 """
 
+from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import pairwise, starmap
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from pymc_sphere.data.observations import Rows
+from pymc_sphere.engine.bound import BoundModel
+from pymc_sphere.engine.component import Component
+from pymc_sphere.engine.covariances.base import Covariance, Rescaled
 from pymc_sphere.engine.residuals import Residuals
-from pymc_sphere.engine.sum import Sum
 from pymc_sphere.solvers import linalg
 from pymc_sphere.solvers.regression import WEIGHTS, Likelihood, Parameters
 from pymc_sphere.sphere.sites import Array
@@ -24,38 +26,53 @@ from pymc_sphere.sphere.sites import Array
 _SAMPLE = 50_000
 
 
-class LocalLikelihood:
-    """What `inference.local` needs of a model. All the terms' η are one vector."""
+class Tangent(NamedTuple):
+    """The log-likelihood at one η, and its first derivatives."""
 
-    def __init__(self, model: Sum, rows: Rows, likelihood: Likelihood) -> None:
-        self._model, self.data, self.covariance = model, likelihood.data, model.covariance(rows)
-        self.bases = {part: part.scale(rows).basis for part in model.locals}
+    height: float
+    slope: Array
+    #: Returns the gradient in the `differentiated` parameters, and in any weights of the noise.
+    by_parameters: Callable[[], Parameters]
+
+
+class Given(Protocol):
+    """The log-likelihood as a function of η alone, up to a constant."""
+
+    def __call__(self, eta: Array) -> Tangent:
+        """Return it with its derivatives."""
+
+    def height(self, eta: Array) -> float:
+        """Return it alone."""
+
+    def curvature(self, eta: Array) -> Array:
+        """Approximate minus the Hessian. Only a sampler's speed depends on it."""
+
+    def latents(self, eta: Array) -> dict[str, Array]:
+        """Return the model's own variables that change with η."""
+
+
+def information(factor: Rescaled, columns: Array, term: int, noise: Array, basis: Array) -> Array:
+    """Add up Fisher's information on a term's η, from each site given the earlier ones."""
+    total, stride = np.zeros((basis.shape[1],) * 2), -(-len(basis) // _SAMPLE)
+    for column in columns.T:
+        mean, log_sd = (x[::stride] @ basis for x in factor.sensitivities(column, term, noise))
+        total += stride * (linalg.gram(mean) + 2 * linalg.gram(log_sd))
+    return total
+
+
+class LocalVariances(ABC):
+    """What the moves of η need of a model. All the terms' η are one vector."""
+
+    #: The parameters whose gradient costs little more than η's.
+    differentiated: Sequence[str] = ()
+
+    def __init__(self, model: BoundModel) -> None:
+        self.bases = {part: part.scale(model.rows).basis for part in model.locals}
         self.prefixes = [part.prefix for part in model.locals]
         edges = np.cumsum([0, *(basis.shape[1] for basis in self.bases.values())])
         self._spans = list(starmap(slice, pairwise(edges)))
-        self._residuals = Residuals(model, rows, likelihood)
-        #: Each group's cells among (site, replicate), and its sites. Slices spare the copies.
-        self.cells: list[tuple[Any, Any]] = [(np.s_[:, :], np.s_[:])]
-        if len(self.data.groups) > 1:
-            self.cells = [(np.ix_(g.present, g.replicates), g.present) for g in self.data.groups]
-        self.follows, self.kernels = model.family.follows, model.kernels
-        self.partly_known = getattr(model.family, "partly_known", False)
-        if self.follows is not None and self.partly_known:
-            # A known part of the noise does not follow g.
-            self.shared = False
-        elif self.follows is None:
-            self.shared = not any(kernel in self.bases for kernel in model.kernels)
-        else:
-            self.shared = all(kernel is self.follows for kernel in model.kernels)
         #: The length scales of local terms that could swap roles with another kernel term.
-        rivals = model.locals if len(model.kernels) > 1 else []
-        self.lengths = [part.prefix + "length_scale" for part in rivals]
-        self.tabled = np.array([kernel.tabled for kernel in model.kernels], bool)
-        #: The parameters whose gradient costs little more than η's.
-        self.differentiated: list[str] = []
-        if not self.shared and not model.bases:
-            self.differentiated = [x.prefix + name for x in model.kernels for name in x.ranges]
-            self.differentiated += model.family.names
+        self.lengths = [k + "length_scale" for k in self.prefixes if len(model.kernels) > 1]
 
     def plain(self, parameters: Parameters) -> Any:
         """Return the parameters with every local g at 1."""
@@ -69,33 +86,47 @@ class LocalLikelihood:
         """Return the prior standard deviations."""
         return np.concatenate([part.scaling.sd(part.own(parameters)) for part in self.bases])
 
-    def given_at(self, mean: Array, latents: dict[str, Array]) -> Callable[[Parameters], "Given"]:
-        """Fix the mean and the basis terms' `c_raw`, and then the parameters and any weights."""
-        held = None if self._model.bases else self._residuals({}, mean, latents)
-        return lambda at: Given(self, at, *(held or self._residuals(at, mean, latents, self.bases)))
+    @abstractmethod
+    def given_at(self, mean: Array, latents: dict[str, Array]) -> Callable[[Parameters], Given]:
+        """Hold the mean and the latent variables, and then the parameters."""
 
 
-class Tangent(NamedTuple):
-    """The log-likelihood at one η, and its first derivatives."""
+class LocalLikelihood(LocalVariances):
+    """The same where the kernel terms are integrated out."""
 
-    height: float
-    slope: Array
-    #: Returns the gradient in the `differentiated` parameters, and in any weights of the noise.
-    by_parameters: Callable[[], Parameters]
+    def __init__(
+        self,
+        model: BoundModel,
+        covariance: Covariance,
+        likelihood: Likelihood,
+        shared: bool,
+        differentiated: Sequence[str],
+    ) -> None:
+        """`shared` says that R = G R₀ G, for the g of the noise or for none."""
+        super().__init__(model)
+        self.data, self.covariance, self.shared = likelihood.data, covariance, shared
+        self.follows, self.kernels = model.source.follows, model.kernels
+        self.differentiated, self._explicit = differentiated, bool(model.bases)
+        self._residuals = Residuals(model, likelihood.data)
+        #: Each group's cells among (site, replicate), and its sites. Slices spare the copies.
+        self.cells: list[tuple[Any, Any]] = [(np.s_[:, :], np.s_[:])]
+        if len(self.data.groups) > 1:
+            self.cells = [(np.ix_(g.present, g.replicates), g.present) for g in self.data.groups]
+
+    def given_at(self, mean: Array, latents: dict[str, Array]) -> Callable[[Parameters], Given]:
+        """Hold the mean and the basis terms' `c_raw`, and then the parameters and any weights."""
+        held = None if self._explicit else self._residuals({}, mean, latents)
+        return lambda at: _Given(
+            self, at, *(held or self._residuals(at, mean, latents, self.bases))
+        )
 
 
-class Given:
-    """The log-likelihood as a function of η alone, up to a constant."""
-
+class _Given:
     def __init__(
         self, whole: LocalLikelihood, parameters: Parameters, residuals: Array, scaled: dict
     ) -> None:
-        self._whole, self._parameters, self._residuals, self._scaled = (
-            whole,
-            parameters,
-            residuals,
-            scaled,
-        )
+        self._whole, self._parameters = whole, parameters
+        self._residuals, self._scaled = residuals, scaled
         self._groups = whole.cells
         plain, covariance = whole.plain(parameters), whole.covariance
         self._noise, self._known = self._noises(plain)
@@ -106,27 +137,26 @@ class Given:
             for group in whole.data.groups
         ]
 
-    def _noises(self, parameters: Parameters) -> tuple[list[Array], list[Any]]:
+    def _noises(self, parameters: Parameters) -> tuple[list[Array], list[Array]]:
         """Return each group's noise for g = 1, and the known part of it, which g does not scale."""
         covariance, groups = self._whole.covariance, self._whole.data.groups
 
         def noise(at: Parameters) -> list[Array]:
             return [covariance.noise(group.own(at))[group.present] for group in groups]
 
-        known = self._whole.partly_known and noise(parameters | {"tau": np.zeros(())})
-        return noise(parameters), known or [0.0] * len(groups)
+        return noise(parameters), noise(parameters | {"tau": np.zeros(())})
 
-    def _at(self, eta: Array) -> tuple[dict[Any, Array], Array]:
+    def _at(self, eta: Array) -> tuple[dict[Component, Array], Array]:
         """Return each log g, and the residuals that R has to explain."""
         pairs = zip(self._whole.bases.items(), self._whole.split(eta).values(), strict=True)
         logs = {part: basis @ own for (part, basis), own in pairs}
         fields = (np.exp(logs[part])[:, None] * field for part, field in self._scaled.items())
         return logs, self._residuals - sum(fields)
 
-    def _scales(self, k: int, logs: dict[Any, Array]) -> tuple[Array, Array]:
+    def _scales(self, k: int, logs: dict[Component, Array]) -> tuple[Array, Array]:
         """Return the factors on the terms' sd, and the noise's variance, in one group."""
         whole, present = self._whole, self._groups[k][1]
-        g = {part: np.exp(log[present]) for part, log in logs.items()}
+        g: dict[Component | None, Any] = {part: np.exp(log[present]) for part, log in logs.items()}
         factors = np.empty((len(whole.kernels), len(self._noise[k])))
         for row, kernel in enumerate(whole.kernels):
             factors[row] = g.get(kernel, 1.0)
@@ -162,7 +192,7 @@ class Given:
                 by_noise = products - count
             else:
                 factors, noise = self._scales(k, logs)
-                slopes = self._solvers[k](factors, noise).slopes(own, whole.tabled)
+                slopes = self._solvers[k](factors, noise).slopes(own)
                 height, by_residuals[cells] = height + slopes.height, slopes.by_columns
                 by_noise = 2 * slopes.by_diagonal * (noise - self._known[k])
                 found.append((factors, slopes, noise, by_noise))
@@ -215,20 +245,22 @@ class Given:
         lower = block_diag(*blocks)
         return lower + np.tril(lower, -1).T
 
-    def _information(self, part: Any, logs: dict[Any, Array], residuals: Array) -> Array:
-        """Add up Fisher's information of each site's distribution given the earlier ones."""
-        whole, basis = self._whole, self._whole.bases[part]
-        term = whole.kernels.index(part)
-        total = np.zeros((basis.shape[1],) * 2)
+    def _information(
+        self, part: Component, logs: dict[Component, Array], residuals: Array
+    ) -> Array:
+        whole, blocks = self._whole, []
+        term = [kernel is part for kernel in whole.kernels].index(True)
         for k, (cells, present) in enumerate(self._groups):
             factors, noise = self._scales(k, logs)
-            factor, own = self._solvers[k](factors, noise), basis[present]
-            for column in residuals[cells].T:
-                mean, log_sd = factor.sensitivities(
-                    column, term, (noise - self._known[k]) * (part is whole.follows)
-                )
-                rows = slice(None, None, stride := -(-len(own) // _SAMPLE))
-                total += stride * (
-                    linalg.gram(mean[rows] @ own) + 2 * linalg.gram(log_sd[rows] @ own)
-                )
-        return total
+            factor, scaled = (
+                self._solvers[k](factors, noise),
+                (noise - self._known[k]) * (part is whole.follows),
+            )
+            blocks.append(
+                information(factor, residuals[cells], term, scaled, whole.bases[part][present])
+            )
+        return np.sum(blocks, axis=0)
+
+    def latents(self, eta: Array) -> dict[str, Array]:
+        """Return nothing, since the coefficients are held as they are."""
+        return {}

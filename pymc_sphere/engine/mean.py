@@ -11,11 +11,14 @@ from scipy.special import eval_legendre
 from pymc_sphere import _checks
 from pymc_sphere.data.covariates import as_text
 from pymc_sphere.data.messages import listing, warn
-from pymc_sphere.data.observations import Rows
+from pymc_sphere.data.rows import Rows
 from pymc_sphere.engine.priors import Scope
 from pymc_sphere.engine.profiles import spreads
 from pymc_sphere.sphere.harmonics import degrees_and_orders, harmonic_matrix
 from pymc_sphere.sphere.sites import Array
+
+#: The name that stands for the mean among those of the terms.
+MEAN = "mean"
 
 # The pairs of a sine and a cosine in each cycle.
 _OVERTONES = 2
@@ -156,7 +159,10 @@ class LinearMean:
         return (labels[:, None] == np.array(known[1:], dtype=object)).astype(float)
 
     def basis(self, rows: Rows) -> Array:
-        """Return the design matrix, with shape (site, term)."""
+        """Return the design matrix, with shape (row, term)."""
+        return rows.combine(self._at_points(rows.nodes))
+
+    def _at_points(self, rows: Rows) -> Array:
         if self.degree is None:
             return np.hstack([self.in_time(rows), self._columns(rows)])
         harmonics = harmonic_matrix(rows.sites, self.degree)

@@ -2,15 +2,14 @@
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy.special import logsumexp, ndtr, ndtri
 
-from pymc_sphere._batches import batches
+from pymc_sphere._batches import batches, chunks
 from pymc_sphere._threads import share
 from pymc_sphere.engine import ranks
-from pymc_sphere.fits.parts import chunks
 from pymc_sphere.sphere.sites import Array
 
 # Quantiles are those of at least this many representative values, but beyond this probability.
@@ -24,6 +23,19 @@ _THREADED = 2**20
 def normal_log_density(error: Array, sd: Array) -> Array:
     """Return the normal log density."""
     return -0.5 * (error / sd) ** 2 - np.log(sd * np.sqrt(2 * np.pi))
+
+
+class Predictive(Protocol):
+    """A distribution at each row of each replicate. Results have the shape (replicate, row)."""
+
+    def summarize(self, levels: list[float]) -> Array:
+        """Stack the mean, the sd and the quantiles."""
+
+    def above(self, threshold: Any) -> Array:
+        """Return the probability of a larger value."""
+
+    def log_density(self, values: Array) -> Array:
+        """Return the log density."""
 
 
 class Mixture(NamedTuple):

@@ -1,13 +1,25 @@
 """Terms, models and profiles are frozen dataclasses of options, which print as Python."""
 
-from collections.abc import Mapping
-from dataclasses import MISSING, Field, fields, is_dataclass
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import MISSING, Field, dataclass, fields, is_dataclass
+from typing import Any, Literal
 
 import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_sphere.engine.distributions import describe_distribution, write_distribution
+from pymc_sphere.engine.priors import Priors
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class ModelOptions:
+    """The options that a model has, and so does a term that stands for a model of itself alone."""
+
+    mean_degree: int | Literal["auto"] | None = "auto"
+    covariates: Sequence[str] = ()
+    trend: bool = False
+    season: str | float | Sequence[str | float] | None = ()
+    priors: Priors = None
 
 
 def settle(options: Any, **values: Any) -> None:

@@ -7,7 +7,8 @@ from typing import Self
 import numpy as np
 from scipy.spatial.distance import pdist
 
-from pymc_sphere.data.observations import Rows
+from pymc_sphere.data.rows import Rows
+from pymc_sphere.solvers.regression import Index
 from pymc_sphere.solvers.tables import table_chords
 from pymc_sphere.sphere.sites import Array, Sites
 
@@ -52,6 +53,12 @@ class Pairs:
         return cls(rows.sites.chords(columns.sites).ravel(), ends)
 
     @classmethod
+    def listed(cls, rows: Rows, first: Index, second: Index) -> Self:
+        """Pair the sites at two lists of positions."""
+        squares = sum((x[first] - x[second]) ** 2 for x in rows.sites.vectors.T)
+        return cls(np.sqrt(squares), lambda: (rows[first], rows[second]))
+
+    @classmethod
     def same(cls, rows: Rows) -> Self:
         """Pair each site with itself."""
         return cls(np.zeros(len(rows)), lambda: (rows, rows))
@@ -59,10 +66,7 @@ class Pairs:
     @cached_property
     def _ends(self) -> tuple[Rows, Rows]:
         if self._list_ends is None:
-            raise NeedsSitesError(
-                "Vecchia's approximation needs every kernel term to depend on the chord alone. "
-                "Leave out neighbors=, or set it to None."
-            )
+            raise NeedsSitesError("A table of distances has no sites.")
         return self._list_ends()
 
     @property

@@ -1,7 +1,7 @@
 """Replaceable priors, and the declaration of a model's parameters in a `pm.Model`."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, NoReturn, TypeAlias
 
 import numpy as np
@@ -169,6 +169,13 @@ class Scope:
     location: float
     scale: float
 
+    def within(self, prefix: str) -> "Scope":
+        """Return the scope of the names that begin with a further prefix."""
+        priors = self.priors
+        if isinstance(priors, Mapping):
+            priors = {k.removeprefix(prefix): x for k, x in priors.items() if k.startswith(prefix)}
+        return replace(self, prefix=self.prefix + prefix, priors=priors)
+
     def dim(self, name: str, labels: Sequence[Any] | np.ndarray) -> str:
         """Add a dimension, and return its full name."""
         model, name = pm.modelcontext(None), self.prefix + name
@@ -210,8 +217,9 @@ class Scope:
             raise ValueError(f"The prior of {key} has shape {found}. It must be {wanted}.")
         if not is_distribution(prior):
             return pt.broadcast_to(prior, shape)
-        # A prior may serve other variables, so it is copied. That of τ is fresh, and slow to copy.
-        if key != "tau" or self.replaced(key):
+        # A prior may serve other variables, so it is copied. A truncated one is slow to copy, and
+        # as the default of one number it is fresh.
+        if shape or self.replaced(key) or not hasattr(prior.owner.op, "base_rv_op"):
             prior = change_dist_size(prior, shape[: len(shape) - prior.owner.op.ndim_supp])
         return pm.modelcontext(None).register_rv(prior, name, dims=dims or None)
 

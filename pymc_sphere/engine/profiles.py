@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline, CubicSpline
 
 from pymc_sphere import _checks
-from pymc_sphere.data.observations import Rows
+from pymc_sphere.data.rows import Rows
 from pymc_sphere.data.targets import Covariates, points_at
 from pymc_sphere.engine.options import expression, settle
 from pymc_sphere.engine.priors import (

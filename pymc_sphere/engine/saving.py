@@ -36,6 +36,9 @@ def describe(value: Any, name: str = "", arrays: dict[str, xr.Variable] | None =
     if is_dataclass(value) and is_ours(type(value)):
         kept = (x.name for x in fields(value) if x.repr or arrays is not None)
         return describe_options(value, {k: getattr(value, k) for k in kept}, f"{name}_", arrays)
+    if is_dataclass(value) and name == "family":
+        own = {option.name: getattr(value, option.name) for option in fields(value)}
+        return describe_options(value, own, f"{name}_", arrays)
     value = value.item() if isinstance(value, np.number | np.bool_) else value
     return value if value is None or isinstance(value, str | int | float) else _UNSAVED
 
@@ -92,8 +95,8 @@ def _users_term(name: str, options: dict[str, Any], unsaved: list[str], users: l
     offered = [x for x in users if (x if isinstance(x, type) else type(x)).__name__ == name]
     if not offered:
         raise ValueError(
-            f"The fit uses a term of your own, {name!r}. A file holds no code, so pass the class: "
-            "ps.load(path, terms=[...])."
+            f"The fit uses a term or a family of your own, {name!r}. A file holds no code, so "
+            "pass the class: ps.load(path, terms=[...])."
         )
     # Several instances of one class stand for the fit's terms of that class, in order.
     term = offered[0]

@@ -12,8 +12,9 @@ from pymc_sphere.engine.compat import as_datatree
 from pymc_sphere.fits import few_draws
 from pymc_sphere.fits.left_out import as_group
 from pymc_sphere.fits.posterior import Posterior
-from pymc_sphere.inference.structure import interpreted, parameter_names
-from pymc_sphere.solvers.regression import one_set
+from pymc_sphere.inference.hyperparameters import interpreted, parameter_names
+from pymc_sphere.inference.plan import Plan
+from pymc_sphere.solvers.regression import count_of, one_set
 
 #: The variable that makes the sum of the group `log_likelihood` the joint log-likelihood.
 DEPENDENCE = "dependence"
@@ -24,14 +25,14 @@ def thinned(whole: Posterior, draws: int) -> Posterior:
     posterior = few_draws.joined(whole.idata, whole.latents)
     kept = posterior.isel(whole.conditioned.thinning(draws))
     tree = xr.DataTree.from_dict({"posterior": kept})
-    return Posterior(whole.parts, whole.data, tree, whole.observation_coords)
+    return Posterior(whole.plan, tree, whole.observation_coords)
 
 
 def left_out_groups(
     state: Posterior, rng: np.random.Generator, show: bool
 ) -> dict[str, xr.Dataset]:
     """Return the data, and each observation's density and a draw of it, given the others."""
-    left_out, count = state.left_out, len(state.sets["tau"])
+    left_out, count = state.left_out, count_of(state.sets)
     _checks.fits_in_memory(
         6.0 * count * left_out.present.sum(), f"Leaving out with {count:,} draws", "Lower draws=."
     )
@@ -58,7 +59,7 @@ def all_groups(
     # Improper priors cannot be drawn from, and a file cannot hold every prior.
     try:
         with interpreted():
-            model = state.parts.build(state.data)
+            model = state.plan.build()
             groups["log_prior"] = _log_prior(model, groups["posterior"])
             groups["prior"] = _prior(model, state, rng)
         groups["prior_predictive"] = _prior_predictive(groups["prior"], state, rng, show)
@@ -72,19 +73,19 @@ def _with_free_variables(state: Posterior) -> xr.Dataset:
     """Add the standardised variables that PyMC needs, which a fit derives from what it keeps."""
     posterior = state.idata["posterior"].to_dataset()
     sets, sizes = state.full_sets, posterior.sizes
-    for name, (source, standardize) in state.parts.standardizers(state.data).items():
+    for name, (source, standardize) in state.plan.standardizers().items():
         if name not in posterior:
             with one_thread():
-                values = [standardize(one_set(sets, k)) for k in range(len(sets["tau"]))]
+                values = [standardize(one_set(sets, k)) for k in range(count_of(sets))]
             dims = "chain", "draw", *state.latents[source]
             posterior[name] = dims, np.reshape(values, [sizes[dim] for dim in dims])
     return posterior
 
 
 def _joint_log_likelihood(state: Posterior, show: bool) -> xr.DataArray:
-    log_density = state.parts.log_density(state.data)
+    log_density = state.plan.treatment.log_likelihood()
     sets = state.full_sets
-    numbers = track(range(len(sets["tau"])), "Computing the log-likelihood", show)
+    numbers = track(range(count_of(sets)), "Computing the log-likelihood", show)
     with one_thread():
         values = np.array([log_density(one_set(sets, k)) for k in numbers])
     return as_group(values, state.samples)["y"]
@@ -96,7 +97,7 @@ def _log_prior(model: pm.Model, posterior: xr.Dataset) -> xr.Dataset:
         raise ValueError(f"The posterior lacks {missing}. Sample again, and keep them.")
     densities = pm.stats.compute_log_prior(
         {"posterior": posterior},
-        var_names=parameter_names(model),
+        var_names=parameter_names(model, Plan.of(model)[1]),
         extend_inferencedata=False,
         model=model,
         progressbar=False,
@@ -106,9 +107,9 @@ def _log_prior(model: pm.Model, posterior: xr.Dataset) -> xr.Dataset:
 
 
 def _prior(model: pm.Model, state: Posterior, rng: np.random.Generator) -> xr.Dataset:
-    names = [*(state.parts.layout | state.parts.fields), *parameter_names(model)]
+    names = [*(state.model.layout | state.model.fields), *parameter_names(model, Plan.of(model)[1])]
     drawn = pm.sample_prior_predictive(
-        len(state.sets["tau"]), model, var_names=list(dict.fromkeys(names)), random_seed=rng
+        count_of(state.sets), model, var_names=list(dict.fromkeys(names)), random_seed=rng
     )
     return as_datatree(drawn)["prior"].to_dataset()
 
@@ -117,15 +118,15 @@ def _prior_predictive(
     prior: xr.Dataset, state: Posterior, rng: np.random.Generator, show: bool
 ) -> xr.Dataset:
     """Simulate by the fit's own solver, which is far quicker than PyMC's graph."""
-    parts, data, count = state.parts, state.data, prior.sizes["draw"]
-    learned = {name: prior[name].to_numpy()[0] for name in parts.layout | parts.fields}
-    sets, simulate = parts.complete(learned, count), parts.simulator(data.rows)
+    bound, data, count = state.model, state.data, prior.sizes["draw"]
+    learned = {name: prior[name].to_numpy()[0] for name in bound.layout | bound.fields}
+    sets, simulate = bound.complete(learned, count), state.plan.simulator(data.rows)
     values = []
     with one_thread(), np.errstate(over="ignore"):
         for k in track(range(count), "Simulating from the prior", show):
             parameters = one_set(sets, k)
             link = simulate(parameters, len(data.values), rng)
-            drawn = parts.family.draw(link, parameters, data.rows, rng)
+            drawn = bound.source.draw(link, parameters, data.rows, rng)
             values.append(drawn[~np.isnan(data.values)])
     samples = {dim: prior[dim].to_numpy() for dim in ("chain", "draw")}
     return state.data_group(np.array(values), samples)

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_sphere.fits.parts import Parts
+from pymc_sphere.engine.bound import BoundModel
 
 # The posterior's attribute that lists all its variables, if a file has left some out.
 _ORDER = "all_variables"
 
 
-def rounded(parts: Parts, posterior: xr.Dataset) -> xr.Dataset:
+def rounded(model: BoundModel, posterior: xr.Dataset) -> xr.Dataset:
     """Round fresh draws of the coefficients, and bring what follows from them into line."""
-    for sources, derive in parts.derivations:
+    for sources, derive in model.derivations:
         if all(name in posterior for name in sources):
             single = {name: _single(posterior[name].variable) for name in sources}
             if all(np.allclose(x, posterior[k], rtol=1e-7, atol=0) for k, x in single.items()):
@@ -27,10 +27,10 @@ def rounded(parts: Parts, posterior: xr.Dataset) -> xr.Dataset:
     return posterior
 
 
-def packed(parts: Parts, posterior: xr.Dataset) -> tuple[xr.Dataset, dict[str, Any]]:
+def packed(model: BoundModel, posterior: xr.Dataset) -> tuple[xr.Dataset, dict[str, Any]]:
     """Return what a file must hold of a posterior, and the encoding. Edited draws stay whole."""
     order, encoding = list(posterior), {}
-    for sources, derive in parts.derivations:
+    for sources, derive in model.derivations:
         if all(name in posterior for name in sources):
             same = [k for k, x in derive(posterior).items() if _is(posterior.variables.get(k), x)]
             posterior = posterior.drop_vars(same)
@@ -42,13 +42,13 @@ def packed(parts: Parts, posterior: xr.Dataset) -> tuple[xr.Dataset, dict[str, A
     return posterior, encoding
 
 
-def unpacked(parts: Parts, posterior: xr.Dataset) -> xr.Dataset:
+def unpacked(model: BoundModel, posterior: xr.Dataset) -> xr.Dataset:
     """Undo `packed`."""
     if _ORDER not in posterior.attrs:
         return posterior
     order, single = json.loads((posterior := posterior.copy()).attrs.pop(_ORDER))
     posterior = posterior.assign({name: posterior[name].astype(float) for name in single})
-    for sources, derive in parts.derivations:
+    for sources, derive in model.derivations:
         if all(name in posterior for name in sources):
             lost = {k: x for k, x in derive(posterior).items() if k in order and k not in posterior}
             posterior = posterior.assign(lost)

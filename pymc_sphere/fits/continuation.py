@@ -12,7 +12,7 @@ from pymc_sphere._signals import Stop, watching
 from pymc_sphere.data.messages import warn
 from pymc_sphere.fits import convergence, few_draws, sampling
 from pymc_sphere.fits.interruption import NOTE, SURPLUS
-from pymc_sphere.inference.step_base import CHECKPOINT, make_resumable
+from pymc_sphere.inference.steps import CHECKPOINT, make_resumable
 
 # The most that the chains' length is multiplied in all, and the least and the most that is added
 # to it at a time.

@@ -9,10 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import logsumexp
 
+from pymc_sphere._batches import chunks
 from pymc_sphere.data.messages import warn
-from pymc_sphere.data.observations import Observations, Rows
+from pymc_sphere.engine.bound import BoundModel
 from pymc_sphere.engine.mixtures import Mixture
-from pymc_sphere.fits.parts import Parts, chunks
+from pymc_sphere.model.rows import Rows
 from pymc_sphere.sphere.sites import Array
 
 # The reach of a far extrapolation. For one column, 3 lies beyond the fitted range by its width.
@@ -93,23 +94,23 @@ class _Range(NamedTuple):
 class Support:
     """The range of the fitted covariates, and of each part of the mean's design."""
 
-    def __init__(self, parts: Parts, data: Observations) -> None:
-        self._mean, self._rows = parts.mean, data.rows
+    def __init__(self, model: BoundModel) -> None:
+        self._mean, self._rows = model.mean, model.rows
         self._covariates = {
             name: _Range.of(values[:, None])
-            for name in parts.field_covariates
-            if name != "time" and (values := data.rows.covariates[name]).dtype.kind == "f"
+            for name in model.field_covariates
+            if name != "time" and (values := model.rows.covariates[name]).dtype.kind == "f"
         }
         # Coefficients that the user fixed owe nothing to the data.
         self._columns: dict[str, list[int]] = {}
-        if "beta" in parts.layout:
+        if "beta" in model.layout:
             owners = np.array(self._mean.owners, dtype=object)
             for part in "harmonics", "trend", "season":
                 if (own := np.flatnonzero(owners == f"the {part}")).size:
                     self._columns[part] = own.tolist()
             if len(set(owners) - {"the intercept"}) > 1:
                 self._columns["all"] = list(range(len(owners)))
-        design = self._mean.basis(data.rows) if self._columns else np.empty((0, 0))
+        design = self._mean.basis(model.rows) if self._columns else np.empty((0, 0))
         self._ranges = {part: _Range.of(design[:, own]) for part, own in self._columns.items()}
 
     def warn_if_beyond(self, rows: Rows, *, with_mean: bool) -> None:
@@ -144,9 +145,9 @@ class Support:
             warn(ExtrapolationWarning(" ".join([*sentences, "The results there may be far off."])))
 
 
-def usual_ceiling(parts: Parts, data: Observations) -> float:
+def usual_ceiling(model: BoundModel) -> float:
     """Return a value of the link that nearly all of the data lie below."""
-    return float(np.nanquantile(parts.family.working(data.values, data.rows), _MOST_DATA))
+    return float(np.nanquantile(model.source.to_link(model.data.values, model.rows), _MOST_DATA))
 
 
 def is_dominated(link: Mixture, ceiling: float) -> NDArray[np.bool_]:

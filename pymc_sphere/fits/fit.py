@@ -11,12 +11,12 @@ from pymc_sphere._signals import watching
 from pymc_sphere.data.convention import as_field
 from pymc_sphere.data.layers import with_covariates
 from pymc_sphere.data.messages import warn
-from pymc_sphere.data.observations import Observations
 from pymc_sphere.fits import arviz_groups, compact, convergence, few_draws, interruption
 from pymc_sphere.fits.left_out import observation_coords
-from pymc_sphere.fits.parts import Parts, bind, reads
 from pymc_sphere.fits.posterior import Posterior
 from pymc_sphere.fits.prediction import FittedModel
+from pymc_sphere.inference.binding import bind, needs
+from pymc_sphere.inference.plan import Plan
 from pymc_sphere.solvers.regression import WEIGHTS
 
 _OUTLYING = 10
@@ -58,15 +58,15 @@ class Fit(FittedModel):
     state: Posterior
 
     def __init__(self, model: Any, field: xr.DataArray, idata: Any) -> None:
-        parts, data = bind(model, field := as_field(field, reads(model)), quiet=True)
-        self._hold(parts, data, field, idata)
+        field = as_field(field, needs(model))
+        self._hold(bind(model, field, quiet=True), field, idata)
 
-    def _hold(self, parts: Parts, data: Observations, field: xr.DataArray, idata: Any) -> None:
-        self.model, self.field, self.state = (
-            parts.model,
-            with_covariates(field, parts.covariates).copy(),
-            Posterior(parts, data, idata, observation_coords(data, field)),
+    def _hold(self, plan: Plan, field: xr.DataArray, idata: Any) -> None:
+        self.model, self.field = (
+            plan.model.options,
+            with_covariates(field, plan.model.covariates).copy(),
         )
+        self.state = Posterior(plan, idata, observation_coords(plan.model.data, field))
 
     def __repr__(self) -> str:
         chains, draws = map(len, self.state.samples.values())
@@ -93,7 +93,7 @@ class Fit(FittedModel):
     @property
     def var_names(self) -> list[str]:
         """The parameters, without the many coefficients: pass this as `var_names` to ArviZ."""
-        return list(self.state.parts.layout)
+        return list(self.state.model.layout)
 
     @property
     def converged(self) -> bool:
@@ -154,7 +154,7 @@ class Fit(FittedModel):
             _checks.probabilities([probability], "probability"),
             self.state.conditioned,
         )
-        if WEIGHTS not in state.parts.given:
+        if WEIGHTS not in state.plan.treatment.given:
             raise ValueError('Only t noise tells outliers. Fit ps.Model(..., family="student_t").')
         data, weights = (
             state.data,
@@ -259,15 +259,15 @@ class Fit(FittedModel):
         return xr.DataTree.from_dict(arviz_groups.all_groups(self.state, draws, rng, progressbar))
 
 
-def posterior_fit(parts: Parts, data: Observations, field: xr.DataArray, idata: Any) -> Fit:
+def posterior_fit(plan: Plan, field: xr.DataArray, idata: Any) -> Fit:
     """Make the fit of fresh draws, and warn if they have not converged."""
     fit = Fit.__new__(Fit)
     with watching(keep=True) as watch:
         # The caller does not hold the draws yet, so an interrupt here would lose them all.
         watch.hold()
         for name in {"posterior", interruption.SURPLUS} & set(idata.children):
-            idata[name] = compact.rounded(parts, idata[name].to_dataset())
-        fit._hold(parts, data, field, idata)
+            idata[name] = compact.rounded(plan.model, idata[name].to_dataset())
+        fit._hold(plan, field, idata)
         problems = fit.state.problems
     if problems:
         warn(convergence.ConvergenceWarning("The fit has not converged. " + " ".join(problems)))

@@ -1,10 +1,8 @@
-"""Each observation's distribution given all the others, with the field integrated out.
+"""Each observation's distribution given all the others, and ArviZ's log-likelihood of it.
 
-Every model is Gaussian given its parameters and any mixing weights. With Q the data's precision and
-r their residuals, observation i is then normal with variance 1 / Q_ii, and misses its mean by
-(Q r)_i / Q_ii (Bürkner, Gabry and Vehtari 2021). These terms mean the same for every model, and
-they vary far less between draws than terms that condition on the field. A count is conditioned
-on the field at the other sites.
+The link given the other observations is normal, and the family takes it to the data as it does any
+prediction. These terms mean the same for every model, and they vary far less between draws than
+terms that condition on the field.
 """
 
 from collections.abc import Callable
@@ -21,61 +19,50 @@ from pymc_sphere import _checks
 from pymc_sphere._progress import track
 from pymc_sphere._threads import one_thread
 from pymc_sphere.data.observations import Observations
-from pymc_sphere.fits.parts import Parts
-from pymc_sphere.solvers.regression import Likelihood, Parameters, one_set
+from pymc_sphere.engine.mixtures import Mixture
+from pymc_sphere.engine.treatments import LeftOutLinks
+from pymc_sphere.inference.plan import Plan
+from pymc_sphere.solvers.regression import Parameters, one_set
 from pymc_sphere.sphere.sites import Array
 
 _ATTRS = {"terms": "each observation given the others", "computed_by": "pymc-sphere"}
 
 
 class LeftOut:
-    """The conditionals under stacked `sets` of parameters, which may include mixing weights."""
+    """The conditionals under stacked `sets` of parameters, with any latent variables given."""
 
-    def __init__(self, parts: Parts, data: Observations, sets: Parameters) -> None:
-        self._parts, self._data, self._sets = parts, data, sets
-        self.present = ~np.isnan(data.values)
+    def __init__(self, plan: Plan, sets: Parameters) -> None:
+        self._plan, self._sets = plan, sets
+        self.present = ~np.isnan(plan.model.data.values)
 
     def __getstate__(self) -> bytes:
         # Plain pickle cannot take every prior, and users pickle trees that hold this.
-        return cloudpickle.dumps((self._parts, self._data, self._sets))
+        return cloudpickle.dumps((self._plan, self._sets))
 
     def __setstate__(self, state: bytes) -> None:
         self.__init__(*cloudpickle.loads(state))  # type: ignore[misc]
 
     @cached_property
-    def _likelihood(self) -> Likelihood:
-        return self._parts.likelihood(self._data)
+    def _links(self) -> LeftOutLinks:
+        return self._plan.treatment.left_out()
 
-    @cached_property
-    def _link(self) -> Callable[[Parameters], tuple[Array, Any]]:
-        return self._parts.left_out_link(self._data)
+    def terms(self, index: int, picked: Any = slice(None)) -> tuple[Array, Callable]:
+        """Return each observation's log density, and a function of an rng that draws them all.
 
-    def _cells(self, picked: Any) -> tuple:
-        return tuple(x if picked is None else x[picked] for x in np.nonzero(self.present))
-
-    def __call__(self, index: int, picked: Any = None) -> tuple[Array, Array]:
-        """Return each observation less its conditional mean, and its conditional sd.
-
-        `picked` numbers the observations that are wanted, if not all.
+        `picked` numbers the observations that are wanted.
         """
-        parameters, cells = one_set(self._sets, index), self._cells(picked)
-        if self._parts.family.latent:
-            with one_thread():
-                mean, sd = np.broadcast_arrays(*self._link(parameters))
-            return (self._data.values - mean)[cells], sd[cells]
-        data = self._likelihood.data
-        residuals = data.values - data.mean_basis @ parameters["beta"]
-        wanted = np.bincount(cells[1], minlength=self.present.shape[1]) > 0
+        model, cells = self._plan.model, tuple(x[picked] for x in np.nonzero(self.present))
+        wanted, rows = np.bincount(cells[1], minlength=len(model.rows)) > 0, model.rows[cells[1]]
+        at = one_set(self._sets, index)
         with one_thread():
-            weighted, diagonal = self._likelihood.precision(parameters, residuals, wanted)
-        weighted, diagonal = weighted[cells], diagonal[cells]
-        return weighted / diagonal, diagonal**-0.5
+            mean, variance = (x[cells] for x in self._links(at, wanted))
+        link = Mixture(mean[None, None], variance[None, None])
+        law = model.source.predictive(link, one_set(self._sets, [index]), rows, noise=True)
 
-    def terms(self, index: int, picked: Any = None) -> tuple[Array, Callable]:
-        """Return each observation's log density, and a function of an rng that draws them all."""
-        cells, parameters = self._cells(picked), one_set(self._sets, index)
-        values = self._data.values[cells]
-        return self._parts.family.left_out(values, *self(index, picked), parameters, cells)
+        def draw(rng: np.random.Generator) -> Array:
+            return model.source.draw(rng.normal(mean, np.sqrt(variance)), at, rows, rng)
+
+        return law.log_density(model.data.values[cells][None])[0], draw
 
 
 class _LazyTerms(xr.backends.BackendArray):

@@ -15,16 +15,15 @@ from pymc_sphere._progress import working
 from pymc_sphere._threads import one_thread
 from pymc_sphere.data.layers import with_covariates
 from pymc_sphere.data.messages import warn
-from pymc_sphere.data.observations import Observations
+from pymc_sphere.engine.prediction import Predictor
 from pymc_sphere.fits.convergence import ConvergenceWarning
-from pymc_sphere.fits.parts import Parts, Predictor, bind
 from pymc_sphere.fits.prediction import FittedModel
 from pymc_sphere.fits.state import State
-from pymc_sphere.inference.local import LocalMoves
+from pymc_sphere.inference.binding import bind
+from pymc_sphere.inference.hyperparameters import interpreted
 from pymc_sphere.inference.marginal import Marginal
-from pymc_sphere.inference.ridge import find_modes
-from pymc_sphere.inference.structure import Hyperparameters, Structure, interpreted
-from pymc_sphere.solvers.regression import Likelihood, Parameters, log_likelihood, one_set
+from pymc_sphere.inference.plan import Plan
+from pymc_sphere.solvers.regression import Parameters, log_likelihood, one_set
 from pymc_sphere.sphere.sites import Array
 
 _DRAWS = 1000
@@ -42,48 +41,49 @@ _UNIDENTIFIED = (
 class Search:
     """The search for the maximum, for the data or for other values at their sites."""
 
-    def __init__(self, parts: Parts, data: Observations) -> None:
+    def __init__(self, plan: Plan) -> None:
         with interpreted():
-            pm_model = parts.build(data, observed=False)
-            self.hyper, structure = Hyperparameters(pm_model), Structure.of(pm_model)
-        self.likelihood_of, self._local = structure.likelihood_of, structure.local
-        self._parts, self._layout = parts, parts.layout | parts.fields
-        self._offset, self._matrix = structure.offset, structure.matrix
+            pm_model = plan.build(observed=False)
+            self.hyper, self._mean = plan.hyperparameters(pm_model), Plan.of(pm_model)[1].mean
+        self._plan, self._layout = plan, plan.model.layout | plan.model.fields
 
-    def __call__(
-        self, likelihood: Likelihood, start: Array | None = None, exact: Likelihood | None = None
-    ) -> xr.DataTree:
-        """Climb from any start. Return the groups `estimates` and `maximum` of a saved fit.
+    def __call__(self, values: Array | None = None, start: Array | None = None) -> xr.DataTree:
+        """Return the groups `estimates` and `maximum` of a saved fit, from any start.
 
-        Given the `exact` likelihood that `likelihood` approximates, the mean is estimated by that.
+        For the data themselves, an approximate likelihood is checked against the exact one, where
+        that is affordable. The mean is then estimated by that.
         """
-        local = self._local and LocalMoves(self.hyper, self._local(likelihood))
-        hyper: Any = local.hyper if local else self.hyper
-        marginal = Marginal(hyper, likelihood, self._parts.log_penalty)
-        if local:
-            vector, settled = local.climb(marginal, _ROUNDS)
+        plan, model, hyper = self._plan, self._plan.model, self.hyper.fresh()
+        likelihood = plan.likelihood(values, self._mean)
+        marginal = Marginal(hyper, likelihood, model.log_penalty)
+        if (local := plan.local_search(marginal)) is not None:
+            vector, settled = local.maximize(_ROUNDS)
         else:
             # The posterior mode is a safe start: the likelihood alone is flat where a σ is tiny.
-            vector = find_modes(marginal, rough=True)[0] if start is None else start
-            vector, settled = marginal.climb(vector, prior=False)
-        at = marginal.posterior(vector)
+            vector = marginal.modes(rough=True)[0] if start is None else start
+            vector, settled = marginal.maximize(vector, prior=False)
+        at = marginal.evaluate(vector)
         raw, covariance = marginal.best_mean(at.parameters, at.solved)
         maximum: dict[str, Any] = {
             "log_likelihood": log_likelihood(likelihood.data, at.solved, raw),
-            "converged": int(settled and not self._parts.at_bounds(at.parameters)),
+            "converged": int(settled and not model.at_bounds(at.parameters)),
         }
-        if exact is not None:
+        if values is None and plan.can_check_neighbors:
+            exact = plan.likelihood(None, self._mean, exact=True)
             solved = exact.solve(at.parameters)
             raw, covariance = marginal.best_mean(at.parameters, solved)
             error = maximum["log_likelihood"] - log_likelihood(exact.data, solved, raw)
             maximum["approximation_error"] = error
-        best = at.parameters | {"beta": self._offset + self._matrix @ raw}
+        maximum["log_likelihood"] += model.source.log_jacobian(
+            model.data.values if values is None else values
+        )
+        best = at.parameters | {"beta": self._mean.offset + self._mean.matrix @ raw}
         coords = {dim: list(x) for dims in self._layout.values() for dim, x in dims.items()}
         estimates = xr.Dataset(
             {k: (tuple(dims), best[k]) for k, dims in self._layout.items()}, coords
         )
         eigenvalues, vectors = np.linalg.eigh(covariance)
-        root = self._matrix @ vectors * np.sqrt(np.maximum(eigenvalues, 0))
+        root = self._mean.matrix @ vectors * np.sqrt(np.maximum(eigenvalues, 0))
         maximum["mean_factor"] = ("mean_row", "mean_column"), root
         maximum |= {k: (f"{k}_entry", x.ravel()) for k, x in hyper.unravel(vector).items()}
         return xr.DataTree.from_dict({"estimates": estimates, "maximum": xr.Dataset(maximum)})
@@ -92,8 +92,8 @@ class Search:
 class Maximum(State):
     """One set of parameters, and the uncertainty of the mean."""
 
-    def __init__(self, parts: Parts, data: Observations, found: xr.DataTree) -> None:
-        super().__init__(parts, data)
+    def __init__(self, plan: Plan, found: xr.DataTree) -> None:
+        super().__init__(plan)
         self.estimates, self.maximum = (
             found["estimates"].to_dataset(),
             found["maximum"].to_dataset(),
@@ -102,7 +102,7 @@ class Maximum(State):
     @cached_property
     def search(self) -> Search:
         """The search, which a loaded fit prepares only if it is to bootstrap."""
-        return Search(self.parts, self.data)
+        return Search(self.plan)
 
     @property
     def approximation_error(self) -> float:
@@ -132,10 +132,9 @@ class Maximum(State):
 
     def refit(self, rng: np.random.Generator) -> tuple[xr.Dataset, bool]:
         """Estimate the parameters of one simulated data set, and say whether the search settled."""
-        observed, search = self.data.values, self.search
+        observed = self.data.values
         values = self.simulate(self.data.rows, len(observed), True, rng, False)
-        likelihood = search.likelihood_of(np.where(np.isnan(observed), np.nan, values))
-        found = search(likelihood, self.start)
+        found = self.search(np.where(np.isnan(observed), np.nan, values), self.start)
         return found["estimates"].to_dataset(), bool(found["maximum/converged"])
 
     @property
@@ -146,14 +145,14 @@ class Maximum(State):
     @property
     def sets(self) -> Parameters:
         """The estimates, as one set."""
-        return self.parts.complete(
+        return self.model.complete(
             {str(k): v.to_numpy()[None] for k, v in self.estimates.items()}, 1
         )
 
     @property
     def predictor(self) -> Predictor:
         """Universal kriging."""
-        return self.parts.predictor(self.data, self.sets, self.maximum["mean_factor"].to_numpy())
+        return self.plan.predictor(self.sets, self.maximum["mean_factor"].to_numpy())
 
     @property
     def results(self) -> xr.DataTree:
@@ -191,21 +190,13 @@ class MLEFit(FittedModel):
     state: Maximum
 
     def __init__(self, model: Any, field: xr.DataArray, progressbar: bool) -> None:
-        parts, data = bind(model, field, mle=True)
+        plan = bind(model, field, mle=True)
         with working("Maximising the likelihood", progressbar), one_thread():
-            search = Search(parts, data)
-            exact = None
-            if parts.can_check_neighbors(data):
-                exact = search.likelihood_of(data.values, exact=True)
-            found = search(search.likelihood_of(data.values), exact=exact)
-        if parts.family.logged:
-            found["maximum/log_likelihood"] = found["maximum/log_likelihood"] - np.nansum(
-                np.log(data.values)
-            )
-        self._hold(parts, data, field, found)
+            found = (search := Search(plan))()
+        self._hold(plan, field, found)
         self.state.search = search
         if not self.converged:
-            causes = parts.at_bounds(one_set(self.state.sets, 0)) or [_UNIDENTIFIED]
+            causes = plan.model.at_bounds(one_set(self.state.sets, 0)) or [_UNIDENTIFIED]
             warn(
                 ConvergenceWarning(
                     " ".join(["The search for the maximum has not converged.", *causes])
@@ -213,14 +204,12 @@ class MLEFit(FittedModel):
             )
         self.state.warn_if_flattered()
 
-    def _hold(
-        self, parts: Parts, data: Observations, field: xr.DataArray, found: xr.DataTree
-    ) -> None:
-        self.model, self.field, self.state = (
-            parts.model,
-            with_covariates(field, parts.covariates).copy(),
-            Maximum(parts, data, found),
+    def _hold(self, plan: Plan, field: xr.DataArray, found: xr.DataTree) -> None:
+        self.model, self.field = (
+            plan.model.options,
+            with_covariates(field, plan.model.covariates).copy(),
         )
+        self.state = Maximum(plan, found)
         self.log_likelihood = float(self.state.maximum["log_likelihood"])
         self.converged = bool(self.state.maximum["converged"])
 
@@ -256,7 +245,7 @@ class MLEFit(FittedModel):
         ['beta[intercept]', 'sigma', 'length_scale', 'tau']
         """
         rows: dict[str, float] = {}
-        for name, values in self.estimates.drop_vars(self.state.parts.fields).items():
+        for name, values in self.estimates.drop_vars(self.state.model.fields).items():
             labels = (
                 [f"[{label}]" for label in values[values.dims[0]].values] if values.dims else [""]
             )
@@ -310,6 +299,5 @@ def restore(model: Any, field: xr.DataArray, results: xr.DataTree) -> MLEFit | N
     if "posterior" in results.children or "maximum" not in results.children:
         return None
     fit = MLEFit.__new__(MLEFit)
-    parts, data = bind(model, field, quiet=True)
-    fit._hold(parts, data, field, results)
+    fit._hold(bind(model, field, quiet=True), field, results)
     return fit

@@ -10,15 +10,16 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from pymc_sphere.data.coordinates import same_labels
-from pymc_sphere.data.observations import Observations
 from pymc_sphere.engine.compat import as_datatree
+from pymc_sphere.engine.component import Layout
+from pymc_sphere.engine.prediction import Predictor
 from pymc_sphere.fits import convergence
 from pymc_sphere.fits.compact import unpacked
 from pymc_sphere.fits.few_draws import GROUP, joined
 from pymc_sphere.fits.left_out import LeftOut, as_group, is_derived, log_likelihood_group
-from pymc_sphere.fits.parts import Layout, Parts, Predictor
 from pymc_sphere.fits.state import State
-from pymc_sphere.solvers.regression import Parameters, one_set
+from pymc_sphere.inference.plan import Plan
+from pymc_sphere.solvers.regression import Parameters, count_of, one_set
 from pymc_sphere.sphere.sites import Array
 
 # The sets of parameters from which a picture is kriged.
@@ -32,21 +33,19 @@ class Posterior(State):
     _summarized: tuple[list, pd.DataFrame] | None = None
     _sketched = False
 
-    def __init__(
-        self, parts: Parts, data: Observations, idata: Any, observation_coords: dict[str, NDArray]
-    ) -> None:
-        super().__init__(parts, data)
+    def __init__(self, plan: Plan, idata: Any, observation_coords: dict[str, NDArray]) -> None:
+        super().__init__(plan)
         self.observation_coords = observation_coords
-        self.idata, self.latents = as_datatree(idata).copy(), parts.latents(data)
+        self.idata, self.latents = as_datatree(idata).copy(), plan.latents
         if "posterior" in self.idata.children:
-            self.idata["posterior"] = unpacked(parts, self.idata["posterior"].to_dataset())
-        needed = {name: self.latents[name] for name in parts.predicted_from}
-        self._own = parts.layout | parts.fields
+            self.idata["posterior"] = unpacked(plan.model, self.idata["posterior"].to_dataset())
+        needed = {name: self.latents[name] for name in plan.predicted_from}
+        self._own = plan.model.layout | plan.model.fields
         self._read = self._own | needed
         _check_posterior(joined(self.idata, needed), self._read)
         own = self.idata.children.get("log_likelihood")
-        if (own is None or is_derived(own)) and set(parts.given) <= set(
-            joined(self.idata, parts.given)
+        if (own is None or is_derived(own)) and set(plan.treatment.given) <= set(
+            joined(self.idata, plan.treatment.given)
         ):
             self.idata["log_likelihood"] = self.conditioned.log_likelihood
             # PyMC splits the data by their gaps, or lists them. So do predictions that it has made.
@@ -61,11 +60,11 @@ class Posterior(State):
     @property
     def conditioned(self) -> "Posterior":
         """The draws that have their latent variables, which may be only a few."""
-        wanted = [*self._read, *self.parts.given]
+        wanted = [*self._read, *self.plan.treatment.given]
         if GROUP not in self.idata.children or set(wanted) <= set(self.idata["posterior"]):
             return self
         tree = xr.DataTree.from_dict({"posterior": joined(self.idata, wanted)})
-        return Posterior(self.parts, self.data, tree, self.observation_coords)
+        return Posterior(self.plan, tree, self.observation_coords)
 
     def thinning(self, draws: int) -> dict[str, slice]:
         """Return the selection that leaves about this many draws in all."""
@@ -75,7 +74,7 @@ class Posterior(State):
     @property
     def parameters(self) -> xr.Dataset:
         """The draws of the parameters, without the latent variables."""
-        parameters = self.idata["posterior"].to_dataset()[list(self.parts.layout)]
+        parameters = self.idata["posterior"].to_dataset()[list(self.model.layout)]
         return parameters.transpose("chain", "draw", ..., missing_dims="ignore")
 
     @property
@@ -93,7 +92,7 @@ class Posterior(State):
                 raise ValueError(f"The posterior lacks {name}. Sample again, and keep it.")
             values = posterior[name].transpose("chain", "draw", *dims).to_numpy()
             learned[name] = values.reshape(count, *values.shape[2:])
-        return self.parts.complete(learned, count)
+        return self.model.complete(learned, count)
 
     @property
     def sets(self) -> Parameters:
@@ -109,8 +108,8 @@ class Posterior(State):
     @property
     def left_out(self) -> LeftOut:
         """Each observation given the others, and given the mixing weights."""
-        given = {name: self.latents[name] for name in self.parts.given}
-        return LeftOut(self.parts, self.data, self._stacked(self._own | given))
+        given = {name: self.latents[name] for name in self.plan.treatment.given}
+        return LeftOut(self.plan, self._stacked(self._own | given))
 
     @property
     def log_likelihood(self) -> xr.Dataset:
@@ -124,7 +123,7 @@ class Posterior(State):
 
     def data_group(self, values: Array, samples: dict[str, NDArray]) -> xr.Dataset:
         """Return a group of observed or simulated data. ArviZ knows counts by their type."""
-        values = values.astype(int) if self.parts.family.latent else values
+        values = values.astype(int) if self.model.source.discrete else values
         return as_group(values, samples | self.observation_coords)
 
     def _fingerprint(self, layout: Layout) -> list:
@@ -140,14 +139,14 @@ class Posterior(State):
         if self._prepared is None or self._prepared[0] != key:
             sets = own._stacked(self._read)
             if self._sketched:
-                sets = one_set(sets, slice(None, None, -(-len(sets["tau"]) // _SKETCH)))
-            self._prepared = key, self.parts.predictor(self.data, sets)
+                sets = one_set(sets, slice(None, None, -(-count_of(sets) // _SKETCH)))
+            self._prepared = key, self.plan.predictor(sets)
         return self._prepared[1]
 
     @property
     def sketch(self) -> "Posterior":
         """Krige from a few draws. Where the draws are of fields, all are needed, and are cheap."""
-        if self.parts.predicted_from:
+        if self.plan.predicted_from:
             return self
         rough = copy(self)
         rough._sketched, rough._prepared = True, None
@@ -156,7 +155,7 @@ class Posterior(State):
     @property
     def summary(self) -> pd.DataFrame:
         """ArviZ's summary of the parameters."""
-        key = self._fingerprint(self.parts.layout)
+        key = self._fingerprint(self.model.layout)
         if self._summarized is None or self._summarized[0] != key:
             self._summarized = key, convergence.summarize(self.parameters)
         return self._summarized[1]

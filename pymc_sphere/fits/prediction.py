@@ -11,22 +11,26 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_sphere import _checks
-from pymc_sphere._batches import batches
+from pymc_sphere._batches import batches, chunks
 from pymc_sphere._executors import map_tasks
 from pymc_sphere._progress import track
 from pymc_sphere._threads import one_thread, share
-from pymc_sphere.data.observations import Rows
+from pymc_sphere.data.rows import Rows
 from pymc_sphere.data.targets import Covariates, Every, Targets
 from pymc_sphere.engine import mixtures
+from pymc_sphere.engine.families.base import Source
+from pymc_sphere.engine.mean import MEAN
+from pymc_sphere.engine.mixtures import Predictive
+from pymc_sphere.engine.prediction import Predictor
 from pymc_sphere.fits import extrapolation, storage
-from pymc_sphere.fits.parts import MEAN, Predictor, Streaming, chunks
 from pymc_sphere.fits.state import State
-from pymc_sphere.solvers.regression import one_set
+from pymc_sphere.inference.plan import Plan, grows_exponentially
+from pymc_sphere.solvers.regression import count_of, one_set
 from pymc_sphere.sphere.sites import Array
 from pymc_sphere.sphere.syntheses import quickest_order
 
-# A streaming predictor holds this many numbers at once, and so takes several lots as one.
-_CACHED, _LOTS = 2**19, 6
+# A lot of rows is summarised in runs of about this many numbers, which stay in the cache.
+_CACHED = 2**19
 
 
 class _Where(NamedTuple):
@@ -44,34 +48,33 @@ class _Where(NamedTuple):
 
 def _summarize(
     predictor: Predictor,
-    family: Any,
+    source: Source | None,
     rows: Rows,
     terms: list[str],
     noise: bool,
     levels: list[float],
     limits: Sequence[float],
     ceiling: float | None,
-    each: int,
+    replicates: int,
     lot: slice,
 ) -> Array:
-    """Summarise a lot of sites. Without a family, that is on the scale of the link.
+    """Summarise a lot of sites. Without a source, that is on the scale of the link.
 
     With a `ceiling`, a last row marks the means above it that a few draws dominate.
     """
 
-    def summary(moments: tuple, where: Rows) -> list:
-        response = mixtures.Mixture(*moments)
-        marks = [] if ceiling is None else [extrapolation.is_dominated(response, ceiling)]
-        if family is not None:
-            response = family.response(response, predictor.sets, where, noise)
-        return [*response.summarize(levels), *map(response.above, limits), *marks]
+    def summary(run: slice) -> list:
+        law: Predictive
+        law = link = links(run)
+        marks = [] if ceiling is None else [extrapolation.is_dominated(link, ceiling)]
+        if source is not None:
+            law = source.predictive(link, predictor.sets, rows[run], noise)
+        return [*law.summarize(levels), *map(law.above, limits), *marks]
 
     rows = rows[lot]
-    if not isinstance(predictor, Streaming):
-        return np.array(summary(predictor.moments(rows, terms), rows))
     rows = rows[order := quickest_order(rows.sites)]
-    moments, runs = predictor.by_runs(rows, terms), batches(len(rows), each, _CACHED)
-    found = share(lambda run: summary(moments(run), rows[run]), runs)
+    links, each = predictor.by_runs(rows, terms), max(count_of(predictor.sets), 64) * replicates
+    found = share(summary, batches(len(rows), each, _CACHED))
     return np.concatenate(found, axis=-1)[..., np.argsort(order)]
 
 
@@ -96,8 +99,13 @@ class FittedModel:
     #: For the package's own use.
     state: State
 
+    @property
+    def plan(self) -> Plan:
+        """The solver and the moves of the model for this field, and why. Print it."""
+        return self.state.plan
+
     def _chosen(self, terms: Sequence[str] | None) -> list[str]:
-        known = [MEAN, *self.state.parts.names]
+        known = [MEAN, *self.state.model.names]
         chosen = known if terms is None else [terms] if isinstance(terms, str) else list(terms)
         if not chosen or not all(isinstance(name, str) and name in known for name in chosen):
             raise ValueError(f"terms must be one or more of {known}; got {terms!r}.")
@@ -105,13 +113,13 @@ class FittedModel:
 
     @cached_property
     def _support(self) -> extrapolation.Support:
-        return extrapolation.Support(self.state.parts, self.state.data)
+        return extrapolation.Support(self.state.model)
 
     def _locate(
         self, where: _Where, needed: tuple[str, ...], time: Any, results: int, remedy: str
     ) -> Targets:
         """Find the points, with the `needed` covariates. The family's is welcome, if unused."""
-        covariates, column = where.covariates, self.state.parts.family.column
+        covariates, column = where.covariates, self.state.model.source.column
         if not set(needed) - {"time"} and where.gives(column):
             covariates = None
         clock = self.state.data.rows.clock if "time" in needed else None
@@ -128,33 +136,32 @@ class FittedModel:
         remedy: str,
     ) -> tuple[Targets, dict[str, str]]:
         """Check a request. Return its points, and the name and units of its results."""
-        parts, family = self.state.parts, self.state.parts.family
+        bound, source = self.state.model, self.state.model.source
         if time is None and self.state.data.rows.clock and "time" in self.field.dims:
             time = Every(self.field["time"])
-        # Trials and an exposure scale the expected count. A known sd only adds to the noise.
-        sized = terms is None and (noise or (family.latent and where.gives(family.column)))
-        needed = parts.covariates if sized else parts.field_covariates
+        sized = terms is None and (noise or (source.is_size and where.gives(source.column)))
+        needed = bound.covariates if sized else bound.field_covariates
         targets = self._locate(where, needed, time, results, remedy)
         rows = targets.rows
         if len(rows):
             self._support.warn_if_beyond(rows, with_mean=MEAN in self._chosen(terms))
-        if family.column in needed:
+        if source.column in needed:
             # An error counts the rows as the user does.
-            given = rows.covariates[family.column]
-            values = np.full(len(targets.known), family.default, given.dtype)
+            given = rows.covariates[source.column]
+            values = np.full(len(targets.known), source.default, given.dtype)
             values[targets.known] = given
-            family.check_known(values)
-        elif family.column:
-            columns = rows.covariates | {family.column: np.full(len(rows), family.default)}
+            source.check_known(values)
+        elif source.column:
+            columns = rows.covariates | {source.column: np.full(len(rows), source.default)}
             targets = replace(targets, rows=Rows(rows.sites, columns, rows.clock))
 
         own = self.field.attrs
         attrs = {key: own[key] for key in ("long_name", "units") if key in own}
         name = own.get("long_name") or self.field.name or "the field"
-        if terms is not None and family.link:
-            attrs = {"long_name": f"{family.link} of {name}", "units": "1"}
-        elif terms is None and not noise and family.column not in needed:
-            attrs = family.describe_rate(name) or attrs
+        if terms is not None and source.wording.link:
+            attrs = {"long_name": f"{source.wording.link} of {name}", "units": "1"}
+        elif terms is None and not noise and source.column not in needed:
+            attrs = source.rate_attrs(str(name)) or attrs
         return targets, attrs
 
     def predict(
@@ -222,17 +229,15 @@ class FittedModel:
         if not len(targets.rows):
             return targets.label(np.empty((results, 0)), leading, self.field.name, attrs)
         predictor = state.predictor
-        runs = np.array_split(np.arange(size), len(predictor.sets["tau"]))
+        runs = np.array_split(np.arange(size), count_of(predictor.sets))
         with one_thread():
             counts = np.array([len(run) for run in runs])
             draws = predictor.draw(targets.rows, chosen, counts, rng, progressbar)
-        family, rows = state.parts.family, targets.rows
+        source, rows = state.model.source, targets.rows
         for k, run in enumerate(runs if terms is None else ()):
             at, own = one_set(predictor.sets, k), draws[run[0] : run[-1] + 1]
             for part in (own[part] for part in chunks(len(own), 4 * own[0].size)):
-                part[:] = (
-                    family.draw(part, at, rows, rng) if noise else family.expected(part, at, rows)
-                )
+                part[:] = source.draw(part, at, rows, rng) if noise else source.mean(part, at, rows)
         return targets.label(draws, leading, self.field.name, attrs)
 
     def predict_summary(
@@ -291,20 +296,19 @@ class FittedModel:
         if chunk_size is not None:
             _checks.integer(chunk_size, "chunk_size", 1)
         limits = _checks.thresholds(thresholds)
-        family = state.parts.family if terms is None else None
+        source = state.model.source if terms is None else None
         ceiling = None
-        if family is not None and family.exponential:
-            ceiling = extrapolation.usual_ceiling(state.parts, state.data)
-        span = 2 + len(levels)
-        shape = span + len(limits) + (ceiling is not None), len(state.data.values)
+        if source is not None and grows_exponentially(source):
+            ceiling = extrapolation.usual_ceiling(state.model)
+        moments = 2 + len(levels)
+        shape = moments + len(limits) + (ceiling is not None), len(state.data.values)
         where, remedy = _Where(lat, lon, grid, covariates), "Predict a part at a time."
         targets, attrs = self._targets(where, time, noise, terms, shape[0] * shape[1], remedy)
         predictor, rows, times = state.predictor, targets.rows, state.times
         table = np.empty((*shape, len(rows)))
-        each, more = predictor.width * shape[1], _LOTS if isinstance(predictor, Streaming) else 1
-        lots = chunks(len(rows), -(-each // more), chunk_size)
+        lots = chunks(len(rows), predictor.width * shape[1], chunk_size)
         asked = chosen, bool(noise), levels, limits, ceiling
-        work = partial(_summarize, predictor, family, rows, *asked, each)
+        work = partial(_summarize, predictor, source, rows, *asked, shape[1])
         with one_thread():
             if executor is None:
                 results: Any = map(work, track(lots, "Predicting", progressbar))
@@ -314,16 +318,16 @@ class FittedModel:
                 table[..., lot] = result
         if ceiling is not None:
             extrapolation.warn_if_dominated(table[-1].any(axis=0))
-        summary = _labelled(table[:span], targets, levels, times, attrs)
+        summary = _labelled(table[:moments], targets, levels, times, attrs)
         if limits:
             summary["exceedance"] = targets.label(
-                table[span : span + len(limits)],
+                table[moments : moments + len(limits)],
                 {"threshold": limits} | times,
                 None,
                 {"long_name": "probability of exceeding"},
             )
-        if state.parts.family.name != "normal":
-            summary.attrs["family"] = state.parts.family.name
+        if (name := state.model.source.wording.name) != "normal":
+            summary.attrs["family"] = name
         return summary
 
     def predict_profile(
@@ -358,22 +362,22 @@ class FittedModel:
         >>> fit.predict_profile(lat=90, lon=0)["mean"].item()
         1.0
         """
-        parts, sets = self.state.parts, self.state.sets
-        if term is None and len(parts.profiled) != 1:
+        bound, sets = self.state.model, self.state.sets
+        if term is None and len(bound.profiled) != 1:
             raise ValueError(
-                f"The terms with a profile are {parts.profiled}. Name one with term=, or fit again "
+                f"The terms with a profile are {bound.profiled}. Name one with term=, or fit again "
                 "with one such as profile=ps.LocalVariance()."
             )
-        term = _checks.choice(parts.profiled[0] if term is None else term, "term", parts.names)
+        term = _checks.choice(bound.profiled[0] if term is None else term, "term", bound.names)
         levels = _checks.probabilities(quantiles, "quantiles")
         where = _Where(lat, lon, grid, covariates)
-        needed = tuple(name for name in parts.field_covariates if name != "time")
+        needed = tuple(name for name in bound.field_covariates if name != "time")
         targets = self._locate(where, needed, None, 2 + len(levels), "Use fewer.")
         if len(targets.rows):
             self._support.warn_if_beyond(targets.rows, with_mean=False)
         table = np.empty((2 + len(levels), 1, len(targets.rows)))
-        for part in chunks(len(targets.rows), 4 * len(sets["tau"]) + 1000):
-            g = parts.profile(term, sets, targets.rows[part])[:, None]
+        for part in chunks(len(targets.rows), 4 * count_of(sets) + 1000):
+            g = bound.profile(term, sets, targets.rows[part])[:, None]
             table[..., part] = mixtures.summarize(g, np.zeros((len(g), 1, 1)), levels)
         return _labelled(table, targets, levels, {}, {"long_name": "relative standard deviation"})
 
@@ -441,4 +445,4 @@ class FittedModel:
         --------
         See `load`.
         """
-        storage.write(path, self.state.parts, self.field, self.state.results)
+        storage.write(path, self.state.model, self.field, self.state.results)

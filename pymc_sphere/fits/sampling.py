@@ -17,9 +17,10 @@ from pymc_sphere.data.messages import warn
 from pymc_sphere.fits.chains import sample_apart
 from pymc_sphere.fits.few_draws import FewDraws
 from pymc_sphere.fits.interruption import sample_keeping_draws
-from pymc_sphere.inference.marginal_step import BURN_IN, MarginalStep
-from pymc_sphere.inference.step_base import rehearsed
-from pymc_sphere.inference.structure import Structure, UnsupportedModelError, interpreted
+from pymc_sphere.inference.hyperparameters import UnsupportedModelError, interpreted
+from pymc_sphere.inference.plan import Plan
+from pymc_sphere.inference.steps import MarginalStep, warmed_up
+from pymc_sphere.inference.sweeper import BURN_IN
 
 _NUTS_OPTIONS = {"nuts_sampler", "nuts", "target_accept"}
 #: All that `fit` takes.
@@ -59,15 +60,21 @@ def check_options(
     } | others
 
 
+def step_named(sampler: str, plan: Plan) -> type | None:
+    """Return the step method that `sampler=` names. That of NUTS is None."""
+    steps = {"collapsed": MarginalStep, **plan.own_steps, "nuts": None}
+    return steps[_checks.choice(sampler, "sampler", steps)]
+
+
 def prepare(
     model: pm.Model, step_class: type | None, progressbar: bool, options: dict[str, Any]
 ) -> dict[str, Any]:
     """Add a step method of the package to the options, or NUTS if there is none or it refuses."""
     lengths = {dim: len(labels) for dim, labels in model.coords.items()}
-    variables, structure = model.free_RVs + model.deterministics, Structure.of(model)
-    light = [variable for variable in variables if variable.name not in structure.bulky]
+    variables, bulky = model.free_RVs + model.deterministics, Plan.of(model)[0].bulky
+    light = [variable for variable in variables if variable.name not in bulky]
     # PyMC's trace cannot be empty.
-    if thinned := bool(structure.bulky and step_class and light):
+    if thinned := bool(bulky and step_class and light):
         variables = light
     dims = [model.named_vars_to_dims.get(variable.name, ()) for variable in variables]
     floats = sum(np.prod([lengths[dim] for dim in names]) for names in dims)
@@ -88,14 +95,15 @@ def prepare(
             raise ValueError(f'{nuts} are options of NUTS. Pass sampler="nuts" too.')
         try:
             with interpreted(), one_thread(), sharing(min(cores, loop_threads())):
-                step = rehearsed(step_class, model, options["tune"], threads, bool(progressbar))
+                step = warmed_up(step_class, model, options["tune"], threads, bool(progressbar))
         except UnsupportedModelError as error:
             warn(f"{error.reason} NUTS will be used instead, which is slower.")
         else:
             options["step"] = step
-            # A rehearsed chain idles after its burn-in. That is skipped, unless someone watches.
+            # After a shared warm-up and its own burn-in, a chain idles.
+            # That is skipped, unless someone watches.
             unseen = options.get("discard_tuned_samples", True)
-            if step.sweeper.rehearsal and unseen and not {"callback", "trace"} & set(options):
+            if step.sweeper.shared and unseen and not {"callback", "trace"} & set(options):
                 options["tune"] = min(options["tune"], BURN_IN)
             options |= {"var_names": [x.name for x in variables]} if thinned else {}
     if "step" not in options:
@@ -123,14 +131,14 @@ def _run(chains: int, options: dict[str, Any]) -> xr.DataTree:
             if "var_names" not in options:
                 return sample_keeping_draws(options)
             model = options["model"]
-            few = FewDraws(model, Structure.of(model).kept, options["draws"], chains)
+            few = FewDraws(model, Plan.of(model)[0].kept_apart, options["draws"], chains)
             return sample_keeping_draws(options, few)
 
 
 def _nuts_starts(model: pm.Model, options: dict[str, Any]) -> dict[str, Any]:
     """Spread the chains over a rugged posterior's modes, since NUTS stays in the one it finds."""
     chosen = "initvals" in options or options.get("nuts_sampler", "pymc") != "pymc"
-    if chosen or Structure.of(model).rugged is None:
+    if chosen or Plan.of(model)[0].rugged is None:
         return {}
     with interpreted():
         try:

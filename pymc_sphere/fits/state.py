@@ -9,18 +9,19 @@ from numpy.typing import NDArray
 
 from pymc_sphere._progress import track
 from pymc_sphere._threads import one_thread
-from pymc_sphere.data.observations import Observations, Rows
+from pymc_sphere.data.rows import Rows
+from pymc_sphere.engine.prediction import Predictor
 from pymc_sphere.fits.left_out import LeftOut
-from pymc_sphere.fits.parts import Parts, Predictor
-from pymc_sphere.solvers.regression import Parameters, one_set
+from pymc_sphere.inference.plan import Plan
+from pymc_sphere.solvers.regression import Parameters, count_of, one_set
 from pymc_sphere.sphere.sites import Array
 
 
 class State(ABC):
-    """A model's parts, its data, and what was learned from them."""
+    """A model's plan, its data, and what was learned from them."""
 
-    def __init__(self, parts: Parts, data: Observations) -> None:
-        self.parts, self.data = parts, data
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self.model, self.data = plan, plan.model, plan.model.data
 
     @property
     @abstractmethod
@@ -55,19 +56,19 @@ class State(ABC):
     @property
     def left_out(self) -> LeftOut:
         """Each observation given the others."""
-        return LeftOut(self.parts, self.data, self.sets)
+        return LeftOut(self.plan, self.sets)
 
     @property
     def times(self) -> dict[str, Any]:
         """The labels of the replicates, if there are any."""
-        return {} if self.data.times is None else {"time": self.data.times}
+        return self.model.replicates
 
     def links(
         self, rows: Rows, size: int, rng: np.random.Generator, show: bool
     ) -> tuple[Array, Parameters]:
         """Draw the mean plus new fields, each from a random set of parameters. Return those too."""
-        simulate, sets = self.parts.simulator(rows), self.sets
-        picks, fields = rng.integers(len(sets["tau"]), size=size), np.empty((size, len(rows)))
+        simulate, sets = self.plan.simulator(rows), self.sets
+        picks, fields = rng.integers(count_of(sets), size=size), np.empty((size, len(rows)))
         with one_thread():
             for k in track(np.unique(picks), "Simulating", show):
                 fields[picks == k] = simulate(one_set(sets, k), int(np.sum(picks == k)), rng)
@@ -77,5 +78,5 @@ class State(ABC):
         self, rows: Rows, size: int, noise: bool, rng: np.random.Generator, show: bool
     ) -> Array:
         """Draw new observations, or their expectations."""
-        given, family = (*self.links(rows, size, rng, show), rows), self.parts.family
-        return family.draw(*given, rng) if noise else family.expected(*given)
+        given, source = (*self.links(rows, size, rng, show), rows), self.model.source
+        return source.draw(*given, rng) if noise else source.mean(*given)

@@ -12,27 +12,29 @@ from pymc_sphere import __version__
 from pymc_sphere._files import replacing
 from pymc_sphere.data.coordinates import DEGREES, LONG_NAMES
 from pymc_sphere.data.provenance import Provenance, provenance_of, with_provenance
+from pymc_sphere.engine.bound import BoundModel
 from pymc_sphere.fits.compact import packed
-from pymc_sphere.fits.parts import Parts
 
 FORMAT = "pymc-sphere fit"
 FORMAT_VERSION = 2
 _GROUP = "pymc_sphere"
 
 
-def write(path: str | PathLike[str], parts: Parts, field: xr.DataArray, idata: xr.DataTree) -> None:
+def write(
+    path: str | PathLike[str], model: BoundModel, field: xr.DataArray, idata: xr.DataTree
+) -> None:
     """Write a fit, whole or not at all."""
     groups = {node.path: _storable(node.to_dataset(inherit=False)) for node in idata.subtree}
     encoding = {}
     if (name := "/posterior") in groups:
-        groups[name], encoding[name] = packed(parts, groups[name])
+        groups[name], encoding[name] = packed(model, groups[name])
     groups["/"].attrs |= {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         "written_by": __version__,
     }
     arrays: dict[str, xr.Variable] = {}
-    description = json.dumps(parts.describe(arrays))
+    description = json.dumps(model.describe(arrays))
     groups[f"/{_GROUP}"] = xr.Dataset(arrays, attrs={"model": description})
     groups[f"/{_GROUP}/field"] = _pack(field)
     with replacing(path) as temporary:

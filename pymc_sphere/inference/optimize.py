@@ -1,4 +1,4 @@
-"""The mode and curvature of a smooth log density in a few dimensions, without derivatives."""
+"""The mode and the curvature of a smooth log density."""
 
 from collections.abc import Callable
 from itertools import combinations
@@ -6,20 +6,25 @@ from itertools import combinations
 import numpy as np
 from scipy.optimize import minimize
 
+from pymc_sphere.solvers import linalg
 from pymc_sphere.sphere.sites import Array
 
 LogDensity = Callable[[Array], float]
+#: Returns a log density and its gradient. It may raise LinAlgError where the density is zero.
+Differentiable = Callable[[Array], tuple[float, Array]]
 
 # The coordinates are logarithms or the like: a search this far from its start has run away.
 _REACH = 25.0
 # The spread to assume in a direction in which the density is flat.
 _WIDEST = 2.0
+# An ascent by the gradient ends when it gains less than about this.
+_SETTLED = 0.002
 
 
 def maximize(
     log_density: LogDensity, start: Array, size: int, *, rough: bool = False
 ) -> tuple[Array, bool]:
-    """Find a mode of a log density of `size` observations, and say whether the search settled.
+    """Find a mode of a log density of `size` observations by differences. Say if that settled.
 
     A `rough` search is content with a start for a chain, and bears a density that has small jumps.
     """
@@ -50,6 +55,40 @@ def maximize(
         if gain < (3 if rough else 0.01):
             return best, bool(np.abs(best - start).max() < _REACH - 1e-6)
     return best, False
+
+
+def guarded(density: Differentiable, at: Array) -> tuple[float, Array]:
+    """Evaluate a density, which counts as zero wherever that fails."""
+    try:
+        with np.errstate(all="ignore"):
+            value, gradient = density(at)
+    except np.linalg.LinAlgError:
+        return -np.inf, np.zeros(len(at))
+    return (
+        (value, gradient) if np.isfinite(value + gradient.sum()) else (-np.inf, np.zeros(len(at)))
+    )
+
+
+def ascend(density: Differentiable, factor: Array, start: Array, steps: int) -> Array:
+    """Take about so many quasi-Newton steps toward a mode, by the density's own gradient.
+
+    `factor` is the lower Cholesky factor of a precision that resembles the density's.
+    """
+    values: list[float] = []
+
+    def place(z: Array) -> Array:
+        return start + linalg.whiten(factor, z, transposed=True)
+
+    def loss(z: Array) -> tuple[float, Array]:
+        value, gradient = guarded(density, place(z))
+        values.append(value)
+        # The line search needs finite values, and recovers sooner from tame ones.
+        drop = min(values[0] - value, 1e12) if value > -np.inf else 1e12
+        rise = -linalg.whiten(factor, gradient)
+        return (drop, rise) if drop < 0 else (np.log1p(drop), rise / (1 + drop))
+
+    options = {"maxiter": steps, "maxfun": 2 * steps, "ftol": 1e-7, "gtol": _SETTLED**0.5}
+    return place(minimize(loss, 0 * start, jac=True, method="L-BFGS-B", options=options).x)
 
 
 def laplace_covariance(log_density: LogDensity, mode: Array) -> Array:

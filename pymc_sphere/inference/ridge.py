@@ -5,16 +5,13 @@ to its normal score under the traced density, and measuring the others from the 
 something near one normal mode. The map's Jacobian is counted, so a poor trace only costs speed.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
-from pymc.blocking import PointType
 from scipy.special import ndtri
 
-from pymc_sphere.inference.marginal import Marginal
+from pymc_sphere.inference.coordinates import Coordinates
 from pymc_sphere.inference.optimize import LogDensity, laplace_covariance, maximize
-from pymc_sphere.inference.structure import Hyperparameters
-from pymc_sphere.solvers.regression import Parameters
 from pymc_sphere.sphere.sites import Array
 
 # A search climbs this many of a scan's peaks, and scans again while that finds higher ground.
@@ -26,28 +23,19 @@ _RELEVANT, _FLOOR = 15.0, 20.0
 _BISECTIONS, _NEWTON_STEPS = 12, 3
 
 
-def find_modes(marginal: Marginal, *, rough: bool = False) -> list[Array]:
-    """Return the modes that were found, highest first."""
-    hyper, density = marginal.hyperparameters, marginal.log_posterior
-    guesses = [hyper.hints] if hyper.rugged is None else hyper.rugged.guesses
-    distinct = map(np.array, dict.fromkeys(tuple(hyper.placed(guess)) for guess in guesses))
-    starts = [start for start in distinct if np.isfinite(density(start))] or [hyper.initial]
-    size, modes = marginal.likelihood.data.count, []
-    scanned: list[float] = []
-    if hyper.scan is not None:
-        for start in starts:
-            own: list[Array] = []
-            # Alternate between scanning the rugged coordinate and climbing from the scan's peaks.
-            while len(own) < _MOST_CLIMBS and all(abs(density(start) - h) > 0.1 for h in scanned):
-                scanned.append(density(start))
-                own += [
-                    maximize(density, at, size)[0]
-                    for at in _peaks(density, start, own, *hyper.scan)
-                ]
-                start = max(own, key=density, default=start)
-            modes += own
-    modes = modes or [marginal.climb(start, rough=rough)[0] for start in starts]
-    return sorted(modes, key=density, reverse=True) if len(modes) > 1 else modes
+def scan_for_modes(
+    density: LogDensity, starts: list[Array], size: int, axis: int, nodes: Array
+) -> list[Array]:
+    """Alternate between scanning one coordinate, and maximising from the scan's peaks."""
+    modes, scanned = list[Array](), list[float]()
+    for start in starts:
+        own: list[Array] = []
+        while len(own) < _MOST_CLIMBS and all(abs(density(start) - h) > 0.1 for h in scanned):
+            scanned.append(density(start))
+            own += [maximize(density, x, size)[0] for x in _peaks(density, start, own, axis, nodes)]
+            start = max(own, key=density, default=start)
+        modes += own
+    return modes
 
 
 def _peaks(
@@ -67,7 +55,8 @@ def _peaks(
     return [line[peak] for peak in highest if all(abs(peak - k) > 1 for k in taken)]
 
 
-class Ridge(NamedTuple):
+@dataclass(frozen=True)
+class Ridge(Coordinates):
     """The trace: hyperparameter vectors in ascending order of one coordinate, and their scores."""
 
     axis: int
@@ -100,45 +89,20 @@ class Ridge(NamedTuple):
         path = np.vstack([path[0] - ~others, path, path[-1] + ~others])
         return cls(axis, path, np.r_[scores[0] - 1, scores, scores[-1] + 1], covariance)
 
-    def bend(self, straight: Array) -> tuple[Array, float]:
+    def to_model(self, vector: Array) -> tuple[Array, float]:
         """Return the hyperparameter vector, and the log Jacobian."""
-        k, share = _locate(self.scores, straight[self.axis])
-        step, offset = self.path[k + 1] - self.path[k], straight.copy()
+        k, share = _locate(self.scores, vector[self.axis])
+        step, offset = self.path[k + 1] - self.path[k], vector.copy()
         offset[self.axis] = 0
         slope = step[self.axis] / (self.scores[k + 1] - self.scores[k])
         return self.path[k] + share * step + offset, float(np.log(slope))
 
-    def straighten(self, vector: Array) -> Array:
-        """Undo `bend`."""
+    def from_model(self, vector: Array) -> Array:
+        """Undo `to_model`."""
         k, share = _locate(self.path[:, self.axis], vector[self.axis])
         straight = vector - self.path[k] - share * (self.path[k + 1] - self.path[k])
         straight[self.axis] = self.scores[k] + share * (self.scores[k + 1] - self.scores[k])
         return straight
-
-
-class Straightened:
-    """Stands in for `Hyperparameters`, with vectors in a ridge's straightened coordinates."""
-
-    def __init__(self, hyperparameters: Hyperparameters, ridge: Ridge) -> None:
-        self._bent, self._ridge = hyperparameters, ridge
-        self.normal_mean = hyperparameters.normal_mean
-        self.initial = ridge.straighten(hyperparameters.initial)
-        # With the rugged coordinate held, each of the others still moves its own parameter alone.
-        self.moving_only, self.varies = hyperparameters.moving_only, hyperparameters.varies
-
-    def __call__(self, straight: Array) -> tuple[float, Parameters]:
-        """Return the log prior, Jacobian included, and the parameters."""
-        vector, log_jacobian = self._ridge.bend(straight)
-        log_prior, parameters = self._bent(vector)
-        return log_prior + log_jacobian, parameters
-
-    def ravel(self, point: PointType) -> Array:
-        """Gather the vector from a PyMC point."""
-        return self._ridge.straighten(self._bent.ravel(point))
-
-    def unravel(self, straight: Array) -> PointType:
-        """Split the vector into entries of a PyMC point."""
-        return self._bent.unravel(self._ridge.bend(straight)[0])
 
 
 def _locate(knots: Array, value: float) -> tuple[int, float]:

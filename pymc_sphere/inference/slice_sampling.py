@@ -21,7 +21,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from pymc_sphere._compiled import compiled
-from pymc_sphere.inference.marginal import Evaluation
+from pymc_sphere.inference.target import Evaluation
 from pymc_sphere.sphere.sites import Array
 
 _TRIES = 4

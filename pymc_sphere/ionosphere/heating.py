@@ -134,7 +134,7 @@ def simulate_heating(
     """
     if not hasattr(fit, "simulate"):
         raise TypeError(f"fit must come from a model's fit or fit_mle; got {type(fit).__name__}.")
-    if names := fit.state.parts.covariates:
+    if names := fit.state.model.covariates:
         raise ValueError(
             f"The model depends on the covariates {list(names)}, whose gradients are unknown. Pass "
             "fit.simulate(..., covariates=...) to joule_heating instead, after unstretching it."

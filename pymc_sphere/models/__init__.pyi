@@ -1,4 +1,5 @@
 from .axial.term import Axial as Axial
+from .catalogue import AR1 as AR1
 from .catalogue import ConstantProfile as ConstantProfile
 from .catalogue import CovariateProfile as CovariateProfile
 from .catalogue import LatitudeSpline as LatitudeSpline
@@ -8,6 +9,5 @@ from .matern.term import Matern as Matern
 from .model import Model as Model
 from .needlet.term import GaussianNeedlet as GaussianNeedlet
 from .needlet.term import Needlet as Needlet
-from .series.options import AR1 as AR1
 from .term import BasisTerm as BasisTerm
 from .term import KernelTerm as KernelTerm

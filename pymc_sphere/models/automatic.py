@@ -12,13 +12,14 @@ from pymc_sphere import _checks
 from pymc_sphere._progress import log
 from pymc_sphere.data.convention import as_field
 from pymc_sphere.data.messages import warn
-from pymc_sphere.engine.families.choice import family_of
+from pymc_sphere.engine.families.choice import source_of
 from pymc_sphere.fits import sampling
 from pymc_sphere.fits.continuation import sample_until_converged
 from pymc_sphere.fits.fit import posterior_fit
-from pymc_sphere.fits.parts import bind
+from pymc_sphere.inference.binding import bind, needs
+from pymc_sphere.inference.plan import has_closed_form
 from pymc_sphere.models.choosing import Neighbors, choose, for_sampling
-from pymc_sphere.models.model import Model, needs
+from pymc_sphere.models.model import Model
 
 _OPTIONS = {option.name for option in fields(Model)} - {"terms"}
 # Whole numbers look like counts if this share of them are 0 or 1.
@@ -120,7 +121,7 @@ def fit(
         )
     own = {name: options.pop(name) for name in _OPTIONS & set(options)}
     reads = ["time", *_checks.names(own.get("covariates", ()), "covariates")]
-    reads += filter(None, [family_of(SimpleNamespace(**own)).column])
+    reads += filter(None, [source_of(SimpleNamespace(**own)).column])
     progressbar, sampler = options.pop("progressbar", True), options.pop("sampler", "collapsed")
     # A seed is harmless, and lets one call serve both methods.
     if method == "mle" and (unused := sorted(set(options) - {"random_seed"})):
@@ -140,14 +141,13 @@ def fit(
         model = for_sampling(model, found[0])
         found[0].state.warn_if_flattered()
     slow = ' At this size a posterior is slow: method="mle" is much quicker.'
-    family = family_of(model)
-    log.info(sentence + slow * bool(field.count() > _MANY and not (family.latent or family.mixing)))
+    log.info(sentence + slow * bool(field.count() > _MANY and has_closed_form(source_of(model))))
     if "draws" in options or sampler != "collapsed":
         return model.fit(field, progressbar=progressbar, sampler=sampler, **_SAMPLING | options)
     settings = {name: options.pop(name, default) for name, default in _SAMPLING.items()}
     checked = sampling.check_options(**settings, others=options)
-    parts, data = bind(model, field)
+    step = sampling.step_named(sampler, plan := bind(model, field))
     idata = sample_until_converged(
-        parts.build(data), parts.steps[sampler], list(parts.layout), progressbar, checked
+        plan.build(), step, list(plan.model.layout), progressbar, checked
     )
-    return posterior_fit(parts, data, field, idata)
+    return posterior_fit(plan, field, idata)

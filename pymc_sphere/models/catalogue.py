@@ -5,6 +5,7 @@ from os import PathLike
 from typing import Any
 
 from pymc_sphere.engine.distributions import UnsavedPrior
+from pymc_sphere.engine.families.base import Family
 from pymc_sphere.engine.profiles import (
     ConstantProfile,
     CovariateProfile,
@@ -37,8 +38,8 @@ def load(path: str | PathLike[str], *, terms: Iterable[Any] = ()) -> Fit | MLEFi
         The file. It is read whole and closed. Nothing in it is run, and nothing that it names is
         imported.
     terms : sequence, optional
-        The classes of any terms of your own that the fit uses. If one has options that are not
-        numbers, text or arrays, pass the term itself.
+        The classes of any terms or family of your own that the fit uses. If one has options that
+        are not numbers, text or arrays, pass the term or the family itself.
 
     Returns
     -------
@@ -56,8 +57,10 @@ def load(path: str | PathLike[str], *, terms: Iterable[Any] = ()) -> Fit | MLEFi
     True
     """
     users = list(terms) if isinstance(terms, Iterable) else [terms]
-    if not all(issubclass(x if isinstance(x, type) else type(x), Term) for x in users):
-        raise TypeError(f"terms must list your own classes of term, as in [MyTerm]; got {terms!r}.")
+    if not all(issubclass(x if isinstance(x, type) else type(x), Term | Family) for x in users):
+        raise TypeError(
+            f"terms must list your own classes of term or family, as in [MyTerm]; got {terms!r}."
+        )
     description, arrays, field, results = storage.read(path)
     model = rebuild(description, arrays, _CLASSES, users)
     return restore(model, field, results) or Fit(model, field, results)

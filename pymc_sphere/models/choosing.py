@@ -12,13 +12,15 @@ import xarray as xr
 from pymc_sphere.data.clock import Clock
 from pymc_sphere.data.convention import as_field
 from pymc_sphere.data.layers import with_covariates
-from pymc_sphere.data.observations import Observations, Rows
-from pymc_sphere.engine.families.choice import family_of
+from pymc_sphere.data.observations import Observations
+from pymc_sphere.data.rows import Rows
+from pymc_sphere.engine.families.choice import source_of
 from pymc_sphere.engine.kernel import MOST_KRIGED
+from pymc_sphere.engine.least_noise import least_noise
 from pymc_sphere.engine.mean import LinearMean
 from pymc_sphere.engine.profiles import LatitudeSpline, LocalVariance
 from pymc_sphere.fits.mle import MLEFit
-from pymc_sphere.models.least_noise import least_noise
+from pymc_sphere.inference.plan import needs_sampled_field, needs_weights
 from pymc_sphere.models.matern.coordinates import slant
 from pymc_sphere.models.matern.term import Matern
 from pymc_sphere.models.model import Model
@@ -101,7 +103,7 @@ def materns(
     if len(places) > _MIDDLE_SITES and not timed:
         terms.append(term("middle", extent * ratio**_MIDDLE, kappa=1.5))
     # Along tracks, the number of the sites says little of their spacing.
-    held = not timed and (large or family_of(SimpleNamespace(**options)).mixing)
+    held = not timed and (large or needs_weights(source_of(SimpleNamespace(**options))))
     length = extent * ratio if held else None
     terms.append(term("fine", length, kappa=_KAPPA, profile=LocalVariance()))
     return Model([*terms, *_lasting(rows, "auto")], **options)
@@ -202,7 +204,8 @@ def _describe(model: Model, data: Observations) -> str:
     elif len(rows.places[0]) < _FEWEST:
         parts = [f"{opening}, too few for more, chose one stationary Matérn"]
     else:
-        parts = [f"{opening} of {model.family} counts, chose one stationary Matérn"]
+        kind = "counts" if (source := source_of(model)).discrete else "data"
+        parts = [f"{opening} of {source.wording.name} {kind}, chose one stationary Matérn"]
     if rows.clock:
         parts.append("and changing in time")
     if cycles := [cycle for cycle in ("year", "day") if cycle in cast(tuple, model.season)]:
@@ -220,21 +223,21 @@ def choose(
     """Choose the model for a field, and warn of any wild value in it."""
     neighbors = Matern(neighbors=neighbors).neighbors
     time = ["time"] if _has_time(field) else []
-    family = family_of(SimpleNamespace(**options))
-    reads = (*time, *filter(None, [family.column]))
-    family.check(with_covariates(field, reads))
+    source = source_of(SimpleNamespace(**options))
+    reads = (*time, *filter(None, [source.column]))
+    source.check(with_covariates(field, reads))
     given = Observations.of(field if time else as_field(field), reads, quiet=True)
-    data = replace(given, values=family.working(given.values, given.rows))
+    data = replace(given, values=source.to_link(given.values, given.rows))
     rows, places = data.rows, data.rows.places[0].vectors
     if time:
         options = _with_season(data, options)
-    if family.latent:
+    if needs_sampled_field(source):
         few = len(places) < _FEWEST or len(rows) <= _FREE_SMOOTHNESS
         kappa = "infer" if few or _gives(options, "kappa") else 1.5
         model = _stationary(rows, kappa, neighbors, options)
         return Choice(model, _describe(model, data))
-    if not family.mixing:
-        warn_of_wild_values(data, given.values, family.known(rows))
+    if not needs_weights(source):
+        warn_of_wild_values(data, given.values, source.known_at(rows))
     steadied = options
     if options.get("noise_sd") is None and not _gives(options, "tau"):
         steadied = options | {"noise_sd": least_noise(data) or None}
@@ -251,7 +254,7 @@ def choose(
         and set(options.get("priors") or ()) <= {"tau", "beta"}
         and not time
     )
-    if family.mixing or (len(rows) > MOST_KRIGED and not may_be_needlets):
+    if needs_weights(source) or (len(rows) > MOST_KRIGED and not may_be_needlets):
         return Choice(model, _describe(model, data))
     refine = neighbors == "auto"
     estimate = with_enough_neighbors(model, field, refine=refine, progressbar=progressbar)

@@ -5,10 +5,9 @@ from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
 
-from pymc_sphere.engine.families.choice import COLUMNS, family_of
+from pymc_sphere.engine.families.base import KNOWN
+from pymc_sphere.engine.families.choice import source_of
 from pymc_sphere.engine.options import expression
-
-_SHARED = "tau", "beta", "noise_nu", "dispersion"
 
 
 def _agreed(option: str, values: list[Any], remedy: str) -> Any:
@@ -33,11 +32,11 @@ def _mapping(options: Any) -> dict[str, Any]:
 def merge_family(model: Any, given: list[Any]) -> dict[str, Any]:
     """Return the family's options, which any model among the `given` may have set."""
     options = {}
-    for option, default in ({"family": "normal"} | dict.fromkeys(COLUMNS)).items():
+    for option, default in ({"family": "normal"} | dict.fromkeys(KNOWN)).items():
         values = (getattr(part, option, default) for part in (*given, model))
         chosen = [x for x in values if not isinstance(x, type(default)) or x != default]
         options[option] = _agreed(option, chosen or [default], f"{option}=...")
-    family_of(SimpleNamespace(**options))
+    source_of(SimpleNamespace(**options))
     return options
 
 
@@ -48,8 +47,8 @@ def merge(model: Any, given: list[Any], prefixes: list[str]) -> dict[str, Any]:
     """
     sources = [*given, model]
     degrees = [part.mean_degree for part in sources if str(part.mean_degree) != "auto"] or ["auto"]
-    priors = {}
-    for name in _SHARED:
+    priors, shared = {}, list(dict.fromkeys(["tau", "beta", *source_of(model).ranges]))
+    for name in shared:
         if values := [_mapping(part)[name] for part in sources if name in _mapping(part)]:
             # Fan's priors include one for τ, which only the model's own may replace.
             theirs = name == "tau" and name not in _mapping(model)
@@ -59,13 +58,13 @@ def merge(model: Any, given: list[Any], prefixes: list[str]) -> dict[str, Any]:
             priors[name] = _prior(name, values)
     terms = []
     for term, prefix in zip(model.terms, prefixes, strict=True):
-        own = {name: prior for name, prior in _mapping(term).items() if name not in _SHARED}
+        own = {name: prior for name, prior in _mapping(term).items() if name not in shared}
         for full, prior in _mapping(model).items():
             # Of matern_ and matern_2_, the longer is the one that a name begins with.
             owner = max(
                 (start for start in prefixes if full.startswith(start)), key=len, default=None
             )
-            if owner == prefix and full not in _SHARED:
+            if owner == prefix and full not in shared:
                 name = full.removeprefix(prefix)
                 own[name] = _prior(full, [own.get(name, prior), prior])
         own_or_fan = own or ("fan" if "fan" in (model.priors, term.priors) else None)

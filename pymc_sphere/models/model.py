@@ -1,10 +1,8 @@
 """Models, and what every model and term can do: be declared in PyMC, be fitted, and add."""
 
-import re
-from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -13,43 +11,30 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_sphere import _checks
-from pymc_sphere._progress import log
 from pymc_sphere.data.convention import as_field
-from pymc_sphere.data.layers import with_covariates
-from pymc_sphere.data.messages import warn
-from pymc_sphere.data.observations import Observations, Rows
+from pymc_sphere.data.observations import Observations
 from pymc_sphere.data.targets import Covariates, points_at
-from pymc_sphere.engine import declaration
-from pymc_sphere.engine.assembly import Assembly
-from pymc_sphere.engine.component import Company, Component, component_of, gaussian_twin
-from pymc_sphere.engine.families.choice import family_of
+from pymc_sphere.engine import conditional
+from pymc_sphere.engine.bound import covariates_of
+from pymc_sphere.engine.families.base import Family, Source
+from pymc_sphere.engine.families.choice import FAMILIES, source_of
 from pymc_sphere.engine.mean import checked_timing
-from pymc_sphere.engine.options import expression, keywords, settle
-from pymc_sphere.engine.priors import SIGNED, Priors, Range, check_priors, fixed_values
-from pymc_sphere.engine.sum import covariates_of
+from pymc_sphere.engine.options import ModelOptions, expression, keywords, settle
+from pymc_sphere.engine.priors import SIGNED, Priors, Range, check_priors
 from pymc_sphere.fits import sampling
 from pymc_sphere.fits.fit import Fit, posterior_fit
 from pymc_sphere.fits.mle import MLEFit
-from pymc_sphere.fits.parts import bind, reads
-from pymc_sphere.models.least_noise import flat_noise, least_noise
+from pymc_sphere.inference.binding import bind, components_of, needs, plan_for, terms_of
+from pymc_sphere.inference.plan import Plan
 from pymc_sphere.models.merging import merge, merge_family
-
-# A field is flat enough for a warning if steadying it would take noise of this share of its sd.
-_NOTABLY_FLAT = 0.01
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Declarable:
+class Declarable(ModelOptions):
     """A model, or a term that stands for a model of itself alone.
 
     It is an unchanging set of options. Data and draws live in other objects.
     """
-
-    mean_degree: int | Literal["auto"] | None = "auto"
-    covariates: Sequence[str] = ()
-    trend: bool = False
-    season: str | float | Sequence[str | float] | None = ()
-    priors: Priors = None
 
     def __post_init__(self) -> None:
         if self.mean_degree is not None and str(self.mean_degree) != "auto":
@@ -64,6 +49,33 @@ class Declarable:
 
     def __add__(self, other: "Declarable") -> "Model":
         return Model([self, other]) if isinstance(other, Declarable) else NotImplemented
+
+    def plan(self, field: xr.DataArray) -> Plan:
+        """Say how the model would be fitted to a field: by which solver and moves, and why.
+
+        Parameters
+        ----------
+        field : xarray.DataArray
+            The data, as for `build`.
+
+        Returns
+        -------
+        Plan
+            Print it. A fit's `plan` is the same.
+
+        Examples
+        --------
+        >>> import pymc_sphere as ps
+        >>> print(ps.Matern().plan(ps.data.winds()[0, 2::4, ::8]))
+        Plan for 324 values at 324 sites
+        Field: It is integrated out, because the normal family has normal noise.
+        Solver: Kernel terms use the exact dense covariance, because there are at most 2,000 sites.
+        Prediction: It is exact, given each set of parameters.
+        Moves of the default sampler:
+          1. Move the parameters together by slice sampling.
+          2. Draw the coefficients of the mean, and of any basis terms, exactly.
+        """
+        return bind(self, as_field(field, needs(self)))
 
     def build(self, field: xr.DataArray) -> pm.Model:
         """Declare the model for a field.
@@ -89,8 +101,7 @@ class Declarable:
         >>> prior.prior_predictive["y"].dims
         ('chain', 'draw', 'site')
         """
-        parts, data = bind(self, as_field(field, needs(self)))
-        return parts.build(data, self)
+        return bind(self, as_field(field, needs(self))).build(self)
 
     def fit(
         self,
@@ -142,10 +153,10 @@ class Declarable:
         """
         sample_kwargs["executor"] = executor
         options = sampling.check_options(draws, tune, chains, cores, random_seed, sample_kwargs)
-        parts, data = bind(self, field := as_field(field, needs(self)))
-        _checks.choice(sampler, "sampler", [*parts.steps, "nuts"])
-        ready = sampling.prepare(parts.build(data), parts.steps.get(sampler), progressbar, options)
-        return posterior_fit(parts, data, field, sampling.sample(ready))
+        plan = bind(self, field := as_field(field, needs(self)))
+        step = sampling.step_named(sampler, plan)
+        ready = sampling.prepare(plan.build(), step, progressbar, options)
+        return posterior_fit(plan, field, sampling.sample(ready))
 
     def fit_mle(self, field: xr.DataArray, *, progressbar: bool = True) -> MLEFit:
         """Estimate the parameters by maximum likelihood.
@@ -222,18 +233,22 @@ class Declarable:
         >>> counts.named_vars_to_dims["f"]
         ('f_site',)
         """
-        declaration.current_model()
+        conditional.current_model()
         parts = list(components_of(self).values())
         if isinstance(self.priors, Mapping) and "tau" in self.priors:
             raise ValueError('`prior` adds no noise, so it cannot use priors["tau"]. Leave it out.')
-        rows, scale = (
-            points_at(lat, lon, covariates, covariates_of(self, parts, family=False), time),
-            _checks.number(scale, "scale", 0),
-        )
+        rows = points_at(lat, lon, covariates, covariates_of(self, parts), time)
+        scale = _checks.number(scale, "scale", 0)
         if rows.clock and replicates is not None:
             raise ValueError("A model with time takes time=, and no replicates=. Leave that out.")
-        count = None if replicates is None else _checks.integer(replicates, "replicates", 1)
-        return declaration.prior(assemble(self, rows), self, name, rows, count, scale)
+        times = (
+            None if replicates is None else np.arange(_checks.integer(replicates, "replicates", 1))
+        )
+        nothing = np.zeros((1 if times is None else len(times), len(rows)))
+        source = Source(
+            FAMILIES["normal"], data=Observations(rows, nothing, np.arange(len(rows)), times)
+        )
+        return plan_for(self, source, prior=True).declare_prior(self, name, scale)
 
     def conditional(
         self,
@@ -279,11 +294,11 @@ class Declarable:
         >>> pm.draw(f_new, random_seed=1).shape
         (2,)
         """
-        declared = declaration.find_field(self, given)
+        declared = conditional.find_field(self, given)
         rows = points_at(
-            lat, lon, covariates, declared.model.field_covariates, time, declared.rows.clock
+            lat, lon, covariates, declared.model.field_covariates, time, declared.model.rows.clock
         )
-        return declaration.conditional(declared, name, rows)
+        return conditional.conditional(declared, name, rows)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -297,11 +312,12 @@ class Model(Declarable):
     ----------
     terms : term, Model, or sequence of them
         The zero-mean fields, such as ``ps.Needlet() + ps.Matern()``. The attribute is a tuple.
-    family : str, default "normal"
+    family : str or Family, default "normal"
         How the data scatter about the mean plus the terms. "student_t" has noise with outliers,
         whose degrees of freedom `noise_nu` are learned. "lognormal" models the logarithm of
         positive data. "binomial" models the log odds of counts, and "poisson" and
         "negative_binomial" their log rate. The last has the variance mean + mean² / `dispersion`.
+        For any other, derive a class from `Family`.
     noise_sd : str or float, optional
         For "normal" and "student_t", a coordinate of the field that holds each observation's known
         standard deviation, or one number for all, such as that of their rounding. τ² adds to its
@@ -340,7 +356,7 @@ class Model(Declarable):
     """
 
     terms: Any = field(kw_only=False, repr=False)
-    family: str = "normal"
+    family: str | Family = "normal"
     noise_sd: str | float | None = None
     trials: str | None = None
     exposure: str | None = None
@@ -358,6 +374,7 @@ class Model(Declarable):
         settle(self, **checked_timing(self))
         settle(self, **merge_family(self, given))
         settle(self, priors=_checked_priors(self, every=True))
+        _refuse_shared_names(self)
         settle(self, **merge(self, given, prefixes))
         super().__post_init__()
 
@@ -366,32 +383,19 @@ class Model(Declarable):
         return f"ps.Model({', '.join([total, *own])})" if own or len(self.terms) == 1 else total
 
 
-def terms_of(model: Declarable) -> tuple:
-    """List a model's terms."""
-    return model.terms if isinstance(model, Model) else (model,)
+terms_of.register(Model, lambda model: model.terms)
 
 
-def components_of(model: Declarable) -> dict[str, Component]:
-    """Return a model's components by name. Like terms without one are numbered from the second."""
-    terms, components, kinds = terms_of(model), dict[str, Component](), Counter[tuple]()
-    named = [term.name for term in terms if term.name]
-    if twice := sorted({name for name in named if named.count(name) > 1}):
-        raise ValueError(f"Two terms are called {twice[0]!r}. Give each its own name=.")
-    for term in terms:
-        stem = re.sub(r"(?<=[a-z\d])(?=[A-Z])", "_", type(term).__name__).lower()
-        choices = stem, *(f"{stem}_{k}" for k in range(2, len(terms) + 2))
-        name = term.name or next(x for x in choices if x not in (*named, *components))
-        # A term that lasts cannot swap roles with one that changes in time.
-        kind = type(term), "time" in component_of(term).covariates
-        components[name] = component_of(term, f"{name}_" * (len(terms) > 1), kinds[kind])
-        kinds[kind] += 1
-    return components
-
-
-@reads.register(Declarable)
-def needs(model: Declarable) -> tuple[str, ...]:
-    """Name the coordinates of a field that a model reads."""
-    return covariates_of(model, list(components_of(model).values()))
+def _refuse_shared_names(model: Model) -> None:
+    parts = components_of(model).values()
+    taken = {
+        x.prefix + name for x in parts for name in (*x.ranges, *x.scaling.ranges, "c", "V", "eta")
+    }
+    if shared := sorted(taken & set(source_of(model).ranges)):
+        raise ValueError(
+            f"The family and a term both have a parameter called {shared[0]!r}. Rename the "
+            "family's."
+        )
 
 
 def _checked_priors(model: Declarable, *, every: bool = False) -> Priors:
@@ -405,89 +409,5 @@ def _checked_priors(model: Declarable, *, every: bool = False) -> Priors:
     has_mean = any(
         [every, model.mean_degree is not None, model.covariates, model.trend, model.season]
     )
-    ranges |= family_of(model).ranges | ({"beta": SIGNED} if has_mean else {})
+    ranges |= source_of(model).ranges | ({"beta": SIGNED} if has_mean else {})
     return check_priors(model.priors, ranges)
-
-
-def _with(model: Declarable, terms: list, **options: Any) -> Any:
-    """Return a model like this one, but for its terms and some options."""
-    if isinstance(model, Model):
-        return replace(model, terms=terms, **options)
-    return replace(terms[0], **options)
-
-
-def assemble(model: Declarable, rows: Rows, values: Any = None, *, quiet: bool = False) -> Assembly:
-    """Settle the options that depend on the data, and take the model apart."""
-    parts, automatic = list(components_of(model).values()), model.mean_degree == "auto"
-    family = family_of(model)
-    values = None if values is None else family.working(values, rows)
-    company = Company(rows, parts, automatic, quiet, values, family.latent)
-    terms = [part.settled(company) for part in parts]
-    degree = max(component_of(term).mean_degrees[0] for term in terms)
-    settled = _with(model, terms, mean_degree=degree if automatic else model.mean_degree)
-    return Assembly(settled, components_of(settled), rows)
-
-
-def _without_distributions(model: Declarable) -> Declarable:
-    """Return the model that maximum likelihood fits."""
-    terms = []
-    for name, part in components_of(model).items():
-        twin = gaussian_twin(
-            replace(part.term, priors=fixed_values(part.term.priors) or None), name
-        )
-        # A prior of the user's own on a profile stays, as the sign that no penalty is wanted.
-        own = part.scaling.replaced_prior(part.term.priors)
-        terms.append(replace(twin, priors=own | dict(twin.priors or {}) or None))
-    own = {"priors": fixed_values(model.priors) or None} if isinstance(model, Model) else {}
-    return _with(model, terms, **own)
-
-
-def check_data(model: Declarable, field: xr.DataArray) -> None:
-    """Refuse values that the model's family cannot have given."""
-    family_of(model).check(with_covariates(field, needs(model)))
-
-
-def _explain_time(model: Assembly, field: xr.DataArray) -> None:
-    """Say what a model does with the times, where that may surprise."""
-    lasting = [name for name, part in model.components.items() if "time" not in part.covariates]
-    if "time" in model.covariates and lasting:
-        log.info(f"Having no time of its own, {' + '.join(lasting)} is the same at all times.")
-    elif lasting and "time" in field.coords and field["time"].dims == ("site",):
-        log.info(
-            "The model has no time, so the observations count as simultaneous. To use their times, "
-            'fit ps.Matern(along=["time"]), or call ps.fit(field).'
-        )
-
-
-def _warn_if_flat(model: Assembly, data: Observations) -> None:
-    """Warn if nothing stops a local variance from falling where neighbouring values are equal."""
-    steady = not model.family.plain or (model.family.uniform and "tau" not in model.layout)
-    if not steady and flat_noise(data) > _NOTABLY_FLAT * np.nanstd(data.values):
-        warn(
-            "The field is exactly constant in places, where a local variance falls without limit "
-            "and spoils the predictions. Give the noise a known part, as ps.fit does: "
-            f"ps.Model(..., noise_sd={least_noise(data):g})."
-        )
-
-
-@bind.register(Declarable)
-def _bind(
-    model: Declarable, field: xr.DataArray, *, quiet: bool = False, mle: bool = False
-) -> tuple[Assembly, Observations]:
-    if mle and ((family := family_of(model)).latent or family.mixing):
-        raise ValueError(
-            f"The {family.name} family has no likelihood in closed form to maximise. Sample the "
-            "posterior instead, with fit."
-        )
-    model = _without_distributions(model) if mle else model
-    check_data(model, field)
-    parts = list(components_of(model).values())
-    data = Observations.of(field, covariates_of(model, parts), quiet=quiet)
-    if len(parts) == 1 and family_of(model).plain:
-        data = parts[0].alone(data, quiet=quiet)
-    whole = assemble(model, data.rows, data.values, quiet=quiet)
-    if not quiet:
-        _explain_time(whole, field)
-    if whole.locals and not quiet:
-        _warn_if_flat(whole, data)
-    return whole, data

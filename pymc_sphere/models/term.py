@@ -9,10 +9,10 @@ from pymc_sphere import _checks
 from pymc_sphere.engine.basis import BasisComponent
 from pymc_sphere.engine.component import component_of
 from pymc_sphere.engine.kernel import KernelComponent
+from pymc_sphere.engine.mean import MEAN
 from pymc_sphere.engine.options import settle
 from pymc_sphere.engine.pairs import Pairs
 from pymc_sphere.engine.profiles import ConstantProfile, Profile
-from pymc_sphere.fits.parts import MEAN
 from pymc_sphere.models.model import Declarable
 from pymc_sphere.sphere.sites import Array
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from pymc_sphere.data.messages import warn
 from pymc_sphere.data.observations import Observations
-from pymc_sphere.models.nearby import nearby_values
+from pymc_sphere.engine.nearby import nearby_values
 from pymc_sphere.sphere.sites import Array
 
 # A value is wild if it lies this many ranges outside the range of this many neighbours. For

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from pymc_sphere.data.observations import Rows
+from pymc_sphere.data.rows import Rows
 from pymc_sphere.data.targets import Covariates, Every
 from pymc_sphere.fits import extrapolation
 from pymc_sphere.fits.fit import Fit

@@ -10,10 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pymc_sphere import _checks
+from pymc_sphere.engine.mean import MEAN
 from pymc_sphere.fits import extrapolation
 from pymc_sphere.fits.fit import Fit
 from pymc_sphere.fits.mle import MLEFit
-from pymc_sphere.fits.parts import MEAN
 from pymc_sphere.plots.azimuthal import suitable_projection
 from pymc_sphere.plots.maps import plot_map
 from pymc_sphere.sphere.longitudes import meridians
@@ -25,7 +25,7 @@ _MAP_POINTS = 5000
 def map_points(fit: Fit | MLEFit, projection: str) -> dict[str, Any]:
     """Choose where to predict: a grid over the data, or their own sites if it needs covariates."""
     points = fit.state.data.rows
-    if needed := [name for name in fit.state.parts.field_covariates if name != "time"]:
+    if needed := [name for name in fit.state.model.field_covariates if name != "time"]:
         if points.clock:
             points = points[np.unique(points.places[1], return_index=True)[1]]
         points = points[:: -(-len(points) // _MAP_POINTS)]
@@ -103,7 +103,7 @@ def plot_terms(
     """
     if not isinstance(fit, Fit | MLEFit):
         raise TypeError(f"fit must come from a model's fit or fit_mle; got {type(fit).__name__}.")
-    parts, data = fit.state.parts, fit.state.data
+    parts, data = fit.state.model, fit.state.data
     if _checks.integer(replicate, "replicate", 0) >= len(data.values):
         raise ValueError(f"The fit has {len(data.values)} replicate(s), which count from 0.")
     every = [MEAN] * bool(parts.mean.terms) + parts.names

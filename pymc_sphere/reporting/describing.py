@@ -14,7 +14,8 @@ from pymc_sphere.engine.options import expression
 from pymc_sphere.fits import extrapolation
 from pymc_sphere.fits.fit import Fit
 from pymc_sphere.fits.mle import MLEFit
-from pymc_sphere.models.model import Model, components_of
+from pymc_sphere.inference.binding import components_of
+from pymc_sphere.models.model import Model
 from pymc_sphere.plots.azimuthal import suitable_projection
 from pymc_sphere.plots.maps import plot_map
 from pymc_sphere.plots.series import plot_series
@@ -25,51 +26,15 @@ _MEANINGS = {
     "alpha": "how fast σ falls from level to level",
     "along_scale": "range of correlation along a coordinate, in its units",
     "beta": "a coefficient of the mean",
-    "dispersion": "the variance is mean + mean² / dispersion",
     "eta": "a coefficient of the variance profile",
     "eta_range": "range of the local variance, in sphere radii",
     "eta_sd": "how much the local variance changes: the sd of log g",
     "kappa": "smoothness",
     "length_scale": "range of correlation, in sphere radii",
     "memory": "the lag over which correlation falls to 37%, in the times' units or days",
-    "noise_nu": "the noise's degrees of freedom: fewer mean wilder outliers",
     "nu": "degrees of freedom: fewer mean heavier tails",
     "rho": "correlation over one step of time",
     "sigma": "scale of the field",
-    "tau": "standard deviation of the noise",
-}
-# For each family: how the data arise from a sum, what is mapped, and what τ is.
-_FAMILIES = {
-    "normal": (
-        "The data are {}, plus independent noise.",
-        "The field without its noise",
-        "the noise's standard deviation",
-    ),
-    "student_t": (
-        "The data are {}, plus independent Student-t noise.",
-        "The field without its noise",
-        "the scale of the Student-t noise",
-    ),
-    "lognormal": (
-        "The logarithms of the data are {}, plus independent noise.",
-        "The expected value",
-        "the noise's standard deviation, in the logarithm,",
-    ),
-    "binomial": (
-        "The data are binomial counts, whose log odds are {}.",
-        "The probability of a success",
-        "",
-    ),
-    "poisson": (
-        "The data are Poisson counts, whose log rate is {}.",
-        "The rate for an exposure of 1",
-        "",
-    ),
-    "negative_binomial": (
-        "The data are negative binomial counts, whose log rate is {}.",
-        "The rate for an exposure of 1",
-        "",
-    ),
 }
 _LISTED = 20
 
@@ -186,10 +151,9 @@ def model_section(fit: Fit | MLEFit) -> Section:
         how, caption = "maximum likelihood", "The parameters' estimates."
         table = table.map("{:.5g}".format)
     meanings = {part.prefix + k: v for part in terms.values() for k, v in _MEANINGS.items()}
-    meanings |= {"tau": "scale of the noise"} if fit.state.parts.family.mixing else {}
+    source = fit.state.model.source
+    meanings, story = meanings | dict(source.wording.meanings), source.wording.story
     meaning = [(_MEANINGS | meanings).get(row.partition("[")[0], "") for row in table.index]
-    family = fit.state.parts.family
-    story, _, tau = _FAMILIES[family.name]
     blocks: list[str | Table | Picture] = [
         f"{' '.join(about)} {story.format(f'a mean, plus {that}')}",
         f"In Python, the model is {fit.model!r}.",
@@ -200,15 +164,14 @@ def model_section(fit: Fit | MLEFit) -> Section:
         Table.of(table.assign(meaning=meaning).rename_axis("parameter"), caption),
     ]
     finding = f"{name}, fitted by {how}."
-    if tau:
-        noise = np.median(fit.state.sets["tau"])
-        finding += (
-            f" It puts {tau} at {cell(noise) if family.logged else with_units(noise, fit.field)}"
-        )
-        known = family.column or (family.default and f"{family.default:g}")
-        finding += f", beyond the known {known}." if known else "."
+    if fit.state.plan.sampled:
+        finding += f" Its family is {source.wording.name.replace('_', ' ')}."
     else:
-        finding += f" The counts are {family.name.replace('_', ' ').replace('p', 'P')}."
+        noise = np.median(fit.state.sets["tau"])
+        size = cell(noise) if source.wording.link else with_units(noise, fit.field)
+        known = source.column or (source.default and f"{source.default:g}")
+        finding += f" It puts {meanings['tau']} at {size}"
+        finding += f", beyond the known {known}." if known else "."
     return Section("Model", finding, blocks)
 
 
@@ -245,19 +208,19 @@ def prediction_section(fit: Fit | MLEFit, coastlines: bool, show: bool) -> Secti
         f"The mapped field's standard deviation is typically {middle}, and ranges from {low} to "
         f"{high}."
     )
-    family = fit.state.parts.family
-    caption = f"{_FAMILIES[family.name][1]}{when}. A new observation would vary by the noise too."
+    wording = fit.state.model.source.wording
+    caption = f"{wording.expectation}{when}. A new observation would vary by the noise too."
     pictures: list[str | Table | Picture] = [Picture.of(figure, caption), *cautions]
     if clock:
         caption = "The prediction through time at a few sites, and a forecast beyond the data."
         pictures.append(Picture.of(plot_series(fit, progressbar=show), caption))
-    if len(fit.state.parts.names) > 1:
+    if len(fit.state.model.names) > 1:
         figure = plot_terms(fit, coastlines=coastlines, progressbar=show)
-        whole = family.link or "mean"
+        whole = wording.link or "mean"
         pictures.append(
             Picture.of(figure, f"The parts that add up to the predicted {whole}{when}{titles[0]}.")
         )
-    for name in fit.state.parts.profiled:
+    for name in fit.state.model.profiled:
         g = fit.predict_profile(**where, term=name, quantiles=[0.5])["quantiles"][0]
         ax = plot_map(g, title=f"How the variation of {name} changes", cmap="magma_r", **style)
         pictures.append(
@@ -268,7 +231,7 @@ def prediction_section(fit: Fit | MLEFit, coastlines: bool, show: bool) -> Secti
 
 def outlier_sections(fit: Fit | MLEFit, coastlines: bool) -> list[Section]:
     """Map and list what t noise takes for outliers. Other families have no such section."""
-    if not (isinstance(fit, Fit) and fit.state.parts.family.mixing):
+    if not (isinstance(fit, Fit) and fit.state.model.source.mixing):
         return []
     table = fit.outliers()
     finding = (

@@ -58,7 +58,7 @@ def convergence_section(fit: Fit | MLEFit) -> Section:
 
 def wanted_of(fit: Fit | MLEFit) -> Wanted:
     """Return the levels that the page shows."""
-    return Wanted((0.05, 0.95), (0.5, 0.9), [0] * fit.state.parts.family.latent)
+    return Wanted((0.05, 0.95), (0.5, 0.9), [0] * fit.state.model.source.discrete)
 
 
 def _compared(comparison: CrossValidation | pd.DataFrame) -> tuple[str, list[Table | Picture]]:

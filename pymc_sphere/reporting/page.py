@@ -101,7 +101,7 @@ def report(
         checked, used = checks.idata["observed_data"]["y"].to_numpy(), fit.state.data.values
         if not np.array_equal(checked.ravel(), used[~np.isnan(used)]):
             raise ValueError("checks was made from other data than the fit's. Pass ps.check(fit).")
-    held_out = None if held_out is None else as_field(held_out, fit.state.parts.covariates)
+    held_out = None if held_out is None else as_field(held_out, fit.state.model.covariates)
     title = f"Report on {describing.field_name(fit.field)}" if title is None else str(title)
     scoring, checking = np.random.default_rng(rng).spawn(2)
     check_writable(path)

@@ -34,7 +34,7 @@ class DiagonalFactor:
         """Prepare to apply the inverse many times."""
         return lambda columns: self.precision(columns)[0]
 
-    def slopes(self, columns: Array, tabled: Any = None) -> Slopes:
+    def slopes(self, columns: Array) -> Slopes:
         """Differentiate the log density of independent columns."""
         (solved, diagonal), count = self.precision(columns), columns.shape[1]
         height = -np.vdot(columns, solved) / 2 - count * np.log(self._sd).sum()
@@ -71,7 +71,7 @@ class DenseFactor(Sequential):
         lower = np.tril(linalg.inverse(self._lower))
         return move_dense_weights(lower + np.tril(lower, -1).T, residuals, *others)
 
-    def slopes(self, columns: Array, tabled: Any = None) -> Slopes:
+    def slopes(self, columns: Array) -> Slopes:
         """Differentiate the log density of independent columns."""
         solved, count = linalg.solve(self._lower, columns), columns.shape[1]
         lower = np.tril(linalg.inverse(self._lower))

@@ -6,7 +6,6 @@ Journal on Scientific Computing 43). Samplers count its Jacobian, so its error c
 """
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -90,11 +89,14 @@ class SparseTriangle:
         return found
 
 
-def _precision(prior: Any, precisions: Array, columns: Array) -> Array:
+Triangle = DenseTriangle | SparseTriangle
+
+
+def _precision(prior: Triangle, precisions: Array, columns: Array) -> Array:
     return prior.apply(prior.apply(columns), transposed=True) + precisions[:, None] * columns
 
 
-def _stiffness(prior: Any, posterior: Any, precisions: Array) -> float:
+def _stiffness(prior: Triangle, posterior: Triangle, precisions: Array) -> float:
     """Find, by power iteration, the precision of the narrowest direction that V leaves."""
     probe, size = np.sin(np.arange(1.0, len(precisions) + 1) ** 2)[:, None], 0.0
     with np.errstate(all="ignore"):
@@ -167,7 +169,7 @@ def _eliminate(
 
 
 def conditional_means(
-    prior: Any, posterior: Any, precisions: Array, right: Array, start: Array | None
+    prior: Triangle, posterior: Triangle, precisions: Array, right: Array, start: Array | None
 ) -> Array:
     """Solve (W'W + Ω) x = right by conjugate gradients, with V as the preconditioner."""
     apply = partial(_precision, prior, precisions)

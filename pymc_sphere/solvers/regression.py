@@ -27,6 +27,11 @@ def one_set(sets: Parameters, index: Any) -> Parameters:
     return {name: values[index] for name, values in sets.items()}
 
 
+def count_of(sets: Parameters) -> int:
+    """Count stacked sets of parameters. Every model has `beta`, if only of length zero."""
+    return len(sets["beta"])
+
+
 def of_replicate(parameters: dict[str, Any], replicate: int) -> dict[str, Any]:
     """Keep one replicate's weights of the noise, if there are any."""
     if WEIGHTS not in parameters or parameters[WEIGHTS].ndim < 2:
@@ -35,7 +40,7 @@ def of_replicate(parameters: dict[str, Any], replicate: int) -> dict[str, Any]:
 
 
 class PseudoData(NamedTuple):
-    """Normal data that stand in for counts, with shape (replicate, site)."""
+    """Normal data that stand in for others, with shape (replicate, site)."""
 
     values: Array
     precisions: Array
@@ -138,6 +143,11 @@ class Factor(Protocol):
     def solver(self) -> Callable[[Array], Array]:
         """Prepare to apply R⁻¹ to columns many times."""
 
+    def move_weights(
+        self, residuals: Array, noise: Array, weights: Array, nu: float, rng: np.random.Generator
+    ) -> Array:
+        """Move the weights of t noise, whose variance is `noise` for a weight of 1."""
+
 
 class Sequential(ABC):
     """A factor that takes each site given earlier ones."""
@@ -152,24 +162,42 @@ class Sequential(ABC):
         return whitened, 2 * logs.sum()
 
 
-class Likelihood(Protocol):
-    """What a model supplies to the samplers and the optimiser.
+class Likelihood(ABC):
+    """A Gaussian likelihood with every term integrated out. Each solver supplies one.
 
     Mixing weights, if there are any to condition on, come among the parameters.
     """
 
     data: Regression
+    #: The parameters that cannot change without a costly pass over the data.
+    shaping: tuple[str, ...] = ()
 
+    @abstractmethod
     def solve(self, parameters: Parameters) -> Solved:
         """Factor the data's covariance. Raise LinAlgError if that is numerically impossible."""
 
+    @abstractmethod
     def precision(
-        self, parameters: Parameters, residuals: Array, wanted: Any = None
+        self, parameters: Parameters, residuals: Array, wanted: Array | None = None
     ) -> tuple[Array, Array]:
         """Return Σ⁻¹ r and the diagonal of Σ⁻¹, for r (replicate, site).
 
         Gaps get any value. So may the diagonal, outside a mask of the sites that are `wanted`.
         """
+
+    def draw(
+        self, solved: Solved, parameters: Parameters, mean: Array, rng: np.random.Generator | None
+    ) -> dict[str, Array]:
+        """Draw any basis terms' standardised coefficients. Without an `rng`, give their mean."""
+        return {}
+
+    def sequential(self, varies: Callable[[str], bool]) -> bool:
+        """Say whether `conditionals` serves Fisher scoring, given which parameters vary."""
+        return False
+
+    def conditionals(self, solved: Solved, mean: Array) -> tuple[Array, Array]:
+        """Return each value's error given the earlier ones, over its sd, and the log of that."""
+        raise NotImplementedError
 
 
 def log_likelihood(data: Regression, solved: Solved, coefficients: Array) -> float:

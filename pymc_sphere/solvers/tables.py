@@ -31,7 +31,8 @@ _BITS, _INDICES = (ir.VectorType(ir.IntType(size), WIDTH) for size in (64, 32))
 class Tabulated(NamedTuple):
     """A covariance: between two sites, the sum over terms of their scales times a table's entry."""
 
-    #: Shape (term, cell, power), from `cubics`.
+    #: Shape (term, cell, power), from `cubics`. A kernel that is no function of distance has one
+    #: power instead, and after the cell for a site with itself, one for each of `pairs_of`.
     tables: Any
     #: Shape (term, site).
     scales: Any

@@ -13,13 +13,12 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pymc_sphere._threads import share
-from pymc_sphere.solvers import triangular
 from pymc_sphere.solvers import vecchia_kernels as kernels
 from pymc_sphere.solvers.dense import JITTER
 from pymc_sphere.solvers.noise_weights import move_weights, normals
 from pymc_sphere.solvers.regression import Index, Sequential, Slopes
 from pymc_sphere.solvers.tables import Tabulated
-from pymc_sphere.solvers.vecchia_blocks import Blocks, NeighbourSearch, columns_of, ordered_blocks
+from pymc_sphere.solvers.vecchia_blocks import Blocks, NeighbourSearch, columns_of
 from pymc_sphere.sphere.sites import Array, distinct_rows
 
 # A thread's lot has at least this many sites times their blocks' size, or some milliseconds' work.
@@ -68,8 +67,10 @@ def _definite(result: Any) -> Any:
 class VecchiaFactor(Sequential):
     """The approximate covariance of the blocks' points."""
 
-    def __init__(self, blocks: Blocks, kernel: Tabulated) -> None:
+    def __init__(self, blocks: Blocks, kernel: Tabulated, tabled: np.ndarray | None = None) -> None:
+        """`slopes` differentiates the tables of the terms that are `tabled`."""
         self._blocks, self._kernel = blocks, kernel
+        self._tabled = np.zeros(len(kernel.tables), bool) if tabled is None else tabled
 
     @cached_property
     def matrix(self) -> csr_array:
@@ -106,12 +107,12 @@ class VecchiaFactor(Sequential):
         signs = np.tile([1.0, -1.0], len(blocks.given))
         return move_weights(normals(sites, edges, corners, signs, flat, residuals), *others)
 
-    def slopes(self, columns: Array, tabled: Any = None) -> Slopes:
-        """Differentiate the log density of independent columns: in tables too, where `tabled`."""
+    def slopes(self, columns: Array) -> Slopes:
+        """Differentiate the log density of independent columns."""
         kernel, columns = self._kernel, np.ascontiguousarray(columns)
         white, inverse = np.empty(columns.shape), np.empty(len(columns))
-        tabled = np.zeros(len(kernel.tables), bool) if tabled is None else tabled
-        by, *others = _shared(kernels.slopes, self._blocks, kernel, columns, white, inverse, tabled)
+        arguments = kernel, columns, white, inverse, self._tabled
+        by, *others = _shared(kernels.slopes, self._blocks, *arguments)
         for other in others:
             for total, part in zip(by, other, strict=True):
                 total += part
@@ -130,33 +131,6 @@ class VecchiaFactor(Sequential):
         return [csr_array((x, pattern.indices, pattern.indptr), pattern.shape) for x in entries]
 
 
-class VecchiaField:
-    """One term's field, without noise or profile. Repeated sites are one place, with one value.
-
-    Sites after the first `known` are each drawn from their own nearest neighbours. Their relation
-    to the known sites is then as good as kriging's, however smooth the field is.
-    """
-
-    def __init__(self, points: Array, neighbors: int, known: int | None = None) -> None:
-        places, self.place = distinct_rows(points)
-        last = np.setdiff1d(self.place, self.place[:known])
-        self.blocks, self.size = ordered_blocks(places, neighbors, last), len(places)
-
-    def kernel(self, table: Any, metric: Any) -> Tabulated:
-        """Return the covariance among the places."""
-        return noisy(table[None], np.ones((1, self.size)), metric[None])
-
-    def factor(self, table: Array, metric: Array) -> csr_array:
-        """Return the W of the field itself."""
-        matrix = whitening_matrix(self.blocks, self.kernel(table, metric))
-        _definite(matrix.data)
-        return matrix
-
-    def draw(self, factor: csr_array, count: int, rng: np.random.Generator) -> Array:
-        """Draw fields, with shape (site, count)."""
-        return triangular.solve(factor, rng.standard_normal((self.size, count)))[self.place]
-
-
 class Neighbourhoods:
     """The data near any new sites. Values at one place count as one neighbour, by their mean."""
 
@@ -171,25 +145,19 @@ class Neighbourhoods:
         return used, np.searchsorted(places, self._place[used]), blocks
 
 
-def pooled(old: Tabulated, new: Tabulated, place: Index, xp: Any = np) -> tuple[Any, Tabulated]:
+def _pooled(old: Tabulated, new: Tabulated, place: Index) -> tuple[Array, Tabulated]:
     """Return each value's share in its place's mean, and the covariance of means and new sites.
 
     For one term, these shares lose nothing of what the values say about the field.
     """
-    shape = place.max() + 1, len(place)
-
-    def add_up(values: Any) -> Any:
-        if xp is np:
-            return csr_array((np.ones(len(place)), (place, np.arange(len(place)))), shape) @ values
-        return xp.zeros((shape[0], *tuple(values.shape)[1:]))[place].inc(values)
-
+    add_up = csr_array((np.ones(len(place)), (place, np.arange(len(place))))).dot
     signal = variance(old.tables, old.scales)
     excess = old.diagonal - signal
-    weights = xp.sqrt(signal) / excess
+    weights = np.sqrt(signal) / excess
     shares = weights / add_up(weights)[place]
     scales = add_up((shares * old.scales).T).T
     diagonal = variance(old.tables, scales) + add_up(shares**2 * excess)
-    both = xp.concatenate([scales, new.scales], axis=1), xp.concatenate([diagonal, new.diagonal])
+    both = np.concatenate([scales, new.scales], axis=1), np.concatenate([diagonal, new.diagonal])
     return shares, Tabulated(old.tables, *both, old.metric)
 
 
@@ -197,7 +165,7 @@ def kriging_weights(
     blocks: Blocks, place: Index, old: Tabulated, new: Tabulated
 ) -> tuple[csr_array, Array]:
     """Return the weights (new site, used site), and the variances that they leave."""
-    shares, kernel = pooled(old, new, place)
+    shares, kernel = _pooled(old, new, place)
     matrix = whitening_matrix(blocks, kernel._replace(scales=np.ascontiguousarray(kernel.scales)))
     # A row of W is (-weights, 1) / sd.
     sd = _definite(1 / matrix.data[matrix.indptr[1:] - 1])

@@ -42,6 +42,8 @@ class Blocks(NamedTuple):
     rows: Index
     starts: Index
     largest: int
+    #: The position of each block's first pair, in the list that `pairs_of` gives.
+    corners: Index
 
     @classmethod
     def of(cls, points: Array, parts: list[tuple[Index, Index]]) -> "Blocks":
@@ -53,7 +55,9 @@ class Blocks(NamedTuple):
         rows = np.append(0, np.cumsum(own := sizes[1:] - given))
         lengths = np.arange(rows[-1]) + np.repeat(given + 1 - rows[:-1], own)
         layout = sizes.cumsum(), given, rows, np.append(0, lengths.cumsum()), int(sizes.max())
-        return cls(np.ascontiguousarray(points), sites, *layout)
+        return cls(
+            np.ascontiguousarray(points), sites, *layout, (sizes * (sizes - 1) // 2).cumsum()
+        )
 
 
 @compiled
@@ -66,6 +70,18 @@ def columns_of(blocks: Blocks) -> Index:
             for j in range(blocks.starts[row + 1] - blocks.starts[row]):
                 into[j] = sites[j]
     return indices
+
+
+@compiled
+def pairs_of(blocks: Blocks) -> Index:
+    """List both ends of each pair of sites within a block, by rows of its lower triangle."""
+    ends, pair = np.empty((2, blocks.corners[-1]), np.intp), 0
+    for k in range(len(blocks.given)):
+        sites = blocks.sites[blocks.edges[k] : blocks.edges[k + 1]]
+        for i in range(len(sites)):
+            for j in range(i):
+                ends[0, pair], ends[1, pair], pair = sites[i], sites[j], pair + 1
+    return ends
 
 
 @compiled

@@ -134,6 +134,14 @@ def _look_up(kernel: Tabulated, term: int, pairs: int, work: _Work, bent: bool) 
 
 
 @inner
+def _read_pairs(blocks: Blocks, first: int, stop: int, table: Array, values: Array) -> None:
+    """Fill in a term's values from a table with a cell for each pair."""
+    for k in range(first, min(first + WIDTH, stop)):
+        for pair in range(blocks.corners[k + 1] - blocks.corners[k]):
+            values[pair, k - first] = table[1 + blocks.corners[k] + pair, 0]
+
+
+@inner
 def _add_term(work: _Work, term: int, size: int, into: Array, first: bool) -> None:
     """Add a term below a matrix's diagonal, or if it is the `first` put it there."""
     for i in range(size):
@@ -210,7 +218,10 @@ def _factor(
         put(work.matrix, size + count, j, every(0.0))
     _differences(work.at, size, work.squares)
     for term in range(len(kernel.tables)):
-        _look_up(kernel, term, size * (size - 1) // 2, work, bent)
+        if kernel.tables.shape[2] == 1:
+            _read_pairs(blocks, first, stop, kernel.tables[term], work.values[term])
+        else:
+            _look_up(kernel, term, size * (size - 1) // 2, work, bent)
         _add_term(work, term, size, work.matrix, term == 0)
     _eliminate(work.matrix, work.inverse, size, size + count)
     return size
@@ -350,13 +361,16 @@ def _pull_back(
                 x = get(values, term, p + 1) * get(work.bends, term, p + 1)
                 b = b + x * get(work.squares, axis, p + 1)
             put(sums, 3 + 2 * term, axis, a + b)
-        for p in range(pairs if tabled[term] else 0):
+        for p in range(pairs if tabled[term] and by_tables.shape[2] > 1 else 0):
             a, t = get(values, term, p), offset(get(work.distances, term, p))[0]
             add_to_cells(by_tables, work.cells, term, p, (a, a * t, a * t * t, a * t * t * t))
 
 
 @inner
-def _scatter(blocks: Blocks, first: int, stop: int, sums: Array, by: Gradients) -> None:
+def _scatter(
+    blocks: Blocks, first: int, stop: int, work: _Work, sums: Array, by: Gradients
+) -> None:
+    """Add four blocks' gradients to those of their sites, and of any cells for their pairs."""
     for k in range(first, min(first + WIDTH, stop)):
         sites = blocks.sites[blocks.edges[k] : blocks.edges[k + 1]]
         for i in range(len(sites)):
@@ -364,6 +378,11 @@ def _scatter(blocks: Blocks, first: int, stop: int, sums: Array, by: Gradients) 
         for term in range(len(by.scales)):
             for i in range(len(sites)):
                 by.scales[term, np.uint64(sites[i])] += sums[2 + 2 * term, i, k - first]
+            if by.tables.shape[2] == 1:
+                for pair in range(blocks.corners[k + 1] - blocks.corners[k]):
+                    by.tables[term, 1 + blocks.corners[k] + pair, 0] = work.values[
+                        term, pair, k - first
+                    ]
 
 
 @compiled
@@ -423,7 +442,7 @@ def slopes(
             for i in range(size):
                 put(right, i, r, sign * get(left, i, r))
         _pull_back(size, work, left, right, rank, sums, by.tables, tabled)
-        _scatter(blocks, first, stop, sums, by)
+        _scatter(blocks, first, stop, work, sums, by)
         for k in range(first, min(first + WIDTH, stop)):
             for c in range(count):
                 for i in range(blocks.edges[k + 1] - blocks.edges[k]):
@@ -462,7 +481,7 @@ def whiten_pullback(
             for r in range(2 * most):
                 put(right, i, r, get(left, i, r + most if r < most else r - most))
         _pull_back(size, work, left, right, 2 * most, sums, by.tables, tabled)
-        _scatter(blocks, first, stop, sums, by)
+        _scatter(blocks, first, stop, work, sums, by)
         for k in range(first, min(first + WIDTH, stop)):
             for r in range(blocks.rows[k + 1] - blocks.rows[k]):
                 for c in range(count):

@@ -22,7 +22,7 @@ def gapped(field):
 
 def needlet_covariance(fit, draw, time, sites):
     needlets = needlets_by_definition(fit.model.levels, **sites)
-    sigma = draw.sigma.values[fit.state.parts.bases[0].level_index]
+    sigma = draw.sigma.values[fit.state.model.bases[0].level_index]
     weights = draw.V_raw.values.reshape(-1, len(sigma))[time] if "V_raw" in draw else 1
     return needlets * sigma**2 * weights @ needlets.T
 
@@ -61,7 +61,7 @@ def test_each_term_is_the_joint_density_over_that_of_the_others(case):
 def assert_terms_are_conditionals(model, field, covariance_of):
     fit = made_up_fit(model, field, draws=3)
     draw, points, expected = fit.idata.posterior.isel(chain=1, draw=2), fit.state.data.rows, []
-    mean = fit.state.parts.mean.basis(points) @ draw.beta.values
+    mean = fit.state.model.mean.basis(points) @ draw.beta.values
     basis = fit.model.profile.basis(lat=points.sites.lat, covariates=points.covariates)
     g = np.exp(basis @ (draw.eta.values if "eta" in draw else []))
     for time, values in enumerate(fit.state.data.values - mean):

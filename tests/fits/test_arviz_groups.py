@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import pymc_sphere as ps
-from pymc_sphere.inference.structure import interpreted
+from pymc_sphere.inference.hyperparameters import interpreted
 from tests.helpers import (
     SHORT,
     family_field,
@@ -55,7 +55,7 @@ def fitted(tmp_path_factory):
 
 def place_of(fit):
     """Return each site's position along the dim "place"."""
-    return fit.state.parts.field_points(fit.state.data.rows)[1]
+    return fit.state.model.field_points(fit.state.data.rows)[1]
 
 
 def for_pymc(tree):

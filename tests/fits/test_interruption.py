@@ -36,7 +36,7 @@ def assert_usable(fit, path):
     loaded = ps.load(path)
     assert loaded.interrupted
     where = {"lat": [0, 10], "lon": [0, 10], "progressbar": False}
-    where |= {"time": 1} if "time" in fit.state.parts.covariates else {}
+    where |= {"time": 1} if "time" in fit.state.model.covariates else {}
     assert np.isfinite(fit.predict_summary(**where)["mean"]).all()
     xr.testing.assert_allclose(*(x.predict(**where, rng=1) for x in (fit, loaded)))
 

@@ -7,8 +7,7 @@ from scipy.stats import chisquare
 
 import pymc_sphere as ps
 from pymc_sphere.engine.families.choice import FAMILIES
-from pymc_sphere.inference.structure import Structure
-from pymc_sphere.models.needlet import step as needlet_step
+from pymc_sphere.inference.moves import heavy_tails as needlet_step
 from pymc_sphere.solvers import low_rank
 from tests.helpers import FAMILY_OPTIONS, family_field, needlet_field, needlets_by_definition
 

@@ -7,10 +7,11 @@ from scipy.optimize import minimize
 from scipy.stats import kstest
 
 import pymc_sphere as ps
-from pymc_sphere.inference.marginal import Evaluation, Marginal
+from pymc_sphere.inference.hyperparameters import Hyperparameters, interpreted
+from pymc_sphere.inference.marginal import Marginal
 from pymc_sphere.inference.optimize import nearly_normal
 from pymc_sphere.inference.slice_sampling import Approximation, reflected_step, slice_step
-from pymc_sphere.inference.structure import Hyperparameters, Structure, interpreted
+from pymc_sphere.inference.target import Evaluation
 from tests.helpers import needlet_field, short_chains
 
 FIELD = needlet_field(150, 0)

@@ -7,10 +7,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import pymc_sphere as ps
-from pymc_sphere.inference.marginal import Evaluation
 from pymc_sphere.inference.optimize import laplace_covariance, maximize
 from pymc_sphere.inference.overrelaxation import overrelax
 from pymc_sphere.inference.slice_sampling import Approximation, reflected_step, slice_step
+from pymc_sphere.inference.target import Evaluation
 from tests.helpers import SHORT, needlet_field, short_chains
 
 FIELD = needlet_field(40, 0)

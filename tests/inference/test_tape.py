@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import pymc_sphere as ps
 from pymc_sphere.engine.tape import FlatFunction
-from pymc_sphere.inference.structure import Hyperparameters, interpreted
+from pymc_sphere.inference.hyperparameters import Hyperparameters, interpreted
 from tests.helpers import needlet_field
 
 GRAPHS = {

@@ -11,7 +11,7 @@ from scipy import special, stats
 from scipy.spatial.distance import cdist
 
 import pymc_sphere as ps
-from pymc_sphere.inference.structure import interpreted
+from pymc_sphere.inference.hyperparameters import interpreted
 from tests.helpers import made_up_fit, needlet_field, scatter, unit_vectors
 from tests.models.test_vecchia import assert_gradient
 

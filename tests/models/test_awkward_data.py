@@ -12,10 +12,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_sphere as ps
+from pymc_sphere.engine.least_noise import rounding_step
 from pymc_sphere.fits import mle
-from pymc_sphere.inference.structure import interpreted
+from pymc_sphere.inference.hyperparameters import interpreted
 from pymc_sphere.models.choosing import choose
-from pymc_sphere.models.least_noise import rounding_step
 from tests.helpers import SHORT, matern_by_definition, scatter, short_chains
 
 QUIET = {"progressbar": False}

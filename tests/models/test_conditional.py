@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_sphere as ps
-from pymc_sphere.inference.structure import interpreted
+from pymc_sphere.inference.hyperparameters import interpreted
 from tests.helpers import matern_by_definition, needlet_field, needlets_by_definition, scatter
 
 FIELD = needlet_field(15, 0)

@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 
 import pymc_sphere as ps
 from pymc_sphere.engine.covariances import dense
-from pymc_sphere.inference.structure import interpreted
+from pymc_sphere.inference.hyperparameters import interpreted
 from pymc_sphere.models.matern import shapes
 from pymc_sphere.solvers import table_matrix
 from tests.helpers import made_up_fit, scatter, unit_vectors

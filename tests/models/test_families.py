@@ -11,8 +11,7 @@ import pymc_sphere as ps
 from pymc_sphere.cli.flags import FAMILIES as FLAGGED
 from pymc_sphere.engine.families.choice import FAMILIES
 from pymc_sphere.engine.mixtures import Mixture
-from pymc_sphere.fits.parts import bind
-from pymc_sphere.inference.structure import Structure
+from pymc_sphere.inference.binding import bind
 from pymc_sphere.models.choosing import choose
 from pymc_sphere.solvers.regression import WEIGHTS
 from pymc_sphere.sphere.sites import Sites
@@ -197,7 +196,7 @@ def test_the_report_has_the_familys_scores_and_checks(fitted, tmp_path):
 
 def test_predictive_distributions_equal_quadrature(fitted):
     fit, _ = fitted
-    family, points = fit.state.parts.family, fit.state.data.rows[np.arange(1)]
+    family, points = fit.state.model.source, fit.state.data.rows[np.arange(1)]
     size = family.known(points)[0]
     sets = {"tau": np.array([0.4]), "noise_nu": np.array([3.5]), "dispersion": np.array([2.0])}
     response = family.response(Mixture(np.full((1, 1, 1), 0.3), 0.5), sets, points, True)
@@ -336,7 +335,7 @@ def test_a_left_out_count_has_its_own_field_integrated_out(family):
     field["size"][0], field[0] = 900, 700
     fit = model_of(family).fit(field, **SHORT | {"draws": 4, "tune": 4})
     posterior = fit.idata["posterior"].to_dataset().isel(chain=0, draw=-1)
-    place = fit.state.parts.field_points(fit.state.data.rows)[1]
+    place = fit.state.model.field_points(fit.state.data.rows)[1]
     f = fit.idata["latent_posterior"]["kernel_field"].values[0, -1, place]
     covariance, scores = exponential(field, field), np.linspace(-8, 8, 8001)
     for k in 0, 5:

@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
 
 import pymc_sphere as ps
+from pymc_sphere.inference.hyperparameters import Hyperparameters
 from pymc_sphere.inference.marginal import Marginal
-from pymc_sphere.inference.structure import Hyperparameters, Structure
-from pymc_sphere.models.needlet.score import WeightScore
+from pymc_sphere.inference.moves.score import WeightScore
 from pymc_sphere.solvers import regression
 from pymc_sphere.solvers.dense import JITTER
 from pymc_sphere.sphere.basis import NeedletBasis

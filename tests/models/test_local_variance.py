@@ -5,8 +5,8 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import pymc_sphere as ps
-from pymc_sphere.inference.local import LocalMoves
-from pymc_sphere.inference.structure import Hyperparameters, Structure, interpreted
+from pymc_sphere.inference.hyperparameters import Hyperparameters, interpreted
+from pymc_sphere.inference.moves.local import LocalMoves
 from pymc_sphere.solvers import expansion
 from tests.helpers import (
     SHORT,

@@ -15,7 +15,7 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import pymc_sphere as ps
-from pymc_sphere.inference.structure import interpreted
+from pymc_sphere.inference.hyperparameters import interpreted
 from tests.helpers import SERIAL, made_up_fit, needlet_field, scatter, short_chains, unit_vectors
 
 FIELD = needlet_field(40, 0)

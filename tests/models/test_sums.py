@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import pymc_sphere as ps
+from pymc_sphere.inference.hyperparameters import Hyperparameters, interpreted
 from pymc_sphere.inference.marginal import Marginal
-from pymc_sphere.inference.structure import Hyperparameters, Structure, interpreted
 from pymc_sphere.solvers.regression import log_likelihood
 from tests.helpers import (
     SHORT,
@@ -123,7 +123,7 @@ def test_the_likelihood_and_its_left_out_terms_are_the_dense_normals(names, neig
         precision = np.linalg.inv(noisy)
         sd = precision.diagonal() ** -0.5
         left_out += list(stats.norm.logpdf(precision @ residuals * sd**2, scale=sd))
-    likelihood = state.parts.likelihood(state.data)
+    likelihood = state.plan.likelihood(state.data)
     at = {name: values[0] for name, values in state.sets.items()} | {"needlet_V_raw": case.weights}
     found = log_likelihood(likelihood.data, likelihood.solve(at), at["beta"])
     assert found == pytest.approx(expected, abs=1e-4)
@@ -355,7 +355,7 @@ def test_kernel_terms_share_the_most_exact_solver_asked_for():
     ):
         fit = made_up_fit(ps.Model([ps.Matern(neighbors=count) for count in asked]), field, 1)
         assert [term.neighbors for term in fit.model.terms] == settled
-        solver = type(fit.state.parts.covariance(fit.state.data.rows)).__name__
+        solver = type(fit.state.model.covariance(fit.state.data.rows)).__name__
         assert solver.startswith("Dense" if None in asked else "Vecchia")
 
 

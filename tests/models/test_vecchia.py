@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 
 import pymc_sphere as ps
 from pymc_sphere.engine.covariances import vecchia
+from pymc_sphere.inference.hyperparameters import Hyperparameters, interpreted
 from pymc_sphere.inference.marginal import Marginal
-from pymc_sphere.inference.structure import Hyperparameters, Structure, interpreted
 from tests.helpers import (
     SHORT,
     made_up_fit,

@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 
 import pymc_sphere as ps
-from pymc_sphere.data.observations import Rows
+from pymc_sphere.data.rows import Rows
 from pymc_sphere.solvers.dense import JITTER
 from pymc_sphere.solvers.regression import log_likelihood
 from pymc_sphere.solvers.vecchia import Neighbourhoods, noisy, whitening_matrix

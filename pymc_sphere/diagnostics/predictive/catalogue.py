@@ -77,10 +77,10 @@ def built_in(
     if state is not None and panel is not None:
         makers["roughness_by_place"] = lambda: places.roughness(design, pairs)
         makers["skewness"] = lambda: tails.skewness(design)
-        if state.parts.family.latent:
+        if state.model.source.discrete:
             makers["zeros"] = lambda: counts.zeros(state)
             makers["dispersion"] = lambda: counts.dispersion(state)
-        else:
+        if not state.plan.sampled:
             makers["short_range"] = lambda: residuals.short_range(design, state, panel)
         if (times := panel.times) is not None:
             makers["time"] = lambda: temporal.time_dependence(design, times, panel.clock.units)

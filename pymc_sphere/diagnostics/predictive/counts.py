@@ -34,7 +34,10 @@ def dispersion(state: State) -> Discrepancy:
     The field all but cancels between neighbours. In the plain variance it would swamp the counts'.
     """
     points, present = state.data.rows, ~np.isnan(state.data.values)
-    sizes, vectors = state.parts.family.known(points) * np.ones(len(points)), points.sites.vectors
+    sizes, vectors = (
+        state.model.source.known_at(points) * np.ones(len(points)),
+        points.sites.vectors,
+    )
     if points.clock:
         # Neighbours are of one time where they can be.
         step = np.unique(points.column("time"), return_inverse=True)[1]

@@ -42,20 +42,21 @@ class Design:
     @classmethod
     def of(cls, fit: "FittedModel", panel: Panel | None = None) -> Self:
         """Take the design from a fit."""
-        data, parts, sets = fit.state.data, fit.state.parts, fit.state.sets
-        basis = parts.mean.basis(data.rows)
+        data, model, sets = fit.state.data, fit.state.model, fit.state.sets
+        basis = model.mean.basis(data.rows)
         typical = {name: values.mean(axis=0) for name, values in sets.items()}
-        profile = parts.variance(typical, data.rows)
+        profile = model.variance(typical, data.rows)
         total = np.nanmean(
-            (parts.family.working(data.values, data.rows) - basis @ typical["beta"]) ** 2
+            (model.source.to_link(data.values, data.rows) - basis @ typical["beta"]) ** 2
         )
-        sd = parts.family.sd(typical | {"tau": np.median(sets["tau"])}, data.rows)
-        # Counts have no noise of their own, and are taken as they are.
-        sd = np.full(1, np.sqrt(total) or 1) if parts.family.latent else sd
+        scalars = {name: np.median(sets[name]) for name in model.source.ranges}
+        sd = model.source.noise_sd(typical | scalars, data.rows)
+        # Values without normal noise are taken as they are.
+        sd = sd if sd.any() else np.full(1, np.sqrt(total) or 1)
         noise = min(np.mean(sd**2) / total, 1) if total else 1
         spread = np.sqrt(noise * sd**2 / np.mean(sd**2) + (1 - noise) * profile / profile.mean())
         panel = panel or Panel(fit)
-        own, degree = panel.first, parts.mean.degree or 0
+        own, degree = panel.first, model.mean.degree or 0
         return cls(data.rows.sites[own], panel.present, basis[own], spread[own], degree)
 
     @cached_property

@@ -5,7 +5,6 @@ of neighbours are correlated under any model, so only the simulations say what i
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -52,7 +51,7 @@ def _classes(design: Design) -> list[tuple[np.ndarray, np.ndarray, float]]:
 def _standardiser(state: State, panel: Panel) -> Callable[[Batch], Array]:
     """Return a map from data sets to their residuals, with shape (set, time, site)."""
     data, typical = state.data, {k: np.median(x, axis=0) for k, x in state.sets.items()}
-    basis = state.parts.mean.basis(data.rows) if data.rows.clock else np.empty(0)
+    basis = state.model.mean.basis(data.rows) if data.rows.clock else np.empty(0)
     fitting, nowhere = (
         np.linalg.pinv(basis) if basis.size else None,
         np.zeros(len(data.rows), bool),
@@ -64,8 +63,8 @@ def _standardiser(state: State, panel: Panel) -> Callable[[Batch], Array]:
     def likelihood(count: int) -> Likelihood:
         if count not in known:
             # As replicates, all the sets share one factor. Only their gaps matter here.
-            tiled = replace(data, values=np.tile(data.values, (count, 1)))
-            known[count] = state.parts.likelihood(tiled, weighted=False)
+            tiled = np.tile(data.values, (count, 1))
+            known[count] = state.plan.likelihood(tiled, weighted=False)
         return known[count]
 
     # The diagonal of a long series would cost far more than all the rest, and hardly varies.

@@ -12,12 +12,13 @@ from pymc_sphere._batches import batches
 from pymc_sphere.data.convention import as_field, sites_of
 from pymc_sphere.data.layers import layer_of, per_site
 from pymc_sphere.data.objects import carries_sites
-from pymc_sphere.data.observations import Rows, is_known
+from pymc_sphere.data.observations import is_known
+from pymc_sphere.data.rows import Rows
 from pymc_sphere.fits.prediction import FittedModel
 from pymc_sphere.simulate import blocks
 from pymc_sphere.simulate.arguments import Covariance, evaluate, on_sphere
 from pymc_sphere.simulate.fields import AxialSimulator
-from pymc_sphere.solvers.regression import one_set
+from pymc_sphere.solvers.regression import count_of, one_set
 from pymc_sphere.solvers.ring_grid import RingGrid
 from pymc_sphere.sphere.rings import ROUNDING
 from pymc_sphere.sphere.sites import Array, Sites, as_floats
@@ -41,10 +42,11 @@ def as_source(origin: Any, name: str, fit: FittedModel) -> Source:
             f"For a model with time, {name} must be another such fit, or a function "
             "draw(size, rng) that returns an array of that many series, each in the field's shape."
         )
-    family = fit.state.parts.family
-    if (family.latent or family.logged) and not _draws_fields(origin):
+    wording = fit.state.model.source.wording
+    if wording.link is not None and not _draws_fields(origin):
         raise TypeError(
-            f"A normal field cannot stand for {family.name} data. {name} must be another fit, or a "
+            f"A normal field cannot stand for {wording.name} data. "
+            f"{name} must be another fit, or a "
             "function draw(size, rng)."
         )
     if isinstance(origin, AxialSimulator):
@@ -73,17 +75,17 @@ def _draws_fields(origin: Any) -> bool:
 
 
 def _from_fit(origin: FittedModel, name: str, fit: FittedModel) -> Source:
-    parts, sets, replicates = origin.state.parts, origin.state.sets, len(fit.state.data.values)
+    model, sets, replicates = origin.state.model, origin.state.sets, len(fit.state.data.values)
     own = fit.state.data.rows
-    if (own.clock is None) != ("time" not in parts.covariates):
+    if (own.clock is None) != ("time" not in model.covariates):
         raise ValueError(
             f"Of the fit and the {name}, only one has time in its model. Check each by itself."
         )
-    columns = {key: _covariate(fit, key, name) for key in parts.covariates if key != "time"}
+    columns = {key: _covariate(fit, key, name) for key in model.covariates if key != "time"}
     points = Rows(
         own.sites, columns | ({"time": own.column("time")} if own.clock else {}), own.clock
     )
-    simulate, choices = parts.simulator(points), len(sets["tau"])
+    simulate, choices = origin.state.plan.simulator(points), count_of(sets)
 
     def draw(count: int, rng: np.random.Generator) -> Array:
         fields = np.empty((count, len(points)))
@@ -92,7 +94,7 @@ def _from_fit(origin: FittedModel, name: str, fit: FittedModel) -> Source:
         picks = rng.integers(choices, size=-(-count // run))
         for k, pick in enumerate(picks):
             rows, parameters = fields[k * run : (k + 1) * run], one_set(sets, pick)
-            rows[:] = parts.family.draw(
+            rows[:] = model.source.draw(
                 simulate(parameters, len(rows), rng), parameters, points, rng
             )
         return fields
@@ -113,7 +115,7 @@ def _covariate(fit: FittedModel, key: str, name: str) -> Array:
 
 
 def _about_the_mean(source: Source, fit: FittedModel) -> Source:
-    mean = fit.state.parts.mean.basis(fit.state.data.rows) @ fit.state.sets["beta"].mean(axis=0)
+    mean = fit.state.model.mean.basis(fit.state.data.rows) @ fit.state.sets["beta"].mean(axis=0)
     return lambda count, rng: mean + source(count, rng)
 
 

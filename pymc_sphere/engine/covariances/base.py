@@ -1,4 +1,4 @@
-"""What a solver does for the kernel terms and the noise, and the solver for noise alone."""
+"""What every solver does for the kernel terms plus the noise, and the solver for noise alone."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Sequence
@@ -8,12 +8,14 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_sphere.data.observations import Observations, Rows
-from pymc_sphere.engine.families.base import Family
+from pymc_sphere.data.rows import Rows
+from pymc_sphere.engine.families.base import Source
+from pymc_sphere.engine.joint import Joint
 from pymc_sphere.engine.kernel import KernelComponent
 from pymc_sphere.engine.likelihood import KernelLikelihood
 from pymc_sphere.engine.priors import Scope, Tensor, Tensors, indices
 from pymc_sphere.solvers.dense import DiagonalFactor
+from pymc_sphere.solvers.latent_field import Triangle
 from pymc_sphere.solvers.regression import (
     Factor,
     Index,
@@ -26,15 +28,15 @@ from pymc_sphere.solvers.regression import (
 )
 from pymc_sphere.sphere.sites import Array
 
-#: Draws a number of fields, with shape (count, site).
+#: Draws a number of fields, with shape (count, row).
 Draw = Callable[[int, np.random.Generator], Array]
 
 
 class Rescaled(Factor, Protocol):
     """A factor of R, whose terms have been scaled."""
 
-    def slopes(self, columns: Array, tabled: Any = None) -> Slopes:
-        """Differentiate the log density of independent columns: in tables too, where `tabled`."""
+    def slopes(self, columns: Array) -> Slopes:
+        """Differentiate the log density of independent columns."""
 
     def sensitivities(self, column: Array, term: int, noise: Array) -> list[Any]:
         """Differentiate each site's distribution given the earlier ones, in a term's log scales.
@@ -54,20 +56,20 @@ class Rescaler(Protocol):
 
 
 class Kriger(Protocol):
-    """Predicts some of the kernel terms at new sites, from values that hold them all, and noise."""
+    """Predicts some of the kernel terms at new rows, from values that hold them all, and noise."""
 
-    #: Which of the old sites it reads.
+    #: Which of the old rows it reads.
     used: Index | slice
 
     def __call__(self, parameters: Parameters, columns: Array) -> tuple[Array, Array]:
-        """Krige columns over the used sites. Return shape (new site, column), and variances."""
+        """Krige columns over the used rows. Return shape (new row, column), and variances."""
 
     def errors(self, parameters: Parameters) -> Draw:
         """Prepare to draw the errors of the predictions, jointly."""
 
 
 class Known(NamedTuple):
-    """Replicates whose values, of shape (replicate, site), are known at the same sites."""
+    """Replicates whose values, of shape (replicate, row), are known at the same rows."""
 
     replicates: Index
     present: Index
@@ -75,102 +77,37 @@ class Known(NamedTuple):
 
 
 def part_of(values: Tensor, replicates: Index, present: Index) -> Tensor:
-    """Index a tensor of shape (replicate, site), or one of shape (site,) that stands for all."""
+    """Index a tensor of shape (replicate, row), or one of shape (row,) that stands for all."""
     if values.ndim == 2 and values.type.shape[0] != len(replicates):
         values = values[replicates]
     return values if values.type.shape[-1] == len(present) else values[..., indices(present)]
 
 
-def multivariate(
-    name: str, inputs: list, draw: Callable, density: Callable, logged: bool, **keywords: Any
-) -> Tensor:
-    """Declare a variable whose first input is its mean, or if `logged` that of its logarithm."""
-    grow = pt.exp if logged else lambda values: values
-
-    def log_density(values: Tensor, *inputs: Tensor) -> Tensor:
-        if not logged:
-            return density(values, *inputs)
-        return density(logs := pt.log(values), *inputs) - logs.sum(axis=-1)
-
-    return pm.CustomDist(
-        name,
-        *inputs,
-        dist=lambda *arguments: grow(draw(*arguments)),
-        logp=log_density,
-        support_point=lambda variable, size, mean, *_: pt.zeros_like(variable) + grow(mean),
-        shape=keywords["observed"].shape,
-        **keywords,
-    )
-
-
 class Covariance(ABC):
-    """The covariance R of the kernel terms and the noise, at fixed points."""
+    """The covariance R of the kernel terms and the noise, at fixed rows. Each solver is one.
 
-    #: The number of floats that kriging one new site works with.
+    The noise is that of the `source`. Without one, there is none.
+    """
+
+    #: The number of floats that kriging one new row works with.
     width = 0
 
-    def __init__(self, kernels: Sequence[KernelComponent], family: Family, rows: Rows) -> None:
-        self.kernels, self.family, self.rows = kernels, family, rows
-        self.scales = [kernel.scale(rows) for kernel in kernels]
+    def __init__(
+        self, kernels: Sequence[KernelComponent], rows: Rows, source: Source | None = None
+    ) -> None:
+        self.kernels, self.rows, self.source = kernels, rows, source
+        self.scales = [kernel.scale(rows.nodes) for kernel in kernels]
 
     def noise(self, parameters: dict[str, Any], xp: Any = np) -> Any:
-        """Return the noise's variance at each point."""
-        return self.family.sd(parameters, self.rows, xp) ** 2 * np.ones(len(self.rows))
+        """Return the noise's variance at each row."""
+        sd = 0.0 if self.source is None else self.source.noise_sd(parameters, self.rows, xp)
+        return sd**2 * np.ones(len(self.rows))
 
-    def exact_if_affordable(self, sizes: Sequence[int]) -> "Covariance":
-        """Return the solver for a few uses, such as predictions, from groups of so many values."""
-        return self
-
-    def likelihood(self, data: Regression) -> Likelihood:
-        """Return the likelihood of a model without basis terms."""
-        return KernelLikelihood(data, self.factor)
-
-    @abstractmethod
-    def factor(self, parameters: Parameters, present: Index) -> Factor:
-        """Prepare to solve with R among some of the points."""
-
-    @abstractmethod
-    def observe(
-        self, scope: Scope, parameters: Tensors, mean: Tensor, data: Observations, leading: tuple
-    ) -> list[Known]:
-        """Declare the data about a mean, with the kernel terms integrated out."""
-
-
-class Noise(Covariance):
-    """No kernel terms."""
-
-    def factor(self, parameters: Parameters, present: Index) -> Factor:
-        """Prepare to solve with R among some of the points."""
-        sd = self.family.sd(parameters, self.rows)
-        return DiagonalFactor(np.broadcast_to(sd, len(self.rows))[present])
-
-    def rescaler(self, parameters: Parameters, present: Index) -> Any:
-        """Prepare to replace the noise."""
-        return lambda factors, noise: DiagonalFactor(np.sqrt(noise))
-
-    def observe(
-        self, scope: Scope, parameters: Tensors, mean: Tensor, data: Observations, leading: tuple
-    ) -> list[Known]:
-        """Declare the data as `y`, which is flat if they have gaps."""
-        observed, dims = data.values.reshape(*scope.shape(leading), -1), (*leading, "site")
-        sd = self.family.sd(parameters, self.rows, pt)
-        if np.isnan(observed).any():
-            present = np.flatnonzero(~np.isnan(observed))
-            sd = (
-                sd
-                if self.family.uniform
-                else (sd * np.ones(observed.shape)).ravel()[indices(present)]
-            )
-            mean, observed = mean.ravel()[indices(present)], observed.ravel()[present]
-            dims = (scope.dim("observation", present),)
-        (pm.LogNormal if self.family.logged else pm.Normal)(
-            "y", mean, sd, observed=observed, dims=dims
-        )
-        return []
-
-
-class KernelCovariance(Covariance):
-    """One or more kernel terms."""
+    def profiles(self, parameters: dict[str, Any], xp: Any = np) -> Any:
+        """Return each term's g, with shape (term, node)."""
+        ones = np.ones(len(self.rows.nodes))
+        each = [scale(parameters, xp) * ones for scale in self.scales]
+        return np.array(each) if xp is np else pt.stack(each)
 
     @property
     def stretch(self) -> dict[str, float]:
@@ -182,69 +119,98 @@ class KernelCovariance(Covariance):
         further = (factor * rows.column(name) for name, factor in self.stretch.items())
         return np.column_stack([rows.sites.vectors, *further])
 
-    def profiles(self, parameters: dict[str, Any], xp: Any = np) -> Any:
-        """Return each term's g, with shape (term, site)."""
-        ones = np.ones(len(self.rows))
-        each = [scale(parameters, xp) * ones for scale in self.scales]
-        return np.array(each) if xp is np else pt.stack(each)
+    def likelihood(self, data: Regression) -> Likelihood:
+        """Return the likelihood of a model without basis terms."""
+        return KernelLikelihood(data, self.factor)
+
+    @abstractmethod
+    def factor(self, parameters: Parameters, present: Index) -> Factor:
+        """Prepare to whiten by R, and to solve with it, among some of the rows."""
 
     @abstractmethod
     def rescaler(self, parameters: Parameters, present: Index) -> Rescaler:
-        """Prepare to scale the terms, and replace the noise, at some of the points."""
-
-    @abstractmethod
-    def kriger(self, present: Index, new: Rows, chosen: Collection[KernelComponent]) -> Kriger:
-        """Prepare to predict the sum of the chosen terms, from some of the points."""
+        """Prepare to differentiate in a factor on each term's sd, at some of the rows."""
 
     @abstractmethod
     def simulate(self, parameters: Parameters, count: int, rng: np.random.Generator) -> Array:
-        """Draw the sum of the terms without noise, with shape (count, site)."""
+        """Draw the sum of the terms without noise, with shape (count, row)."""
 
     @abstractmethod
-    def latent(self, scope: Scope, parameters: Tensors, leading: tuple[str, ...]) -> Tensor:
-        """Declare the sum of the terms without noise, non-centred."""
+    def observe(
+        self, scope: Scope, parameters: Tensors, mean: Tensor, leading: tuple[str, ...]
+    ) -> list[Known]:
+        """Declare the source's values about a mean, with the kernel terms integrated out."""
+
+
+class Noise(Covariance):
+    """The solver where there are no kernel terms, so that R is diagonal."""
+
+    source: Source
+
+    def factor(self, parameters: Parameters, present: Index) -> Factor:
+        """Return the noise's standard deviations."""
+        sd = self.source.noise_sd(parameters, self.rows)
+        return DiagonalFactor(np.broadcast_to(sd, len(self.rows))[present])
+
+    def rescaler(self, parameters: Parameters, present: Index) -> Any:
+        """Prepare to replace the noise."""
+        return lambda factors, noise: DiagonalFactor(np.sqrt(noise))
+
+    def simulate(self, parameters: Parameters, count: int, rng: np.random.Generator) -> Array:
+        """Return zeros."""
+        return np.zeros((count, len(self.rows)))
+
+    def observe(
+        self, scope: Scope, parameters: Tensors, mean: Tensor, leading: tuple[str, ...]
+    ) -> list[Known]:
+        """Declare independent observations."""
+        self.source.observe(scope, mean, parameters, (*leading, "site"))
+        return []
+
+
+class KernelCovariance(Covariance):
+    """A solver for one or more kernel terms."""
+
+    @abstractmethod
+    def kriger(self, present: Index, new: Rows, chosen: Collection[KernelComponent]) -> Kriger:
+        """Prepare to condition the sum of the chosen terms at new rows on some of these."""
 
     @abstractmethod
     def coloured(self, parameters: Tensors, raw: Tensor) -> Tensor:
-        """Take standard normals to the sum at distinct points, along a last axis, by one factor."""
+        """Take standard normals to the sum at distinct rows, along a last axis, by one factor."""
 
     @abstractmethod
-    def root(self, parameters: Parameters) -> Any:
+    def root(self, parameters: Parameters) -> Triangle:
         """Return the triangle W that undoes `coloured`."""
 
     @abstractmethod
-    def extend(
-        self, name: str, parameters: Tensors, known: Known, new: Rows, *, noisy: bool
-    ) -> tuple[Tensor, Tensor | None]:
-        """Return the sum at new points given known values, with shape (replicate, site).
+    def joint(self, parameters: Tensors) -> Callable[[Tensor, Index], Joint]:
+        """Prepare to give the normal distribution about a mean, at some of the rows."""
 
-        That is its mean and its covariance, or else a draw and None, by free variables `name`.
-        """
-
-    @abstractmethod
-    def normals(self, parameters: Tensors) -> Callable[..., Tensor]:
-        """Prepare to declare observed variables, as ``normal(name, mean, present, **keywords)``."""
+    def latent(self, scope: Scope, parameters: Tensors, dims: tuple[str, ...]) -> Tensor:
+        """Declare the sum of the terms at distinct rows, non-centred."""
+        raw = pm.Normal(scope.prefix + "raw", shape=scope.shape(dims), dims=dims)
+        return self.coloured(parameters, raw)
 
     def observe(
-        self, scope: Scope, parameters: Tensors, mean: Tensor, data: Observations, leading: tuple
+        self, scope: Scope, parameters: Tensors, mean: Tensor, leading: tuple[str, ...]
     ) -> list[Known]:
         """Declare the data as `y`, or as `y_0`, `y_1` and so on if the replicates' gaps differ."""
-        apart, known = bool(self.family.mixing), []
-        groups, shared = (
-            gap_patterns(data.values, apart=apart),
-            None if apart else self.normals(parameters),
-        )
-        for k, (rows, present) in enumerate(groups):
+        assert self.source is not None
+        data = self.source.data
+        assert data is not None
+        known, apart = [], bool(self.source.mixing)
+        groups = gap_patterns(data.values, apart=apart)
+        shared = None if apart else self.joint(parameters)
+        for k, (replicates, present) in enumerate(groups):
             name, dims = "y", (*leading, "site")
             if len(groups) > 1:
                 assert data.times is not None
-                times = scope.dim(f"time_{k}", data.times[rows])
+                times = scope.dim(f"time_{k}", data.times[replicates])
                 name, dims = f"y_{k}", (times, scope.dim(f"site_{k}", data.positions[present]))
-            values = data.values[np.ix_(rows, present)].reshape(scope.shape(dims))
-            normal = shared or self.normals(of_replicate(parameters, rows[0]))
-            y = normal(name, part_of(mean, rows, present), present, observed=values, dims=dims)
-            data_values = pm.modelcontext(None).rvs_to_values[y]
-            known.append(
-                Known(rows, present, pt.log(data_values) if self.family.logged else data_values)
-            )
+            values = data.values[np.ix_(replicates, present)].reshape(scope.shape(dims))
+            about = shared or self.joint(of_replicate(parameters, replicates[0]))
+            joint = about(part_of(mean, replicates, present), present)
+            links = self.source.observe_jointly(name, joint, observed=values, dims=dims)
+            known.append(Known(replicates, present, links))
         return known

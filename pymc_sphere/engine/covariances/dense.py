@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -10,19 +9,18 @@ import pytensor.tensor as pt
 
 from pymc_sphere import _checks
 from pymc_sphere._batches import batches
-from pymc_sphere.data.observations import Rows
+from pymc_sphere.data.rows import Rows
 from pymc_sphere.engine.covariances.base import (
     Draw,
     KernelCovariance,
-    Known,
     Kriger,
     Rescaler,
-    multivariate,
 )
 from pymc_sphere.engine.covariances.matrices import PairwiseMatrix, matrix_of
+from pymc_sphere.engine.joint import Joint
 from pymc_sphere.engine.kernel import MOST_KRIGED, NEIGHBORS, KernelComponent
 from pymc_sphere.engine.pairs import Pairs
-from pymc_sphere.engine.priors import Scope, Tensor, Tensors
+from pymc_sphere.engine.priors import Tensor, Tensors
 from pymc_sphere.solvers import linalg
 from pymc_sphere.solvers.block_draws import draw_by_blocks
 from pymc_sphere.solvers.dense import JITTER, DenseFactor
@@ -37,14 +35,12 @@ _BATCH = 2**20
 _BLOCK_NEIGHBORS = 192
 
 
-def _check_size(kernels: Sequence[KernelComponent], count: int) -> None:
-    remedy = "Use fewer sites"
-    if all(kernel.isotropic for kernel in kernels):
-        remedy = f"Use neighbors={NEIGHBORS}, whose cost is linear in the sites"
+def _check_size(count: int) -> None:
     _checks.fits_in_memory(
         12 * count**2,
         f"An exact covariance at {count:,} sites",
-        f"{remedy}, or predict_summary for a map.",
+        f"Use fewer sites, or neighbors={NEIGHBORS} if the terms take it, whose cost is linear in "
+        "the sites, or predict_summary for a map.",
     )
 
 
@@ -56,28 +52,25 @@ def _log_density(values: Tensor, mean: Tensor, matrix: Tensor) -> Tensor:
     return pm.logp(pm.MvNormal.dist(mean, matrix), values)
 
 
-def _tensor_between(
-    kernels: Sequence[KernelComponent],
-    rows: Rows,
-    columns: Rows,
-    parameters: Tensors,
-    *,
-    jitter: bool = False,
+def tensor_between(
+    kernels: Sequence[KernelComponent], rows: Rows, columns: Rows, parameters: Tensors
 ) -> Tensor:
-    """Return the terms' covariance between two lists of points."""
-    pairs, matrices = Pairs.between(rows, columns), []
+    """Return the terms' covariance between two lists of rows. A list with itself has a jitter."""
+    left, right = rows.nodes, columns.nodes
+    _check_size(min(len(left), len(right)))
+    pairs, matrices = Pairs.between(left, right), []
     for kernel in kernels:
-        matrix = kernel.evaluate(parameters, pairs, pt).reshape((len(rows), len(columns)))
-        if jitter:
-            matrix = matrix + JITTER * matrix.diagonal().mean() * pt.eye(len(rows))
-        if not (scale := kernel.scale(rows)).constant:
-            matrix = matrix * kernel.scale(columns)(parameters, pt) * scale(parameters, pt)[:, None]
+        matrix = kernel.evaluate(parameters, pairs, pt).reshape((len(left), len(right)))
+        if rows is columns:
+            matrix = matrix + JITTER * matrix.diagonal().mean() * pt.eye(len(left))
+        if not (scale := kernel.scale(left)).constant:
+            matrix = matrix * kernel.scale(right)(parameters, pt) * scale(parameters, pt)[:, None]
         matrices.append(matrix)
-    return sum(matrices[1:], matrices[0])
+    return rows.combine(columns.combine(sum(matrices[1:], matrices[0]), axis=1))
 
 
 class DenseCovariance(KernelCovariance):
-    """The covariance, written out."""
+    """The exact solver, which writes the covariance out."""
 
     _last: tuple[Parameters, Array] | None = None
 
@@ -89,9 +82,9 @@ class DenseCovariance(KernelCovariance):
 
     @cached_property
     def terms(self) -> list[PairwiseMatrix]:
-        """Each term's matrix."""
-        _check_size(self.kernels, len(self.rows))
-        return [matrix_of(kernel, self.rows) for kernel in self.kernels]
+        """Each term's matrix, among the nodes."""
+        _check_size(len(self.rows.nodes))
+        return [matrix_of(kernel, self.rows.nodes) for kernel in self.kernels]
 
     def term(self, k: int, parameters: Parameters) -> Array:
         """Return one term's covariance."""
@@ -101,18 +94,30 @@ class DenseCovariance(KernelCovariance):
 
     def matrix(self, parameters: Parameters, noise: Array | float = 0.0) -> Array:
         """Return the terms' covariance, with noise of this variance."""
-        terms, total = self.terms, np.zeros((len(self.rows),) * 2)
+        terms, total = self.terms, np.zeros((len(self.rows.nodes),) * 2)
         for term, g in zip(terms, self.profiles(parameters), strict=True):
             term.add_among(parameters, g, total)
+        total = np.ascontiguousarray(self.rows.combine(self.rows.combine(total), axis=1))
         total.flat[:: len(total) + 1] += noise
         return total.T
 
+    @cached_property
+    def _same(self) -> Pairs:
+        return Pairs.same(self.rows)
+
+    def variance(self, parameters: Parameters) -> Array:
+        """Return the terms' variance at each row."""
+        if self.rows.weights is not None:
+            return self.matrix(parameters).diagonal().copy()
+        each = np.array([kernel.evaluate(parameters, self._same) for kernel in self.kernels])
+        return (1 + JITTER) * np.sum(each * self.profiles(parameters) ** 2, axis=0)
+
     def rescaler(self, parameters: Parameters, present: Index) -> Rescaler:
-        """Prepare to scale the terms, and replace the noise, at some of the points."""
+        """Prepare to scale the terms, and replace the noise, at some of the rows."""
         return _Rescaler(self, parameters, present)
 
     def factor(self, parameters: Parameters, present: Index) -> Factor:
-        """Factor R among some of the points."""
+        """Factor R among some of the rows."""
         if len(present) == len(self.rows):
             return DenseFactor(self.matrix(parameters, self.noise(parameters)))
         # Each pattern of gaps takes its part of the same matrix.
@@ -121,61 +126,39 @@ class DenseCovariance(KernelCovariance):
         return DenseFactor(self._last[1][np.ix_(present, present)].T)
 
     def kriger(self, present: Index, new: Rows, chosen: Collection[KernelComponent]) -> Kriger:
-        """Prepare to predict the sum of the chosen terms, from some of the points."""
+        """Prepare to predict the sum of the chosen terms, from some of the rows."""
         kernels = [kernel for kernel in self.kernels if kernel in chosen]
-        return _Kriger(self, present, DenseCovariance(kernels, self.family, new))
+        return _Kriger(self, present, DenseCovariance(kernels, new))
 
     def simulate(self, parameters: Parameters, count: int, rng: np.random.Generator) -> Array:
         """Draw the sum of the terms without noise, with shape (count, site)."""
         root = linalg.semidefinite_root(self.matrix(parameters))
         return rng.standard_normal((count, len(self.rows))) @ root.T
 
-    def tensor(self, parameters: Tensors, rows: Rows, *, noisy: bool) -> Tensor:
-        """Return the covariance among these points, or among new ones without noise."""
-        _check_size(self.kernels, len(rows))
-        matrix = _tensor_between(self.kernels, rows, rows, parameters, jitter=True)
-        return matrix + self.noise(parameters, pt) * pt.eye(len(rows)) if noisy else matrix
+    def tensor(self, parameters: Tensors) -> Tensor:
+        """Return R."""
+        matrix = tensor_between(self.kernels, self.rows, self.rows, parameters)
+        return matrix + self.noise(parameters, pt) * pt.eye(len(self.rows))
 
-    def normals(self, parameters: Tensors) -> Callable[..., Tensor]:
-        """Prepare to declare observed variables."""
-        matrix = self.tensor(parameters, self.rows, noisy=True)
+    def joint(self, parameters: Tensors) -> Callable[[Tensor, Index], Joint]:
+        """Prepare to give the normal distribution about a mean, at some of the rows."""
+        matrix = self.tensor(parameters)
 
-        def normal(name: str, mean: Tensor, present: Index, **keywords: Any) -> Tensor:
+        def about(mean: Tensor, present: Index) -> Joint:
             own = matrix if len(present) == len(self.rows) else matrix[present][:, present]
-            if not self.family.logged:
-                return pm.MvNormal(name, mean, own, **keywords)
-            keywords |= {"signature": "(n),(n,n)->(n)", "class_name": "MvLogNormal"}
-            return multivariate(name, [mean, own], _draw, _log_density, True, **keywords)
+            return Joint(
+                [mean, own], _draw, _log_density, "(n),(n,n)->(n)", "MvNormal", pm.MvNormal
+            )
 
-        return normal
-
-    def latent(self, scope: Scope, parameters: Tensors, leading: tuple[str, ...]) -> Tensor:
-        """Declare the sum of the terms without noise, non-centred."""
-        dims = (*leading, scope.dim("site", range(len(self.rows))))
-        raw = pm.Normal(scope.prefix + "raw", shape=scope.shape(dims), dims=dims)
-        return self.coloured(parameters, raw)
+        return about
 
     def coloured(self, parameters: Tensors, raw: Tensor) -> Tensor:
         """Take standard normals to the sum, along a last axis."""
-        return pt.dot(raw, pt.linalg.cholesky(self.tensor(parameters, self.rows, noisy=False)).T)
+        return pt.dot(raw, pt.linalg.cholesky(self.tensor(parameters)).T)
 
     def root(self, parameters: Parameters) -> DenseTriangle:
         """Return the triangle W that undoes `coloured`."""
         return DenseTriangle(linalg.cholesky(self.matrix(parameters)), inverted=True)
-
-    def whitener(self, parameters: Tensors, present: Index, *, noisy: bool) -> Callable:
-        """Return a map from columns x over some of the points to w, such that w'w = x'R⁻¹x."""
-        matrix = self.tensor(parameters, self.rows, noisy=noisy)[present][:, present]
-        return partial(pt.linalg.solve_triangular, pt.linalg.cholesky(matrix), lower=True)
-
-    def extend(
-        self, name: str, parameters: Tensors, known: Known, new: Rows, *, noisy: bool
-    ) -> tuple[Tensor, Tensor | None]:
-        """Return the mean and the covariance of the sum at new points."""
-        prior = self.tensor(parameters, new, noisy=False)
-        whiten = self.whitener(parameters, known.present, noisy=noisy)
-        weights = whiten(_tensor_between(self.kernels, self.rows[known.present], new, parameters))
-        return whiten(known.values.T).T @ weights, prior - weights.T @ weights
 
 
 class _Rescaler:
@@ -205,12 +188,13 @@ class _Kriger:
 
     def __init__(self, old: DenseCovariance, present: Index, new: DenseCovariance) -> None:
         self._old, self._present, self._new = old, present, new
-        self._known = DenseCovariance(new.kernels, new.family, old.rows[present])
-        self._same = Pairs.same(new.rows)
-        self._batches = [
-            (run, [term.between(new.rows[run]) for term in self._known.terms])
-            for run in batches(len(new.rows), len(present), _BATCH)
-        ]
+        self._known = DenseCovariance(new.kernels, old.rows[present])
+        self._batches = []
+        for run in batches(len(new.rows), len(present), _BATCH):
+            part = DenseCovariance(new.kernels, new.rows[run])
+            self._batches.append(
+                (run, part, [x.between(part.rows.nodes) for x in self._known.terms])
+            )
 
     def _factor(self, parameters: Parameters) -> Factor:
         if self._last is None or self._last[0] is not parameters:
@@ -221,16 +205,14 @@ class _Kriger:
     def _whitened(self, parameters: Parameters) -> Iterator[tuple[slice, Array]]:
         """Yield runs of the new sites, each with L⁻¹ times their covariance with the old."""
         factor, there = self._factor(parameters), self._known.profiles(parameters)
-        here = self._new.profiles(parameters)
-        for run, terms in self._batches:
-            cross = np.zeros((run.stop - run.start, len(self._present)))
-            for add, new_g, g in zip(terms, here, there, strict=True):
-                add(parameters, new_g[run], g, cross)
-            yield run, factor.whiten(cross.T)[0]
+        for run, part, terms in self._batches:
+            cross = np.zeros((len(part.rows.nodes), there.shape[1]))
+            for add, new_g, g in zip(terms, part.profiles(parameters), there, strict=True):
+                add(parameters, new_g, g, cross)
+            yield run, factor.whiten(self._known.rows.combine(part.rows.combine(cross).T))[0]
 
     def __call__(self, parameters: Parameters, columns: Array) -> tuple[Array, Array]:
-        prior = np.array([kernel.evaluate(parameters, self._same) for kernel in self._new.kernels])
-        variance = (1 + JITTER) * np.sum(prior * self._new.profiles(parameters) ** 2, axis=0)
+        variance = self._new.variance(parameters)
         white = self._factor(parameters).whiten(columns)[0]
         means = np.empty((len(variance), columns.shape[1]))
         for run, cross in self._whitened(parameters):
@@ -261,7 +243,7 @@ class _Kriger:
             return lambda count, rng: rng.standard_normal((count, len(root))) @ root.T
 
         def among(rows: Index) -> Array:
-            own = DenseCovariance(new.kernels, new.family, new.rows[rows]).matrix(parameters)
+            own = DenseCovariance(new.kernels, new.rows[rows]).matrix(parameters)
             return linalg.add_gram(own, cross[rows].T, -1.0)
 
         return partial(draw_by_blocks, self._blocks, among)

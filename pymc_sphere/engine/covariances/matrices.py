@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial.distance import squareform
 
-from pymc_sphere.data.observations import Rows
+from pymc_sphere.data.rows import Rows
 from pymc_sphere.engine.kernel import KernelComponent
 from pymc_sphere.engine.pairs import Pairs
 from pymc_sphere.solvers import table_matrix

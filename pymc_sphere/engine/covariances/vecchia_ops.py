@@ -14,10 +14,9 @@ from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply
 
 from pymc_sphere.engine.compat import DifferentiableOp
-from pymc_sphere.engine.covariances.base import multivariate
-from pymc_sphere.engine.priors import Tensor, indices
+from pymc_sphere.engine.joint import Joint
+from pymc_sphere.engine.priors import Tensor
 from pymc_sphere.solvers import triangular, vecchia, vecchia_kernels
-from pymc_sphere.solvers.regression import Index
 from pymc_sphere.solvers.tables import Tabulated
 from pymc_sphere.solvers.vecchia_blocks import Blocks
 
@@ -98,13 +97,11 @@ class _ColourTransposed(_BlockOp):
         return (triangular.solve(matrix, inputs[0], transposed=True),)
 
 
-def normal(
-    name: str, mean: Tensor, blocks: Blocks, kernel: Tabulated, logged: bool, **keywords: Any
-) -> Tensor:
-    """Declare an observed variable, with one term of the log density for each replicate."""
-    keywords |= {"signature": "(n),(k,c,p),(k,n),(n),(k,a)->(n)", "class_name": "VecchiaNormal"}
+def joint(mean: Tensor, blocks: Blocks, kernel: Tabulated) -> Joint:
+    """Return the normal distribution, with one term of the log density for each replicate."""
     draw, density = partial(_draw, blocks), partial(_log_density, blocks)
-    return multivariate(name, [mean, *kernel], draw, density, logged, **keywords)
+    signature = "(n),(k,c,p),(k,n),(n),(k,a)->(n)"
+    return Joint([mean, *kernel], draw, density, signature, "VecchiaNormal")
 
 
 def _unpadded(kernel: tuple[Tensor, ...]) -> list[Tensor]:
@@ -125,14 +122,3 @@ def _log_density(blocks: Blocks, value: Tensor, mean: Tensor, *kernel: Tensor) -
     whitened, log_determinant = Whiten(blocks)(*_unpadded(kernel), columns)
     density = -0.5 * (count * np.log(2 * np.pi) + log_determinant + pt.sqr(whitened).sum(axis=0))
     return pt.switch(pt.isnan(density), -np.inf, density).reshape(tuple(value.shape)[:-1])
-
-
-def krige(blocks: Blocks, place: Index, old: Tabulated, new: Tabulated, columns: Tensor) -> Tensor:
-    """Apply the weights of `vecchia.kriging_weights` to columns over the used sites."""
-    size, count = len(blocks.points), len(blocks.given)
-    shares, kernel = vecchia.pooled(old, new, place, pt)
-    means = pt.zeros((size, columns.shape[1]))[indices(place)].inc(shares[:, None] * columns)
-    # A row of W is (-weights, 1) / sd, so a column that marks the new sites gives 1 / sd.
-    marks = (np.arange(size) >= size - count)[:, None].astype(float)
-    whitened = Whiten(blocks)(*kernel, pt.concatenate([marks, means], axis=1))[0]
-    return -whitened[:, 1:] / whitened[:, 0][:, None]

@@ -4,13 +4,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from scipy.special import gammaincinv, gammaln, logsumexp
 
-from pymc_sphere import _checks
-from pymc_sphere.data.observations import Rows
-from pymc_sphere.engine.families.base import Family, LeftOutTerms, refuse
-from pymc_sphere.engine.mixtures import Mixture, Transformed, normal_log_density
-from pymc_sphere.engine.priors import POSITIVE, Range, Scope, Tensors, indices
+from pymc_sphere.engine.families.base import Family, Wording, refuse
+from pymc_sphere.engine.joint import Joint
+from pymc_sphere.engine.mixtures import Mixture, Predictive, Transformed
+from pymc_sphere.engine.priors import POSITIVE, Range, Scope, Tensor, Tensors
 from pymc_sphere.solvers.regression import WEIGHTS, Parameters
 from pymc_sphere.sphere.sites import Array
 
@@ -18,163 +18,168 @@ from pymc_sphere.sphere.sites import Array
 _LOG_WEIGHTS = np.arange(-5, 30, 0.25)
 # A prediction's quantiles come from at least this many weights.
 _SAMPLE = 1000
+# By default, the log of ν - 2 is normal with this mean and sd.
+_LOG_EXCESS = np.log(3), 1.25
+_FIELD = "The field without its noise"
+
+
+def _scale(parameters: dict[str, Any], xp: Any = np) -> Any:
+    """Return the noise's sd, or its scale: τ² adds to the square of any known sd."""
+    tau, known = parameters["tau"], parameters["noise_sd"]
+    if isinstance(known, np.ndarray) and known.size == 1 and not known.any():
+        return tau
+    return xp.sqrt(tau**2 + known**2)
 
 
 class Normal(Family):
-    """Independent normal noise. Its variance is any known one plus τ², or (τ g)² for a local g."""
+    """Independent normal noise."""
 
-    name, option = "normal", "noise_sd"
-    default: float = 0.0  # type: ignore[misc]
-    ranges: ClassVar[dict[str, Range]] = {"tau": POSITIVE}
+    option = "noise_sd"
+    _ranges: ClassVar[dict[str, Range]] = {"tau": POSITIVE}
+    _discrete = False
+    _wording = Wording(
+        "normal",
+        "The data are {}, plus independent noise.",
+        _FIELD,
+        None,
+        {"tau": "the noise's standard deviation"},
+    )
 
-    def __init__(self, known_sd: str | float | None, *details: Any) -> None:
-        """`known_sd` names a coordinate, or is one number for all the observations."""
-        if known_sd is not None and not isinstance(known_sd, str):
-            self.default, known_sd = _checks.number(known_sd, self.option, 0), None
-        super().__init__(known_sd, *details)
+    def default_priors(self, scale: float) -> dict[str, Any]:
+        """Return the prior of τ."""
+        return {"tau": pm.HalfNormal.dist(scale)}
 
-    @property
-    def partly_known(self) -> bool:
-        """Whether a known variance adds to that of τ."""
-        return bool(self.column or self.default)
+    def distribution(self, link: Tensor, parameters: Tensors) -> Tensor:
+        """Return a normal distribution about the link."""
+        return pm.Normal.dist(link, _scale(parameters, pt))
 
-    @property
-    def uniform(self) -> bool:
-        """Whether the noise is normal, with the sd τ everywhere."""
-        return super().uniform and not self.partly_known
+    def to_link(self, values: Array, parameters: Parameters) -> Array:
+        """Return the values themselves."""
+        return values
 
-    @property
-    def plain(self) -> bool:
-        """Whether the data themselves have normal noise, with the sd τ but for a local g."""
-        return super().plain and not self.partly_known
+    def mean(self, link: Array, parameters: Parameters) -> Array:
+        """Return the link itself."""
+        return link
 
-    def declare(self, scope: Scope, dims: tuple[str, ...]) -> Tensors:
-        """Declare τ."""
-        default = pm.Truncated.dist(pm.HalfNormal.dist(scope.scale), lower=self.floor * scope.scale)
-        return {"tau": scope.parameter("tau", default)}
-
-    def sd(self, parameters: dict[str, Any], rows: Rows, xp: Any = np) -> Any:
-        """Return the noise's sd along a last axis, of length 1 if uniform. Sets may be stacked."""
-        tau = np.expand_dims(parameters["tau"], -1) if xp is np else parameters["tau"]
-        sd = tau * (self.follows.scale(rows)(parameters, xp) if self.follows else np.ones(1))
-        return xp.sqrt(sd**2 + self.known(rows) ** 2) if self.partly_known else sd
-
-    def draw(
-        self, link: Array, parameters: Parameters, rows: Rows, rng: np.random.Generator
-    ) -> Array:
+    def draw(self, link: Array, parameters: Parameters, rng: np.random.Generator) -> Array:
         """Draw observations."""
-        return link + self.sd(parameters, rows) * rng.standard_normal(link.shape)
+        return link + _scale(parameters) * rng.standard_normal(link.shape)
 
-    def response(self, link: Mixture, sets: Parameters, rows: Rows, noise: bool) -> Any:
-        """Add the noise's variance."""
-        return Mixture(link.means, link.variances + self.sd(sets, rows)[:, None] ** 2 * noise)
+    def _check_values(self, values: Array, known: Parameters, named: bool) -> None:
+        pass
 
-    def left_out(
-        self, values: Array, error: Array, sd: Array, parameters: Parameters, cells: tuple
-    ) -> LeftOutTerms:
-        """Describe each observation given the others."""
-        return normal_log_density(error, sd), lambda rng: rng.normal(values - error, sd)
+    def _declare(self, scope: Scope, dims: tuple[str, ...], floor: float) -> Tensors:
+        prior = Normal.default_priors(self, scope.scale)["tau"]
+        return {"tau": scope.parameter("tau", pm.Truncated.dist(prior, lower=floor * scope.scale))}
+
+    def _noise_sd(self, parameters: dict[str, Any], xp: Any) -> Any:
+        return _scale(parameters, xp)
+
+    def _predictive(self, link: Mixture, parameters: Parameters, noise: bool) -> Predictive:
+        return Mixture(link.means, link.variances + _scale(parameters) ** 2 * noise)
 
 
 class LogNormal(Normal):
     """The logarithm of the data has normal noise."""
 
-    name, logged = "lognormal", True
+    _wording = Wording(
+        "lognormal",
+        "The logarithms of the data are {}, plus independent noise.",
+        link="logarithm",
+        meanings={"tau": "the noise's standard deviation in the logarithm"},
+    )
 
-    def _check_values(self, values: Array, known: Array) -> None:
-        remedy = "The lognormal family takes positive data alone. Set those to NaN, or use another."
-        refuse(values <= 0, "The field is zero or negative", remedy)
+    def distribution(self, link: Tensor, parameters: Tensors) -> Tensor:
+        """Return a lognormal distribution, whose median is the exponential of the link."""
+        return pm.LogNormal.dist(link, _scale(parameters, pt))
 
-    def working(self, values: Array, rows: Rows) -> Array:
+    def to_link(self, values: Array, parameters: Parameters) -> Array:
         """Take logarithms."""
         return np.log(values)
 
-    def expected(self, link: Array, parameters: Parameters, rows: Rows) -> Array:
-        """Return the expected response, which lies above the median."""
-        return np.exp(link + self.sd(parameters, rows) ** 2 / 2)
+    def mean(self, link: Array, parameters: Parameters) -> Array:
+        """Return the expected value, which lies above the median."""
+        return np.exp(link + _scale(parameters) ** 2 / 2)
 
-    def draw(
-        self, link: Array, parameters: Parameters, rows: Rows, rng: np.random.Generator
-    ) -> Array:
+    def draw(self, link: Array, parameters: Parameters, rng: np.random.Generator) -> Array:
         """Draw observations."""
-        return np.exp(super().draw(link, parameters, rows, rng))
+        return np.exp(super().draw(link, parameters, rng))
 
-    def response(self, link: Mixture, sets: Parameters, rows: Rows, noise: bool) -> Any:
-        """Return a mixture of lognormals."""
-        own = self.sd(sets, rows)[:, None] ** 2
+    def _check_values(self, values: Array, known: Parameters, named: bool) -> None:
+        remedy = "The lognormal family takes positive data alone. Set those to NaN, or use another."
+        refuse(values <= 0, "The field is zero or negative", remedy)
+
+    def _declare_joint(self, name: str, joint: Joint, **keywords: Any) -> Tensor:
+        return joint.exponentiated().declare(name, **keywords)
+
+    def _log_jacobian(self, values: Array) -> float:
+        return -np.nansum(np.log(values))
+
+    def _predictive(self, link: Mixture, parameters: Parameters, noise: bool) -> Predictive:
+        own = _scale(parameters) ** 2
         logs = Mixture(link.means + own / 2 * (not noise), link.variances + own * noise)
         return Transformed.exponential(logs)
 
-    def left_out(
-        self, values: Array, error: Array, sd: Array, parameters: Parameters, cells: tuple
-    ) -> LeftOutTerms:
-        """Describe each observation given the others, on the data's own scale."""
-        density, draw = super().left_out(logs := np.log(values), error, sd, parameters, cells)
-        return density - logs, lambda rng: np.exp(draw(rng))
-
-
-def _log_shares(nu: Any) -> Array:
-    """Return the prior's share of each node in log w, along a first axis."""
-    half, nodes = np.asarray(nu) / 2, _LOG_WEIGHTS.reshape(-1, *[1] * np.ndim(nu))
-    density = half * np.log(half) - gammaln(half) - half * (nodes + np.exp(-nodes))
-    return density - logsumexp(density, axis=0)
-
 
 class StudentT(Normal):
-    """Normal noise whose variance is multiplied by an inverse gamma weight at each observation."""
+    """Student's t noise: normal noise whose variance has an inverse gamma weight at each row."""
 
-    name, mixing = "student_t", (WEIGHTS,)
-    ranges: ClassVar[dict[str, Range]] = {"tau": POSITIVE, "noise_nu": POSITIVE}
+    _ranges: ClassVar[dict[str, Range]] = {"tau": POSITIVE, "noise_nu": POSITIVE}
+    _wording = Wording(
+        "student_t",
+        "The data are {}, plus independent Student-t noise.",
+        _FIELD,
+        None,
+        {
+            "tau": "the scale of the Student-t noise",
+            "noise_nu": "the noise's degrees of freedom: fewer mean wilder outliers",
+        },
+    )
 
-    def declare(self, scope: Scope, dims: tuple[str, ...]) -> Tensors:
-        """Declare ν and the weights too."""
+    def default_priors(self, scale: float) -> dict[str, Any]:
+        """Return the priors of τ and ν."""
+        return super().default_priors(scale) | {"noise_nu": 2 + pm.LogNormal.dist(*_LOG_EXCESS)}
+
+    def distribution(self, link: Tensor, parameters: Tensors) -> Tensor:
+        """Return a t distribution about the link."""
+        return pm.StudentT.dist(parameters["noise_nu"], mu=link, sigma=_scale(parameters, pt))
+
+    def draw(self, link: Array, parameters: Parameters, rng: np.random.Generator) -> Array:
+        """Draw observations, each with a fresh weight."""
+        return link + _scale(parameters) * rng.standard_t(parameters["noise_nu"], link.shape)
+
+    def _declare(self, scope: Scope, dims: tuple[str, ...], floor: float) -> Tensors:
         if scope.replaced("noise_nu"):
             nu = scope.parameter("noise_nu", None)
         else:
-            nu = pm.Deterministic("noise_nu", 2 + pm.LogNormal("noise_nu_raw", np.log(3), 1.25))
-        weights = pm.InverseGamma(WEIGHTS, nu / 2, nu / 2, shape=scope.shape(dims), dims=dims)
-        return super().declare(scope, dims) | {"noise_nu": nu, WEIGHTS: weights}
+            excess = pm.LogNormal(scope.prefix + "noise_nu_raw", *_LOG_EXCESS)
+            nu = pm.Deterministic(scope.prefix + "noise_nu", 2 + excess)
+        weights = {}
+        if dims:
+            shape = scope.shape(dims)
+            weights[WEIGHTS] = pm.InverseGamma(WEIGHTS, nu / 2, nu / 2, shape=shape, dims=dims)
+        return super()._declare(scope, dims, floor) | {"noise_nu": nu} | weights
 
-    def scale(self, parameters: dict[str, Any], rows: Rows) -> Array:
-        """Return the sd for a weight of 1."""
-        return super().sd(parameters, rows)
+    def _declared(self, link: Tensor, parameters: Tensors) -> Tensor:
+        if WEIGHTS not in parameters:
+            return self.distribution(link, parameters)
+        return pm.Normal.dist(link, self._noise_sd(parameters, pt))
 
-    def sd(self, parameters: dict[str, Any], rows: Rows, xp: Any = np) -> Any:
-        """Return the sd given the weights. Points that are not the data's have none."""
-        sd = super().sd(parameters, rows, xp)
-        if WEIGHTS not in parameters or (span := rows.rows_in(self.rows)) is None:
-            return sd
-        weights = parameters[WEIGHTS]
-        if xp is not np:
-            return sd * xp.sqrt(weights)[..., indices(span)]
-        return sd * np.sqrt(weights[0] if weights.ndim > 1 else weights)[..., span]
+    def _noise_sd(self, parameters: dict[str, Any], xp: Any) -> Any:
+        sd = _scale(parameters, xp)
+        return sd * xp.sqrt(parameters[WEIGHTS]) if WEIGHTS in parameters else sd
 
-    def draw(
-        self, link: Array, parameters: Parameters, rows: Rows, rng: np.random.Generator
-    ) -> Array:
-        """Draw observations."""
-        nu = np.expand_dims(parameters["noise_nu"], -1)
-        return link + self.scale(parameters, rows) * rng.standard_t(nu, link.shape)
+    def _predictive(self, link: Mixture, parameters: Parameters, noise: bool) -> Predictive:
+        return (
+            _WithStudent(link, _scale(parameters) ** 2, parameters["noise_nu"]) if noise else link
+        )
 
-    def response(self, link: Mixture, sets: Parameters, rows: Rows, noise: bool) -> Any:
-        """Return the link plus t noise."""
-        scales, nu = self.scale(sets, rows)[:, None] ** 2, sets["noise_nu"][:, None, None]
-        return _WithStudent(link, scales, nu) if noise else link
 
-    def left_out(
-        self, values: Array, error: Array, sd: Array, parameters: Parameters, cells: tuple
-    ) -> LeftOutTerms:
-        """Describe each observation given the others, with its own weight integrated out."""
-        assert self.rows is not None
-        own, nu = self.scale(parameters, self.rows[cells[1]]) ** 2, parameters["noise_nu"]
-        field = np.maximum(sd**2 - own * np.atleast_2d(parameters[WEIGHTS])[cells], 0)
-        terms = normal_log_density(error, np.sqrt(field + own * np.exp(_LOG_WEIGHTS)[:, None]))
-
-        def draw(rng: np.random.Generator) -> Array:
-            noise = np.sqrt(own) * rng.standard_t(nu, len(values))
-            return rng.normal(values - error, np.sqrt(field)) + noise
-
-        return logsumexp(terms + _log_shares(nu)[:, None], axis=0), draw
+def _log_shares(nu: Array) -> Array:
+    """Return the prior's share of each node in log w, along a first axis."""
+    half, nodes = nu / 2, _LOG_WEIGHTS.reshape(-1, *[1] * nu.ndim)
+    density = half * np.log(half) - gammaln(half) - half * (nodes + np.exp(-nodes))
+    return density - logsumexp(density, axis=0)
 
 
 class _WithStudent:

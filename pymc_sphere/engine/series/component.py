@@ -7,7 +7,7 @@ Kalman filter works on one time's `layer` instead.
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,15 +15,14 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_sphere import _checks
-from pymc_sphere.data.observations import Rows
-from pymc_sphere.engine.basis import BasisComponent
-from pymc_sphere.engine.component import Company
+from pymc_sphere.data.rows import Rows
+from pymc_sphere.engine.basis import BasisComponent, Fields, Simulator
+from pymc_sphere.engine.component import Company, Layout
 from pymc_sphere.engine.priors import SHARE, Range, Scope, Tensor, Tensors, indices
 from pymc_sphere.engine.series.placed import rows_of
-from pymc_sphere.fits.parts import Layout, Simulator
 from pymc_sphere.solvers import timeline
 from pymc_sphere.solvers.low_rank import Gram, Spread, variances
-from pymc_sphere.solvers.regression import Index, Parameters
+from pymc_sphere.solvers.regression import Index, Parameters, count_of, one_set
 from pymc_sphere.sphere.basis import Block, multiply
 from pymc_sphere.sphere.sites import Array
 
@@ -36,16 +35,25 @@ class SeriesComponent(BasisComponent):
 
     #: The kind of component at one time. Its layout has the dim "level", an entry for each block.
     layer_class: ClassVar[type]
-    changing = True
 
     def __init__(self, term: Any, prefix: str = "", position: int = 0) -> None:
         super().__init__(term, prefix, position)
-        self.layer, self.knots = self.layer_class(term, prefix, position), term.time.knots
+        self._layer, self.knots = self.layer_class(term, prefix, position), term.time.knots
+
+    @property
+    def layer(self) -> Any:
+        """The term at any one time."""
+        return self._layer
 
     @property
     def covariates(self) -> tuple[str, ...]:
         """The coordinates of the field that the term reads."""
         return *self.layer.covariates, "time"
+
+    @property
+    def shaping(self) -> list[str]:
+        """The parameters on which the term's functions depend."""
+        return ["eta", "rho"]
 
     def settled(self, company: Company) -> Any:
         """Take the knots and the step from the data."""
@@ -90,10 +98,10 @@ class SeriesComponent(BasisComponent):
             parameters["memory"] = pm.Deterministic(scope.prefix + "memory", memory, dims=dims)
         return parameters
 
-    def labels(self, rows: Rows) -> np.ndarray:
+    def leading(self, rows: Rows, replicates: dict[str, Any]) -> dict[str, Any]:
         """Return the knots in the user's terms."""
         assert rows.clock is not None
-        return rows.clock.labels(self.knots)
+        return {"time": rows.clock.labels(self.knots)}
 
     def rates(self, parameters: dict[str, Any], xp: Any = np) -> Any:
         """Return each block's log ρ for a unit of time."""
@@ -170,6 +178,18 @@ class SeriesComponent(BasisComponent):
         fresh = np.sqrt(timeline.renewal(timeline.gaps(self.knots), self.rates(parameters)))
         return fresh * [scale for scale, _ in self.layer.spreads(parameters)]
 
+    def stage_scales(self, parameters: Parameters) -> Array:
+        """Return the scale of each block of innovations, knot by knot."""
+        return self.scales(parameters).ravel()
+
+    def decays(self, parameters: Parameters, gaps: Array) -> Array:
+        """Return each block's correlation over each gap."""
+        return np.exp(np.outer(gaps, self.rates(parameters)))
+
+    def bridge(self, parameters: Parameters, knots: Array, times: Array) -> Array:
+        """Weigh the state before, and the next innovation, at times between two knots."""
+        return np.array(timeline.bridge(knots, times, self.rates(parameters))[:2])
+
     def spreads(self, parameters: Parameters) -> list[Spread]:
         """Return the innovations' variances, block by block."""
         levels = [weights for _, weights in self.layer.spreads(parameters)]
@@ -208,8 +228,7 @@ class SeriesComponent(BasisComponent):
 
     def _decays(self, parameters: Parameters) -> Array:
         """Return each coefficient's correlation with the knot before, at every knot."""
-        decays = np.exp(np.outer(timeline.gaps(self.knots), self.rates(parameters)))
-        return decays[:, self.layer.level_index]
+        return self.decays(parameters, timeline.gaps(self.knots))[:, self.layer.level_index]
 
     def realiser(self, rows: Rows) -> Callable[[Parameters, Array], Array]:
         """Prepare to take standardised innovations to the field, at the data's own points."""
@@ -240,6 +259,15 @@ class SeriesComponent(BasisComponent):
             )
 
         return read
+
+    def fields(self, sets: Parameters) -> Fields:
+        """Prepare to give the field's mean for each set's coefficients."""
+
+        def at(rows: Rows, run: slice) -> Array:
+            read = self.reader(rows[run])
+            return np.array([read(one_set(sets, k)) for k in range(count_of(sets))])
+
+        return lambda rows: partial(at, rows)
 
     def walk(
         self, parameters: Parameters, lags: Array, draw: Callable[[], Array]

@@ -3,21 +3,29 @@
 The state holds every block's M c. A lasting term's never decays, and is new only at the start.
 """
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from pymc_sphere.data.observations import Rows
+from pymc_sphere._batches import chunks
+from pymc_sphere.data.rows import Rows
 from pymc_sphere.engine.basis import Bases
+from pymc_sphere.engine.families.base import Source
 from pymc_sphere.engine.series.placed import rows_of
-from pymc_sphere.fits.parts import chunks
 from pymc_sphere.solvers import linalg, timeline
 from pymc_sphere.solvers.kalman import Gauge, KalmanFactor, condense
 from pymc_sphere.solvers.low_rank import Gram, Spread, variances
-from pymc_sphere.solvers.regression import Index, Parameters, Regression, Solved, less_mean
+from pymc_sphere.solvers.regression import (
+    Index,
+    Likelihood,
+    Parameters,
+    Regression,
+    Solved,
+    less_mean,
+)
 from pymc_sphere.sphere.sites import Array
 
 
@@ -65,29 +73,27 @@ class StateRows:
     def __call__(self, parameters: Parameters, profiles: Array, index: Index) -> list[Array]:
         """Return the weights, at points of one interval, of the state before and of the next u."""
         model, (times, which) = self._model, np.unique(self._times[index], return_inverse=True)
-        weights, started = [], times[0] > model.knots[0]
-        for part, count in zip(model.bases, model.sizes, strict=True):
-            own = np.tile(
-                np.array([started, not started], float)[:, None, None], (len(times), count)
-            )
-            if part.changing:
-                own = np.array(timeline.bridge(model.knots, times, part.rates(parameters))[:2])
-                own = own[..., part.state[1]]
-            weights.append(own)
+        pairs = zip(model.bases, model.levels, strict=True)
+        weights = [part.bridge(parameters, model.knots, times)[..., own] for part, own in pairs]
         rows = self.functions(profiles, index)[:, model.sums.indices]
         return [rows * (x[which] if len(x) > 1 else x) for x in np.concatenate(weights, axis=-1)]
 
 
-class SeriesLikelihood:
+class SeriesLikelihood(Likelihood):
     """The likelihood given any mixing weights. Replicates are only columns to solve with."""
 
-    #: No parameter needs a pass over the data that costs much beside the filter.
-    shaping = ()
-
-    def __init__(self, data: Regression, bases: Bases, rows: Rows, family: Any) -> None:
-        self.data, self.bases, self._points, self.family = data, bases, rows, family
-        self.knots = next(part.knots for part in bases if part.changing)
-        self.layers = [part.layer if part.changing else part for part in bases]
+    def __init__(
+        self, data: Regression, bases: Bases, rows: Rows, source: Source, uneven: Sequence[str]
+    ) -> None:
+        """`uneven` names the parameters that change the noise other than by a common factor."""
+        self.data, self.bases, self._points, self._source = data, bases, rows, source
+        self.knots = np.unique(rows.column("time"))
+        self.layers = [part.layer for part in bases]
+        #: For each term, the block of each of its entries in the state.
+        self.levels = [
+            np.repeat(range(len(x.blocks)), [len(block.matrix) for block in x.blocks])
+            for x in self.layers
+        ]
         self.stages, self.sizes, columns = list[Stage](), list[int](), list[int]()
         functions = across = 0
         for part, layer in zip(bases, self.layers, strict=True):
@@ -105,15 +111,14 @@ class SeriesLikelihood:
         self.sums = csr_array((np.ones(len(columns)), columns, np.arange(len(columns) + 1)))
         self._rows = StateRows(self, rows, None)
         #: The parameters on which `condensed` depends.
-        self.condensed_by = [part.prefix + "eta" for part in bases]
-        self.condensed_by += family.names * (not family.uniform)
+        self._condensed_by = [*(part.prefix + "eta" for part in bases), *uneven]
         self._condensed: tuple[bytes, Condensed] | None = None
         self._grams: dict[tuple[int, bytes], Array] = {}
 
     def noise(self, parameters: Parameters) -> tuple[float, Array]:
         """Return the noise's sd as τ times a factor for each point, which is 1 if it can be."""
-        sd = self.family.sd(parameters, self._points)
-        return (float(sd[0]), np.ones(1)) if self.family.uniform else (1.0, sd)
+        sd = self._source.noise_sd(parameters, self._points)
+        return (float(sd[0]), np.ones(1)) if len(sd) == 1 else (1.0, sd)
 
     def condensed(self, parameters: Parameters, columns: Array | None = None) -> Condensed:
         """Cut down each time's data. For the data's own columns, the last result is kept."""
@@ -161,15 +166,8 @@ class SeriesLikelihood:
 
     def decays(self, parameters: Parameters) -> Array:
         """Return what the state keeps at each knot of that at the last."""
-        gaps, parts = timeline.gaps(self.knots), zip(self.bases, self.sizes, strict=True)
-        return np.hstack(
-            [
-                np.exp(np.outer(gaps, part.rates(parameters)))[:, part.state[1]]
-                if part.changing
-                else np.ones((len(gaps), count))
-                for part, count in parts
-            ]
-        )
+        gaps, parts = timeline.gaps(self.knots), zip(self.bases, self.levels, strict=True)
+        return np.hstack([part.decays(parameters, gaps)[:, own] for part, own in parts])
 
     def factor(
         self, parameters: Parameters, data: Condensed, *, keep: bool = False
@@ -188,6 +186,10 @@ class SeriesLikelihood:
         total = factor.log_determinant + data.log_determinant + data.surplus * np.log(noise)
         moments = self.data.groups[0].moments(whitened) + data.moments / noise
         return Solved(len(self.data.values) * total, moments, (factor, data, whitened))
+
+    def sequential(self, varies: Callable[[str], bool]) -> bool:
+        """Condensed data that change with a parameter would misstate its information."""
+        return not any(map(varies, self._condensed_by))
 
     def conditionals(self, solved: Solved, mean: Array) -> tuple[Array, Array]:
         """Return the filter's errors over their sd, and the log of that.
@@ -258,7 +260,7 @@ class SeriesLikelihood:
         factor = self.factor(parameters, data := self.condensed(parameters, residuals.T), keep=True)
         smoothed = partial(factor.smoothing, data.columns, wanted is None or bool(wanted.any()))
         means, variance = self.moments(parameters, smoothed, self._rows, wanted)
-        noise = self.family.sd(parameters, self._points) ** 2
+        noise = self._source.noise_sd(parameters, self._points) ** 2
         diagonal = np.broadcast_to((1 - variance / noise) / noise, residuals.shape)
         return (residuals - means.T) / noise, diagonal
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from pymc_sphere import _checks
-from pymc_sphere.data.observations import Rows
+from pymc_sphere.data.rows import Rows
 from pymc_sphere.engine.basis import BasisComponent
 from pymc_sphere.solvers.regression import Index
 from pymc_sphere.sphere.sites import Array

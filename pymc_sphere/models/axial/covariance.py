@@ -1,17 +1,17 @@
 """The solver for an axially symmetric term alone, which works order by order on a grid."""
 
 from collections.abc import Callable, Collection
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_sphere._progress import log
-from pymc_sphere.data.observations import Rows
+from pymc_sphere.data.rows import Rows
 from pymc_sphere.engine.covariances.base import Draw, Kriger
 from pymc_sphere.engine.covariances.dense import DenseCovariance
+from pymc_sphere.engine.joint import Joint
 from pymc_sphere.engine.kernel import KernelComponent
 from pymc_sphere.engine.priors import Scope, Tensor, Tensors
 from pymc_sphere.engine.profiles import Scale
@@ -33,7 +33,9 @@ _FEW_SITES, _FEW_PAIRS = 1000, 2**25
 
 
 class RingCovariance(DenseCovariance):
-    """Data lie on a grid. A latent field may lie anywhere, and off a grid it is dense."""
+    """It factors and declares on a grid, and kriges and simulates at any sites."""
+
+    description = "the exact solver for rings, with an FFT along longitude"
 
     # The kriger bounds its own work.
     width = 0
@@ -60,7 +62,8 @@ class RingCovariance(DenseCovariance):
         return self.rows[self.grid.per_ring(np.arange(len(self.rows)))]
 
     def _ring_noise(self, parameters: dict[str, Any], xp: Any = np) -> Any:
-        return self.family.sd(parameters, self._ring_points, xp) ** 2
+        assert self.source is not None
+        return self.source.noise_sd(parameters, self._ring_points, xp) ** 2
 
     def grid_factor(self, parameters: Parameters) -> CirculantFactor:
         """Factor the covariance on the whole grid, with the noise."""
@@ -68,14 +71,15 @@ class RingCovariance(DenseCovariance):
         return self.form.factor(parameters, self.grid, profile, self._ring_noise(parameters))
 
     def likelihood(self, data: Regression) -> Likelihood:
-        """Return the likelihood by FFT, unless the gaps would cost more than the values."""
-        if not all(gridded.is_half_full(self.grid[group.present]) for group in data.groups):
-            return super().likelihood(data)
+        """Return the likelihood by FFT."""
         return AxialLikelihood(self.grid_factor, self.grid, data)
 
     def kriger(self, present: Index, new: Rows, chosen: Collection[KernelComponent]) -> Kriger:
         """Prepare to predict from some of the grid's cells."""
-        return _Kriger(self, present, new)
+        if self.source is None:
+            # A field without noise may have any profile, and needs a jitter.
+            return super().kriger(present, new, chosen)
+        return _Kriger(self, present, new.points("The ring solver"))
 
     @cached_property
     def _series(self) -> AxialSeries:
@@ -90,42 +94,19 @@ class RingCovariance(DenseCovariance):
         noise = self._ring_noise(parameters, pt)
         return RingNormal(self.grid).factor(self.form, parameters, profile, noise)
 
-    def normals(self, parameters: Tensors) -> Callable[..., Tensor]:
-        """Prepare to declare observed variables."""
+    def joint(self, parameters: Tensors) -> Callable[[Tensor, Index], Joint]:
+        """Prepare to give the normal distribution about a mean, at some of the cells."""
         factor = self._noisy_factor(parameters)
-        return lambda name, mean, present, **keywords: RingNormal(self.grid[present]).observe(
-            name, mean, factor, logged=self.family.logged, **keywords
-        )
+        return lambda mean, present: RingNormal(self.grid[present]).joint(mean, factor)
 
-    def _latent_normal(self, parameters: Tensors) -> tuple[RingNormal, Tensor] | None:
-        """Return the field without its profile, by orders, if it lies on a grid with few gaps."""
-        grid = RingGrid.find(self.rows.sites)
-        if grid is None or not gridded.is_half_full(grid):
-            return None
-        normal, jitter = RingNormal(grid), JITTER * parameters["sigma"] ** 2
-        return normal, normal.factor(self.form, parameters, pt.ones(len(grid.lat)), jitter)
-
-    def latent(self, scope: Scope, parameters: Tensors, leading: tuple[str, ...]) -> Tensor:
-        """Declare the field, non-centred. With no noise beside it, the profile may be any."""
-        if (found := self._latent_normal(parameters)) is None:
-            log.info(
-                f"The {len(self.rows):,} sites do not fill half of a grid, so Axial uses the "
-                "dense solver, whose time grows with the cube of their number."
-            )
-            return super().latent(scope, parameters, leading)
-        (normal, factor), (orders, terms) = found, map(range, found[0].shape)
-        dims = (*leading, scope.dim("order", orders), scope.dim("ring_term", terms))
+    def latent(self, scope: Scope, parameters: Tensors, dims: tuple[str, ...]) -> Tensor:
+        """Declare the field by orders, non-centred. With no noise beside it, any profile serves."""
+        normal, jitter = RingNormal(self.grid), JITTER * parameters["sigma"] ** 2
+        factor = normal.factor(self.form, parameters, pt.ones(len(self.grid.lat)), jitter)
+        orders, terms = map(range, normal.shape)
+        dims = (*dims[:-1], scope.dim("order", orders), scope.dim("ring_term", terms))
         raw = pm.Normal(scope.prefix + "raw", shape=scope.shape(dims), dims=dims)
         return self.scales[0](parameters, pt) * normal.colour(factor, raw)
-
-    def whitener(self, parameters: Tensors, present: Index, *, noisy: bool) -> Callable:
-        """Return a map from columns x over some of the points to w, such that w'w = x'R⁻¹x."""
-        if noisy:
-            return partial(RingNormal(self.grid[present]).whiten, self._noisy_factor(parameters))
-        if (found := self._latent_normal(parameters)) is None:
-            return super().whitener(parameters, present, noisy=False)
-        (normal, factor), profile = found, self.scales[0](parameters, pt)[:, None]
-        return lambda columns: normal.whiten(factor, columns / profile)
 
 
 class _Kriger:
@@ -134,7 +115,7 @@ class _Kriger:
     used: Index | slice = slice(None)
 
     def __init__(self, whole: RingCovariance, present: Index, new: Rows) -> None:
-        self._whole, self._old, self._new = whole, whole.rows[present], new
+        self._whole, self._present, self._old, self._new = whole, present, whole.rows[present], new
         self._krige = AxialKriger(
             whole.form, whole.grid_factor, whole.grid[present], whole.rings, new.sites
         )
@@ -146,12 +127,12 @@ class _Kriger:
 
     @cached_property
     def _both(self) -> RingCovariance:
-        return RingCovariance(self._whole.kernels, self._whole.family, self._old.joined(self._new))
+        return RingCovariance(self._whole.kernels, self._old.joined(self._new))
 
     def errors(self, parameters: Parameters) -> Draw:
         def by_matheron(count: int, rng: np.random.Generator) -> Array:
             there, here = np.hsplit(self._both.simulate(parameters, count, rng), [len(self._old)])
-            sd = self._whole.family.sd(parameters, self._old)
+            sd = np.sqrt(self._whole.noise(parameters)[self._present])
             there = there + sd * rng.standard_normal(there.shape)
             return here - self(parameters, there.T)[0].T
 

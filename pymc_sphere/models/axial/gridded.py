@@ -6,9 +6,11 @@ import numpy as np
 
 from pymc_sphere import _checks
 from pymc_sphere._progress import log
-from pymc_sphere.data.observations import Observations, Rows
-from pymc_sphere.engine.families.base import Family
+from pymc_sphere.data.observations import Observations
+from pymc_sphere.data.rows import Rows
+from pymc_sphere.engine.families.base import Source
 from pymc_sphere.engine.kernel import KernelComponent
+from pymc_sphere.solvers.regression import gap_patterns
 from pymc_sphere.solvers.ring_grid import RingGrid
 from pymc_sphere.sphere.sites import Array
 
@@ -73,22 +75,26 @@ def is_half_full(grid: RingGrid | None) -> bool:
     return grid is not None and not grid.has_repeats and 2 * len(grid.row) >= grid.size
 
 
-def obstacle(kernel: KernelComponent, family: Family, rows: Rows) -> str | None:
-    """Say why the ring solver cannot take these data and what would let it, or return None."""
-    if family.latent or family.mixing:
-        return (
-            f"the ring solver needs normal noise, which family={family.name!r} lacks. Use the "
-            "normal or the lognormal family"
-        )
+def obstacle(kernel: KernelComponent, rows: Rows, source: Source | None) -> str | None:
+    """Say why the ring solver cannot take these rows and what would let it, or return None.
+
+    Without a source, the field is only declared, and its profile may be any.
+    """
     grid = RingGrid.find(rows.sites)
-    if grid is None or not is_half_full(grid):
+    values = (
+        np.zeros((1, len(rows))) if source is None or source.data is None else source.data.values
+    )
+    patterns = (present for _, present in gap_patterns(values))
+    if grid is None or rows.weights or not all(is_half_full(grid[x]) for x in patterns):
         return (
             "the sites do not fill half of a grid whose longitudes are equally spaced and go all "
             "the way round, with one value in each cell. Put the data on such a grid"
         )
-    if not is_zonal(grid, family.known(rows) * np.ones(len(rows))):
+    if source is None:
+        return None
+    if not is_zonal(grid, source.known_at(rows) * np.ones(len(rows))):
         return (
-            f"noise_sd={family.column!r} changes with longitude. Leave it out or give one value "
+            f"noise_sd={source.column!r} changes with longitude. Leave it out or give one value "
             "for each latitude"
         )
     if not is_zonal(grid, kernel.scale(rows).basis):

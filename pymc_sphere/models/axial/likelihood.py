@@ -1,13 +1,12 @@
 """The exact Gaussian likelihood of an axially symmetric field on a grid."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from pymc_sphere.solvers import linalg
 from pymc_sphere.solvers.circulant import CirculantFactor
-from pymc_sphere.solvers.regression import Index, Parameters, Regression, Solved
+from pymc_sphere.solvers.regression import Index, Likelihood, Parameters, Regression, Solved
 from pymc_sphere.solvers.ring_grid import Complex, RingGrid
 from pymc_sphere.sphere.sites import Array
 
@@ -15,7 +14,7 @@ from pymc_sphere.sphere.sites import Array
 _ABSENT = 1e-13
 
 
-class AxialLikelihood:
+class AxialLikelihood(Likelihood):
     """The likelihood by FFT along longitude, with one factor for all the replicates."""
 
     def __init__(
@@ -71,7 +70,7 @@ class AxialLikelihood:
         return Solved(log_determinant, moments)
 
     def precision(
-        self, parameters: Parameters, residuals: Array, wanted: Any = None
+        self, parameters: Parameters, residuals: Array, wanted: Array | None = None
     ) -> tuple[Array, Array]:
         """Return Σ⁻¹ r and the diagonal of Σ⁻¹, with shape (replicate, site)."""
         grid, factor = self._grid, self._factor(parameters)

@@ -5,14 +5,12 @@ all the rings have the real covariance [[Re B, -Im B], [Im B, Re B]], for the He
 order 0 and at an even grid's last there is no sine, and Im B is zero.
 """
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import rv_size_is_none
 
-from pymc_sphere.engine.covariances.base import multivariate
+from pymc_sphere.engine.joint import Joint
 from pymc_sphere.engine.priors import Tensor, Tensors
 from pymc_sphere.models.axial.form import AxialForm
 from pymc_sphere.solvers.ring_grid import RingGrid
@@ -57,24 +55,10 @@ class RingNormal:
         at_sites = values[grid.column * len(grid.lat) + grid.row].T
         return at_sites.reshape((*tuple(raw.shape)[:-2], len(grid.row)))
 
-    def whiten(self, factor: Tensor, columns: Tensor) -> Tensor:
-        """Take columns x over the sites to columns w, such that w'w = x' Σ⁻¹ x."""
-        return self._whiten(factor, columns)[0]
-
-    def observe(
-        self, name: str, mean: Tensor, factor: Tensor, *, logged: bool, **keywords: Any
-    ) -> Tensor:
-        """Declare an observed variable, with one term of the log density for each replicate."""
-        return multivariate(
-            name,
-            [mean, factor],
-            self._draw,
-            self._log_density,
-            logged,
-            signature="(n),(k,m,m)->(n)",
-            class_name="AxialNormal",
-            **keywords,
-        )
+    def joint(self, mean: Tensor, factor: Tensor) -> Joint:
+        """Return the distribution, with one term of the log density for each replicate."""
+        signature = "(n),(k,m,m)->(n)"
+        return Joint([mean, factor], self._draw, self._log_density, signature, "AxialNormal")
 
     def _draw(self, mean: Tensor, factor: Tensor, size: Tensor) -> Tensor:
         leading = () if rv_size_is_none(size) else tuple(size)

@@ -11,8 +11,9 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from pymc_sphere import _checks
-from pymc_sphere.data.observations import Observations, Rows
-from pymc_sphere.engine.component import Company, component_of
+from pymc_sphere.data.observations import Observations
+from pymc_sphere.data.rows import Rows
+from pymc_sphere.engine.component import Company, Layout, Rugged, component_of
 from pymc_sphere.engine.kernel import KernelComponent
 from pymc_sphere.engine.options import settle
 from pymc_sphere.engine.pairs import Pairs
@@ -27,8 +28,6 @@ from pymc_sphere.engine.priors import (
     fixed_values,
 )
 from pymc_sphere.engine.profiles import scaling_of
-from pymc_sphere.fits.parts import Layout
-from pymc_sphere.inference.structure import Rugged
 from pymc_sphere.models.axial import gridded
 from pymc_sphere.models.axial.covariance import RingCovariance
 from pymc_sphere.models.axial.form import AxialForm

@@ -9,12 +9,11 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pymc as pm
 
-from pymc_sphere.data.observations import Rows
-from pymc_sphere.engine.component import Company
+from pymc_sphere.data.rows import Rows
+from pymc_sphere.engine.component import Company, Layout
 from pymc_sphere.engine.kernel import KernelComponent
 from pymc_sphere.engine.pairs import Pairs, table_nodes
 from pymc_sphere.engine.priors import POSITIVE, Range, Scope, Tensors
-from pymc_sphere.fits.parts import Layout
 from pymc_sphere.models.matern import shapes
 from pymc_sphere.models.matern.coordinates import UNIT, centre_of, guess, keys_of, pilot
 from pymc_sphere.models.matern.correlation import SMOOTHEST, DistanceTable
@@ -68,7 +67,7 @@ def covariance(term: Any, parameters: dict[str, Any], pairs: Pairs, xp: Any) -> 
 class MaternComponent(KernelComponent):
     """Adds the further coordinates. A distance in more dimensions is still Euclidean."""
 
-    isotropic = True
+    tabulable = True
 
     @property
     def covariates(self) -> tuple[str, ...]:

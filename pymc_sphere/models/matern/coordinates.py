@@ -7,10 +7,10 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from pymc_sphere.data.observations import Rows
+from pymc_sphere.data.rows import Rows
 from pymc_sphere.engine.pairs import table_nodes
 from pymc_sphere.engine.profiles import spreads
-from pymc_sphere.inference.gradients import ascend
+from pymc_sphere.inference.optimize import ascend
 from pymc_sphere.solvers.tables import cubics
 from pymc_sphere.solvers.vecchia import VecchiaFactor, noisy
 from pymc_sphere.solvers.vecchia_blocks import ordered_blocks

@@ -11,17 +11,14 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from pymc_sphere import _checks
-from pymc_sphere.data.observations import Rows
-from pymc_sphere.engine.basis import BasisComponent
-from pymc_sphere.engine.component import Company
-from pymc_sphere.engine.kernel import KernelComponent
+from pymc_sphere.data.rows import Rows
+from pymc_sphere.engine.basis import BasisComponent, Fields, nu_of
+from pymc_sphere.engine.component import Company, Layout
 from pymc_sphere.engine.priors import POSITIVE, SIGNED, Range, Scope, Tensor, Tensors
 from pymc_sphere.engine.series.component import SeriesComponent
-from pymc_sphere.fits.parts import Layout
 from pymc_sphere.models.needlet.forms import choose_form, node_grams
 from pymc_sphere.models.needlet.gibbs import GibbsStep
 from pymc_sphere.models.needlet.levels import choose_levels, warn_if_tiny
-from pymc_sphere.models.needlet.step import NeedletStep, nu_of
 from pymc_sphere.models.needlet.synthesis import synthesize
 from pymc_sphere.solvers.low_rank import Form, Gram, Spread
 from pymc_sphere.solvers.regression import Parameters, Regression, gap_patterns
@@ -46,7 +43,6 @@ def check_size(levels: Any, values: int, patterns: int, fields: int) -> None:
 class NeedletComponent(BasisComponent):
     """Needlets with normal coefficients. F holds the harmonics, and each level is a block of M."""
 
-    steps: ClassVar[dict[str, type]] = {"collapsed": NeedletStep}
     dim = "needlet"
 
     @cached_property
@@ -86,7 +82,7 @@ class NeedletComponent(BasisComponent):
     def settled(self, company: Company) -> Any:
         """Choose the levels."""
         sites, levels = company.rows.sites, self.term.levels
-        beside_kernel = any(isinstance(part, KernelComponent) for part in company.components)
+        beside_kernel = company.beside_kernel
         levels = choose_levels(sites, beside_kernel=beside_kernel) if levels == "auto" else levels
         if not (company.quiet or beside_kernel):
             warn_if_tiny(sites, levels[1])
@@ -171,11 +167,21 @@ class NeedletComponent(BasisComponent):
         """Draw the variances of a new replicate's coefficients."""
         return parameters[self.prefix + "sigma"][self.level_index] ** 2
 
-    def fields(self, coefficients: Array) -> Callable[[Sites], Callable[[slice], Array]]:
-        """Go to the harmonics once."""
+    def _syntheses(self, sets: Parameters) -> Syntheses:
+        coefficients = sets[self.prefix + "c"].reshape(-1, self.size)
         series = np.zeros(((self.basis.lmax + 1) ** 2, len(coefficients)))
         series[self.basis.lmin**2 :] = self.basis.to_harmonics(coefficients).T
         return Syntheses(series)
+
+    def fields(self, sets: Parameters) -> Fields:
+        """Go to the harmonics once."""
+        syntheses = self._syntheses(sets)
+        return lambda rows: syntheses(rows.sites)
+
+    def with_harmonics(self, sets: Parameters, series: Array) -> Fields | None:
+        """Add the series to the needlets' own, unless they reach a higher degree."""
+        both = self._syntheses(sets).plus(series)
+        return None if both is None else lambda rows: both(rows.sites)
 
     @property
     def derivations(self) -> list[tuple[list[str], Callable]]:
@@ -209,7 +215,7 @@ class NeedletComponent(BasisComponent):
 class HeavyComponent(NeedletComponent):
     """Needlets with t coefficients, which are normal given the mixing weights w = V / σ²."""
 
-    steps: ClassVar[dict[str, type]] = {"collapsed": NeedletStep, "gibbs": GibbsStep}
+    steps: ClassVar[dict[str, type]] = {"gibbs": GibbsStep}
     mixing = ("V_raw",)
 
     @cached_property
@@ -273,7 +279,6 @@ class HeavyComponent(NeedletComponent):
 class NeedletSeries(SeriesComponent):
     """Needlets in time, with normal innovations."""
 
-    steps: ClassVar[dict[str, type]] = {"collapsed": NeedletStep}
     layer_class: ClassVar[type] = NeedletComponent
     dim = "needlet"
 

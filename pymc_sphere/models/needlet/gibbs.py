@@ -1,63 +1,48 @@
 """Algorithm 1 of Fan et al. (2018): adaptive Metropolis within Gibbs."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, cast
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.blocking import PointType
-from pymc.step_methods.state import dataclass_state
 
 from pymc_sphere import _checks
-from pymc_sphere.inference.step_base import SphereStep, Sweeper, SweeperState, Swept
-from pymc_sphere.inference.structure import Structure, UnsupportedModelError
-from pymc_sphere.models.needlet.step import draw_weights
+from pymc_sphere.inference.hyperparameters import Hyperparameters, UnsupportedModelError
+from pymc_sphere.inference.marginal import Marginal
+from pymc_sphere.inference.moves.base import Chain, Mode, Move
+from pymc_sphere.inference.moves.heavy_tails import draw_weights
+from pymc_sphere.inference.moves.parameters import ParameterMove
+from pymc_sphere.inference.plan import Plan
+from pymc_sphere.inference.steps import SphereStep
+from pymc_sphere.inference.sweeper import Choice, Sampler
 from pymc_sphere.solvers import linalg
-from pymc_sphere.solvers.regression import Likelihood, NormalMean, Parameters, Solved, less_mean
+from pymc_sphere.solvers.regression import NormalMean, Parameters, Solved, less_mean
 from pymc_sphere.sphere.sites import Array
 
 _ACCEPTANCE = 0.234
 
 
-@dataclass_state
-class GibbsSweeperState(SweeperState):
-    """A chain's adaptive state: the running mean and covariance of η, and the proposal's scale."""
+@dataclass
+class _Tuning:
+    """The running mean and covariance of η, and the proposal's scale."""
 
     eta_mean: Array
     eta_covariance: Array
-    log_scale: float
+    log_scale: float = 0.0
 
 
-class GibbsSweeper(Sweeper):
-    """Fan's five steps."""
+class _Algorithm1(Move):
+    """Fan's five steps. Chains start where those of the collapsed sampler do."""
 
-    _state_class: ClassVar[type] = GibbsSweeperState
+    description = "Update c, V, σ, τ and η in turn, each given all the rest"
+    tuning: _Tuning
 
-    def check(self, structure: Structure) -> None:
-        """Refuse any model but Fan's."""
-        if (
-            "V_raw" not in structure.latents
-            or structure.local
-            or structure.bulky
-            or not structure.plain
-        ):
-            raise UnsupportedModelError(
-                "Algorithm 1 is for ps.Needlet alone, with one normal noise and without a local "
-                "variance or time."
-            )
-
-    def prepare(self, model: pm.Model, structure: Structure) -> None:
-        """Find which parameters are free."""
-        free = {structure.parameters[name]: name for name in ("sigma", "tau", "eta")}
-        if other := [v.name for v in self.hyper.variables if v not in free]:
-            raise UnsupportedModelError(f"Algorithm 1 has no update for {other}.")
-        self._free = [free[variable] for variable in self.hyper.variables]
-        self._unconstrain = _compile_unconstrain(model, self.hyper.variables)
-
-    def target(self, likelihood: Likelihood) -> None:
-        """Evaluate every needlet at every site."""
-        collapsed = cast(Any, likelihood)
+    def __init__(self, target: Marginal, free: list[str], unconstrain: Callable) -> None:
+        self.hyper, self.data, self._starts = target.hyper, target.data, ParameterMove(target)
+        self._free, self._unconstrain = free, unconstrain
+        collapsed: Any = target.likelihood
         self._basis = basis = collapsed.bases[0].basis
         self._groups = [form.design for form in collapsed.forms]
         _checks.fits_in_memory(
@@ -65,23 +50,30 @@ class GibbsSweeper(Sweeper):
             "Algorithm 1, which holds every needlet at every site,",
             "Use the default sampler.",
         )
-        super().target(likelihood)
         self._needlets = [basis.to_needlets(basis.harmonics(g.sites)) for g in self._groups]
         self._gram_eta = np.full(1, np.nan)
 
-    def reset_tuning(self) -> None:
-        """Forget what was learned."""
-        super().reset_tuning()
-        self.eta_mean = self.hyper(self.mode)[1]["eta"]
-        self.eta_covariance, self.log_scale = 1e-4 * np.eye(len(self.eta_mean)), 0.0
+    def approach(self, mode: Mode) -> Mode:
+        self._starts.start(mode := self._starts.approach(mode))
+        return mode
 
-    def sweep(self, vector: Array, point: PointType) -> Swept:
-        """Update every variable."""
-        parameters, level = self.hyper(vector)[1], self._basis.level_index
-        mean = parameters["mean"] if "mean" in parameters else point[self.mean_name]
+    def reset(self) -> None:
+        eta = self.hyper(self._starts.mode)[1]["eta"]
+        self.tuning = _Tuning(eta, 1e-4 * np.eye(len(eta)))
+
+    def disperse(self, chain: Chain) -> None:
+        self._starts.disperse(chain)
+
+    def step(self, chain: Chain) -> None:
+        parameters, level, self.rng = (
+            self.hyper(chain.vector)[1],
+            self._basis.level_index,
+            chain.rng,
+        )
+        mean = parameters.get("mean", chain.mean)
         nu, sigma = parameters["nu"], parameters["sigma"][level]
-        variance = sigma**2 * np.exp(self.latent(point, "V_raw"))
-        c = np.sqrt(variance) * self.latent(point, "c_raw")
+        variance = sigma**2 * chain.latents["V_raw"]
+        c = np.sqrt(variance) * chain.latents["c_raw"]
 
         self._draw_coefficients(c, variance, mean, parameters)
         pairs = zip(self._needlets, self.data.groups, strict=True)
@@ -100,12 +92,11 @@ class GibbsSweeper(Sweeper):
         tau = np.sqrt(misfit / 2 / self.rng.gamma(self.data.count / 2))
         parameters = self._offer(parameters, "tau", tau)
 
-        accepted = False
         if "eta" in self._free:
-            parameters, accepted = self._update_eta(parameters, fields, contrast, misfit)
+            parameters = self._update_eta(parameters, fields, contrast, misfit, chain)
         weights = variance / parameters["sigma"][level] ** 2
-        latents = {"c_raw": c / np.sqrt(variance), "V_raw": np.log(weights)}
-        return self._prior(parameters)[1], mean, latents, {"eta_accepted": accepted}
+        chain.latents |= {"c_raw": c / np.sqrt(variance), "V_raw": weights}
+        chain.vector, chain.mean = self._prior(parameters)[1], mean
 
     def _draw_coefficients(self, c: Array, variance: Array, mean: Array, at: Parameters) -> None:
         """Step 1: overwrite each level of c, given the other levels."""
@@ -152,23 +143,29 @@ class GibbsSweeper(Sweeper):
         return proposal if log_ratio > -self.rng.exponential() else parameters
 
     def _update_eta(
-        self, parameters: Parameters, fields: list[Array], contrast: Array, misfit: float
-    ) -> tuple[Parameters, bool]:
+        self,
+        parameters: Parameters,
+        fields: list[Array],
+        contrast: Array,
+        misfit: float,
+        chain: Chain,
+    ) -> Parameters:
         """Step 5: Algorithm 4 of Andrieu and Thoms (2008), adapting during tuning only."""
-        eta = parameters["eta"]
-        jump = np.linalg.cholesky(self.eta_covariance) @ self.rng.standard_normal(len(eta))
-        proposal = parameters | {"eta": eta + np.exp(self.log_scale) * jump}
+        eta, tuning = parameters["eta"], self.tuning
+        jump = np.linalg.cholesky(tuning.eta_covariance) @ self.rng.standard_normal(len(eta))
+        proposal = parameters | {"eta": eta + np.exp(tuning.log_scale) * jump}
         change = contrast @ self._moments(fields, proposal) @ contrast - misfit
         log_ratio = self._prior(proposal)[0] - self._prior(parameters)[0]
         log_ratio -= float(change / 2 / parameters["tau"] ** 2)
         if accepted := bool(log_ratio > -self.rng.exponential()):
             parameters = proposal
-        if self.tune:
-            rate, gap = (self.iteration + 20) ** -0.7, parameters["eta"] - self.eta_mean
-            self.log_scale += rate * (accepted - _ACCEPTANCE)
-            self.eta_mean = self.eta_mean + rate * gap
-            self.eta_covariance += rate * (np.outer(gap, gap) - self.eta_covariance)
-        return parameters, accepted
+        chain.stats["eta_accepted"] = accepted
+        if chain.tune:
+            rate, gap = (chain.iteration + 20) ** -0.7, parameters["eta"] - tuning.eta_mean
+            tuning.log_scale += rate * (accepted - _ACCEPTANCE)
+            tuning.eta_mean = tuning.eta_mean + rate * gap
+            tuning.eta_covariance += rate * (np.outer(gap, gap) - tuning.eta_covariance)
+        return parameters
 
 
 def _compile_unconstrain(model: pm.Model, variables: list[pt.TensorVariable]) -> Callable:
@@ -183,7 +180,7 @@ def _compile_unconstrain(model: pm.Model, variables: list[pt.TensorVariable]) ->
     return pm.compile(inputs, [log_jacobian, pt.concatenate(pieces)], mode="NUMBA")
 
 
-class GibbsStep(SphereStep, sweeper=GibbsSweeper):
+class GibbsStep(SphereStep):
     """Sample a needlet model by Fan's Algorithm 1, for teaching and as a baseline.
 
     It updates c level by level, then V, σ, τ and η, each given all the rest. Given c, the data
@@ -219,4 +216,19 @@ class GibbsStep(SphereStep, sweeper=GibbsSweeper):
     """
 
     name = "gibbs"
-    stats_dtypes_shapes: ClassVar[dict] = {"eta_accepted": (bool, [])}
+    stats_dtypes_shapes = {"eta_accepted": (bool, [])}  # noqa: RUF012
+
+    def _choice(self, model: pm.Model) -> Choice:
+        plan, declared = Plan.of(model)
+        plan.check_algorithm_1()
+        names = {declared.parameters[name]: name for name in ("sigma", "tau", "eta")}
+        variables = plan.hyperparameters(model).variables
+        if other := [variable.name for variable in variables if variable not in names]:
+            raise UnsupportedModelError(f"Algorithm 1 has no update for {other}.")
+        free, unconstrain = [names[x] for x in variables], _compile_unconstrain(model, variables)
+
+        def choose(hyper: Hyperparameters, values: Array | None) -> Sampler:
+            target = Marginal(hyper, plan.likelihood(values, declared.mean))
+            return Sampler(target, [_Algorithm1(target, free, unconstrain)], "never")
+
+        return choose

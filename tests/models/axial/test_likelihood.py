@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import pymc_sphere as ps
-from pymc_sphere.fits.parts import bind
-from pymc_sphere.inference.structure import interpreted
+from pymc_sphere.inference.binding import bind
+from pymc_sphere.inference.hyperparameters import interpreted
 from pymc_sphere.solvers import regression
 from pymc_sphere.solvers.ring_grid import RingGrid
 from pymc_sphere.sphere.sites import Sites

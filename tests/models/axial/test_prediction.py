@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import pymc_sphere as ps
 from pymc_sphere.fits import parts
-from pymc_sphere.inference.structure import interpreted
+from pymc_sphere.inference.hyperparameters import interpreted
 from pymc_sphere.models.axial import covariance as axial_covariance
 from pymc_sphere.models.axial import kriging as axial_kriging
 from pymc_sphere.models.axial import series as axial_series
@@ -39,7 +39,7 @@ def test_moments_equal_dense_kriging(model, kernel, n_lon, gaps, monkeypatch):
     summary = fit.predict_summary(**NEW, noise=False)
     assert_allclose(summary["mean"], means, atol=1e-9)
     assert_allclose(summary["sd"] ** 2, covariances.diagonal(axis1=1, axis2=2), atol=1e-9)
-    solver = fit.state.parts.covariance(fit.state.data.rows)
+    solver = fit.state.model.covariance(fit.state.data.rows)
     grid = solver.grid[np.flatnonzero(~np.isnan(fit.state.data.values[-1]))]
     kriger = axial_kriging.AxialKriger(
         solver.form, solver.grid_factor, grid, solver.rings, Sites(**NEW)

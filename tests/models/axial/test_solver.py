@@ -9,7 +9,7 @@ from scipy import stats
 
 import pymc_sphere as ps
 from pymc_sphere.engine.covariances.dense import DenseCovariance
-from pymc_sphere.inference.structure import interpreted
+from pymc_sphere.inference.hyperparameters import interpreted
 from tests.helpers import made_up_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore:Dropped")

@@ -6,7 +6,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import pymc_sphere as ps
-from pymc_sphere.inference.structure import interpreted
+from pymc_sphere.inference.hyperparameters import interpreted
 from tests.fits.reloading import assert_a_new_process_predicts_the_same
 from tests.helpers import SERIAL, scatter, short_chains
 from tests.models.axial.reference import FORMS, TRUTH, Case, covariance, mesh, simulated

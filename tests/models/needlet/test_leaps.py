@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 import pymc_sphere as ps
-from pymc_sphere.inference.marginal import Evaluation
-from pymc_sphere.models.needlet.leaps import Leaps
+from pymc_sphere.inference.moves.leaps import Leaps
+from pymc_sphere.inference.target import Evaluation
 from pymc_sphere.solvers.low_rank import CovarianceForm, PrecisionForm
 from pymc_sphere.sphere.basis import NeedletBasis
 from tests.helpers import likelihood_of, needlets_by_definition, scatter

@@ -137,7 +137,7 @@ def dense(request):
 
 def test_the_likelihood_and_leaving_one_out(dense):
     state = dense.fit.state
-    likelihood = state.parts.likelihood(state.data)
+    likelihood = state.plan.likelihood(state.data)
     solved = likelihood.solve(one_set(state.sets, 0) | dense.at)
     found = log_likelihood(likelihood.data, solved, dense.at["beta"])
     assert found == pytest.approx(multivariate_normal.logpdf(dense.residuals, cov=dense.observed))
@@ -181,7 +181,7 @@ def test_joint_draws_and_new_series(model, monkeypatch):
     (mean, covariance), known = dense.kriged(), slice(-2 if dense.heavy else None)
     state = dense.fit.state
     points = points_at(NEW["lat"], NEW["lon"], None, ("time",), NEW["time"], state.data.rows.clock)
-    draws = state.predictor.draw(points, state.parts.names, np.array([3000, 3000]), rng, False)[
+    draws = state.predictor.draw(points, state.model.names, np.array([3000, 3000]), rng, False)[
         :, 0
     ]
     assert np.abs((draws.mean(axis=0) - mean) / draws.std(axis=0)).max() < 4 / np.sqrt(6000)

@@ -53,11 +53,12 @@ class WeightScore:
     """The part of the score at `vector` that depends on the mixing weights."""
 
     def __init__(self, marginal: Marginal, vector: Array) -> None:
-        state, self._likelihood = marginal.posterior(vector), marginal.likelihood
+        self._likelihood: Any
+        state, self._likelihood = marginal.evaluate(vector), marginal.likelihood
         self._at = state.parameters
-        self._mean = state.parameters["mean"] if state.mean is None else state.mean.centre
+        self._mean = state.centre
         nearby = vector + _STEP * np.eye(len(vector) + 1, len(vector), k=-1)
-        points = [marginal.hyperparameters(at)[1] for at in nearby]
+        points = [marginal.hyper(at)[1] for at in nearby]
         log_sd = np.log([variances(self._likelihood.bases.spreads(at))[0] for at in points]) / 2
         self._sd_slope = (log_sd[1:] - log_sd[0]) / _STEP
         shift = self._mean - self._likelihood.data.rough

@@ -8,7 +8,7 @@ its swings ruin predictions elsewhere. A known part of the noise stops that, as 
 import numpy as np
 
 from pymc_sphere.data.observations import Observations
-from pymc_sphere.models.nearby import nearby_values
+from pymc_sphere.engine.nearby import nearby_values
 from pymc_sphere.sphere.sites import Array
 
 # Values nearer than the first share of their sd are equal. Noise below the second is left out.

@@ -5,61 +5,50 @@ lost by holding it. The field leaves open how levels share the harmonics that th
 and most of each level's coefficients. Both are integrated out, and then drawn.
 """
 
-from typing import Any
+from typing import cast
 
 import numpy as np
 from scipy.linalg import null_space
 from scipy.sparse import csr_array
 
 from pymc_sphere.engine.series.likelihood import SeriesLikelihood
-from pymc_sphere.inference.marginal import Evaluation
-from pymc_sphere.inference.slice_sampling import Approximation, slice_step
+from pymc_sphere.inference.marginal import Marginal
+from pymc_sphere.inference.moves.base import Chain, Move
+from pymc_sphere.inference.moves.parameters import ParameterMove
+from pymc_sphere.inference.slice_sampling import slice_step
+from pymc_sphere.inference.target import Evaluation
 from pymc_sphere.solvers import linalg, timeline
 from pymc_sphere.solvers.low_rank import variances
 from pymc_sphere.solvers.regression import Parameters, less_mean
 from pymc_sphere.sphere.sites import Array
 
-# The filter moves the parameters in every sweep up to this many data for each entry of the state,
-# and in a share of them that falls to the second number.
-_FEW, _LEAST_SHARE = 2.0, 0.05
 _SLICES = 3
-
-
-def collapsed_share(likelihood: Any, hyperparameters: Any) -> float:
-    """Return the share of the sweeps that should integrate the state out."""
-    if not isinstance(likelihood, SeriesLikelihood) or not likelihood.family.uniform:
-        return 1.0
-    own = "sigma", "alpha", "rho", "memory"
-    names = ["tau", *(part.prefix + name for part in likelihood.bases for name in own)]
-    if len(hyperparameters.moving_only(*names)) < len(hyperparameters.initial):
-        return 1.0
-    entries = len(likelihood.knots) * sum(likelihood.sizes)
-    return float(np.clip(_FEW * entries / likelihood.data.count, _LEAST_SHARE, 1))
-
-
-def _scales(part: Any, parameters: Parameters) -> Array:
-    if part.changing:
-        return part.scales(parameters).ravel()
-    return np.array([scale for scale, _ in part.spreads(parameters)])
 
 
 def _sharing(likelihood: SeriesLikelihood) -> Array:
     """Return, as columns, the changes of the state that leave the field as it is."""
-    changing = np.repeat([part.changing for part in likelihood.bases], likelihood.sizes)
+    changing = np.zeros(sum(likelihood.sizes), bool)
+    for stage in likelihood.stages:
+        changing[stage.rows] |= stage.step > 0
     own = null_space(likelihood.sums.T.toarray()[:, changing])
     ways = np.zeros((len(changing), own.shape[1]))
     ways[changing] = own
     return ways
 
 
-class FieldMoves:
+class SeriesMove(Move):
     """Moves the parameters, from the state that some standardised innovations give.
 
     A stage's innovation is u - δ a + E (d - φ d'). Here a is the state before, δ the change in
     its decay φ, and d and d' the changes in the sharing at this knot and the last.
     """
 
-    def __init__(self, likelihood: SeriesLikelihood) -> None:
+    description = "Move σ, ρ and τ given the field at every time, which needs no run of the filter"
+
+    def __init__(self, target: Marginal, parameters: ParameterMove) -> None:
+        """Share the approximation of the move of the `parameters`."""
+        self._hyper, self._parameters = target.hyper, parameters
+        likelihood = cast(SeriesLikelihood, target.likelihood)
         self._likelihood, self._ways = likelihood, _sharing(likelihood)
         self._cells = tuple(np.transpose([(x.step, x.rows.start) for x in likelihood.stages]))
         self._ranks = np.array([len(stage.matrix) for stage in likelihood.stages])
@@ -67,7 +56,7 @@ class FieldMoves:
         #: Adds up the stages of each knot.
         self._by_knot = csr_array((np.ones(count), (self._cells[0], np.arange(count))))
 
-    def _hold(self, at: Parameters, mean: Array, raw: Array) -> None:
+    def _prepare(self, at: Parameters, mean: Array, raw: Array) -> None:
         likelihood, self._at = self._likelihood, at
         data, decays, spreads = (
             likelihood.condensed(at),
@@ -96,10 +85,10 @@ class FieldMoves:
         layout = self._by_knot
         return csr_array((weights[layout.indices], layout.indices, layout.indptr), layout.shape)
 
-    def _evaluate(self, hyperparameters: Any, vector: Array) -> Evaluation:
-        log_prior, own = hyperparameters(vector)
+    def _evaluate(self, vector: Array) -> Evaluation:
+        log_prior, own = self._hyper.prior(vector)
         at, likelihood, products = self._at | own, self._likelihood, self._products
-        scales = np.concatenate([_scales(part, at) for part in likelihood.bases])
+        scales = np.concatenate([part.stage_scales(at) for part in likelihood.bases])
         decays = likelihood.decays(at)[self._cells]
         change, weighted = decays - self._decays, self._sums(scales**-2.0)
         slopes = products[:, 0] - change[:, None] * products[:, 1]
@@ -120,34 +109,34 @@ class FieldMoves:
         height = np.nan_to_num(height + sharing.log_integral, nan=-np.inf, neginf=-np.inf)
         return Evaluation(height, vector, at, (sharing, decays, change))
 
-    def __call__(
-        self,
-        at: Evaluation,
-        mean: Array,
-        raw: Array,
-        hyperparameters: Any,
-        approximation: Approximation,
-        rng: np.random.Generator,
-    ) -> tuple[Evaluation, Array]:
-        """Return the new parameters, with standardised innovations for the same field."""
+    def step(self, chain: Chain) -> None:
+        """Move the parameters, and give the same field new standardised innovations."""
 
         def evaluate(vector: Array) -> Evaluation:
             with np.errstate(all="ignore"):
-                return self._evaluate(hyperparameters, vector)
+                return self._evaluate(vector)
 
-        self._hold(at.parameters, mean, raw)
-        state, stages, drawn = evaluate(at.vector), self._likelihood.stages, []
+        bases, rng, stages, drawn = self._likelihood.bases, chain.rng, self._likelihood.stages, []
+        names = [part.prefix + "c_raw" for part in bases]
+        raw = np.hstack([chain.latents[name] for name in names])
+        self._prepare(self._hyper(chain.vector)[1], chain.mean, raw)
+        state = evaluate(chain.vector)
         for _ in range(_SLICES):
-            state = slice_step(evaluate, state, approximation, rng)[0]
+            state = slice_step(evaluate, state, self._parameters.tuning.approximation, rng)[0]
         (sharing, decays, change), steps = state.solved, self._cells[0]
         shares = np.pad(sharing.draw(rng), ((1, 0), (0, 0)))
         mixes = np.column_stack(
             [1 + 0 * change, -change, shares[steps + 1] - decays[:, None] * shares[steps]]
         )
-        for k, (scale, weights) in enumerate(self._likelihood.bases.spreads(state.parameters)):
+        for k, (scale, weights) in enumerate(bases.spreads(state.parameters)):
             matrix, sd = stages[k].matrix, np.sqrt(weights[0])
             white = rng.standard_normal(len(sd))
             missing = self._columns[k] @ mixes[k] / scale - matrix @ (sd * white)
             drawn.append(white + sd * (linalg.solve(self._roots[k], missing) @ matrix))
         self._roots = self._columns = []
-        return state, np.concatenate(drawn)[None]
+        chain.vector = state.vector
+        chain.latents |= zip(names, bases.split(np.concatenate(drawn)[None]), strict=True)
+
+    def adapt(self, chain: Chain) -> None:
+        """Teach the shared approximation."""
+        self._parameters.learn(chain.vector)

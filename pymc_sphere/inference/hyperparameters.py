@@ -1,11 +1,12 @@
-"""What a step method must know about a PyMC model, and the model's prior as a NumPy function."""
+"""A model's parameters as one vector, with their prior as a NumPy function."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
+from copy import copy
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -16,8 +17,11 @@ from pymc.initial_point import make_initial_point_expression
 from pytensor.graph.traversal import ancestors
 from scipy.optimize import brentq
 
+from pymc_sphere.engine.component import Rugged
+from pymc_sphere.engine.declaration import Declared
 from pymc_sphere.engine.tape import FlatFunction, constants
-from pymc_sphere.solvers.regression import Likelihood, Parameters
+from pymc_sphere.inference.coordinates import Coordinates
+from pymc_sphere.solvers.regression import Parameters
 from pymc_sphere.sphere.sites import Array
 
 # How far from its initial value a coordinate may be placed.
@@ -34,68 +38,32 @@ class UnsupportedModelError(ValueError):
         self.reason = reason
 
 
-class Rugged(NamedTuple):
-    """How to search a posterior that can have several modes along one scalar parameter."""
+class Condition(ABC):
+    """Latent variables that are held, in some form, while the parameters move."""
 
-    name: str
-    #: Ascending values of that parameter, close enough together to show its modes.
-    values: Array
-    #: Rough values of other scalar parameters. A search starts from each set of them.
-    guesses: list[dict[str, float]]
+    @abstractmethod
+    def __call__(self, parameters: Parameters) -> tuple[float, Parameters]:
+        """Return the log density of what is held, and the variables at these parameters."""
 
-
-@dataclass(eq=False)
-class Structure:
-    """The parts of a model that `build` declared. It is kept on the `pm.Model` itself."""
-
-    observed: list[pt.TensorVariable]
-    #: The tensors that the likelihood reads. The mean's coefficients are under "mean".
-    parameters: dict[str, pt.TensorVariable]
-    #: The free variables that the likelihood integrates out or conditions on.
-    latents: dict[str, pt.TensorVariable]
-    #: Those of them that it conditions on.
-    mixing: list[str]
-    #: `beta` is offset + matrix @ the mean's coefficients.
-    offset: Array
-    matrix: Array
-    #: The data, with shape (replicate, site), and the likelihood of any values with their gaps.
-    #: That takes `exact=True` for the solver that predictions use.
-    values: Array
-    likelihood_of: Callable[..., Likelihood]
-    #: Takes a likelihood to that of the local variances, if there are any.
-    local: Callable[[Likelihood], Any] | None = None
-    #: Takes a likelihood to the moves of the weights of t noise, if there are any.
-    weights: Callable[[Likelihood], Any] | None = None
-    #: Whether the field cannot be integrated out, and whether the family is the plain normal.
-    latent: bool = False
-    plain: bool = True
-    rugged: Rugged | None = None
-    #: Rough values of some parameters, which are a better start than their priors' centres.
-    hints: Parameters = field(default_factory=dict)
-    #: The variables that grow with time, and those of them that a fit keeps for a few draws.
-    bulky: Sequence[str] = ()
-    kept: Sequence[str] = ()
-
-    @cached_property
-    def likelihood(self) -> Likelihood:
-        """The NumPy likelihood, made on first use because NUTS does not need it."""
-        return self.likelihood_of(self.values)
-
-    def attach(self, model: pm.Model) -> None:
-        """Keep this on the model. A copy made by `pm.do` or `pm.observe` rightly loses it."""
-        model.sphere_structure = self
-
-    @staticmethod
-    def of(model: pm.Model) -> "Structure":
-        """Return what was attached to the model."""
-        if not hasattr(model, "sphere_structure"):
-            raise UnsupportedModelError("This step method needs a model made by `build(field)`.")
-        return model.sphere_structure
+    def pullback(self, parameters: Parameters, by: Parameters) -> Parameters:
+        """Take a gradient in the variables to the parameters, and add that of the log density."""
+        return by
 
 
-def parameter_names(model: pm.Model) -> list[str]:
+class Constant(Condition):
+    """Latent variables that are held as they are."""
+
+    def __init__(self, values: Parameters) -> None:
+        self._values = values
+
+    def __call__(self, parameters: Parameters) -> tuple[float, Parameters]:
+        """Return the variables."""
+        return 0.0, self._values
+
+
+def parameter_names(model: pm.Model, declared: Declared) -> list[str]:
     """Name the free variables of a model made by `build`, but for the latent ones."""
-    latents = set(Structure.of(model).latents.values())
+    latents = set(declared.latents.values())
     return [variable.name for variable in model.free_RVs if variable not in latents]
 
 
@@ -137,58 +105,112 @@ class Hyperparameters:
 
     The prior is compiled from the model's own terms, so replaced priors and added potentials are
     honoured. A model that this would misrepresent is refused.
+
+    Moves may change the vector's `coordinates`, set some variables `aside` to move them apart, and
+    leave latent variables in `given`.
     """
 
-    def __init__(self, model: pm.Model) -> None:
-        structure = Structure.of(model)
-        parameters, hidden = dict(structure.parameters), set(structure.latents.values())
+    coordinates: Coordinates
+    aside: Array
+    given: dict[str, Condition]
+
+    def __init__(
+        self, model: pm.Model, declared: Declared, hints: Parameters, rugged: Rugged | None
+    ) -> None:
+        """`hints` are rough values of some parameters, a better start than their priors' centre."""
+        parameters, hidden = dict(declared.parameters), set(declared.latents.values())
         #: The mean coefficients' prior, if they can be integrated out.
         self.normal_mean = _fixed_normal(model, parameters["mean"])
         if self.normal_mean is not None:
             hidden.add(parameters.pop("mean"))
-        declared = hidden | set(structure.observed)
-        terms = [term for term in model.basic_RVs + model.potentials if term not in declared]
+        known = hidden | set(declared.observed)
+        terms = [term for term in model.basic_RVs + model.potentials if term not in known]
         self.variables = [variable for variable in model.free_RVs if variable not in hidden]
         _refuse_additions(model, self.variables, terms, hidden, parameters.values())
 
-        self.rugged, self.hints = structure.rugged, structure.hints
-        initial = initial_values(model, self.variables)
+        #: Sets of rough values, from each of which a search starts.
+        self.guesses: Sequence[Mapping[str, Any]] = [hints] if rugged is None else rugged.guesses
+        self._rugged, initial = rugged, initial_values(model, self.variables)
         self._point_layout = _layout({value.name: x.shape for value, x in initial.items()})
-        self.initial = self.ravel({value.name: x for value, x in initial.items()})
+        self._initial = np.concatenate([np.empty(0), *initial.values()], axis=None)
         log_prior = model.logp(vars=terms) if terms else pt.constant(0.0)
         outputs = [*model.replace_rvs_by_values(list(parameters.values())), log_prior]
         self._function = FlatFunction(initial, outputs)
         self._outputs = _layout(dict(zip(parameters, self._function.shapes, strict=False)))
-        axes = _NUDGE * np.eye(len(self.initial))
-        self._nudges = np.vstack([axes, -axes])
         self._sources = {name: free_ancestors(model, [t]) for name, t in parameters.items()}
+        self._release()
 
-    def __call__(self, vector: Array) -> tuple[float, Parameters]:
+    def _release(self) -> None:
+        self.coordinates, self.given = Coordinates(), {}
+        self._free, self.aside = np.ones(len(self._initial), bool), np.empty(0)
+
+    def fresh(self) -> "Hyperparameters":
+        """Return a copy that no move has changed."""
+        (new := copy(self))._release()
+        return new
+
+    def set_aside(self, *names: str) -> None:
+        """Take the named parameters out of the vector, and keep their values in `aside`."""
+        own = set().union(*(self._sources[name] for name in names))
+        if any(own & sources for name, sources in self._sources.items() if name not in names):
+            raise UnsupportedModelError(f"{list(names)} share a prior with another parameter.")
+        self._free = ~np.isin(np.arange(len(self._initial)), self.moving_only(*names))
+        self.aside = self._initial[~self._free]
+
+    @property
+    def initial(self) -> Array:
+        """Where PyMC starts."""
+        return self.coordinates.from_model(self._initial[self._free])
+
+    def _whole(self, vector: Array, aside: Array | None = None) -> tuple[Array, Any]:
+        """Return all the model's own coordinates, and the log Jacobian. Vectors may be stacked."""
+        own, log_jacobian = self.coordinates.to_model(vector)
+        if not len(self.aside):
+            return own, log_jacobian
+        whole = np.empty((*own.shape[:-1], len(self._free)))
+        whole[..., self._free], whole[..., ~self._free] = (
+            own,
+            self.aside if aside is None else aside,
+        )
+        return whole, log_jacobian
+
+    def prior(self, vector: Array, aside: Array | None = None) -> tuple[float, Parameters]:
         """Return the log prior, Jacobian included, and the parameters."""
-        (flat,) = self._function(np.array(vector, float, ndmin=2))
-        parts = self._outputs.items()
-        return float(flat[-1]), {name: flat[span].reshape(shape) for name, (span, shape) in parts}
+        whole, log_jacobian = self._whole(vector, aside)
+        (flat,) = self._function(np.array(whole, float, ndmin=2))
+        parameters = {k: flat[span].reshape(shape) for k, (span, shape) in self._outputs.items()}
+        return float(flat[-1] + log_jacobian), parameters
 
-    def slope(self, vector: Array, by: Parameters) -> Array:
+    def __call__(self, vector: Array, aside: Array | None = None) -> tuple[float, Parameters]:
+        """Return the same, with the latent variables that are `given`."""
+        log_prior, parameters = self.prior(vector, aside)
+        for condition in self.given.values():
+            log_density, latents = condition(parameters)
+            log_prior, parameters = log_prior + log_density, parameters | latents
+        return log_prior, parameters
+
+    def gradient(self, vector: Array, parameters: Parameters, by: Parameters) -> Array:
         """Return the gradient of the log prior, plus a function whose own gradient is `by`."""
-        results, count = self._function(vector + self._nudges), len(vector)
-        weights = np.zeros(results.shape[1])
-        weights[-1] = 1
+        for condition in self.given.values():
+            by = condition.pullback(parameters, by)
+        axes = _NUDGE * np.eye(len(vector))
+        whole, log_jacobian = self._whole(vector + np.vstack([axes, -axes]))
+        weights = np.zeros((results := self._function(whole)).shape[1])
+        weights[-1], results[:, -1] = 1, results[:, -1] + log_jacobian
         for name, gradient in by.items():
             weights[self._outputs[name][0]] = gradient
-        return (results[:count] - results[count:]) @ weights / (2 * _NUDGE)
+        return (results[: len(axes)] - results[len(axes) :]) @ weights / (2 * _NUDGE)
 
     def ravel(self, point: PointType) -> Array:
-        """Gather the vector from a PyMC point."""
-        return np.concatenate(
-            [np.empty(0), *(np.ravel(point[name]) for name in self._point_layout)]
-        )
+        """Gather the vector from a PyMC point, and keep what is set aside."""
+        whole = np.concatenate([np.empty(0), *(point[k] for k in self._point_layout)], axis=None)
+        self.aside = whole[~self._free]
+        return self.coordinates.from_model(whole[self._free])
 
     def unravel(self, vector: Array) -> PointType:
-        """Split the vector into entries of a PyMC point."""
-        return {
-            name: vector[span].reshape(shape) for name, (span, shape) in self._point_layout.items()
-        }
+        """Split the vector, with what is set aside, into entries of a PyMC point."""
+        whole = self._whole(vector)[0]
+        return {k: whole[span].reshape(shape) for k, (span, shape) in self._point_layout.items()}
 
     def placed(self, values: Mapping[str, Any]) -> Array:
         """Return the initial vector, with parameters moved to values that they can take."""
@@ -197,12 +219,12 @@ class Hyperparameters:
         def miss(coordinate: float, position: int, name: str, entry: int) -> float:
             moved = vector.copy()
             moved[position] = coordinate
-            return float(np.ravel(self(moved)[1][name] - values[name])[entry])
+            return float(np.ravel(self.prior(moved)[1][name] - values[name])[entry])
 
-        for variable, (span, _) in zip(self.variables, self._point_layout.values(), strict=True):
+        for variable in self.variables:
             for name in (name for name in values if self._sources.get(name) == {variable}):
                 # The prior chooses the transform, so it is inverted numerically.
-                for entry, position in enumerate(range(span.start, span.stop)):
+                for entry, position in enumerate(self._positions({variable})):
                     ends, where = vector[position] + _PLACING_RANGE, (position, name, entry)
                     if miss(ends[0], *where) * miss(ends[1], *where) < 0:
                         vector[position] = brentq(miss, *ends, args=where, xtol=1e-9)
@@ -211,31 +233,25 @@ class Hyperparameters:
     @cached_property
     def scan(self) -> tuple[int, Array] | None:
         """The rugged parameter's position in the vector and its values there, if it is inferred."""
-        if self.rugged is None or len(own := self.moving_only(self.rugged.name)) != 1:
+        if self._rugged is None or len(own := self.moving_only(self._rugged.name)) != 1:
             return None
-        placed = [self.placed({self.rugged.name: value})[own[0]] for value in self.rugged.values]
+        placed = [self.placed({self._rugged.name: x})[own[0]] for x in self._rugged.values]
         # A narrow prior may hold few of the values.
-        return own[0], np.unique(
-            np.append(placed, self.initial[own[0]] + np.arange(-3, 4)).round(8)
-        )
+        nearby = self.initial[own[0]] + np.arange(-3, 4)
+        return own[0], np.unique(np.append(placed, nearby).round(8))
+
+    def _positions(self, variables: set) -> list[int]:
+        spans = (span for span, _ in self._point_layout.values())
+        marks = np.zeros(len(self._free), bool)
+        for variable, span in zip(self.variables, spans, strict=True):
+            marks[span] = variable in variables
+        return np.flatnonzero(marks[self._free]).tolist()
 
     def moving_only(self, *names: str) -> list[int]:
         """Return the vector's positions that change the named parameters and no others."""
         own = set().union(*(self._sources[name] for name in names if name in self._sources))
         others = set().union(*(v for name, v in self._sources.items() if name not in names))
-        return [
-            position
-            for variable, (span, _) in zip(self.variables, self._point_layout.values(), strict=True)
-            if variable in own - others
-            for position in range(span.start, span.stop)
-        ]
-
-    def separate(self, *names: str) -> bool:
-        """Say whether the named parameters share no variable with the others."""
-        own = set().union(*(self._sources[name] for name in names))
-        return not any(
-            own & sources for name, sources in self._sources.items() if name not in names
-        )
+        return self._positions(own - others)
 
     def varies(self, name: str) -> bool:
         """Say whether a parameter is inferred."""

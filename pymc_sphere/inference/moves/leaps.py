@@ -15,7 +15,10 @@ import numpy as np
 from scipy.special import softmax
 
 from pymc_sphere._batches import batches
-from pymc_sphere.inference.marginal import Evaluation
+from pymc_sphere.engine.basis import nu_of
+from pymc_sphere.inference.marginal import Marginal
+from pymc_sphere.inference.moves.base import Chain, Move
+from pymc_sphere.inference.target import Evaluation
 from pymc_sphere.solvers import linalg
 from pymc_sphere.solvers.noise_weights import move_weights, one_normal
 from pymc_sphere.solvers.regression import Index
@@ -24,6 +27,8 @@ from pymc_sphere.sphere.sites import Array
 
 # The needlets that move in each replicate, and how often in a sweep.
 _CHOSEN, _SWEEPS = 40, 4
+# Tuning looks for outstanding needlets once in this many sweeps.
+_SURVEY_EVERY = 15
 # The nodes in log w over which a weight's conditional is averaged.
 _NODES = np.arange(-3.0, 16.0)[:, None]
 
@@ -101,3 +106,37 @@ class Leaps:
             dual = resolved @ linalg.solve(before, drawn - coefficients[t, own] / sd)
             coefficients[t] -= variance * multiply_transposed(form.prior.blocks, dual)
             coefficients[t, own] = sd * drawn
+
+
+class LeapMove(Move):
+    """Moves the needlets that tuning finds outstanding. What it learns is their prominence."""
+
+    description = "Update the largest mixing weights, with the coefficients integrated out"
+    tuning: Array | None
+
+    def __init__(self, target: Marginal) -> None:
+        self._likelihood: Any = target.likelihood
+
+    def reset(self) -> None:
+        """Know of no outstanding needlet."""
+        self.tuning = None
+
+    def step(self, chain: Chain) -> None:
+        """Replace the draw of the coefficients."""
+        survey = chain.tune and (chain.iteration + 1) % _SURVEY_EVERY == 0
+        if self.tuning is None and not survey:
+            return
+        bases, at = self._likelihood.bases, chain.evaluation.parameters
+        names = [part.prefix + "c_raw" for part in bases]
+        raw = np.hstack([chain.latents[name] for name in names])
+        weights, nu = np.ones(raw.shape), np.full(raw.shape[1], np.inf)
+        for part, own, degrees in zip(bases, bases.split(weights), bases.split(nu), strict=True):
+            if part.mixing:
+                own[:], degrees[:] = at[part.prefix + "V_raw"], nu_of(part, at)
+        leaps = Leaps(self._likelihood, chain.evaluation, chain.mean, weights, nu)
+        if survey:
+            self.tuning = leaps.prominence() + (0 if self.tuning is None else self.tuning)
+        assert self.tuning is not None
+        coefficients = raw * (sd := np.sqrt(leaps.variance))
+        leaps.move(coefficients, self.tuning, chain.rng)
+        chain.latents |= zip(names, bases.split(coefficients / sd), strict=True)

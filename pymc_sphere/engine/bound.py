@@ -1,0 +1,182 @@
+"""A model bound to its data: a mean, terms and a source, with every automatic option settled."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+import xarray as xr
+
+from pymc_sphere.data.rows import Rows
+from pymc_sphere.engine import saving
+from pymc_sphere.engine.basis import Bases
+from pymc_sphere.engine.component import Component, Layout
+from pymc_sphere.engine.families.base import Source
+from pymc_sphere.engine.kernel import KernelComponent
+from pymc_sphere.engine.mean import DeclaredMean, LinearMean
+from pymc_sphere.engine.priors import Tensor, Tensors, fixed_values
+from pymc_sphere.solvers.regression import Index, Parameters, Regression, count_of
+from pymc_sphere.sphere.sites import Array, distinct_rows
+
+# A term's average variance is taken over about this many sites.
+_PROBES = 200
+
+
+def _prefixed(layout: Layout, prefix: str) -> Layout:
+    """Put a prefix before the variables' names and their dims."""
+    return {
+        prefix + name: {prefix + dim: labels for dim, labels in dims.items()}
+        for name, dims in layout.items()
+    }
+
+
+def covariates_of(
+    options: Any, components: Sequence[Component], source: Source | None = None
+) -> tuple[str, ...]:
+    """Name the coordinates that the mean and the terms read, and that any source does."""
+    names = [*options.covariates, *(name for part in components for name in part.covariates)]
+    if options.trend or options.season:
+        names.append("time")
+    if source is not None and source.column is not None:
+        names.append(source.column)
+    return tuple(dict.fromkeys(names))
+
+
+class BoundModel:
+    """What a model is, for some data. How to compute with it is for the plan to say."""
+
+    def __init__(
+        self,
+        options: Any,
+        components: dict[str, Component],
+        kernels: list[KernelComponent],
+        bases: Bases,
+        source: Source,
+    ) -> None:
+        """`options` is what users see as `fit.model`. Each component is a kernel or a basis."""
+        assert source.data is not None
+        self.options, self.components, self.names = options, components, list(components)
+        self.kernels, self.bases, self.source = kernels, bases, source
+        self.data, self.rows, parts = source.data, source.data.rows, list(components.values())
+        #: The coordinates of the field that the model reads, and those that the link does.
+        self.covariates = covariates_of(options, parts, source)
+        self.field_covariates = covariates_of(options, parts)
+        self.mean = LinearMean.of(options, max(x.mean_degrees[1] for x in parts), self.rows)
+        #: The terms' sampled variables, given which they are Gaussian.
+        self.mixing = [part.prefix + name for part in parts for name in part.mixing]
+        #: The names of the terms whose variance is not constant, and those whose g is a field.
+        self.profiled = [name for name, part in components.items() if part.scaling.ranges]
+        self.locals = [part for part in parts if part.scaling.local]
+        #: The weights of each local variance. They belong to a set, but are too many to list.
+        self.fields: Layout = {
+            part.prefix + "eta": {part.prefix + "profile_term": part.scaling.labels}
+            for part in self.locals
+        }
+        #: The parameters on which the basis terms' functions and the kernel terms depend.
+        self.shaping = [part.prefix + name for part in parts for name in part.shaping]
+        given = options.priors if isinstance(options.priors, dict) else {}
+        #: Whether the mean has an intercept and its default prior, and so follows the data.
+        self.free_mean = options.mean_degree is not None and "beta" not in given
+        self._fixed = {
+            k: x for k, x in fixed_values(given).items() if k in ("beta", *source.ranges)
+        }
+        layout: Layout = {"beta": {"mean_term": self.mean.terms}}
+        for part in parts:
+            self._fixed |= {part.prefix + name: value for name, value in part.fixed.items()}
+            layout |= _prefixed(part.scaling.layout | part.layout, part.prefix)
+        layout |= {name: {} for name in source.ranges}
+        self._shapes = {name: tuple(map(len, dims.values())) for name, dims in layout.items()}
+        self._fixed |= {name: 0.0 for name, shape in self._shapes.items() if 0 in shape}
+        #: The parameters that are learned.
+        self.layout = {name: dims for name, dims in layout.items() if name not in self._fixed}
+
+    @property
+    def replicates(self) -> dict[str, Any]:
+        """The labels of the replicates, if there are any."""
+        return {} if self.data.times is None else {"time": self.data.times}
+
+    @cached_property
+    def places(self) -> tuple[Rows, Index]:
+        """The rows that the kernel terms can tell apart, and which of them each row is."""
+        rows, names = self.rows, {name for kernel in self.kernels for name in kernel.covariates}
+        if rows.weights is not None:
+            return rows, np.arange(len(rows))
+        keys = np.column_stack([rows.sites.vectors, *map(rows.column, sorted(names))])
+        place = distinct_rows(keys)[1]
+        return rows[np.unique(place, return_index=True)[1]], place
+
+    def complete(self, learned: Parameters, count: int) -> Parameters:
+        """Add the fixed parameters to `count` stacked sets of learned ones."""
+        return {
+            name: np.broadcast_to(value, (count, *self._shapes.get(name, ())))
+            for name, value in self._fixed.items()
+        } | learned
+
+    def regression(
+        self, values: Array | None = None, mean: DeclaredMean | None = None, *, apart: bool = False
+    ) -> Regression:
+        """Arrange the data, or other values: in the mean's raw coefficients, or else in beta."""
+        values = self.source.to_link(self.data.values if values is None else values, self.rows)
+        basis = self.mean.basis(self.rows)
+        if mean is not None:
+            values, basis = values - basis @ mean.offset, basis @ mean.matrix
+        return Regression(values, basis, apart=apart)
+
+    def explicit(self, rows: Rows) -> Callable[[Parameters], Array]:
+        """Prepare to give the mean plus the basis terms, from `beta` and each term's `c`."""
+        mean = self.mean.basis(rows)
+        parts = [(part.scale(rows.nodes), part.reader(rows.nodes)) for part in self.bases]
+        return lambda at: sum(
+            (rows.combine(scale(at) * read(at), axis=-1) for scale, read in parts),
+            mean @ at["beta"],
+        )
+
+    def explicit_tensor(self, parameters: Tensors, rows: Rows) -> Tensor:
+        """Return the mean plus the basis terms, from declared variables."""
+        basis = self.mean.basis(rows)
+        total = pt.dot(basis, parameters["beta"]) if basis.size else pt.zeros(len(basis))
+        for part in self.bases:
+            field = part.tensor(parameters[part.prefix + "c"], rows.nodes)
+            total = total + rows.combine(part.scale(rows.nodes)(parameters, pt) * field, axis=-1)
+        return total
+
+    def log_penalty(self, parameters: Parameters) -> float:
+        """Return what a point estimate adds to the log-likelihood, to steady the terms."""
+        return sum(part.log_penalty(parameters) for part in self.components.values())
+
+    def at_bounds(self, parameters: Parameters) -> list[str]:
+        """Describe each estimate that has run into a limit, with the remedy."""
+        return [x for part in self.components.values() for x in part.at_bounds(parameters)]
+
+    @property
+    def derivations(self) -> list[tuple[list[str], Callable]]:
+        """Large variables, with a function that takes a posterior to those that follow."""
+        return [x for part in self.bases for x in part.derivations]
+
+    def profile(self, name: str, sets: Parameters, rows: Rows) -> Array:
+        """Return a term's g, with shape (set, site)."""
+        return np.broadcast_to(self.components[name].scale(rows)(sets), (count_of(sets), len(rows)))
+
+    def variance(self, parameters: Parameters, rows: Rows) -> Array:
+        """Return how the field's variance follows the profiles, up to a factor."""
+        parts, probes = self.components.values(), rows[:: max(1, len(rows) // _PROBES)]
+        total = np.zeros(len(rows))
+        for part in parts:
+            size = part.variance(parameters, probes) if len(parts) > 1 else 1
+            total += size * part.scale(rows)(parameters) ** 2
+        return total
+
+    def describe(self, arrays: dict[str, xr.Variable] | None = None) -> dict[str, Any]:
+        """Return the options as JSON values. Large ones go into `arrays`, or are left out."""
+        terms = []
+        for part in self.components.values():
+            shown = {option.name for option in fields(part.term) if option.repr}
+            options = {k: v for k, v in part.saved.items() if k in shown or arrays is not None}
+            terms.append(saving.describe_options(part.term, options, part.prefix, arrays))
+        if self.options is part.term:
+            return terms[0]
+        own = {x.name: getattr(self.options, x.name) for x in fields(self.options)}
+        del own["terms"]
+        return saving.describe_options(self.options, own, "", arrays) | {"terms": terms}

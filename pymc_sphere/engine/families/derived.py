@@ -1,0 +1,123 @@
+"""NumPy functions that are worked out from a family's PyMC distribution."""
+
+import threading
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import support_point
+from pymc.distributions.moments.means import mean
+from pymc.pytensorf import find_rng_nodes, reseed_rngs
+from pytensor.compile import Mode
+
+from pymc_sphere.engine.distributions import is_distribution
+from pymc_sphere.engine.priors import Tensor, Tensors
+from pymc_sphere.engine.tape import constants
+from pymc_sphere.solvers.regression import Parameters
+from pymc_sphere.sphere.sites import Array
+
+# Each operation is one NumPy call on a whole array, so compiling would gain less than it costs.
+_MODE = Mode("py", "stabilize")
+# A PyTensor function keeps its work in itself, so threads take turns.
+_LOCK = threading.Lock()
+
+
+class Derived:
+    """A distribution's density, derivatives, tail, mean and draws, each made on first use."""
+
+    def __init__(
+        self, distribution: Callable[[Tensor, Tensors], Tensor], names: Sequence[str], owner: object
+    ) -> None:
+        self._names, self._owner = names, type(owner).__name__
+        self._values, self._link, *own = (pt.dvector() for _ in range(2 + len(names)))
+        self._inputs = [self._values, self._link, *own]
+        self._law = distribution(self._link, dict(zip(names, own, strict=True)))
+        if not is_distribution(self._law) or self._law.ndim != 1:
+            raise TypeError(
+                f"{self._owner}.distribution must return a distribution of one number for each "
+                "link, such as pm.Poisson.dist(pm.math.exp(link))."
+            )
+        self.discrete = self._law.dtype.startswith(("int", "uint"))
+
+    @staticmethod
+    def typical(priors: Tensors) -> Parameters:
+        """Return the value at which PyMC would start each parameter."""
+        return dict(zip(priors, constants(list(map(support_point, priors.values()))), strict=True))
+
+    def _compile(self, *outputs: Tensor) -> Callable:
+        return pm.compile(self._inputs, list(outputs), mode=_MODE, on_unused_input="ignore")
+
+    def _call(self, function: Callable, values: Any, link: Array, at: Parameters) -> list[Array]:
+        arrays = np.broadcast_arrays(values, link, *(at[name] for name in self._names))
+        with np.errstate(all="ignore"):
+            results = function(*(np.array(x, float).ravel() for x in arrays))
+        return [np.reshape(x, arrays[0].shape) for x in results]
+
+    def _formula(self, method: str, make: Callable[[], Tensor]) -> Callable:
+        try:
+            return self._compile(make())
+        except NotImplementedError as error:
+            raise NotImplementedError(
+                f"PyMC cannot work out {self._owner}.{method} from its distribution. Write that "
+                "method in the class."
+            ) from error
+
+    @cached_property
+    def _logp(self) -> Tensor:
+        return pm.logp(self._law, self._values.astype(self._law.dtype))
+
+    @cached_property
+    def _log_density(self) -> Callable:
+        return self._compile(self._logp)
+
+    @cached_property
+    def _derivatives(self) -> Callable:
+        gradient = pt.grad(self._logp.sum(), self._link)
+        second = pt.grad(gradient.sum(), self._link, disconnected_inputs="ignore")
+        return self._compile(self._logp, gradient, -second)
+
+    @cached_property
+    def _survival(self) -> Callable:
+        values = pt.floor(self._values).astype(self._law.dtype) if self.discrete else self._values
+        return self._formula("survival", lambda: -pt.expm1(pm.logcdf(self._law, values)))
+
+    @cached_property
+    def _mean(self) -> Callable:
+        return self._formula("mean", lambda: mean(self._law))
+
+    @cached_property
+    def _draw(self) -> tuple[Callable, list]:
+        return self._compile(self._law), find_rng_nodes([self._law])
+
+    def log_density(self, values: Array, link: Array, parameters: Parameters) -> Array:
+        """Return each value's log density."""
+        with _LOCK:
+            return self._call(self._log_density, values, link, parameters)[0]
+
+    def derivatives(
+        self, values: Array, link: Array, parameters: Parameters
+    ) -> tuple[Array, Array, Array]:
+        """Return the log density, its derivative in the link, and minus its second derivative."""
+        with _LOCK:
+            density, gradient, curvature = self._call(self._derivatives, values, link, parameters)
+        return density, gradient, curvature
+
+    def survival(self, values: Array, link: Array, parameters: Parameters) -> Array:
+        """Return the probability of exceeding each value."""
+        with _LOCK:
+            return self._call(self._survival, values, link, parameters)[0]
+
+    def mean(self, link: Array, parameters: Parameters) -> Array:
+        """Return the expected value."""
+        with _LOCK:
+            return self._call(self._mean, 0.0, link, parameters)[0]
+
+    def draw(self, link: Array, parameters: Parameters, rng: np.random.Generator) -> Array:
+        """Draw an observation for each link."""
+        with _LOCK:
+            function, streams = self._draw
+            reseed_rngs(streams, int(rng.integers(2**62)))
+            return self._call(function, 0.0, link, parameters)[0]

@@ -1,0 +1,167 @@
+"""Prediction: the link at any rows, given each set of parameters and the data.
+
+Given a set, the link is what that set determines, plus independent normal parts. Summaries add up
+the parts' variances, and joint draws add up their draws, so the two cannot disagree.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from pymc_sphere._batches import chunks
+from pymc_sphere._progress import track
+from pymc_sphere.data.rows import Rows
+from pymc_sphere.engine.basis import Fields
+from pymc_sphere.engine.bound import BoundModel
+from pymc_sphere.engine.mean import MEAN
+from pymc_sphere.engine.mixtures import Mixture
+from pymc_sphere.solvers.regression import Index, Parameters, count_of
+from pymc_sphere.sphere.sites import Array
+
+# What a set determines is summed a few rows at a time, so this many lots can be taken as one.
+_STREAMED = 6
+
+
+class Normal(NamedTuple):
+    """One normal part of the link, in some replicates."""
+
+    replicates: Index
+    #: These broadcast to the shape (replicate, row).
+    mean: Array | float
+    variance: Array | float
+    #: Draws a number of deviations from the mean, with shape (count, replicate, row).
+    draw: Callable[[int, np.random.Generator], Array]
+    #: What the error of an estimated `beta` adds, for each of some standard normals that all the
+    #: replicates share. The shape is (row, normal).
+    loading: Array | None = None
+
+
+#: Takes the number of a set to the normal parts that it gives.
+Normals = Callable[[int], Iterator[Normal]]
+
+
+class Conditioner(Protocol):
+    """Conditions some of the terms on the data."""
+
+    #: The number of floats that one new row works with, for each replicate.
+    width: int
+    #: Whether rows can be drawn a lot at a time, by giving each lot the same random numbers.
+    separable: bool
+
+    def condition(self, rows: Rows, terms: list[str], joint: bool) -> Normals:
+        """Prepare for the named terms at some rows. For `joint` draws, variances are not read."""
+
+
+class Predictor:
+    """The sum of any terms at any rows, as an equal mixture of normals: one for each set."""
+
+    def __init__(
+        self, model: BoundModel, sets: Parameters, conditioners: Sequence[Conditioner]
+    ) -> None:
+        """Take the `sets`, and conditioners for the terms whose coefficients they lack."""
+        self._model, self.sets, self._conditioners = model, sets, conditioners
+        self._shape = count_of(sets), len(model.data.values)
+        names = {part: name for name, part in model.components.items()}
+        self._sampled = {
+            names[part]: (part, part.fields(sets))
+            for part in model.bases
+            if part.prefix + "c" in sets
+        }
+        self._with_mean: dict[str, Fields | None] = {}
+        #: The number of floats that predicting one row works with, for each replicate.
+        self.width = sum(x.width + 4 * count_of(sets) for x in conditioners) or (
+            max(model.bases.rank, count_of(sets)) // _STREAMED + 1
+        )
+
+    def _carrier(self, name: str) -> Fields | None:
+        """Return a term's fields with the mean's harmonics, which a series carries at no cost."""
+        if name not in self._with_mean:
+            series = self._model.mean.harmonics(self.sets["beta"]).repeat(self._shape[1], axis=1)
+            self._with_mean[name] = self._sampled[name][0].with_harmonics(self.sets, series)
+        return self._with_mean[name]
+
+    def _determined(self, rows: Rows, terms: list[str]) -> Callable[[slice], Array]:
+        """Prepare to give the mean plus the sampled terms, at any run of the rows."""
+        if rows.weights is not None:
+            whole = self._determined(rows.nodes, terms)(slice(0, len(rows.nodes)))
+            return lambda run: rows.combine(whole, axis=-1)[..., run]
+        parts, carried = [], 0
+        for name in filter(terms.__contains__, self._sampled):
+            part, fields = self._sampled[name]
+            scale = part.scale(rows)
+            if MEAN in terms and scale.constant and not carried and (both := self._carrier(name)):
+                fields, carried = both, len(self._model.mean.harmonics(self.sets["beta"][:1]))
+            parts.append((fields(rows), scale))
+        basis = self._model.mean.basis(rows)[:, carried:]
+        beta = np.ascontiguousarray(self.sets["beta"].T[carried:])
+
+        def values(run: slice) -> Array:
+            total = None
+            for fields, scale in parts:
+                field = fields(run).reshape(*self._shape, -1)
+                if not scale.constant:
+                    field *= np.exp(scale.basis[run] @ self.sets[scale.name].T).T[:, None]
+                total = field if total is None else np.add(total, field, out=total)
+            total = np.zeros((*self._shape, run.stop - run.start)) if total is None else total
+            if MEAN in terms and basis.size:
+                total += np.dot(basis[run], beta).T[:, None]
+            return total
+
+        return values
+
+    def by_runs(self, rows: Rows, terms: list[str]) -> Callable[[slice], Mixture]:
+        """Prepare to give the mixture at any run of these rows, from any thread."""
+        determined = self._determined(rows, terms)
+        if not self._conditioners:
+            return lambda run: Mixture(determined(run), 0.0)
+        means = determined(slice(0, len(rows)))
+        variances = np.zeros(means.shape)
+        for conditioner in self._conditioners:
+            normals = conditioner.condition(rows, terms, joint=False)
+            for k in range(len(means)):
+                for replicates, mean, variance, _, loading in normals(k):
+                    means[k, replicates] += mean
+                    variances[k, replicates] += variance
+                    if loading is not None:
+                        variances[k, replicates] += np.vecdot(loading, loading)
+        return lambda run: Mixture(means[..., run], variances[..., run])
+
+    def moments(self, rows: Rows, terms: list[str]) -> Mixture:
+        """Return each component's mean and variance, with shape (set, replicate, row)."""
+        return self.by_runs(rows, terms)(slice(0, len(rows)))
+
+    def draw(
+        self, rows: Rows, terms: list[str], counts: Index, rng: np.random.Generator, show: bool
+    ) -> Array:
+        """Draw `counts[k]` times from component k, with shape (draw, replicate, row)."""
+        draws = np.empty((int(counts.sum()), self._shape[1], len(rows)))
+        for lot in chunks(len(rows), max(self._model.bases.rank, len(draws)) * self._shape[1]):
+            values = self._determined(rows[lot], terms)(slice(0, lot.stop - lot.start))
+            draws[..., lot] = values.repeat(counts, axis=0)
+        runs = np.split(draws, counts.cumsum()[:-1].tolist()) if self._conditioners else []
+        for conditioner in self._conditioners:
+            seeds = rng.integers(2**63, size=len(counts))
+            # The size of a run may not depend on a lot's, or lots would get other random numbers.
+            lots, each = (
+                chunks(len(rows), self.width),
+                len(self._model.rows) + self._model.bases.rank,
+            )
+            if not conditioner.separable:
+                lots, each = [slice(None)], each + len(rows)
+            for lot in track(lots, "Predicting", show and len(lots) > 1):
+                normals = conditioner.condition(rows[lot], terms, joint=True)
+                for k in track(range(len(counts)), "Predicting", show and len(lots) == 1):
+                    self._add(normals(k), runs[k][..., lot], each, np.random.default_rng(seeds[k]))
+        return draws
+
+    def _add(
+        self, normals: Iterator[Normal], into: Array, each: int, rng: np.random.Generator
+    ) -> None:
+        """Add a draw of each normal part to one set's draws, of `each` floats' work."""
+        shared = rng.standard_normal((len(into), 1, self.sets["beta"].shape[1]))
+        for replicates, mean, _, draw, loading in normals:
+            for run in chunks(len(into), len(replicates) * each):
+                into[run, replicates] += mean + draw(run.stop - run.start, rng)
+                if loading is not None:
+                    into[run, replicates] += shared[run, :, : loading.shape[1]] @ loading.T

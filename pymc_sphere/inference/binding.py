@@ -1,0 +1,143 @@
+"""From a model's options and a field to a plan: read the data, and settle what is automatic."""
+
+import re
+from collections import Counter
+from dataclasses import replace
+from functools import singledispatch
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_sphere._progress import log
+from pymc_sphere.data.layers import with_covariates
+from pymc_sphere.data.messages import warn
+from pymc_sphere.data.observations import Observations
+from pymc_sphere.engine.bound import BoundModel, covariates_of
+from pymc_sphere.engine.component import Company, Component, component_of, gaussian_twin
+from pymc_sphere.engine.families.base import Source
+from pymc_sphere.engine.families.choice import source_of
+from pymc_sphere.engine.least_noise import flat_noise, least_noise
+from pymc_sphere.engine.options import ModelOptions
+from pymc_sphere.engine.priors import fixed_values
+from pymc_sphere.inference import plan
+from pymc_sphere.inference.plan import Plan
+
+# A field is flat enough for a warning if steadying it would take noise of this share of its sd.
+_NOTABLY_FLAT = 0.01
+
+
+@singledispatch
+def terms_of(model: Any) -> tuple:
+    """List a model's terms. A term on its own stands for a model, and a sum registers itself."""
+    if not isinstance(model, ModelOptions):
+        raise TypeError(f"model must be a term such as ps.Matern(), or a ps.Model; got {model!r}.")
+    return (model,)
+
+
+def _with_terms(model: Any, terms: list, **options: Any) -> Any:
+    """Return a model like this one, but for its terms and some options."""
+    if terms_of(model)[0] is model:
+        return replace(terms[0], **options)
+    return replace(model, terms=terms, **options)
+
+
+def components_of(model: ModelOptions) -> dict[str, Component]:
+    """Return a model's components by name. Like terms without one are numbered from the second."""
+    terms, components, kinds = terms_of(model), dict[str, Component](), Counter[tuple]()
+    named = [term.name for term in terms if term.name]
+    if twice := sorted({name for name in named if named.count(name) > 1}):
+        raise ValueError(f"Two terms are called {twice[0]!r}. Give each its own name=.")
+    for term in terms:
+        stem = re.sub(r"(?<=[a-z\d])(?=[A-Z])", "_", type(term).__name__).lower()
+        choices = stem, *(f"{stem}_{k}" for k in range(2, len(terms) + 2))
+        name = term.name or next(x for x in choices if x not in (*named, *components))
+        # A term that lasts cannot swap roles with one that changes in time.
+        kind = type(term), "time" in component_of(term).covariates
+        components[name] = component_of(term, f"{name}_" * (len(terms) > 1), kinds[kind])
+        kinds[kind] += 1
+    return components
+
+
+def needs(model: ModelOptions) -> tuple[str, ...]:
+    """Name the coordinates of a field that a model reads."""
+    return covariates_of(model, list(components_of(model).values()), source_of(model))
+
+
+def check_data(model: ModelOptions, field: xr.DataArray) -> None:
+    """Refuse values that the model's family cannot have given."""
+    source_of(model).check(with_covariates(field, needs(model)))
+
+
+def _without_distributions(model: ModelOptions) -> ModelOptions:
+    """Return the model that maximum likelihood fits."""
+    terms = []
+    for name, part in components_of(model).items():
+        twin = gaussian_twin(
+            replace(part.term, priors=fixed_values(part.term.priors) or None), name
+        )
+        # A prior of the user's own on a profile stays, as the sign that no penalty is wanted.
+        own = part.scaling.replaced_prior(part.term.priors)
+        terms.append(replace(twin, priors=own | dict(twin.priors or {}) or None))
+    if terms_of(model)[0] is model:
+        return terms[0]
+    return _with_terms(model, terms, priors=fixed_values(model.priors) or None)
+
+
+def plan_for(
+    model: ModelOptions, source: Source, *, quiet: bool = False, prior: bool = False
+) -> Plan:
+    """Settle the options that depend on a source's data, and choose how to compute."""
+    assert source.data is not None
+    rows, parts = source.data.rows, list(components_of(model).values())
+    values = None if prior else source.to_link(source.data.values, rows)
+    automatic = model.mean_degree == "auto"
+    company = Company(rows, plan.has_kernel(parts), automatic, quiet, values)
+    terms = plan.with_neighbors(parts, rows, prior or plan.needs_sampled_field(source))
+    terms = [component_of(term).settled(company) for term in terms]
+    degree = max(component_of(term).mean_degrees[0] for term in terms)
+    settled = _with_terms(model, terms, mean_degree=degree if automatic else model.mean_degree)
+    return Plan(settled, components_of(settled), source, prior=prior)
+
+
+def _explain_time(model: BoundModel, field: xr.DataArray) -> None:
+    """Say what a model does with the times, where that may surprise."""
+    lasting = [name for name, part in model.components.items() if "time" not in part.covariates]
+    if "time" in model.covariates and lasting:
+        log.info(f"Having no time of its own, {' + '.join(lasting)} is the same at all times.")
+    elif lasting and "time" in field.coords and field["time"].dims == ("site",):
+        log.info(
+            "The model has no time, so the observations count as simultaneous. To use their times, "
+            'fit ps.Matern(along=["time"]), or call ps.fit(field).'
+        )
+
+
+def _warn_if_flat(data: Observations) -> None:
+    if flat_noise(data) > _NOTABLY_FLAT * np.nanstd(data.values):
+        warn(
+            "The field is exactly constant in places, where a local variance falls without limit "
+            "and spoils the predictions. Give the noise a known part, as ps.fit does: "
+            f"ps.Model(..., noise_sd={least_noise(data):g})."
+        )
+
+
+def bind(
+    model: ModelOptions, field: xr.DataArray, *, quiet: bool = False, mle: bool = False
+) -> Plan:
+    """Return the plan for a model and a field. With `mle`, it is of the model that is maximised."""
+    source = source_of(model)
+    if mle:
+        plan.check_mle(source)
+        model = _without_distributions(model)
+    check_data(model, field)
+    parts, plain = list(components_of(model).values()), plan.has_plain_noise(source)
+    data = Observations.of(field, needs(model), quiet=quiet)
+    if len(parts) == 1 and plain:
+        data = parts[0].alone(data, quiet=quiet)
+    chosen = plan_for(model, replace(source, data=data), quiet=quiet)
+    if not quiet:
+        _explain_time(bound := chosen.model, field)
+        # Nothing then stops a local variance from falling where neighbouring values are equal.
+        if bound.locals and plain and (bound.source.follows or "tau" in bound.layout):
+            _warn_if_flat(data)
+    return chosen

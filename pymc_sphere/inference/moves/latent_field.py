@@ -1,0 +1,76 @@
+"""The move of a sampled field, by Hamiltonian dynamics whose normal part is solved exactly."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_sphere.inference.hamiltonian import SplitNormal, transition
+from pymc_sphere.inference.latent import LatentTarget, pseudo_data
+from pymc_sphere.inference.moves.base import LEARN_EVERY, Chain, Mode, Move
+from pymc_sphere.inference.optimize import laplace_covariance
+from pymc_sphere.solvers.regression import PseudoData
+from pymc_sphere.sphere.sites import Array
+
+_ACCEPTANCE = 0.75
+
+
+@dataclass
+class _Tuning:
+    pseudo: PseudoData
+    #: Running means of the link, and of the likelihood's gradient and curvature.
+    means: Array
+    step_size: float = 0.3
+    sweeps: int = 0
+
+
+class LatentFieldMove(Move):
+    """Moves z, and with it the mean, the coefficients and the kernel terms' field."""
+
+    description = "Move the whole field by Hamiltonian dynamics, about a normal approximation"
+    tuning: _Tuning
+
+    def __init__(self, target: LatentTarget) -> None:
+        self._target = target
+
+    def approach(self, mode: Mode) -> Mode:
+        """Find the parameters' mode, and the pseudo-data there."""
+        (vector,) = self._target.modes()
+        self._first = self._target.pseudo
+        return Mode(vector, laplace_covariance(self._target.log_density, vector))
+
+    def reset(self) -> None:
+        """Go back to the pseudo-data at the mode."""
+        self.tuning = _Tuning(self._first, np.zeros((3, *self._first.values.shape)))
+
+    def hold(self, chain: Chain) -> None:
+        """Hold z while the parameters move."""
+        self._target.pseudo = self.tuning.pseudo
+        self._target.pending = chain.mean, dict(chain.latents)
+
+    def disperse(self, chain: Chain) -> None:
+        """Start z at zero."""
+        self._target.pseudo, self._target.z, self._target.pending = self.tuning.pseudo, None, None
+
+    def step(self, chain: Chain) -> None:
+        """Follow about a quarter of an orbit."""
+        colouring, target = chain.evaluation.solved, self._target
+        start = np.zeros(colouring.size) if target.z is None else target.z
+        target.z, _, self._accepted = transition(
+            colouring, SplitNormal(), start, self.tuning.step_size, np.pi / 2, chain.rng
+        )
+        chain.mean, latents = colouring.variables(target.z, chain.rng)
+        chain.latents |= latents
+
+    def adapt(self, chain: Chain) -> None:
+        """Average the link and the likelihood's derivatives, which beats their values at a mode."""
+        tuning, colouring, target = self.tuning, chain.evaluation.solved, self._target
+        tuning.sweeps += 1
+        change = (self._accepted - _ACCEPTANCE) / np.sqrt(3 + tuning.sweeps)
+        tuning.step_size = min(tuning.step_size * np.exp(change), 0.8)
+        link = colouring.colour(target.z)[2]
+        found = np.array([link, *target.likelihood.measure(link, chain.evaluation.parameters)[1:]])
+        tuning.means += (found - tuning.means) / min(tuning.sweeps, 1 + tuning.sweeps / 2)
+        if tuning.sweeps % LEARN_EVERY == 0:
+            link, gradient, curvature = tuning.means
+            starts, steadying = colouring.given.means, tuning.pseudo.steadying
+            tuning.pseudo = pseudo_data(link, gradient, curvature, starts, steadying)
