@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from pymc_sphere._text import decode_label
 from pymc_sphere.data.compact_dates import compact_format, read_compact
 from pymc_sphere.data.coordinates import same_labels
 from pymc_sphere.data.time_units import STANDARD, YEARS, TimeUnits, calendar_name
@@ -41,7 +42,7 @@ def as_times(values: Any) -> NDArray:
         return array
     codes, distinct = pd.factorize(array.astype(object).ravel())
     items = [x.to_timestamp() if isinstance(x, pd.Period) else x for x in distinct]
-    items = [x.decode() if isinstance(x, bytes) else x for x in items]
+    items = [decode_label(x) if isinstance(x, bytes) else x for x in items]
     try:
         if pd.api.types.infer_dtype(items) in ("integer", "floating", "mixed-integer-float"):
             table = np.array([*items, np.nan], dtype=float)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_sphere._text import decode_label
 from pymc_sphere.data.messages import listing, warn
 from pymc_sphere.data.missing import decode
 
@@ -54,9 +55,5 @@ def as_text(label: object) -> str:
     if isinstance(label, float) and label.is_integer():
         label = int(label)  # pandas makes floats of whole numbers beside a gap.
     elif isinstance(label, bytes):
-        raw = label
-        try:
-            label = raw.decode()
-        except UnicodeDecodeError:
-            label = raw.decode("latin-1")
+        label = decode_label(label)
     return str(label).strip(" \0")

@@ -68,7 +68,7 @@ def read(
         The `strptime` format of a table's dates, such as ``"%d/%m/%Y"``, or ``"excel"`` for a
         spreadsheet's day numbers.
     encoding : str, optional
-        A table's encoding. By default a byte-order mark decides, then UTF-8, then Windows-1252.
+        A table's encoding. By default UTF-8, UTF-16, UTF-32 or Windows-1252, whichever fits.
 
     Returns
     -------

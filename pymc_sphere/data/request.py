@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from pymc_sphere._text import decode_label
 from pymc_sphere.data.compact_dates import read_compact
 from pymc_sphere.data.coordinates import RESERVED, is_dates
 from pymc_sphere.data.covariates import as_text
@@ -191,7 +192,7 @@ def _compare(labels: np.ndarray, wanted: Any) -> Array:
         return np.where(close, 0.0, np.sign(numbers - target))
     if labels.dtype.kind == "m":
         return np.sign((pd.Index(labels) - pd.Timedelta(wanted)).total_seconds().to_numpy())
-    texts = [x.decode() if isinstance(x, bytes) else str(x) for x in labels]
+    texts = [decode_label(x) if isinstance(x, bytes) else str(x) for x in labels]
     keys: list[Any] = [text.strip() for text in texts]
     key: Any = str(wanted).strip()
     if is_dates(labels) or all(_ISO_DATE.fullmatch(text) for text in texts):

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pymc_sphere._text import decode_text
 from pymc_sphere.sphere.harmonics import adjoint
 from pymc_sphere.sphere.sites import Array, Sites, as_floats
 
@@ -50,10 +51,10 @@ def checked_nodes(source: NodeSource, level: int) -> Array:
     where = f"nodes[{level}]"
     if isinstance(source, str | PathLike):
         try:
-            source = np.loadtxt(Path(source).read_text(encoding="utf-8-sig").splitlines())
+            source = np.loadtxt(decode_text(Path(source).read_bytes()).splitlines())
         except ValueError as error:
             raise ValueError(
-                f"{where} must be a UTF-8 text file of x y z rows, split by spaces: {error}"
+                f"{where} must be a text file of x y z rows, split by spaces: {error}"
             ) from error
     nodes = as_floats(source, where)
     if nodes.ndim != 2 or nodes.shape[1] != 3 or not len(nodes):

@@ -1,6 +1,5 @@
 """Split a text file into a header and rows of cells."""
 
-import codecs
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,16 +8,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from pymc_sphere._text import decode_text
 from pymc_sphere.data.messages import warn
 from pymc_sphere.data.tables.cells import is_missing
 from pymc_sphere.data.tables.quoting import Layout, split
 
-_BOMS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _PREAMBLE_LINES = 1000
 # Between spaces, units in brackets belong to the heading before them.
@@ -104,21 +98,14 @@ def read_cells(
 
 def _decode(path: Path, encoding: str | None) -> str:
     data = path.read_bytes()
-    chosen = encoding or next((name for bom, name in _BOMS if data.startswith(bom)), None)
-    start = data[:400]
-    if chosen is None and start.count(0) > len(start) / 3:
-        chosen = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     try:
-        text = data.decode(chosen or "utf-8")
+        text = data.decode(encoding) if encoding else decode_text(data)
     except LookupError as error:
         raise ValueError(f"encoding={encoding!r} is unknown. Try 'utf-8' or 'cp1252'.") from error
     except UnicodeError as error:
-        if chosen:
-            raise ValueError(
-                f"{path.name} is not text in {chosen} ({error}). Name its encoding with encoding=."
-            ) from error
-        # Code pages agree on digits, so a wrong guess can garble a label but never a number.
-        text = data.decode("cp1252", errors="replace")
+        raise ValueError(
+            f"{path.name} is not text in {encoding} ({error}). Name its encoding with encoding=."
+        ) from error
     if "\0" in text:
         row = text.count("\n", 0, text.index("\0")) + 1
         raise ValueError(
