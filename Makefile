@@ -36,7 +36,7 @@ docs: $(VENV)/docs.installed
 # people's data, and ONLY=word picks the benchmarks whose command has that word.
 bench: $(VENV)/dev.installed
 	$(BIN)/python -m pip install --quiet --editable '.[bench]'
-	$(BIN)/python benchmarks/update_page.py $(if $(DATA),--data "$(DATA)") $(ONLY)
+	$(BIN)/python -m benchmarks.update_page $(if $(DATA),--data "$(DATA)") $(ONLY)
 
 $(BIN)/python:
 	@"$(PYTHON)" -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \

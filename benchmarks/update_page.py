@@ -1,10 +1,11 @@
 """Run the benchmarks that the pages in docs/methods name, and write their output into those.
 
-    python benchmarks/update_page.py [--data FOLDER] [WORD ...]
+    python -m benchmarks.update_page [--data FOLDER] [WORD ...]
 
-A page marks each block with `<!-- bench: COMMAND -->` and `<!-- end -->`. With words, only the
-commands that hold one of them run. In a command, DATA stands for the folder of other people's data.
-Without it, an argument in square brackets is left out, and a command that needs it is skipped.
+A page marks each block with `<!-- bench: COMMAND -->` and `<!-- end -->`, where COMMAND is what
+follows `python -m`. With words, only the commands that hold one of them run. In a command, DATA
+stands for the folder of other people's data. Without it, an argument in square brackets is left
+out, and a command that needs it is skipped.
 """
 
 import argparse
@@ -14,10 +15,11 @@ import subprocess
 import sys
 from pathlib import Path
 
-from machine import describe
+from benchmarks.common.machine import describe
 
-HERE = Path(__file__).parent
-PAGES = [HERE.parent / "docs" / "methods" / f"{name}.md" for name in ("performance", "accuracy")]
+ROOT = Path(__file__).parents[1]
+MACHINE = "benchmarks.common.machine"
+PAGES = [ROOT / "docs" / "methods" / f"{name}.md" for name in ("performance", "accuracy")]
 
 
 def arguments(command, data):
@@ -31,7 +33,7 @@ def arguments(command, data):
 def rewrite(page, command, output):
     """Put a command's output in its block."""
     # A table names its machine only if that is not the one that the first page names.
-    if f"machine.py -->\n{describe()}" in PAGES[0].read_text("utf-8") and command != "machine.py":
+    if f"{MACHINE} -->\n{describe()}" in PAGES[0].read_text("utf-8") and command != MACHINE:
         output = output.replace(f"{describe()}.", "")
     before, mark, rest = page.read_text("utf-8").partition(f"<!-- bench: {command} -->\n")
     after = rest[rest.index("<!-- end -->") :]
@@ -55,7 +57,7 @@ def main():
         words = arguments(command, options.data)
         print(f"\n{command}{'' if words else ': skipped, for want of DATA'}\n", flush=True)
         if words:
-            run = [sys.executable, "-X", "utf8", HERE / words[0], *words[1:]]
+            run = [sys.executable, "-X", "utf8", "-m", *words]
             print(output := subprocess.check_output(run, encoding="utf-8"), flush=True)
             rewrite(commands[command], command, output)
 

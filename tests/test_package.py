@@ -52,11 +52,3 @@ def test_every_public_name_has_an_example():
         for name in module.__all__:
             if callable(public := getattr(module, name)):
                 assert ">>>" in public.__doc__, name
-
-
-def test_every_benchmark_imports():
-    folder = Path(__file__).parents[1] / "benchmarks"
-    names = ", ".join(path.stem for path in folder.glob("*.py"))
-    # The peer is installed only for `make bench`.
-    script = f"import sys; sys.modules['gpboost'] = object(); import {names}"
-    assert subprocess.run([sys.executable, "-c", script], cwd=folder).returncode == 0

@@ -1,4 +1,4 @@
-"""The null by simulation. benchmarks/planar_size.py has its sizes."""
+"""The null by simulation. benchmarks.error_rates.planar_size has its sizes."""
 
 import numpy as np
 import pytest
@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import pymc_sphere as ps
-from benchmarks.planar_size import FIELDS, STUDIES, fields
+from benchmarks.error_rates.planar_size import FIELDS, STUDIES, fields
 from pymc_sphere.isotropy.planar.sample import read_sample
 from pymc_sphere.isotropy.planar.simulation import Simulation
 

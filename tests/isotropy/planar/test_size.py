@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import binom
 
 import pymc_sphere as ps
-from benchmarks.planar_size import FIELDS, STUDIES, fields
+from benchmarks.error_rates.planar_size import FIELDS, STUDIES, fields
 
 slow = pytest.mark.slow
 

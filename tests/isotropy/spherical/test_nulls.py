@@ -1,4 +1,7 @@
-"""The nulls for masks, gaps, stations, noise and M3. benchmarks/sphere_size.py has their sizes."""
+"""The nulls for masks, gaps, stations, noise and M3.
+
+benchmarks.error_rates.sphere_size has their sizes.
+"""
 
 import numpy as np
 import pytest

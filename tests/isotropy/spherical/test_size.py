@@ -1,4 +1,7 @@
-"""Size and power, on coefficients drawn directly. benchmarks/sphere_size.py starts from fields."""
+"""Size and power, on coefficients drawn directly.
+
+benchmarks.error_rates.sphere_size starts from fields.
+"""
 
 import numpy as np
 import pytest
