@@ -5,9 +5,11 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pymc as pm
 import pytest
 import xarray as xr
 from arviz_stats.base import array_stats
+from scipy import stats
 from scipy.spatial.distance import cdist
 from scipy.special import eval_legendre, gamma, kv
 
@@ -156,3 +158,59 @@ def family_field(family, count, replicates=None):
     where = {"lat": np.degrees(lat), "lon": np.degrees(lon)}
     where |= {} if replicates is None else {"time": np.arange(replicates)}
     return ps.field(1.0 * values, **where, covariates={"size": 1.0 * size, "sd": sd})
+
+
+class NoNoise:
+    """Stands in for a random generator, so that a normal distribution's draw is its mean."""
+
+    standard_normal = staticmethod(np.zeros)
+
+
+def centre_of(variable, given=None):
+    """Return the draw of what `conditional` declared that has no noise, given some variables."""
+    op, given = variable.owner.op, given or {}
+    inputs = [x.eval(given, on_unused_input="ignore") for x in op.dist_params(variable.owner)]
+    return op.rng_fn(NoNoise, *inputs, None)
+
+
+def assert_conditional(variable, mean, covariance, given=None, atol=1e-6):
+    """Check the centre of its draws, and its density, against independent normal replicates."""
+    np.testing.assert_allclose(centre_of(variable, given), mean, atol=atol)
+    means, count = np.atleast_2d(mean), np.shape(mean)[-1]
+    covariances = np.broadcast_to(covariance, (len(means), count, count))
+    laws = list(map(stats.multivariate_normal, means, covariances))
+    values = np.array([law.rvs(random_state=0) for law in laws])
+    found = pm.logp(variable, values.reshape(np.shape(mean)))
+    expected = sum(law.logpdf(x) for law, x in zip(laws, values, strict=True))
+    assert found.eval(given or {}, on_unused_input="ignore") == pytest.approx(expected, abs=1e-3)
+
+
+class Beta(ps.Family):
+    def default_priors(self, scale):
+        return {"precision": pm.LogNormal.dist(np.log(12), 0.5)}
+
+    def distribution(self, link, parameters):
+        mean, precision = pm.math.sigmoid(link), parameters["precision"]
+        return pm.Beta.dist(mean * precision, (1 - mean) * precision)
+
+    def to_link(self, values, parameters):
+        return np.log(values / (1 - values))
+
+
+def beta_field(count):
+    sites, rng = scatter(count, 5), np.random.default_rng(5)
+    mean = 1 / (1 + np.exp(-np.sin(sites["lat"] / 20) - np.cos(np.radians(2 * sites["lon"]))))
+    return ps.field(rng.beta(12 * mean, 12 * (1 - mean)), **sites)
+
+
+class Uneven(ps.KernelTerm):
+    """A kernel that reads its sites: its variance and its range both change with latitude."""
+
+    def default_priors(self, scale, extent):
+        return {"sigma": pm.HalfNormal.dist(scale), "reach": pm.LogNormal.dist(np.log(extent), 1)}
+
+    def evaluate(self, parameters, pairs, xp):
+        ours, theirs = (np.sin(np.radians(end.lat)) for end in (pairs.first, pairs.second))
+        distance = np.hypot(pairs.chord, 2 * (ours**3 - theirs**3))
+        size = parameters["sigma"] ** 2 * np.exp((ours + theirs) / 2)
+        return size * xp.exp(-distance / parameters["reach"])

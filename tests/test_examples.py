@@ -188,3 +188,19 @@ def test_14_families(lesson):
     assert lesson.right > 0.9
     assert lesson.errors["student_t"] < 0.5 * lesson.errors["normal"]
     assert {0, 1, 2} <= set(lesson.outliers.index)
+
+
+def test_15_your_own_family(lesson):
+    (beta,) = (
+        node
+        for node in ast.parse((EXAMPLES / "15_your_own_family.py").read_text("utf-8")).body
+        if isinstance(node, ast.ClassDef)
+    )
+    assert beta.end_lineno - beta.lineno < 29
+    precision = lesson.fit.summary().loc["precision"]
+    assert abs(precision["mean"] - 15) < 3 * precision["sd"]
+    assert lesson.error < (0.08 if lesson.SMALL else 0.04)
+    assert 0 < lesson.lowest.min() < 0.01
+    assert lesson.comparison.index[0] == "beta"
+    assert "The data follow the family Beta" in lesson.page
+    assert lesson.again.summary().equals(lesson.fit.summary())

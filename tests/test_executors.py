@@ -150,7 +150,7 @@ def test_an_error_or_an_interrupt_cancels_the_rest(executor, error, tmp_path):
     def work(k):
         # One worker must not race ahead while another is still starting on the first two tasks.
         if k > 1:
-            time.sleep(0.03 if all((tmp_path / name).exists() for name in "01") else 1)
+            time.sleep(0.1 if all((tmp_path / name).exists() for name in "01") else 1)
         (tmp_path / str(k)).touch()
         if k == 1 and error is ZeroDivisionError:
             raise error("in the worker")

@@ -20,7 +20,7 @@ def results():
     tables = np.array([cubics(np.exp(-20 * table_chords()))])
     kernel = vecchia.noisy(tables, rng.uniform(0.5, 2, (1, 15)), np.full((1, 2), 0.05), 0.1)
     factor = vecchia.VecchiaFactor(ordered_blocks(rng.normal(0, 0.3, (15, 4)), 4), kernel)
-    slopes = factor.slopes(rng.normal(size=(15, 2)), np.ones(1, bool))
+    slopes = factor.slopes(rng.normal(size=(15, 2)))
     lower = linalg.cholesky(np.cov(rng.normal(size=(30, 90))))
     quantiles = Mixture(rng.normal(size=(3000, 1, 1)), 0.0).summarize([0.1, 0.9])
     found = *slopes[:4], *slopes.by_kernel, np.tril(lower), np.tril(linalg.inverse(lower))

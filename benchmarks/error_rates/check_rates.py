@@ -82,13 +82,13 @@ def axial_scattered(rng):
 def mle(model, first):
     """Refit as `MLEFit.bootstrap` does. Declaring the model costs ten times the search."""
     template = model.fit_mle(first, progressbar=False)
-    parts, search, start = template.state.model, template.state.search, template.state.start
+    search, start = template.state.search, template.state.start
 
     def refit(field, rng):
         fit = copy.copy(template)
-        fit.field, data = field, bind(model, field)[1]
-        found = search(search.likelihood_of(data.values), start)
-        fit.state, fit.converged = Maximum(parts, data, found), bool(found["maximum/converged"])
+        fit.field, plan = field, bind(template.model, field)
+        found = search(plan.model.data.values, start)
+        fit.state, fit.converged = Maximum(plan, found), bool(found["maximum/converged"])
         return fit
 
     return refit

@@ -113,8 +113,7 @@ def maximize_from_subset(model: Any, field: xr.DataArray) -> dict[str, Any]:
         return {"eta": x[:3], **dict(zip(names, np.exp(x[3:]), strict=True))}
 
     def density(part: xr.DataArray) -> Callable[[Any], float]:
-        parts, seen = bind(model, part)
-        likelihood = parts.likelihood(seen)
+        likelihood = bind(model, part).likelihood()
         return lambda x: log_likelihood(
             likelihood.data, likelihood.solve(parameters(x)), np.zeros(0)
         )

@@ -17,7 +17,6 @@ import pymc_sphere as ps
 from benchmarks.common.machine import describe, isolated, table
 from pymc_sphere._threads import one_thread
 from pymc_sphere.data.rows import Rows
-from pymc_sphere.models.model import assemble
 from pymc_sphere.solvers import linalg
 from pymc_sphere.sphere.sites import Sites
 
@@ -84,8 +83,8 @@ def cases(kappas, taus):
 
 
 def solver(sites, neighbors):
-    points = Rows(sites, {})
-    return assemble(ps.Matern(neighbors=neighbors), points).covariance(points)
+    field = ps.field(np.arange(float(len(sites))), lat=sites.lat, lon=sites.lon)
+    return ps.Matern(neighbors=neighbors).plan(field).covariance
 
 
 def whitener(covariance):

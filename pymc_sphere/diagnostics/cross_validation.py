@@ -150,8 +150,8 @@ def cross_validate(
         plan = splits.time_splits(split, block, folds)
     else:
         plan = splits.named_splits(split, data.rows.sites, rng, **options)
-    parts = _resolve(models, data)
-    resolved = {key: own.options for key, own in parts.items()}
+    plans = _resolve(models, data)
+    resolved = {key: own.model.options for key, own in plans.items()}
     scored = _scored_values(resolved, data, plan)
 
     # The models share each split's seed, so that adding one changes nothing for the others.
@@ -161,7 +161,7 @@ def cross_validate(
         sampling = {"draws": draws, "tune": tune, "chains": chains, "cores": 1, "random_seed": seed}
         for key, whole in resolved.items():
             model = _for_training(whole, data.rows[plan[k].train])
-            how = None if mle and not parts[key].given else sampling
+            how = None if mle and not plans[key].treatment.given else sampling
             tasks[str(key), k] = Task(model, data, plan[k].train, scored[k], how, wanted)
     done = map_tasks(partial(_run, tasks), list(tasks), executor, "Cross-validating", progressbar)
     outcomes = dict(zip(tasks, done, strict=True))
@@ -216,7 +216,7 @@ def _resolve(models: Mapping[Any, Declarable], data: Observations) -> dict[Hasha
     for key, model in models.items():
         with _blaming(key, "the field"):
             whole = held_out.training_field(model, data, np.ones(len(data.rows), dtype=bool))
-            resolved[key] = bind(model, whole, quiet=True).model
+            resolved[key] = bind(model, whole, quiet=True)
     return resolved
 
 

@@ -11,9 +11,9 @@ from scipy.special import logsumexp
 
 from pymc_sphere._batches import chunks
 from pymc_sphere.data.messages import warn
+from pymc_sphere.data.rows import Rows
 from pymc_sphere.engine.bound import BoundModel
 from pymc_sphere.engine.mixtures import Mixture
-from pymc_sphere.model.rows import Rows
 from pymc_sphere.sphere.sites import Array
 
 # The reach of a far extrapolation. For one column, 3 lies beyond the fitted range by its width.

@@ -326,8 +326,8 @@ class FittedModel:
                 None,
                 {"long_name": "probability of exceeding"},
             )
-        if (name := state.model.source.wording.name) != "normal":
-            summary.attrs["family"] = name
+        if not (wording := state.model.source.wording).bell_shaped:
+            summary.attrs["family"] = wording.name
         return summary
 
     def predict_profile(

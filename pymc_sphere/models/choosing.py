@@ -179,19 +179,20 @@ def _with_season(data: Observations, options: dict[str, Any]) -> dict[str, Any]:
     return {"mean_degree": degree, "season": season} | options if named else options
 
 
-def _describe(model: Model, data: Observations) -> str:
-    """Say what was chosen, in one sentence."""
-    rows, first, names = data.rows, model.terms[0], [term.name for term in model.terms]
-    opening = f"For {len(rows.places[0]):,} sites"
+def _opening(data: Observations) -> str:
+    """Begin the sentence about a choice, with the size of the data."""
+    opening = f"For {len(data.rows.places[0]):,} sites"
     if len(data.values) > 1:
         opening += f" and {len(data.values):,} independent replicates"
-    if rows.clock:
-        opening += f" and {len(np.unique(rows.column('time'))):,} times"
-    if isinstance(first, Needlet):
-        return (
-            f"{opening}, which show only noise beyond degree 15, chose heavy-tailed needlets whose "
-            "variance changes with latitude."
-        )
+    if data.rows.clock:
+        opening += f" and {len(np.unique(data.rows.column('time'))):,} times"
+    return opening
+
+
+def _describe(model: Model, data: Observations) -> str:
+    """Say which Matérn terms were chosen, in one sentence."""
+    rows, first, names = data.rows, model.terms[0], [term.name for term in model.terms]
+    opening = _opening(data)
     if "broad" in names:
         middle = " and a middle one" if "middle" in names else ""
         parts = [
@@ -259,7 +260,11 @@ def choose(
     refine = neighbors == "auto"
     estimate = with_enough_neighbors(model, field, refine=refine, progressbar=progressbar)
     if may_be_needlets and (needlets := _needlets(field, estimate[0].log_likelihood, options)):
-        return Choice(needlets, _describe(needlets, data))
+        return Choice(
+            needlets,
+            f"{_opening(data)}, which show only noise beyond degree 15, chose heavy-tailed "
+            "needlets whose variance changes with latitude.",
+        )
     return Choice(model, _describe(model, data), estimate)
 
 

@@ -15,14 +15,14 @@ from pymc_sphere.models.term import Term
 GROUPS = {
     "Data": ("data",),
     "Fits": ("fits", "models.automatic", "models.catalogue"),
-    "Models": ("models",),
+    "Models": ("models", "engine"),
     "Diagnostics": ("diagnostics", "reporting"),
     "Isotropy": ("isotropy",),
     "Simulation": ("simulate",),
     "Needlets": ("sphere",),
     "Ionosphere": ("ionosphere",),
     "Plots": ("plots",),
-    "Step methods": ("inference", "models.needlet.step", "models.needlet.gibbs"),
+    "Step methods": ("inference", "models.needlet.gibbs"),
 }
 
 

@@ -87,8 +87,8 @@ def test_an_interrupt_ends_a_cross_validation(run, monkeypatch):
             signal.raise_signal(signal.SIGINT)
         return sweep(self, point)
 
-    calls, sweep = [], ps.NeedletStep.step
-    monkeypatch.setattr(ps.NeedletStep, "step", step)
+    calls, sweep = [], ps.MarginalStep.step
+    monkeypatch.setattr(ps.MarginalStep, "step", step)
     done = run("compare stations.csv --var wind --models needlet --levels 0 0 --tune 2 --cores 1")
     assert (done.status, done.out, len(calls)) == (130, "", 8)
 

@@ -18,7 +18,7 @@ def chosen(fitted, path=None):
     """Return the keywords for a fit whose covariate had these values."""
     field = ps.field([1, 2, 3], **SITES, covariates={"bed": fitted})
     parts = SimpleNamespace(covariates=("bed",))
-    fit = SimpleNamespace(state=SimpleNamespace(parts=parts), field=field)
+    fit = SimpleNamespace(state=SimpleNamespace(model=parts), field=field)
     return sites.chosen(Options("predict", {"sites": path} if path else {}, ()), fit, noise=True)
 
 

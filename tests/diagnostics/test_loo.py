@@ -180,9 +180,9 @@ def test_compare_refuses_what_cannot_be_compared(conjugate):
 
 def test_only_the_draws_that_are_read_are_computed(monkeypatch, tmp_path):
     fit, computed = made_up_fit(*CASES["t"][:2], draws=6), []
-    compute = type(fit.state.left_out).__call__
-    spy = lambda self, k, cells: computed.append(k) or compute(self, k, cells)  # noqa: E731
-    monkeypatch.setattr(type(fit.state.left_out), "__call__", spy)
+    compute = type(fit.state.left_out).terms
+    spy = lambda self, k: computed.append(k) or compute(self, k)  # noqa: E731
+    monkeypatch.setattr(type(fit.state.left_out), "terms", spy)
     repr(fit.idata), fit.idata._repr_html_(), fit.save(tmp_path / "fit.nc")
     copy, loaded = pickle.loads(pickle.dumps(fit.idata)), ps.load(tmp_path / "fit.nc")
     assert computed == []

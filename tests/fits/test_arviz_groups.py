@@ -55,7 +55,7 @@ def fitted(tmp_path_factory):
 
 def place_of(fit):
     """Return each site's position along the dim "place"."""
-    return fit.state.model.field_points(fit.state.data.rows)[1]
+    return fit.state.model.places[1]
 
 
 def for_pymc(tree):

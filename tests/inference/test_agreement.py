@@ -7,6 +7,7 @@ import pymc as pm
 import pytest
 
 import pymc_sphere as ps
+from pymc_sphere.engine.families.base import Source
 from pymc_sphere.engine.families.choice import FAMILIES
 from tests.helpers import FAMILY_OPTIONS, assert_same_distribution, family_field, needlet_field
 
@@ -175,7 +176,9 @@ def test_each_family_agrees_with_nuts(family, kind):
         "needlet": (ps.Needlet(levels=(1, 1), priors={"sigma": FIRM}), ps.NeedletStep),
         "matern": (ps.Matern(kappa=1.5, priors={"sigma": FIRM}), ps.MarginalStep),
     }[kind]
-    priors = {"tau": pm.LogNormal.dist(-1.2, 0.5)} if "tau" in FAMILIES[family].ranges else None
+    priors = (
+        {"tau": pm.LogNormal.dist(-1.2, 0.5)} if "tau" in Source(FAMILIES[family]).ranges else None
+    )
     model = ps.Model(term, family=family, priors=priors, **FAMILY_OPTIONS[family])
     pm_model = model.build(family_field(family, 40))
     ours = dict(quantities(sample(pm_model, 1500, step=step(model=pm_model))))

@@ -6,8 +6,10 @@ import pytest
 from scipy.stats import chisquare
 
 import pymc_sphere as ps
+from pymc_sphere.engine.families.base import Source
 from pymc_sphere.engine.families.choice import FAMILIES
-from pymc_sphere.inference.moves import heavy_tails as needlet_step
+from pymc_sphere.inference.hyperparameters import Constant
+from pymc_sphere.inference.moves import heavy_tails
 from pymc_sphere.solvers import low_rank
 from tests.helpers import FAMILY_OPTIONS, family_field, needlet_field, needlets_by_definition
 
@@ -33,7 +35,7 @@ def ranks_p_value(pm_model, step_class, variables, statistics, simulations):
     step = step_class(model=pm_model, rng=2)
     start, ranks = pm_model.initial_point(), []
     for y, *truth in zip(data, *truths, strict=True):
-        step.sweeper.target(Structure.of(pm_model).likelihood_of(y[None]))
+        step.sweeper.start(1.0 * y[None])
         point, kept = start, []
         for i in range(-TUNE, KEPT * THIN):
             step.tune = i < 0
@@ -75,7 +77,7 @@ def test_a_broken_conditional_of_the_variances_is_caught(monkeypatch):
     def forgets_the_half(standardized, nu, rng):
         return (nu + standardized**2) / 2 / rng.standard_gamma(nu / 2, standardized.shape)
 
-    monkeypatch.setattr(needlet_step, "draw_weights", forgets_the_half)
+    monkeypatch.setattr(heavy_tails, "draw_weights", forgets_the_half)
     assert calibration_p_value(75) < 0.01
 
 
@@ -172,17 +174,17 @@ def test_ranks_of_a_series_are_uniform(sites):
 @pytest.fixture
 def _always_refreshing(monkeypatch):
     """Chains this short never learn to refresh, so start them at the most, and count the use."""
-    reset, used = needlet_step.NeedletSweeper.reset_tuning, []
+    reset, used = heavy_tails.Refresh.reset, []
 
     def at_the_most(self):
         reset(self)
-        self.refreshes = 3
+        self.tuning.count = 3
         used.append(self)
 
-    monkeypatch.setattr(needlet_step.NeedletSweeper, "reset_tuning", at_the_most)
+    monkeypatch.setattr(heavy_tails.Refresh, "reset", at_the_most)
     yield
     assert used
-    assert all(sweeper.refreshes == 3 for sweeper in used)
+    assert all(move.tuning.count == 3 for move in used)
 
 
 @pytest.mark.usefixtures("_always_refreshing")
@@ -193,11 +195,11 @@ def test_ranks_are_uniform_with_refreshes():
 @pytest.mark.usefixtures("_always_refreshing")
 @pytest.mark.slow
 def test_a_broken_refresh_is_caught(monkeypatch):
-    def inflated(weights, parameters):
+    def inflated(weights):
         # Only the first draw of a sweep holds the weights by another route, since ν is inferred.
-        return {name: 3 * values for name, values in weights.items()}
+        return Constant({name: 3 * values for name, values in weights.items()})
 
-    monkeypatch.setattr(needlet_step, "_held", inflated)
+    monkeypatch.setattr(heavy_tails, "Constant", inflated)
     assert calibration_p_value(15) < 0.01
 
 
@@ -275,7 +277,7 @@ def family_p_value(family, kind, simulations):
         "noise_nu": pm.Uniform.dist(2.5, 8),
         "dispersion": pm.LogNormal.dist(1, 0.5),
     }
-    priors = {name: own[name] for name in FAMILIES[family].ranges} | {
+    priors = {name: own[name] for name in Source(FAMILIES[family]).ranges} | {
         "beta": pm.Normal.dist(0, 0.7)
     }
     model = ps.Model(term, family=family, priors=priors, **FAMILY_OPTIONS[family])

@@ -2,7 +2,8 @@ import numpy as np
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from pymc_sphere.inference.gradients import ascend, balanced_precision, trajectory
+from pymc_sphere.inference.hamiltonian import Leapfrog, balanced_precision, transition
+from pymc_sphere.inference.optimize import ascend
 
 SHAPES = np.array([1.0, 4.0, 30.0])
 # A mass that is wrong, and correlated where the target is not.
@@ -16,7 +17,7 @@ def log_gammas(x):
 def test_a_trajectory_leaves_its_target_unchanged():
     rng = np.random.default_rng(0)
     starts = np.log(rng.gamma(SHAPES, size=(4000, 3)))
-    ends = np.array([trajectory(log_gammas, FACTOR, x, 1.5, 3, rng)[0] for x in starts])
+    ends = np.array([transition(log_gammas, Leapfrog(FACTOR), x, 1.5, 3, rng)[0] for x in starts])
     # Steps this long are often refused, and would be biased if they were not.
     assert 0.3 < np.mean((ends != starts).all(axis=1)) < 0.9
     assert stats.kstest(stats.gamma.cdf(np.exp(ends), SHAPES).ravel(), "uniform").pvalue > 0.01
@@ -28,7 +29,9 @@ def test_a_trajectory_that_meets_no_density_stays():
             raise np.linalg.LinAlgError
         return log_gammas(x)
 
-    end, _, chance = trajectory(walled, FACTOR, np.zeros(3), 0.5, 2, np.random.default_rng(0))
+    end, _, chance = transition(
+        walled, Leapfrog(FACTOR), np.zeros(3), 0.5, 2, np.random.default_rng(0)
+    )
     assert (chance, *end) == (0, 0, 0, 0)
 
 

@@ -7,12 +7,11 @@ from scipy.optimize import minimize
 from scipy.stats import kstest
 
 import pymc_sphere as ps
-from pymc_sphere.inference.hyperparameters import Hyperparameters, interpreted
-from pymc_sphere.inference.marginal import Marginal
+from pymc_sphere.inference.hyperparameters import interpreted
 from pymc_sphere.inference.optimize import nearly_normal
 from pymc_sphere.inference.slice_sampling import Approximation, reflected_step, slice_step
 from pymc_sphere.inference.target import Evaluation
-from tests.helpers import needlet_field, short_chains
+from tests.helpers import marginal_of, needlet_field, short_chains
 
 FIELD = needlet_field(150, 0)
 
@@ -30,11 +29,11 @@ FIELD = needlet_field(150, 0)
 def test_scoring_finds_the_mode_of_another_optimiser_in_fewer_passes(model, field, prior):
     with interpreted():
         pm_model = model.build(field)
-    marginal, passes = Marginal(Hyperparameters(pm_model), Structure.of(pm_model).likelihood), []
-    solve, start = marginal.likelihood.solve, marginal.hyperparameters.initial
+    marginal, passes = marginal_of(pm_model), []
+    solve, start = marginal.likelihood.solve, marginal.hyper.initial
     marginal.likelihood.solve = lambda at: passes.append(1) or solve(at)
-    (mode, settled), count = marginal.climb(start, prior=prior), len(passes)
-    density = marginal.log_posterior if prior else marginal.profile_likelihood
+    (mode, settled), count = marginal.maximize(start, prior=prior), len(passes)
+    density = marginal.log_density if prior else marginal.profile_likelihood
     other = minimize(lambda x: -density(x), start, method="Nelder-Mead")
     assert settled
     assert density(mode) == pytest.approx(-other.fun, abs=0.01)
@@ -72,7 +71,7 @@ def test_a_long_tail_is_not_near_normal():
 
 
 @short_chains
-def test_chains_share_a_rehearsal_and_agree_with_those_that_tune_alone():
+def test_chains_share_a_warmup_and_agree_with_those_that_tune_alone():
     model = ps.Matern(kappa=2.5, neighbors=6, priors={"length_scale": 0.3, "tau": 0.3})
     options = {"draws": 400, "chains": 2, "random_seed": 1, "progressbar": False}
     shared = model.fit(FIELD, cores=1, discard_tuned_samples=False, **options)

@@ -46,11 +46,11 @@ def test_state_can_be_restored_and_is_frozen_after_tuning(step_class):
     assert_array_equal(run(point, 25)["c_raw"], expected["c_raw"])
 
     step.stop_tuning()
-    before = vars(step.sampling_state.sweeper)
+    before = step.sampling_state.progress[1]
     run(point, 45)
-    for name, value in vars(step.sampling_state.sweeper).items():
-        if name != "iteration":
-            np.testing.assert_equal(value, before[name])
+    assert any(before)
+    for now, then in zip(step.sampling_state.progress[1], before, strict=True):
+        np.testing.assert_equal(getattr(now, "__dict__", now), getattr(then, "__dict__", then))
 
 
 def test_weights_that_cannot_be_factored_are_taken_back():
@@ -90,10 +90,6 @@ def test_a_changed_posterior_is_refused(change, message):
 def test_other_models_are_refused():
     with pytest.raises(ValueError, match="made by `build"):
         ps.NeedletStep(model=pm.do(MODEL.build(FIELD), {"tau": 1.0}))
-    with pytest.raises(ValueError, match="MarginalStep"):
-        ps.NeedletStep(model=ps.Matern().build(FIELD))
-    with pytest.raises(ValueError, match="NeedletStep"):
-        ps.MarginalStep(model=MODEL.build(FIELD))
     with pytest.raises(ValueError, match=r"no update for.*nu_raw"):
         ps.GibbsStep(model=ps.Needlet(levels=(0, 1), nu="infer").build(FIELD))
     with MODEL.build(FIELD) as pm_model, pytest.raises(ValueError, match="Leave out `vars`"):

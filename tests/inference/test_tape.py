@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 
 import pymc_sphere as ps
 from pymc_sphere.engine.tape import FlatFunction
-from pymc_sphere.inference.hyperparameters import Hyperparameters, interpreted
-from tests.helpers import needlet_field
+from pymc_sphere.inference.hyperparameters import interpreted
+from tests.helpers import hyperparameters_of, needlet_field
 
 GRAPHS = {
     "arithmetic": lambda x, y: [x * y + 1, (x - y) / y, -(x**2), abs(x) ** y, pt.sqr(x).prod()],
@@ -53,11 +53,13 @@ def test_a_tape_gives_what_pytensor_does(name):
 def test_the_prior_its_gradient_and_its_start_are_the_models(priors, taped):
     with interpreted():
         pm_model = ps.Matern(priors=priors).build(needlet_field(10, 0))
-        hyper, point = Hyperparameters(pm_model), pm_model.initial_point()
+        hyper, point = hyperparameters_of(pm_model), pm_model.initial_point()
         logp = pm_model.compile_logp(hyper.variables)
     assert (hyper._function._function is None) == taped
     assert_allclose(hyper.initial, hyper.ravel(point), atol=1e-9)
     vector, way = np.random.default_rng(1).normal(size=(2, 4))
     assert hyper(vector)[0] == pytest.approx(logp(point | hyper.unravel(vector)), abs=1e-6)
     up, down = (at[0] + 3 * at[1]["tau"] for at in map(hyper, vector + [[1e-4], [-1e-4]] * way))
-    assert hyper.slope(vector, {"tau": 3}) @ way == pytest.approx((up - down) / 2e-4, rel=1e-5)
+    assert hyper.gradient(vector, {}, {"tau": 3}) @ way == pytest.approx(
+        (up - down) / 2e-4, rel=1e-5
+    )

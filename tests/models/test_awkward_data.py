@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.stats import median_abs_deviation
 
 import pymc_sphere as ps
 from pymc_sphere.engine.least_noise import rounding_step
@@ -117,7 +118,7 @@ def test_the_search_starts_at_the_time_scale_that_the_neighbours_suit():
     field = ps.field(days + rng.normal(0, 0.2, days.shape), **sites, time=np.arange(100))
     search = ps.Matern(along=["time"], neighbors=10).fit_mle(field, **QUIET).state.search
     # The days are independent, and the prior's median is 29 of them.
-    assert search.hyper(search.hyper.placed(search.hyper.hints))[1]["along_scale"] < 2
+    assert search.hyper(search.hyper.placed(search.hyper.guesses[0]))[1]["along_scale"] < 2
 
 
 def test_the_priors_of_a_lone_matern_keep_their_names_beside_a_lasting_term():
@@ -144,7 +145,8 @@ def test_a_skewed_field_gets_no_smooth_term_of_huge_variance(seed):
     with pytest.warns(UserWarning, match='strongly skewed.*family="lognormal"'):
         fit = estimate(field[:250])
     far = fit.predict_summary(lat=[20], lon=[30], **QUIET)["sd"].item()
-    assert 1 / 3 < far / field.std() < 3
+    # A few peaks make up most of the sd, so the typical spread is the lower yardstick.
+    assert median_abs_deviation(field, scale="normal") / 3 < far < 3 * field.std()
 
 
 def test_neighbours_are_added_while_they_flatter_the_estimate(monkeypatch):

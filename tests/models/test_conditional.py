@@ -7,7 +7,13 @@ from numpy.testing import assert_allclose
 
 import pymc_sphere as ps
 from pymc_sphere.inference.hyperparameters import interpreted
-from tests.helpers import matern_by_definition, needlet_field, needlets_by_definition, scatter
+from tests.helpers import (
+    centre_of,
+    matern_by_definition,
+    needlet_field,
+    needlets_by_definition,
+    scatter,
+)
 
 FIELD = needlet_field(15, 0)
 OLD, NEW = {name: FIELD[name].to_numpy() for name in ("lat", "lon")}, scatter(3, 1)
@@ -25,22 +31,18 @@ def kriged(values, tau):
     return values @ np.linalg.solve(noisy, matern_by_definition(OLD, NEW, 1.5, 0.8))
 
 
-def mean_of(variable):
-    return variable.owner.op.dist_params(variable.owner)[0]
-
-
 def test_a_copy_is_extended_by_its_own_variables():
     original = MATERN.build(FIELD)
     with original.copy() as copy:
         new = MATERN.conditional("new", **NEW)
-    assert_allclose(mean_of(new).eval({copy["tau"]: 0.4}), kriged(FIELD.values, 0.4), atol=1e-6)
+    assert_allclose(centre_of(new, {copy["tau"]: 0.4}), kriged(FIELD.values, 0.4), atol=1e-6)
     assert "new" not in original.named_vars
 
 
 def test_interventions_and_new_data_are_honoured():
     with pm.observe(pm.do(MATERN.build(FIELD), {"tau": 0.7}), {"y": -FIELD.values}):
         new = MATERN.conditional("new", **NEW)
-    assert_allclose(mean_of(new).eval(), kriged(-FIELD.values, 0.7), atol=1e-6)
+    assert_allclose(centre_of(new), kriged(-FIELD.values, 0.7), atol=1e-6)
 
 
 def test_a_latent_field_follows_an_intervention_on_its_coefficients():

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-import pymc as pm
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -15,7 +14,7 @@ from pymc_sphere.engine.covariances import dense
 from pymc_sphere.inference.hyperparameters import interpreted
 from pymc_sphere.models.matern import shapes
 from pymc_sphere.solvers import table_matrix
-from tests.helpers import made_up_fit, scatter, unit_vectors
+from tests.helpers import assert_conditional, made_up_fit, scatter, unit_vectors
 
 QUIET = {"progressbar": False}
 REGION = {"lat": (30, 50), "lon": (-15, 15)}
@@ -91,11 +90,7 @@ def test_conditional_is_exact_too(old):
     mean, joint = kriged(old, new := new_points(5), 7)
     model = replace(MODEL, priors=KNOWN | {"beta": 7.0})
     with interpreted(), model.build(ps.field(old[1], **old[0])):
-        variable = model.conditional("new", **new)
-        found = [x.eval() for x in variable.owner.op.dist_params(variable.owner)]
-    assert_allclose(found[0], mean, atol=1e-4)
-    assert_allclose(found[1], joint, atol=1e-5)
-    assert isinstance(variable.owner.op, pm.MvNormal.rv_type)
+        assert_conditional(model.conditional("new", **new), mean, joint, atol=1e-4)
 
 
 @settings(max_examples=15, deadline=None, derandomize=True)

@@ -107,8 +107,8 @@ def test_the_whitened_density_is_the_models_with_its_jacobian(family, term):
     logp, rng, gaps = declared.compile_logp(mode="FAST_COMPILE"), np.random.default_rng(1), []
     start = declared.initial_point()
     for _ in range(3):
-        vector = sweeper.mode + 0.4 * rng.normal(size=len(sweeper.mode))
-        colouring = sweeper.field.posterior(vector).solved
+        vector = rng.normal(sweeper.mode.vector, 0.4)
+        colouring = sweeper.target.evaluate(vector).solved
 
         def flat(z, colouring=colouring):
             mean, latents = colouring.variables(z, rng)
@@ -117,7 +117,7 @@ def test_the_whitened_density_is_the_models_with_its_jacobian(family, term):
         z, steps = rng.normal(size=colouring.size), np.eye(colouring.size)
         jacobian = np.array([flat(z + step) - flat(z) for step in steps])
         mean, latents = colouring.variables(z, rng)
-        point = sweeper.hyper.unravel(vector) | {sweeper.mean_name: mean}
+        point = sweeper.hyper.unravel(vector) | {"beta_raw": mean}
         point["raw"] = latents["raw"].reshape(start["raw"].shape)
         height, slope = colouring(z)
         gaps.append(
@@ -137,9 +137,9 @@ def test_weights_of_t_noise_have_the_distribution_that_importance_sampling_gives
     declared = model_of("student_t", term, priors={"tau": 0.5, "beta": 0, "noise_nu": 3}).build(
         field
     )
-    structure, rng = Structure.of(declared), np.random.default_rng(1)
+    rng = np.random.default_rng(1)
     sweeper = ps.MarginalStep(model=declared).sweeper
-    at, likelihood = sweeper.hyper(sweeper.mode)[1], structure.likelihood_of(structure.values)
+    at = sweeper.hyper(sweeper.mode.vector)[1]
     logp = declared.compile_logp(declared.observed_RVs)
     prior = 3 / rng.chisquare(3, (8000, 10))
     heights = np.array([logp({f"{WEIGHTS}_log__": np.log(row)}) for row in prior])
@@ -147,7 +147,7 @@ def test_weights_of_t_noise_have_the_distribution_that_importance_sampling_gives
     mean = shares @ np.log(prior)
     error = np.sqrt(shares**2 @ (np.log(prior) - mean) ** 2)
 
-    move, chain = structure.weights(likelihood), [np.ones((1, 10))]
+    move, chain = sweeper.moves[-1].new_weights, [np.ones((1, 10))]
     for _ in range(2000):
         chain.append(move(at | {WEIGHTS: chain[-1]}, at["mean"], {}, rng))
     batches = np.log(chain[1:]).reshape(40, -1, 10).mean(axis=1)
@@ -197,14 +197,14 @@ def test_the_report_has_the_familys_scores_and_checks(fitted, tmp_path):
 def test_predictive_distributions_equal_quadrature(fitted):
     fit, _ = fitted
     family, points = fit.state.model.source, fit.state.data.rows[np.arange(1)]
-    size = family.known(points)[0]
+    size = family.known_at(points)[0]
     sets = {"tau": np.array([0.4]), "noise_nu": np.array([3.5]), "dispersion": np.array([2.0])}
-    response = family.response(Mixture(np.full((1, 1, 1), 0.3), 0.5), sets, points, True)
+    response = family.predictive(Mixture(np.full((1, 1, 1), 0.3), 0.5), sets, points, True)
 
     def law(link):
-        if family.latent:
-            return scipy_count(family.name, link, size, 2.0)
-        if family.logged:
+        if family.discrete:
+            return scipy_count(fit.model.family, link, size, 2.0)
+        if fit.model.family == "lognormal":
             return stats.lognorm(0.4, scale=np.exp(link))
         return stats.t(3.5, link, np.hypot(0.4, size))
 
@@ -213,11 +213,13 @@ def test_predictive_distributions_equal_quadrature(fitted):
         terms = getattr(law(links), method)(value) * stats.norm.pdf(links, 0.3, 0.5**0.5)
         return integrate.trapezoid(terms, links)
 
-    density = averaged("pmf" if family.latent else "pdf", 1)
+    density = averaged("pmf" if family.discrete else "pdf", 1)
     assert np.exp(response.log_density(np.ones(1))).item() == pytest.approx(density, rel=0.01)
     assert response.above(1).item() == pytest.approx(averaged("sf", 1), abs=0.002)
     quantile = response.summarize([0.8])[2].item()
-    assert averaged("cdf", quantile - family.latent) - 0.01 < 0.8 < averaged("cdf", quantile) + 0.01
+    assert (
+        averaged("cdf", quantile - family.discrete) - 0.01 < 0.8 < averaged("cdf", quantile) + 0.01
+    )
 
 
 def test_outliers_are_listed_and_leave_the_map_alone():
@@ -321,9 +323,9 @@ def test_the_posteriors_triangle_stays_stable_where_sites_nearly_coincide():
     rng = np.random.default_rng(1)
     lat, lon = np.repeat(rng.uniform(0, 2, (2, 300)), 3, axis=1) + 0.003 * rng.normal(size=(2, 900))
     field = ps.field(1.0 * rng.integers(2, size=900), lat=lat, lon=lon)
-    parts, data = bind(ps.Model(ps.Matern(neighbors=24), family="binomial"), field)
+    plan = bind(ps.Model(ps.Matern(neighbors=24), family="binomial"), field)
     at = {"sigma": 3.0, "length_scale": 0.03, "kappa": 3.0, "eta": np.empty(0)}
-    prior = parts.covariance(data.rows).root({k: np.asarray(x) for k, x in at.items()})
+    prior = plan.covariance.root({k: np.asarray(x) for k, x in at.items()})
     fields = prior.given(np.full(900, 0.2)).solve(np.eye(900))
     whitened = np.vstack([prior.apply(fields), 0.2**0.5 * fields])
     assert np.linalg.norm(whitened, 2) < 4
@@ -335,7 +337,7 @@ def test_a_left_out_count_has_its_own_field_integrated_out(family):
     field["size"][0], field[0] = 900, 700
     fit = model_of(family).fit(field, **SHORT | {"draws": 4, "tune": 4})
     posterior = fit.idata["posterior"].to_dataset().isel(chain=0, draw=-1)
-    place = fit.state.model.field_points(fit.state.data.rows)[1]
+    place = fit.state.model.places[1]
     f = fit.idata["latent_posterior"]["kernel_field"].values[0, -1, place]
     covariance, scores = exponential(field, field), np.linspace(-8, 8, 8001)
     for k in 0, 5:

@@ -7,14 +7,13 @@ from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
 
 import pymc_sphere as ps
-from pymc_sphere.inference.hyperparameters import Hyperparameters
-from pymc_sphere.inference.marginal import Marginal
 from pymc_sphere.inference.moves.score import WeightScore
 from pymc_sphere.solvers import regression
 from pymc_sphere.solvers.dense import JITTER
 from pymc_sphere.sphere.basis import NeedletBasis
 from tests.helpers import (
     likelihood_of,
+    marginal_of,
     matern_by_definition,
     needlet_field,
     needlets_by_definition,
@@ -111,8 +110,8 @@ def test_tabulated_matern_is_accurate(kappa, log_length, log_extent):
     sites = scatter(40, 0, lat=(-extent, extent), lon=(-2 * extent, 2 * extent))
     sites = {name: np.append(values, values[0]) for name, values in sites.items()}
     parameters = {"sigma": 1, "kappa": kappa, "length_scale": np.exp(log_length)}
-    parts, data = with_bases(ps.Matern(), sites, np.zeros((1, 41)), np.ones((41, 1)))
-    table = parts.covariance(data.rows).matrix(parameters) - JITTER * np.eye(41)
+    plan = with_bases(ps.Matern(), sites, np.zeros((1, 41)), np.ones((41, 1)))
+    table = plan.covariance.matrix(parameters) - JITTER * np.eye(41)
     assert_allclose(
         table, matern_by_definition(sites, sites, kappa, np.exp(log_length)), atol=1e-9, rtol=0
     )
@@ -153,10 +152,6 @@ def test_mean_and_coefficients_are_drawn_from_their_dense_conditional(region):
     assert np.abs(np.cov(white.T) - np.eye(len(prior))).max() < 5 * np.sqrt(2 / draws)
 
 
-def marginal_of(pm_model):
-    return Marginal(Hyperparameters(pm_model), Structure.of(pm_model).likelihood)
-
-
 @pytest.mark.parametrize("priors", [{}, "fan", {"sigma": pm.Uniform.dist(0.1, 9), "tau": 0.3}])
 def test_matern_target_is_the_models_own_logp(priors):
     priors = priors if priors == "fan" else priors | {"beta": pm.Laplace.dist(0, 3)}
@@ -168,22 +163,20 @@ def test_matern_target_is_the_models_own_logp(priors):
     with pytest.warns(UserWarning, match="Dropped 1 of 60"), model.build(field) as pm_model:
         pm.Potential("extra", -(pm_model["kappa"] ** 2))
     marginal, logp = marginal_of(pm_model), pm_model.compile_logp(mode="FAST_COMPILE")
-    hyper = marginal.hyperparameters
+    hyper = marginal.hyper
     for vector in hyper.initial + np.random.default_rng(0).normal(0, 0.5, (3, len(hyper.initial))):
-        assert marginal.log_posterior(vector) == pytest.approx(
-            logp(hyper.unravel(vector)), rel=1e-8
-        )
+        assert marginal.log_density(vector) == pytest.approx(logp(hyper.unravel(vector)), rel=1e-8)
 
 
 def test_weight_score_is_the_gradient_of_the_quadratic_form():
     field = needlet_field(50, 0, replicates=2)
     model = ps.Needlet(levels=(0, 1), profile=ps.LatitudeSpline(), mean_degree=None)
     marginal = marginal_of(model.build(field))
-    vector, basis = marginal.hyperparameters.initial - 1, NeedletBasis((0, 1), None)
+    vector, basis = marginal.hyper.initial - 1, NeedletBasis((0, 1), None)
     needlets = needlets_by_definition((0, 1), field.lat, field.lon)
 
     def dense(at, weights):
-        parameters = marginal.hyperparameters(at)[1]
+        parameters = marginal.hyper(at)[1]
         design = np.exp(model.profile.basis(lat=field.lat) @ parameters["eta"])[:, None] * needlets
         variances = parameters["sigma"][basis.level_index] ** 2 * weights
         noise = parameters["tau"] ** 2 * np.eye(50)

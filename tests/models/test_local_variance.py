@@ -5,11 +5,14 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import pymc_sphere as ps
-from pymc_sphere.inference.hyperparameters import Hyperparameters, interpreted
-from pymc_sphere.inference.moves.local import LocalMoves
+from pymc_sphere.inference.coordinates import LinearVariance
+from pymc_sphere.inference.hyperparameters import interpreted
+from pymc_sphere.inference.plan import Plan
 from pymc_sphere.solvers import expansion
 from tests.helpers import (
     SHORT,
+    family_field,
+    marginal_of,
     matern_by_definition,
     needlet_field,
     scatter,
@@ -52,9 +55,9 @@ def test_the_moves_target_and_gradient_are_those_of_logp(model):
     field[1, 3] = np.nan
     with interpreted():
         pm_model = model.build(field)
-        structure, logp = Structure.of(pm_model), pm_model.compile_logp(pm_model.observed_RVs)
+        logp = pm_model.compile_logp(pm_model.observed_RVs)
         point = {k: x + rng.normal(0, 0.3, x.shape) for k, x in pm_model.initial_point().items()}
-        moves = LocalMoves(Hyperparameters(pm_model), structure.local(structure.likelihood))
+        moves = Plan.of(pm_model)[0].local_search(marginal_of(pm_model))
     local, parameters = moves.local, moves.hyper(moves.hyper.ravel(point))[1]
     given, sd = local.given_at(point["beta_raw"], point)(parameters), local.sd(parameters)
 
@@ -77,12 +80,12 @@ def test_the_joint_target_and_gradient_are_those_of_logp(neighbors):
     field[1, 3] = np.nan
     with interpreted():
         pm_model = model.build(field)
-        structure, logp = Structure.of(pm_model), pm_model.compile_logp()
-        moves = LocalMoves(Hyperparameters(pm_model), structure.local(structure.likelihood))
+        logp = pm_model.compile_logp()
+        moves = Plan.of(pm_model)[0].local_search(marginal_of(pm_model))
         point, hyper = pm_model.initial_point(), moves.hyper
-    hyper.unbend(hyper.initial - 1)
+    hyper.coordinates = LinearVariance(hyper.moving_only("tau"), hyper.initial - 1)
     sd = moves.local.sd(hyper(hyper.initial)[1])
-    target = moves._target(hyper.initial, moves.given_at(point["beta_raw"], {}, {}), sd)
+    target = moves.density(hyper.initial, moves.local.given_at(point["beta_raw"], {}), sd)
 
     def dense(place):
         raw, vector = np.split(place, [len(sd)])
@@ -147,3 +150,43 @@ def test_it_joins_a_users_own_model():
     with interpreted(), pm.Model():
         f, again = term.prior("f", **sites), term.conditional("again", **sites)
         assert_allclose(*pm.draw([f, again], random_seed=1), atol=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:Dropped")
+@pytest.mark.parametrize(
+    "terms",
+    [
+        ps.Matern(kappa=1.5, profile=LOCAL),
+        ps.Matern(kappa=0.5, neighbors=4, profile=LOCAL) + ps.Matern(kappa=1.5),
+        ps.GaussianNeedlet((0, 0), profile=LOCAL) + ps.Matern(kappa=0.5),
+        ps.GaussianNeedlet((0, 0), profile=LOCAL) + ps.Matern(kappa=0.5, profile=LOCAL),
+    ],
+    ids=repr,
+)
+def test_beside_a_sampled_field_the_moves_target_is_logp_with_its_jacobian(terms):
+    field, rng = family_field("poisson", 12, replicates=2), np.random.default_rng(0)
+    field[1, 3] = np.nan
+    with interpreted():
+        pm_model = ps.Model(terms, family="poisson", exposure="size").build(field)
+        sweeper = ps.MarginalStep(model=pm_model).sweeper
+        logp = pm_model.compile_logp([*pm_model.observed_RVs, pm_model["raw"]])
+    point = {k: x + rng.normal(0, 0.3, x.shape) for k, x in pm_model.initial_point().items()}
+    local, parameters = sweeper.moves[-1].local, sweeper.hyper(sweeper.hyper.ravel(point))[1]
+    sd = local.sd(parameters)
+    start, first, second, way = sd * rng.standard_normal((4, len(sd)))
+
+    def given(raw):
+        return local.given_at(point["beta_raw"], point | {"raw": raw})(
+            parameters | local.split(start)
+        )
+
+    def dense(eta):
+        # The new raw is linear in the old, replicate by replicate.
+        columns = [given(np.tile(x, (2, 1))).latents(eta).get("raw", [x])[0] for x in np.eye(12)]
+        moved = given(point["raw"]).latents(eta) | local.split(eta / sd, "eta_raw")
+        return logp(point | moved) + 2 * np.linalg.slogdet(columns)[1]
+
+    ours = given(point["raw"])
+    assert ours(first)[0] - ours(second)[0] == pytest.approx(dense(first) - dense(second), abs=1e-5)
+    numeric = (ours(first + 1e-5 * way)[0] - ours(first - 1e-5 * way)[0]) / 2e-5
+    assert ours(first)[1] @ way == pytest.approx(numeric, rel=1e-5)

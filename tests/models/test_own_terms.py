@@ -147,8 +147,6 @@ def variant(base, **methods):
         (lambda: variant(Waves, basis=lambda _, lat, lon: lat)(orders=1), "a row for each site"),
         (lambda: variant(Waves, coefficient_sd=lambda *_: np.ones(5))(orders=[1, 2]), "of the 2"),
         (lambda: Cauchy(priors={"width": -1}), "positive"),
-        (lambda: Zonal(neighbors=10), "distance alone.*Zonal"),
-        (lambda: Zonal() + ps.Matern(neighbors=10), "distance alone.*Zonal"),
     ],
 )
 def test_mistakes_are_named(make, message):

@@ -13,12 +13,12 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import pymc_sphere as ps
-from pymc_sphere.inference.hyperparameters import Hyperparameters, interpreted
-from pymc_sphere.inference.marginal import Marginal
+from pymc_sphere.inference.hyperparameters import Constant, interpreted
 from pymc_sphere.solvers.regression import log_likelihood
 from tests.helpers import (
     SHORT,
     made_up_fit,
+    marginal_of,
     matern_by_definition,
     needlet_field,
     needlets_by_definition,
@@ -123,7 +123,7 @@ def test_the_likelihood_and_its_left_out_terms_are_the_dense_normals(names, neig
         precision = np.linalg.inv(noisy)
         sd = precision.diagonal() ** -0.5
         left_out += list(stats.norm.logpdf(precision @ residuals * sd**2, scale=sd))
-    likelihood = state.plan.likelihood(state.data)
+    likelihood = state.plan.likelihood()
     at = {name: values[0] for name, values in state.sets.items()} | {"needlet_V_raw": case.weights}
     found = log_likelihood(likelihood.data, likelihood.solve(at), at["beta"])
     assert found == pytest.approx(expected, abs=1e-4)
@@ -182,8 +182,8 @@ def test_the_steps_target_is_logp_with_the_coefficients_integrated_out(neighbors
     with interpreted():
         pm_model = ps.Model(terms, priors={"beta": pm.Laplace.dist(0, 3)}).build(field)
         logp, dlogp = pm_model.compile_logp(), pm_model.compile_dlogp([pm_model["needlet_c_raw"]])
-        marginal = Marginal(Hyperparameters(pm_model), Structure.of(pm_model).likelihood)
-    hyper, rng = marginal.hyperparameters, np.random.default_rng(0)
+        marginal = marginal_of(pm_model)
+    hyper, rng = marginal.hyper, np.random.default_rng(0)
     vector, weights = (
         hyper.initial + rng.normal(0, 0.4, len(hyper.initial)),
         rng.gamma(2, size=(2, 12)),
@@ -197,7 +197,8 @@ def test_the_steps_target_is_logp_with_the_coefficients_integrated_out(neighbors
     integral = logp(point | {"needlet_c_raw": np.zeros((2, 12))}) + 12 * np.log(2 * np.pi)
     integral += (slope @ np.linalg.solve(curvature, slope) - np.linalg.slogdet(curvature)[1]) / 2
     integral -= np.sum(stats.invgamma.logpdf(weights, 2, scale=2) + np.log(weights))
-    found = marginal.posterior(vector, lambda _: {"needlet_V_raw": weights}).log_density
+    hyper.given["weights"] = Constant({"needlet_V_raw": weights})
+    found = marginal.log_density(vector)
     assert found == pytest.approx(integral, rel=1e-7)
 
 
@@ -355,8 +356,8 @@ def test_kernel_terms_share_the_most_exact_solver_asked_for():
     ):
         fit = made_up_fit(ps.Model([ps.Matern(neighbors=count) for count in asked]), field, 1)
         assert [term.neighbors for term in fit.model.terms] == settled
-        solver = type(fit.state.model.covariance(fit.state.data.rows)).__name__
-        assert solver.startswith("Dense" if None in asked else "Vecchia")
+        solver = type(fit.plan.covariance).__name__
+        assert ("Dense" if None in asked else "Vecchia") in solver
 
 
 TERM = st.one_of(

@@ -10,12 +10,12 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import pymc_sphere as ps
-from pymc_sphere.engine.covariances import vecchia
-from pymc_sphere.inference.hyperparameters import Hyperparameters, interpreted
-from pymc_sphere.inference.marginal import Marginal
+from pymc_sphere.inference.hyperparameters import interpreted
 from tests.helpers import (
     SHORT,
+    centre_of,
     made_up_fit,
+    marginal_of,
     matern_by_definition,
     needlet_field,
     scatter,
@@ -39,8 +39,7 @@ def _without_compiling():
 @pytest.fixture(autouse=True)
 def _predicting_from_neighbours(monkeypatch):
     """Let small data take the path of large ones. test_exact_prediction.py has the other."""
-    monkeypatch.setattr(vecchia, "MOST_KRIGED", 0)
-    monkeypatch.setattr(vecchia, "_MOST_EXTENDED", 0)
+    monkeypatch.setattr("pymc_sphere.inference.plan.MOST_KRIGED", 0)
 
 
 def awkward_field(count):
@@ -78,10 +77,10 @@ def assert_gradient(pm_model):
 def test_logp_is_the_steps_target_and_has_the_right_gradient():
     model = ps.Matern(neighbors=6, profile=SPLINE, priors={"beta": pm.Laplace.dist(0, 3)})
     pm_model = model.build(awkward_field(60))
-    marginal = Marginal(Hyperparameters(pm_model), Structure.of(pm_model).likelihood)
-    hyper, logp = marginal.hyperparameters, pm_model.compile_logp(mode="FAST_COMPILE")
+    marginal = marginal_of(pm_model)
+    hyper, logp = marginal.hyper, pm_model.compile_logp(mode="FAST_COMPILE")
     for vector in hyper.initial + np.random.default_rng(0).normal(0, 0.5, (3, len(hyper.initial))):
-        assert marginal.log_posterior(vector) == pytest.approx(logp(hyper.unravel(vector)))
+        assert marginal.log_density(vector) == pytest.approx(logp(hyper.unravel(vector)))
     assert_gradient(pm_model)
 
 
@@ -113,9 +112,8 @@ def test_conditional_on_data_is_centred_on_the_prediction():
     fit = plug_in(ps.Matern(kappa=1.2, neighbors=6), awkward_field(60))
     with fit.model.build(fit.field) as pm_model:
         new = fit.model.conditional("new", **NEW)
-    raws = [variable for variable in pm_model.free_RVs if variable.name.startswith("new_raw")]
-    values = {raw: np.zeros(raw.type.shape) for raw in raws} | {pm_model["beta"]: [2.0]}
-    assert_allclose(new.eval(values), fit.predict_summary(**NEW, **QUIET)["mean"], rtol=1e-7)
+    centre = centre_of(new, {pm_model["beta"]: [2.0]})
+    assert_allclose(centre, fit.predict_summary(**NEW, **QUIET)["mean"], rtol=1e-7)
 
 
 def test_with_every_neighbour_the_results_are_exact():

@@ -58,7 +58,7 @@ def test_slopes_are_the_differences_of_the_density(count, neighbors, width):
         white, logs = vecchia.VecchiaFactor(blocks, own).whiten(columns + step * ways[2])
         return -(np.vdot(white, white) + width * logs) / 2
 
-    found = vecchia.VecchiaFactor(blocks, kernel).slopes(columns, np.ones(2, bool))
+    found = vecchia.VecchiaFactor(blocks, kernel, np.ones(2, bool)).slopes(columns)
     by = found.by_terms, found.by_kernel[1], found.by_columns, found.by_kernel[0]
     assert found.height == pytest.approx(height(0))
     slope = sum(map(np.vdot, by, [*ways, kernel.tables]))

@@ -40,8 +40,8 @@ def regression(count, neighbors, replicates=1):
 
 def solver_at(sites, neighbors=48):
     ones = np.ones((len(sites), 1))
-    parts, data = with_bases(ps.Matern(neighbors=neighbors), where(sites), ones.T, ones)
-    return parts.covariance(data.rows)
+    plan = with_bases(ps.Matern(neighbors=neighbors), where(sites), ones.T, ones)
+    return plan.covariance
 
 
 def profile(points):
@@ -106,7 +106,7 @@ def test_table_matches_the_bessel_function(kappa, length_scale):
         np.zeros(500), np.append([0, 0], np.geomspace(1e-5 * max(length_scale, 0.1), 180, 498))
     )
     pairs = Blocks.of(sites.vectors, [(np.zeros((499, 1), int), np.arange(1, 500)[:, None])])
-    tables, metric = solver_at(sites).tables(parameters), solver_at(sites).metric(parameters)
+    tables, _, metric = solver_at(sites).filler(pairs, None)(parameters)
     kernel = noisy(tables, np.ones((1, 500)), metric, 1 - JITTER)
     rows = whitening_matrix(pairs, kernel).data.reshape(-1, 2)
     expected = correlation(sites[:1], sites[1:], parameters)[0]
@@ -115,18 +115,18 @@ def test_table_matches_the_bessel_function(kappa, length_scale):
 
 @pytest.mark.parametrize("neighbors", [1, 7, 69, 10**9])
 def test_likelihood_and_precision_are_those_of_a_dense_normal(neighbors):
-    (parts, seen), beta = regression(70, neighbors, replicates=3), np.array([0.3, -0.2])
-    data = (likelihood := parts.likelihood(seen)).data
+    plan, beta = regression(70, neighbors, replicates=3), np.array([0.3, -0.2])
+    data = (likelihood := plan.likelihood()).data
     residuals = data.values - data.mean_basis @ beta
     (weighted, diagonal), expected = likelihood.precision(PARAMETERS, residuals), 0
     for group in data.groups:
         matrix, own = (
-            covariance(seen.rows[group.present]),
+            covariance(plan.model.rows[group.present]),
             np.ix_(group.replicates, group.present),
         )
         precision = np.linalg.inv(matrix)
         if neighbors < 69:
-            blocks = ordered_blocks(seen.rows.sites[group.present].vectors, neighbors)
+            blocks = ordered_blocks(plan.model.rows.sites[group.present].vectors, neighbors)
             precision = precision_by_definition(blocks, matrix)
         normal = multivariate_normal(cov=np.linalg.inv(precision))
         expected += normal.logpdf(residuals[own]).sum()
@@ -137,30 +137,30 @@ def test_likelihood_and_precision_are_those_of_a_dense_normal(neighbors):
 
 
 def test_divergence_from_the_exact_normal_is_small_and_falls_with_the_neighbours():
-    exact = np.linalg.slogdet(covariance(regression(700, 1)[1].rows))[1]
+    exact = np.linalg.slogdet(covariance(regression(700, 1).model.rows))[1]
     # Each conditional is exact for its own block, so the trace term of the divergence is zero.
     few, some, default = (
-        (parts.likelihood(data).solve(PARAMETERS).log_determinant - exact) / 2
-        for parts, data in (regression(700, neighbors) for neighbors in (12, 24, 48))
+        (plan.likelihood().solve(PARAMETERS).log_determinant - exact) / 2
+        for plan in (regression(700, neighbors) for neighbors in (12, 24, 48))
     )
     assert 0 < default < some / 2 < few / 4
     assert default < 0.002 * 700
 
 
 def test_an_impossible_covariance_is_refused():
-    parts, data = regression(30, 5)
+    plan = regression(30, 5)
     with pytest.raises(np.linalg.LinAlgError):
-        parts.likelihood(data).solve(PARAMETERS | {"tau": np.nan})
+        plan.likelihood().solve(PARAMETERS | {"tau": np.nan})
 
 
 def test_kriging_from_every_site_is_exact():
-    parts, data = regression(40, 39)
-    old, columns = data.rows.sites, parts.regression(data).groups[0].columns
+    plan = regression(40, 39)
+    old, columns = plan.model.rows.sites, plan.model.regression().groups[0].columns
     new = Sites(np.append(old.lat[:2], [5, 90]), np.append(old.lon[:2], [7, 0]))
-    solver, unscaled = parts.covariance(data.rows), Rows(new, {"b0": np.zeros(4)})
-    mean, variance = solver.kriger(np.arange(40), unscaled, parts.kernels)(PARAMETERS, columns)
-    cross = 1.3**2 * correlation(new, old) * profile(data.rows)
-    weights = np.linalg.solve(covariance(data.rows), cross.T).T
+    solver, unscaled = plan.covariance, Rows(new, {"b0": np.zeros(4)})
+    mean, variance = solver.kriger(np.arange(40), unscaled, plan.model.kernels)(PARAMETERS, columns)
+    cross = 1.3**2 * correlation(new, old) * profile(plan.model.rows)
+    weights = np.linalg.solve(covariance(plan.model.rows), cross.T).T
     assert_allclose(mean, weights @ columns, atol=1e-7)
     assert_allclose(variance, 1.3**2 - (weights * cross).sum(axis=1), atol=1e-7)
 
@@ -173,7 +173,7 @@ def test_repeats_do_not_crowd_out_other_neighbours():
 
 
 def test_fields_have_the_covariance():
-    sites, count = regression(120, 48)[1].rows.sites, 20_000
+    sites, count = regression(120, 48).model.rows.sites, 20_000
     fields = solver_at(sites).simulate(PARAMETERS, count, np.random.default_rng(0)) / 1.3
     assert np.array_equal(fields[:, :5], fields[:, -5:])
     assert_allclose(

@@ -56,6 +56,8 @@ class Wording(NamedTuple):
     link: str | None = "link"
     #: What some of the parameters mean.
     meanings: Mapping[str, str] = {}
+    #: Whether a mean and an sd describe a prediction well enough to score it by.
+    bell_shaped: bool = False
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

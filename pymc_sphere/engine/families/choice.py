@@ -28,7 +28,12 @@ def source_of(model: Any) -> Source:
     if isinstance(family, Family):
         name = type(family).__name__
     else:
-        family = FAMILIES[_checks.choice(name, "family, unless a ps.Family,", FAMILIES)]
+        if not isinstance(name, str) or name not in FAMILIES:
+            raise ValueError(
+                f"family must be one of {', '.join(map(repr, FAMILIES))}, or an instance of your "
+                f"own ps.Family; got {name!r}."
+            )
+        family = FAMILIES[name]
     if family.option not in (None, *KNOWN):
         raise ValueError(f"{name}.option must be None or one of {list(KNOWN)}.")
     known = None

@@ -43,6 +43,7 @@ class Normal(Family):
         _FIELD,
         None,
         {"tau": "the noise's standard deviation"},
+        bell_shaped=True,
     )
 
     def default_priors(self, scale: float) -> dict[str, Any]:

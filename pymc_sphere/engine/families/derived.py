@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,13 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
 from pymc.distributions.moments.means import mean
+from pymc.logprob.utils import CheckParameterValue
 from pymc.pytensorf import find_rng_nodes, reseed_rngs
 from pytensor.compile import Mode
+from pytensor.graph import Apply, FunctionGraph, node_rewriter, rewrite_graph
+from pytensor.graph.rewriting.basic import in2out
+from pytensor.tensor.basic import MakeVector
+from pytensor.tensor.math import All
 
 from pymc_sphere.engine.distributions import is_distribution
 from pymc_sphere.engine.priors import Tensor, Tensors
@@ -23,6 +28,23 @@ from pymc_sphere.sphere.sites import Array
 _MODE = Mode("py", "stabilize")
 # A PyTensor function keeps its work in itself, so threads take turns.
 _LOCK = threading.Lock()
+
+
+def _conditions(test: Tensor) -> list[Tensor]:
+    """Take apart PyMC's one test of all the rows' parameters."""
+    if test.owner is not None and isinstance(test.owner.op, All | MakeVector):
+        return [part for x in test.owner.inputs for part in _conditions(x)]
+    return [test if test.ndim < 2 else test.all(axis=tuple(range(1, test.ndim)))]
+
+
+@node_rewriter([CheckParameterValue])
+def _check_each_row(_: FunctionGraph, node: Apply) -> list[Tensor] | None:
+    """Keep one row's impossible parameters, as at a link of 40, from spoiling the other rows."""
+    value, *tests = node.inputs
+    if value.ndim != 1:
+        return None
+    valid = reduce(pt.and_, (part for test in tests for part in _conditions(test)))
+    return [pt.switch(valid, value, -np.inf)]
 
 
 class Derived:
@@ -48,7 +70,9 @@ class Derived:
         return dict(zip(priors, constants(list(map(support_point, priors.values()))), strict=True))
 
     def _compile(self, *outputs: Tensor) -> Callable:
-        return pm.compile(self._inputs, list(outputs), mode=_MODE, on_unused_input="ignore")
+        checks = in2out(_check_each_row)
+        graph = rewrite_graph(list(outputs), include=(), custom_rewrite=checks, clone=False)
+        return pm.compile(self._inputs, graph, mode=_MODE, on_unused_input="ignore")
 
     def _call(self, function: Callable, values: Any, link: Array, at: Parameters) -> list[Array]:
         arrays = np.broadcast_arrays(values, link, *(at[name] for name in self._names))

@@ -87,5 +87,5 @@ class Sources(Source):
         """Declare an observed variable for each source."""
         assert self.data is not None
         for member, own in zip(self.members, self._own(self.data.rows), strict=True):
-            site = scope.dim(member.prefix + "site", place := np.flatnonzero(own))
+            site = scope.dim(f"{member.prefix}row", place := np.flatnonzero(own))
             member.observe(scope, link[..., indices(place)], parameters, (*dims[:-1], site))

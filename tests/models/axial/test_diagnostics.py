@@ -91,8 +91,8 @@ def test_in_a_sum_it_takes_any_sites_by_the_dense_solver():
         1, "exponential", old, new, **TRUTH
     )
     assert_allclose(fit.predict_summary(**new, terms=["axial"])["mean"], expected, atol=1e-6)
-    with pytest.raises(ValueError, match=r"Axial does not. Leave out neighbors="):
-        (ps.Axial() + ps.Matern(neighbors=8)).fit(field)
+    plan = (ps.Axial() + ps.Matern(neighbors=8)).plan(field)
+    assert "exact dense covariance, because its own solver takes no other terms" in plan.solver
 
 
 @pytest.mark.slow

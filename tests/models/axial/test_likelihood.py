@@ -17,8 +17,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:Dropped")
 
 
 def numpy_log_likelihood(case, field=None):
-    parts, data = bind(ps.Axial(**case.options), case.field if field is None else field)
-    solved = (likelihood := parts.likelihood(data)).solve(case.own)
+    plan = bind(ps.Axial(**case.options), case.field if field is None else field)
+    solved = (likelihood := plan.likelihood()).solve(case.own)
     return regression.log_likelihood(likelihood.data, solved, case.parameters["beta"])
 
 
@@ -61,8 +61,8 @@ def test_any_grid_in_any_order_gives_the_dense_normal(form, n_lon, lat, first, t
 def test_replicates_beyond_the_rings_add_no_columns():
     def widths(replicates):
         case = Case(replicates=replicates)
-        parts, data = bind(ps.Axial(**case.options), case.field)
-        likelihood = parts.likelihood(data)
+        plan = bind(ps.Axial(**case.options), case.field)
+        likelihood = plan.likelihood()
         return [columns.shape[1] for columns, _, _ in likelihood._orders]
 
     # Five for the scatter, one for the mean replicate, and the terms of the mean at that order.

@@ -6,14 +6,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_sphere as ps
-from pymc_sphere.fits import parts
+from pymc_sphere import _batches
 from pymc_sphere.inference.hyperparameters import interpreted
 from pymc_sphere.models.axial import covariance as axial_covariance
 from pymc_sphere.models.axial import kriging as axial_kriging
 from pymc_sphere.models.axial import series as axial_series
 from pymc_sphere.models.axial.form import AxialForm
 from pymc_sphere.sphere.sites import Sites
-from tests.helpers import scatter
+from tests.helpers import assert_conditional, scatter
 from tests.models.axial.reference import FORMS, Case, assert_normal, mesh
 
 pytestmark = pytest.mark.filterwarnings("ignore:Dropped")
@@ -39,7 +39,7 @@ def test_moments_equal_dense_kriging(model, kernel, n_lon, gaps, monkeypatch):
     summary = fit.predict_summary(**NEW, noise=False)
     assert_allclose(summary["mean"], means, atol=1e-9)
     assert_allclose(summary["sd"] ** 2, covariances.diagonal(axis1=1, axis2=2), atol=1e-9)
-    solver = fit.state.model.covariance(fit.state.data.rows)
+    solver = fit.plan.covariance
     grid = solver.grid[np.flatnonzero(~np.isnan(fit.state.data.values[-1]))]
     kriger = axial_kriging.AxialKriger(
         solver.form, solver.grid_factor, grid, solver.rings, Sites(**NEW)
@@ -52,10 +52,10 @@ def test_moments_equal_dense_kriging(model, kernel, n_lon, gaps, monkeypatch):
 @pytest.mark.parametrize("few_sites", [0, 1000], ids=["Matheron's rule", "direct"])
 def test_joint_draws_follow_dense_kriging(few_sites, monkeypatch):
     monkeypatch.setattr(axial_covariance, "_FEW_SITES", few_sites)
-    monkeypatch.setattr(parts, "_WORKING_SIZE", 2000)
+    monkeypatch.setattr(_batches, "_WORKING_SIZE", 2000)
     case = Case(replicates=2, gaps=True)
     draws = case.fit(4000).predict(**NEW, noise=False, rng=1)[0].to_numpy()
-    for k, (mean, covariance) in enumerate(zip(*case.kriging(NEW), strict=True)):
+    for k, (mean, covariance) in enumerate(zip(*case.kriging(DISTINCT), strict=True)):
         assert_normal(draws[:, k], mean, covariance)
 
 
@@ -117,19 +117,15 @@ def test_joint_draws_at_many_scattered_sites_need_no_matrix_of_pairs(kernel):
     assert peak < 8 * 12_000**2 / 5
 
 
-def distribution(variable):
-    return [
-        parameter.eval().squeeze() for parameter in variable.owner.op.dist_params(variable.owner)
-    ]
+# A density needs sites that are distinct.
+DISTINCT = {name: values[:-2] for name, values in NEW.items()}
 
 
 def test_conditional_on_the_data_is_dense_kriging():
     case = Case(replicates=2, gaps=True)
     model = ps.Axial(**case.options, priors=case.own)
     with interpreted(), model.build(case.field):
-        mean, covariance = distribution(model.conditional("new", **NEW))
-    for found, expected in zip((mean, covariance), case.kriging(NEW), strict=True):
-        assert_allclose(found, expected, atol=1e-7)
+        assert_conditional(model.conditional("new", **DISTINCT), *case.kriging(DISTINCT), atol=1e-7)
 
 
 @pytest.mark.parametrize(
@@ -145,11 +141,12 @@ def test_prior_and_its_conditional(sites):
         among = case.covariance(sites, sites)
         assert_normal(pm.draw(many, random_seed=1), case.mean(sites), among)
         one = model.prior("one", **sites)
-        new = model.conditional("new", **NEW, given=one)
-        parameters = new.owner.op.dist_params(new.owner)
-        values, mean, covariance = pm.draw([one, *parameters], random_seed=1)
+        new = model.conditional("new", **DISTINCT, given=one)
+        values = pm.draw(one, random_seed=1)
     assert ("one_order" in pm_model.coords) == (len(sites["lat"]) > 9)
-    cross = case.covariance(sites, NEW)
+    cross = case.covariance(sites, DISTINCT)
     weights = np.linalg.solve(among, cross)
-    assert_allclose(mean, case.mean(NEW) + (values - case.mean(sites)) @ weights, atol=1e-5)
-    assert_allclose(covariance, case.covariance(NEW, NEW) - cross.T @ weights, atol=1e-5)
+    mean = case.mean(DISTINCT) + (values - case.mean(sites)) @ weights
+    covariance = case.covariance(DISTINCT, DISTINCT) - cross.T @ weights
+    with interpreted():
+        assert_conditional(new, mean, covariance, {one: values}, atol=1e-5)

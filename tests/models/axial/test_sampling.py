@@ -24,11 +24,11 @@ def two_modes(vector):
 def test_a_ridge_is_an_exact_change_of_variables_that_leaves_one_mode():
     ridge = Ridge.trace(two_modes, MODES, 1, np.linspace(-4, 4, 17))
     for straight in np.random.default_rng(0).normal(0, 5, (50, 2)):
-        vector, log_jacobian = ridge.bend(straight)
-        assert_allclose(ridge.straighten(vector), straight, atol=1e-8)
-        slopes = [(ridge.bend(straight + 1e-7 * way)[0] - vector) / 1e-7 for way in np.eye(2)]
+        vector, log_jacobian = ridge.to_model(straight)
+        assert_allclose(ridge.from_model(vector), straight, atol=1e-8)
+        slopes = [(ridge.to_model(straight + 1e-7 * way)[0] - vector) / 1e-7 for way in np.eye(2)]
         assert_allclose(np.linalg.det(slopes), np.exp(log_jacobian), rtol=1e-4)
-    bent = [ridge.bend(np.array([0, z])) for z in stats.norm.ppf(np.arange(0.005, 1, 0.01))]
+    bent = [ridge.to_model(np.array([0, z])) for z in stats.norm.ppf(np.arange(0.005, 1, 0.01))]
     assert_allclose(np.mean([vector[1] > 0 for vector, _ in bent]), 0.7, atol=0.03)
     # The others follow: at nearly every score, the path lies in one mode or the other.
     assert np.mean([two_modes(vector) > -5 for vector, _ in bent]) > 0.9

@@ -50,8 +50,8 @@ def test_each_form_and_design_equals_the_dense_normal(monkeypatch, region, form,
     rng, basis, count = np.random.default_rng(0), NeedletBasis((1, 2), None), 250
     sites, values = scatter(count, rng, **region), rng.normal(size=(2, count))
     term, beta = ps.Needlet if heavy else ps.GaussianNeedlet, np.array([0.5, -1.0])
-    parts, observations = parts_at(term, (1, 2), sites, values, design is RingDesign, rng)
-    data = (likelihood := parts.likelihood(observations)).data
+    plan = parts_at(term, (1, 2), sites, values, design is RingDesign, rng)
+    data = (likelihood := plan.likelihood()).data
     assert (type(likelihood.forms[0]), type(likelihood.forms[0].design)) == (form, design)
 
     parameters = {"eta": ETA, "tau": np.array(0.4), "sigma": np.array([1.0, 0.5])}
@@ -90,9 +90,9 @@ def test_rings_give_the_normal_equations_of_the_sites(seed, south, steepness, gr
     sites = scatter(1500, rng, lat=(south, 90))
     if gridded:  # Poles, knots and repeated latitudes.
         sites["lat"] = np.round(sites["lat"], -1)
-    parts, data = parts_at(ps.Needlet, (2, 3), sites, rng.normal(size=(1, 1500)), True, rng)
-    group, eta, part = parts.regression(data).groups[0], steepness * ETA, parts.bases[0]
-    at, scale = data.rows.sites, part.scale(data.rows)
+    plan = parts_at(ps.Needlet, (2, 3), sites, rng.normal(size=(1, 1500)), True, rng)
+    group, eta, part = plan.model.regression().groups[0], steepness * ETA, plan.model.bases[0]
+    at, scale = plan.model.rows.sites, part.scale(plan.model.rows)
     found = RingDesign(group, at, scale, basis, part.scaling.in_latitude).project({"eta": eta})
     design = np.exp(SPLINE.basis(lat=at.lat) @ eta)[:, None] * basis.harmonics(at)
     for term, dense in zip(
@@ -105,9 +105,9 @@ def test_rings_give_the_normal_equations_of_the_sites(seed, south, steepness, gr
 def test_many_sites_need_no_matrix_of_harmonics(region):
     rng, basis, count = np.random.default_rng(0), NeedletBasis((2, 3), None), 100_000
     sites, values = scatter(count, rng, **region), rng.normal(size=(1, count))
-    parts, data = parts_at(ps.GaussianNeedlet, (2, 3), sites, values, True, rng)
+    plan = parts_at(ps.GaussianNeedlet, (2, 3), sites, values, True, rng)
     tracemalloc.start()
-    parts.likelihood(data).solve({"eta": ETA, "tau": np.array(1.0), "sigma": np.ones(2)})
+    plan.likelihood().solve({"eta": ETA, "tau": np.array(1.0), "sigma": np.ones(2)})
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * count * basis.rank / 2

@@ -137,12 +137,14 @@ def dense(request):
 
 def test_the_likelihood_and_leaving_one_out(dense):
     state = dense.fit.state
-    likelihood = state.plan.likelihood(state.data)
+    likelihood = state.plan.likelihood()
     solved = likelihood.solve(one_set(state.sets, 0) | dense.at)
     found = log_likelihood(likelihood.data, solved, dense.at["beta"])
     assert found == pytest.approx(multivariate_normal.logpdf(dense.residuals, cov=dense.observed))
     precision = np.linalg.inv(dense.observed)
-    error, sd = state.left_out(0)
+    at, everywhere = one_set(state.sets, 0) | dense.at, np.ones(dense.n, bool)
+    (mean,), (variance,) = state.plan.treatment.left_out()(at, everywhere)
+    error, sd = state.data.values[0] - mean, np.sqrt(variance + at["tau"] ** 2)
     np.testing.assert_allclose(sd**-2, precision.diagonal(), rtol=1e-5)
     np.testing.assert_allclose(error / sd**2, precision @ dense.residuals, atol=1e-5)
 
