@@ -1,28 +1,21 @@
 """LAPACK without SciPy's checks and copies, which cost as much as a small factorisation.
 
-Symmetric matrices are in Fortran order, and only their lower triangle is read or written.
+Symmetric matrices are in Fortran order, and only their lower triangle counts.
 """
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from pymc_sphere._compiled import compiled
 from pymc_sphere._threads import factoring
-from pymc_sphere.solvers import tiles
 from pymc_sphere.sphere.sites import Array
-
-# The rows of the matrices for which `tiles` is faster than LAPACK.
-_TILED = range(24, 350)
 
 
 def cholesky(matrix: Array) -> Array:
     """Overwrite a matrix with its lower Cholesky factor."""
-    if len(matrix) in _TILED:
-        failed = not tiles.factor((factor := np.require(matrix, float, ["F", "W"])).T)
-    else:
-        with factoring(len(matrix)):
-            factor, failed = lapack.dpotrf(matrix, lower=True, clean=False, overwrite_a=True)
-    if failed:
+    with factoring(len(matrix)):
+        factor, failed = lapack.dpotrf(matrix, lower=True, clean=False, overwrite_a=True)
+    # OpenBLAS takes a NaN for a positive pivot. Any NaN spreads to the last one.
+    if failed or (len(factor) and np.isnan(factor[-1, -1])):
         raise np.linalg.LinAlgError("The matrix is not positive definite.")
     return factor
 
@@ -49,14 +42,12 @@ def solve(factor: Array, columns: Array) -> Array:
 
 def inverse(factor: Array) -> Array:
     """Return the inverse of L L'."""
-    if len(factor) in _TILED:
-        return tiles.inverse(np.asfortranarray(factor).T).T
     with factoring(len(factor)):
         return lapack.dlauum(_triangular_inverse(factor), lower=True, overwrite_c=True)[0]
 
 
 def _triangular_inverse(factor: Array) -> Array:
-    """Invert by halves, which at these sizes is faster than OpenBLAS's own routine."""
+    """Invert a triangle by halves. At a few hundred rows, OpenBLAS's takes half as long again."""
     if (half := len(factor) // 2) <= 32:
         return lapack.dtrtri(factor, lower=True)[0]
     result = np.zeros(factor.shape, order="F")
@@ -93,63 +84,28 @@ def add_gram(symmetric: Array, matrix: Array, weight: float) -> Array:
     return blas.dsyrk(weight, matrix.T, 1.0, symmetric, lower=True, overwrite_c=True)
 
 
-@compiled
-def _scaled_rows(matrix: Array, weight: float) -> Array:
-    result = np.empty(matrix.shape)
-    for i in range(len(matrix)):
-        into, row = result[i, i:], matrix[i, i:]
-        for j in range(len(row)):
-            into[j] = weight * row[j]
-    return result
-
-
 def scaled(symmetric: Array, weight: Array | float) -> Array:
-    """Return weight x a symmetric matrix. The result's upper triangle is not set."""
-    return _scaled_rows(symmetric.T, float(weight)).T
-
-
-@compiled
-def _standardized_rows(matrix: Array, sd: Array) -> Array:
-    result = np.zeros(matrix.shape)
-    for i in range(len(matrix)):
-        into, row, others = result[i, i:], matrix[i, i:], sd[i:]
-        for j in range(len(row)):
-            into[j] = sd[i] * others[j] * row[j]
-        into[0] += 1
-    return result
+    """Return weight x a symmetric matrix."""
+    return weight * symmetric
 
 
 def standardized(information: Array, sd: Array) -> Array:
     """Return I + S H S, the precision of weights in units of their prior sd."""
-    return _standardized_rows(np.ascontiguousarray(information.T), sd).T
-
-
-@compiled
-def _add_rows(total: Array, start: int, part: Array, weight: float) -> None:
-    for i in range(len(part)):
-        into, row = total[start + i, start + i :], part[i, i:]
-        for j in range(len(row)):
-            into[j] += weight * row[j]
+    result = np.multiply(information, sd, order="F")
+    result *= sd[:, None]
+    result.flat[:: len(sd) + 1] += 1
+    return result
 
 
 def add_block(symmetric: Array, start: int, block: Array, weight: Array | float) -> None:
     """Add weight x a symmetric block to a matrix, from the diagonal entry `start` on."""
-    _add_rows(symmetric.T, start, block.T, float(weight))
-
-
-@compiled
-def _add_mirrored(total: Array, start: int, upper: Array, weight: float) -> None:
-    for i in range(len(upper)):
-        into, row = total[start + i, start + i :], upper[i, i:]
-        for j in range(len(row)):
-            into[j] += weight * row[j]
-        for j in range(1, len(row)):
-            total[start + i + j, start + i] = into[j]
+    span = slice(start, start + len(block))
+    symmetric[span, span] += weight * block
 
 
 def add_mirrored(full: Array, start: int, block: Array, weight: float) -> None:
-    """Do as `add_block`, to a matrix in C order that holds both its triangles."""
-    _add_mirrored(full, start, block.T, weight)
+    """Add weight x a symmetric block to a matrix that holds both its triangles."""
+    add_block(full, start, np.where(np.tri(len(block), dtype=bool), block, block.T), weight)
 
 
 def semidefinite_root(matrix: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The loops that use vector instructions and threads, against NumPy."""
+"""The linear algebra, and the loops that use vector instructions and threads, against NumPy."""
 
 import numpy as np
 import pytest
@@ -29,9 +29,11 @@ def test_factors_and_inverses_read_the_lower_triangle_alone(size):
     lower = linalg.cholesky(np.where(np.tri(size), matrix, np.nan))
     assert_allclose(np.tril(lower), np.linalg.cholesky(matrix), atol=1e-12)
     assert_allclose(np.tril(linalg.inverse(lower)), np.tril(np.linalg.inv(matrix)), atol=1e-11)
-    matrix[-1, -1] = 0
-    with pytest.raises(np.linalg.LinAlgError):
-        linalg.cholesky(matrix)
+    for where, value in ((-1, -1), 0), ((size // 2, 1), np.nan):
+        spoiled = matrix.copy()
+        spoiled[where] = value
+        with pytest.raises(np.linalg.LinAlgError):
+            linalg.cholesky(spoiled)
 
 
 @quick
