@@ -1,6 +1,7 @@
-"""Products and solves with a sparse triangle such as Vecchia's W, whose rows end at their pivot.
+"""Products and solves with a sparse triangular matrix whose columns are permuted.
 
-SciPy's solver would first permute and copy it. Several columns go four at a time, in lanes.
+Each row's last entry is its pivot, as in Vecchia's W. SciPy's solver would first permute and copy
+the matrix. Here one pass over it serves four columns, as the lanes of a SIMD vector.
 """
 
 import numpy as np
@@ -14,54 +15,28 @@ from pymc_sphere.sphere.sites import Array
 
 def solve(matrix: csr_array, columns: Array, *, transposed: bool = False) -> Array:
     """Solve W x = columns, or W' x = columns."""
-    parts = matrix.data, matrix.indices, matrix.indptr
-    if columns.shape[1] == 1:
-        return _solve_one(*parts, columns.flatten(), transposed)[:, None]
-    return _unpacked(_in_lanes(*parts, _packed(columns), True, transposed), columns)
+    return _in_lanes(matrix, columns, True, transposed)
 
 
 def apply(matrix: csr_array, columns: Array, *, transposed: bool = False) -> Array:
     """Return W times the columns, or W' times them."""
-    if columns.shape[1] == 1:
-        return (matrix.T if transposed else matrix) @ columns
-    parts = matrix.data, matrix.indices, matrix.indptr
-    return _unpacked(_in_lanes(*parts, _packed(columns), False, transposed), columns)
+    return _in_lanes(matrix, columns, False, transposed)
 
 
-def _packed(columns: Array) -> Array:
-    lanes = np.zeros((len(columns), -(-columns.shape[1] // WIDTH), WIDTH))
-    lanes.reshape(len(columns), -1)[:, : columns.shape[1]] = columns
-    return lanes
-
-
-def _unpacked(lanes: Array, like: Array) -> Array:
-    return lanes.reshape(len(like), -1)[:, : like.shape[1]]
+def _in_lanes(matrix: csr_array, columns: Array, solving: bool, transposed: bool) -> Array:
+    """Pad the columns to whole SIMD vectors, and multiply or solve."""
+    count, width = columns.shape
+    padded = np.zeros((count, -(-width // WIDTH), WIDTH))
+    padded.reshape(count, -1)[:, :width] = columns
+    result = _traverse(matrix.data, matrix.indices, matrix.indptr, padded, solving, transposed)
+    return result.reshape(count, -1)[:, :width]
 
 
 @compiled
-def _solve_one(data: Array, indices: Index, starts: Index, left: Array, transposed: bool) -> Array:
-    result = np.empty(len(left))
-    for step in range(len(left)):
-        row = len(left) - 1 - step if transposed else step
-        last = starts[row + 1] - 1
-        weights, others = data[starts[row] : last], indices[starts[row] : last]
-        if transposed:
-            value = result[row] = left[indices[last]] / data[last]
-            for k in range(len(weights)):
-                left[np.uint64(others[k])] -= weights[k] * value
-        else:
-            total = left[row]
-            for k in range(len(weights)):
-                total -= weights[k] * result[np.uint64(others[k])]
-            result[indices[last]] = total / data[last]
-    return result
-
-
-@compiled
-def _in_lanes(
+def _traverse(
     data: Array, indices: Index, starts: Index, given: Array, solving: bool, transposed: bool
 ) -> Array:
-    """Multiply or solve. `given` is overwritten."""
+    """Multiply or solve, row by row. `given` is overwritten."""
     result = np.zeros(given.shape)
     for step in range(len(given)):
         row = len(given) - 1 - step if transposed else step
