@@ -12,8 +12,7 @@ from scipy.spatial.distance import cdist
 import pymc_sphere as ps
 from pymc_sphere.engine.covariances import dense
 from pymc_sphere.inference.hyperparameters import interpreted
-from pymc_sphere.models.matern import shapes
-from pymc_sphere.solvers import table_matrix
+from pymc_sphere.solvers import matern, table_matrix
 from tests.helpers import assert_conditional, made_up_fit, scatter, unit_vectors
 
 QUIET = {"progressbar": False}
@@ -96,7 +95,7 @@ def test_conditional_is_exact_too(old):
 @settings(max_examples=15, deadline=None, derandomize=True)
 @given(st.integers(0, 2**32 - 1), st.integers(1, 40), st.integers(3, 5))
 def test_a_tables_matrix_and_its_gradient(seed, count, axes):
-    rng, table = np.random.default_rng(seed), shapes.exact(1.5)
+    rng, table = np.random.default_rng(seed), matern.table(1.5, 1 / 32)
     points, scale = rng.normal(0, 0.02, (count, axes)), rng.uniform(0.5, 2, count)
     points[-1] = points[0]
     weights = rng.normal(size=(count, count))

@@ -1,41 +1,31 @@
 """The null by simulation: a Matérn with noise, fitted to the data and drawn at their sites."""
 
 from collections.abc import Callable
-from functools import cache, lru_cache
+from functools import lru_cache
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.optimize import least_squares
-from scipy.special import gamma, kv
 
 from pymc_sphere import _checks
 from pymc_sphere._batches import batches
 from pymc_sphere.isotropy.planar.sample import Sample
-from pymc_sphere.solvers import tables, triangular, vecchia
+from pymc_sphere.solvers import matern, tables, triangular, vecchia
 from pymc_sphere.solvers.vecchia_blocks import Blocks, ordered_blocks
 from pymc_sphere.sphere.sites import Array
 
 # Vecchia's neighbours in the fit, and in the draws, whose error would have a direction.
 _FEW, _MANY = 12, 48
-# A correlation is a mixture of the two nearest of these.
-_SMOOTHNESS = 0.125 * 2 ** (np.arange(11) / 2)
-# The tables end at a distance of 2, which is this many ranges.
+# The table ends at a distance of 2, which is this many ranges.
 _RANGES = 40
 _LARGE, _VALUES = 20_000, 2**20
 
 
-@cache
-def _table(rung: int) -> Array:
-    kappa = _SMOOTHNESS[rung]
-    x = tables.table_chords()[1:] * _RANGES / 2 * np.sqrt(2 * kappa)
-    return tables.cubics(np.append(1, 2 * (x / 2) ** kappa * kv(kappa, x) / gamma(kappa)))
-
-
 def _kernel(parameters: Array, count: int) -> tables.Tabulated:
-    """Take the log range, the rung of the smoothness, and the noise's sd over the field's."""
-    log_range, rung, noise = parameters
-    low = min(int(rung), len(_SMOOTHNESS) - 2)
-    table = (low + 1 - rung) * _table(low) + (rung - low) * _table(low + 1)
+    """Build the covariance from the log range, log₂(8κ), and the noise's sd over the field's."""
+    log_range, octaves, noise = parameters
+    kappa = 2**octaves / 8
+    table = matern.table(kappa, 2 / _RANGES / np.sqrt(2 * kappa))
     metric = np.array([[(2 / _RANGES / np.exp(log_range)) ** 2]])
     return vecchia.noisy(table[None], np.ones((1, count)), metric, noise**2)
 
@@ -56,8 +46,8 @@ def _fit(blocks: Blocks, values: Array) -> Array:
         return (z - ones * (ones @ z) / (ones @ ones)) * np.exp(log_sd.mean())
 
     log_spacing = np.log(len(values)) / -2 + 1
-    start, bounds = [log_spacing + 1, 5.5, 0.2], ([log_spacing - 3, 0, 1e-3], [3, 10, 10])
-    steps = {"diff_step": 1e-4, "x_scale": [1, 2, 0.3], "ftol": 0.05 / len(values), "max_nfev": 25}
+    start, bounds = [log_spacing + 1, 2.75, 0.2], ([log_spacing - 3, 0, 1e-3], [3, 5, 10])
+    steps = {"diff_step": 1e-4, "x_scale": [1, 1, 0.3], "ftol": 0.05 / len(values), "max_nfev": 25}
     return least_squares(errors, start, bounds=bounds, **steps).x
 
 

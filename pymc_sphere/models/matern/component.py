@@ -4,7 +4,6 @@ import zlib
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import pymc as pm
@@ -12,42 +11,25 @@ import pymc as pm
 from pymc_sphere.data.rows import Rows
 from pymc_sphere.engine.component import Company, Layout
 from pymc_sphere.engine.kernel import KernelComponent
-from pymc_sphere.engine.pairs import Pairs, table_nodes
+from pymc_sphere.engine.pairs import Pairs
 from pymc_sphere.engine.priors import POSITIVE, Range, Scope, Tensors
-from pymc_sphere.models.matern import shapes
 from pymc_sphere.models.matern.coordinates import UNIT, centre_of, guess, keys_of, pilot
-from pymc_sphere.models.matern.correlation import SMOOTHEST, DistanceTable
+from pymc_sphere.solvers import matern
+from pymc_sphere.solvers.matern import SMOOTHEST
 from pymc_sphere.solvers.regression import Parameters
-from pymc_sphere.solvers.tables import blank_tables, cell_before, cubics, look_up
+from pymc_sphere.solvers.tables import cell_before, look_up
 from pymc_sphere.sphere.sites import BEARINGS, Array
 
 #: The default prior of κ is lognormal.
 KAPPA_MEDIAN, KAPPA_LOG_SD = 1.5, 0.75
 # κ counts as at its bound from this share of it on. This length scale, in radii, is endless.
 _NEARLY, _LONGEST = 0.98, 1e3
-_TABLES = WeakKeyDictionary[Pairs, DistanceTable]()
 
 
-def _distances(pairs: Pairs) -> DistanceTable:
-    if pairs not in _TABLES:
-        _TABLES[pairs] = DistanceTable(pairs.chord)
-    return _TABLES[pairs]
-
-
-def _at(pairs: Pairs, term: Any, parameters: dict[str, Any], length_scale: Any, xp: Any) -> Any:
-    kappa = np.float64(term.kappa) if isinstance(term.kappa, float) else parameters["kappa"]
-    return _distances(pairs)(parameters["sigma"] ** 2, length_scale, kappa, xp)
-
-
-def _table(term: Any, parameters: dict[str, Any], xp: Any) -> Any:
-    """Tabulate the covariance over a scaled distance, so that the work depends on κ alone."""
-    if isinstance(term.kappa, float):
-        return parameters["sigma"] ** 2 * shapes.exact(float(term.kappa))
-    if xp is np:
-        (table,) = blank_tables(1)
-        shapes.interpolate(float(parameters["kappa"]), float(parameters["sigma"] ** 2), table)
-        return table
-    return cubics(_at(table_nodes(), term, parameters, np.float64(UNIT), xp), xp)
+def _table(term: Any, parameters: dict[str, Any], xp: Any, length_scale: Any = UNIT) -> Any:
+    """Tabulate the covariance: by default over a scaled distance, so that only κ sets its shape."""
+    kappa = term.kappa if isinstance(term.kappa, float) else parameters["kappa"]
+    return parameters["sigma"] ** 2 * matern.table(kappa, length_scale, xp)
 
 
 def _metric(term: Any, parameters: dict[str, Any]) -> dict[str, Any]:
@@ -59,7 +41,9 @@ def _metric(term: Any, parameters: dict[str, Any]) -> dict[str, Any]:
 def covariance(term: Any, parameters: dict[str, Any], pairs: Pairs, xp: Any) -> Any:
     """Return a Matérn term's covariance within each pair."""
     if not term.along:
-        return _at(pairs, term, parameters, parameters["length_scale"], xp)
+        # Each pair then stays in one cell, which makes NUTS's gradient cheaper.
+        table = _table(term, parameters, xp, parameters["length_scale"])
+        return look_up(table, pairs.squares(""), xp)
     squares = sum(weight * pairs.squares(k) for k, weight in _metric(term, parameters).items())
     return look_up(_table(term, parameters, xp), squares, xp)
 
@@ -149,7 +133,7 @@ class MaternComponent(KernelComponent):
             return super().fill(parameters, table, nearest)
         own = self.own(parameters)
         first = cell_before((nearest * UNIT / own["length_scale"]) ** 2) if nearest else 0
-        return shapes.interpolate(float(own["kappa"]), float(own["sigma"] ** 2), table, first)
+        return matern.fill(table, float(own["sigma"] ** 2), float(own["kappa"]), UNIT, first)
 
     def metric(self, parameters: dict[str, Any]) -> dict[str, Any]:
         """Return the weights in the squared distance."""
@@ -172,7 +156,8 @@ class MaternComponent(KernelComponent):
         if keys:
             by["along_scale"] = np.array([-2 * by_logs[key] for key in keys]) / own["along_scale"]
         if self.tabled:
-            by["kappa"] = own["sigma"] ** 2 * shapes.slope(float(own["kappa"]), by_table)
+            by_kappa = matern.kappa_gradient(by_table, float(own["kappa"]), UNIT)
+            by["kappa"] = own["sigma"] ** 2 * by_kappa
         return {self.prefix + name: gradient for name, gradient in by.items()}
 
     @property
