@@ -1,45 +1,57 @@
-"""Small PyTensor graphs, run without compiling them.
+"""An interpreter for small PyTensor graphs, such as a model's log prior.
 
-A prior's graph holds the data's scale as a constant, so no cache serves a new data set, and
-compiling takes longer than many fits. Such a graph is unrolled into a tape of scalar operations,
-which one loop, compiled once, can run. A graph with any other operation is compiled after all.
+Compiling such a graph takes as long as a small fit, even from a warm cache, and PyTensor's own
+interpreter takes longer for a call than many a likelihood. So the graph is unrolled into a tape of
+scalar instructions, which one cached loop runs. A graph with any other operation is compiled.
 """
 
+# ruff: noqa: E701
 import math
 import warnings
 from collections.abc import Callable, Sequence
+from enum import IntEnum
 from functools import partial, reduce
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pymc.logprob.utils import CheckParameterValue
-from pytensor.graph.basic import Constant
+from pytensor import scalar
+from pytensor.compile.ops import DeepCopyOp, ViewOp
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
-from pytensor.scalar import ScalarOp, Second
-from pytensor.tensor.elemwise import CAReduce, Elemwise
+from pytensor.tensor.basic import Alloc, MakeVector, ScalarFromTensor, TensorFromScalar
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
+from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 
 from pymc_sphere._compiled import compiled
 from pymc_sphere.solvers.regression import Index
 from pymc_sphere.sphere.sites import Array
 
-# The operations by PyTensor's names for them, in the order of `_apply`.
-_CHAINED = ["Add", "Mul", "AND", "OR", "Maximum", "Minimum"]
-_OTHERS = "Switch Sub TrueDiv Pow GT GE EQ Exp Log Log1p Neg Sqrt Abs GammaLn Softplus Sigmoid"
-_CODES = {name: code for code, name in enumerate([*_CHAINED, *_OTHERS.split()])}
+# The instructions, named as the functions of `pytensor.tensor` that they stand for.
+_Code = IntEnum(
+    "_Code",
+    "add mul and_ or_ maximum minimum sub true_div pow gt ge eq switch "
+    "exp log log1p neg sqrt abs gammaln softplus sigmoid",
+)
+_CODES = {type(getattr(pt, code.name).scalar_op): code for code in _Code}
+_ASSOCIATIVE = _Code.add, _Code.mul, _Code.and_, _Code.or_, _Code.maximum, _Code.minimum
 # These only rearrange their first input, so they can rearrange its registers.
-_REARRANGING = {"DimShuffle", "Reshape", "Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"}
-_UNCHANGING = {"ScalarFromTensor", "TensorFromScalar", "SpecifyShape", "ViewOp", "DeepCopyOp"}
+_REARRANGING = DimShuffle, Reshape, Subtensor, AdvancedSubtensor
+_IDENTITIES = ScalarFromTensor, TensorFromScalar, SpecifyShape, ViewOp, DeepCopyOp
 
 
-class _Registers:
-    """Stands for an array that depends on the inputs."""
+class _Registers(NamedTuple):
+    """An array that depends on the inputs, as the places of its entries in the tape's memory."""
 
-    def __init__(self, numbers: Any) -> None:
-        self.numbers = np.asarray(numbers, np.intp)
+    places: Index
 
 
-def _perform(node: Any, inputs: list) -> list:
+def _perform(node: Apply, inputs: list) -> list:
+    """Compute a node's outputs, by its operation's Python implementation."""
     cells: list[list] = [[None] for _ in node.outputs]
     node.op.prepare_node(node, None, None, "py")
     with np.errstate(all="ignore"):
@@ -47,8 +59,12 @@ def _perform(node: Any, inputs: list) -> list:
     return [cell[0] for cell in cells]
 
 
-def _walk(outputs: Sequence, known: dict, step: Callable[[Any, list], list]) -> list:
-    def value(x: Any) -> Any:
+def _evaluate(
+    outputs: Sequence[Variable], known: dict, step: Callable[[Apply, list], list]
+) -> list:
+    """Apply `step` to each node between the known variables and the outputs, in order."""
+
+    def value(x: Variable) -> object:
         return known[x] if x in known else x.data if isinstance(x, Constant) else x.get_value()
 
     for node in toposort(outputs, blockers=known):
@@ -56,105 +72,130 @@ def _walk(outputs: Sequence, known: dict, step: Callable[[Any, list], list]) -> 
     return list(map(value, outputs))
 
 
-def constants(outputs: Sequence) -> list:
+def constants(outputs: Sequence[Variable]) -> list:
     """Evaluate graphs that have no inputs."""
-    return _walk(outputs, {}, _perform)
+    return _evaluate(outputs, {}, _perform)
 
 
 class _Recorder:
-    """Unrolls a graph. It raises NotImplementedError at what it cannot."""
+    """Unrolls a graph into a tape. An unknown operation raises NotImplementedError."""
 
     def __init__(self, inputs: int) -> None:
-        self.memory, self.tape = [0.0] * inputs, list[tuple[int, ...]]()
+        #: Each instruction is its code, and the places of its result and of three arguments.
+        self.tape: list[tuple[int, ...]] = []
+        self.memory = [0.0] * inputs
 
-    def place(self, value: Any) -> Any:
+    def place(self, value: _Registers | ArrayLike) -> Index:
+        """Return the places of an array's entries. A constant is first added to the memory."""
         if isinstance(value, _Registers):
-            return value.numbers
+            return value.places
+        start = len(self.memory)
         self.memory.extend(np.ravel(value).astype(float))
-        return np.arange(len(self.memory) - np.size(value), len(self.memory)).reshape(
-            np.shape(value)
-        )
+        return np.arange(start, len(self.memory)).reshape(np.shape(value))
 
-    def emit(self, name: str, *inputs: Any) -> Any:
-        if name not in _CODES:
-            raise NotImplementedError(name)
+    def emit(self, code: int, *inputs: Index) -> Index:
+        """Record an instruction for each entry of the broadcast inputs."""
         inputs = tuple(np.broadcast_arrays(*inputs))
         result = self.place(np.zeros(inputs[0].shape))
         columns = [np.ravel(x) for x in (result, *inputs, *inputs, *inputs)[:4]]
-        self.tape.extend((_CODES[name], *row) for row in zip(*columns, strict=True))
+        self.tape.extend((code, *row) for row in zip(*columns, strict=True))
         return result
 
-    def scalar(self, op: Any, inputs: list, logical: bool) -> Any:
-        name = type(op).__name__.removeprefix("Scalar")
-        if name in ("AND", "OR", "Invert") and not logical:
-            raise NotImplementedError(name)
-        if name in _CHAINED:
-            return reduce(partial(self.emit, name), inputs)
-        if name in ("Identity", "Second") or (name == "Cast" and op.o_type.dtype == "float64"):
+    def elementwise(self, op: scalar.ScalarOp, inputs: list[Index], dtype: str) -> Index:
+        """Record a scalar operation, whose result has this dtype."""
+        code, widening = _CODES.get(type(op)), isinstance(op, scalar.Cast) and dtype == "float64"
+        if isinstance(op, scalar.AND | scalar.OR | scalar.Invert) and dtype != "bool":
+            raise NotImplementedError(f"{op} on the bits of integers")
+        if code == _Code.add and dtype == "bool":
+            code = _Code.or_
+        if code in _ASSOCIATIVE:
+            return reduce(partial(self.emit, code), inputs)
+        if code is not None:
+            return self.emit(code, *inputs)
+        if widening or isinstance(op, scalar.Identity | scalar.Second):
             return np.broadcast_arrays(*inputs)[-1]
-        if name in ("LT", "LE"):
-            return self.emit(name.replace("L", "G"), *inputs[::-1])
-        if name == "Invert":
-            return self.emit("EQ", *inputs, self.place(0))
-        return self.emit(*(("Mul", *inputs, *inputs) if name == "Sqr" else (name, *inputs)))
+        if isinstance(op, scalar.LT | scalar.LE):
+            return self.emit(_Code.gt if isinstance(op, scalar.LT) else _Code.ge, *inputs[::-1])
+        if isinstance(op, scalar.Invert):
+            return self.emit(_Code.eq, *inputs, self.place(0))
+        if isinstance(op, scalar.Sqr):
+            return self.emit(_Code.mul, *inputs, *inputs)
+        raise NotImplementedError(op)
 
-    def __call__(self, node: Any, inputs: list) -> list:
+    def __call__(self, node: Apply, inputs: list) -> list:
+        """Record a node, or compute it now if its value does not depend on the inputs."""
         op, varying = node.op, [isinstance(x, _Registers) for x in inputs]
-        name, logical = type(op).__name__, node.outputs[0].type.dtype == "bool"
+        scalar_op = getattr(op, "scalar_op", op)
         if isinstance(op, CheckParameterValue) and (any(varying[1:]) or not all(inputs[1:])):
-            valid = reduce(partial(self.emit, "AND"), map(self.place, inputs[1:]))
-            return [_Registers(self.emit("Switch", valid, *map(self.place, (inputs[0], -np.inf))))]
-        if isinstance(op, CheckParameterValue) or name in _UNCHANGING:
+            valid = reduce(partial(self.emit, _Code.and_), map(self.place, inputs[1:]))
+            branches = self.place(inputs[0]), self.place(-np.inf)
+            return [_Registers(self.emit(_Code.switch, valid, *branches))]
+        if isinstance(op, (CheckParameterValue, *_IDENTITIES)):
             return inputs[:1]
         if not any(varying):
             return _perform(node, inputs)
-        if name in ("Shape", "Shape_i"):
-            return _perform(node, [inputs[0].numbers])
-        if isinstance(getattr(op, "scalar_op", op), Second) and not varying[1]:
-            return [np.broadcast_arrays(inputs[0].numbers, inputs[1])[1].copy()]
-        if isinstance(op, Elemwise | ScalarOp):
-            result = self.scalar(getattr(op, "scalar_op", op), [*map(self.place, inputs)], logical)
+        if isinstance(op, Shape | Shape_i):
+            return _perform(node, [inputs[0].places])
+        if isinstance(op, CAReduce) and not inputs[0].places.size:
+            return _perform(node, [inputs[0].places.astype(node.inputs[0].dtype)])
+        if isinstance(scalar_op, scalar.Second) and not varying[1]:
+            return [np.broadcast_arrays(inputs[0].places, inputs[1])[1].copy()]
+        if isinstance(op, Elemwise | scalar.ScalarOp):
+            result = self.elementwise(scalar_op, [*map(self.place, inputs)], node.outputs[0].dtype)
         elif isinstance(op, CAReduce):
-            every = inputs[0].numbers
-            axes = tuple(range(every.ndim)) if op.axis is None else op.axis
-            every = np.moveaxis(every, axes, range(len(axes)))
-            start = self.place(np.full(every.shape[len(axes) :], op.scalar_op.identity))
-            rows = [every[index] for index in np.ndindex(every.shape[: len(axes)])]
-            result = self.scalar(op.scalar_op, rows or [start], logical)
-        elif name == "MakeVector":
-            result = list(map(self.place, inputs))
-        elif name == "Alloc" and not any(varying[1:]):
-            result = np.broadcast_to(inputs[0].numbers, tuple(map(int, inputs[1:])))
-        elif name in _REARRANGING and not any(varying[1:]):
-            (result,) = _perform(node, [inputs[0].numbers, *inputs[1:]])
+            axes = tuple(range(inputs[0].places.ndim)) if op.axis is None else op.axis
+            places = np.moveaxis(inputs[0].places, axes, range(len(axes)))
+            operands = list(places.reshape(-1, *places.shape[len(axes) :]))
+            result = self.elementwise(scalar_op, operands, node.outputs[0].dtype)
+        elif isinstance(op, MakeVector):
+            result = np.array([*map(self.place, inputs)])
+        elif isinstance(op, Alloc) and not any(varying[1:]):
+            result = np.broadcast_to(inputs[0].places, tuple(map(int, inputs[1:])))
+        elif isinstance(op, _REARRANGING) and not any(varying[1:]):
+            (result,) = _perform(node, [inputs[0].places, *inputs[1:]])
         else:
-            raise NotImplementedError(name)
-        return [_Registers(result)]
+            raise NotImplementedError(op)
+        return [_Registers(np.asarray(result, np.intp))]
 
 
 @compiled
 def _apply(code: int, a: float, b: float, c: float) -> float:
-    if code < 7:
-        both, either = 1.0 if a and b else 0.0, 1.0 if a or b else 0.0
-        return (a + b, a * b, both, either, np.maximum(a, b), np.minimum(a, b), b if a else c)[code]
-    if code < 13:
-        power = a if code != 9 else a * a if b == 2 else a**b
-        return (a - b, a / b, power, 1.0 * (a > b), 1.0 * (a >= b), 1.0 * (a == b))[code - 7]
-    if code < 16:
-        return np.exp(a) if code == 13 else np.log(a) if code == 14 else np.log1p(a)
-    if code < 19:
-        return (-a, np.sqrt(a), abs(a))[code - 16]
-    if code == 19:
-        return math.lgamma(a)
-    return np.logaddexp(0, a) if code == 20 else 1 / (1 + np.exp(-a))
+    """Carry out one instruction. Truth values are 0 and 1."""
+    # fmt: off
+    match code:
+        case _Code.add:      return a + b
+        case _Code.mul:      return a * b
+        case _Code.and_:     return 1.0 if a and b else 0.0
+        case _Code.or_:      return 1.0 if a or b else 0.0
+        case _Code.maximum:  return np.maximum(a, b)
+        case _Code.minimum:  return np.minimum(a, b)
+        case _Code.sub:      return a - b
+        case _Code.true_div: return a / b
+        case _Code.pow:      return a * a if b == 2 else a**b
+        case _Code.gt:       return 1.0 * (a > b)
+        case _Code.ge:       return 1.0 * (a >= b)
+        case _Code.eq:       return 1.0 * (a == b)
+        case _Code.switch:   return b if a else c
+        case _Code.exp:      return np.exp(a)
+        case _Code.log:      return np.log(a)
+        case _Code.log1p:    return np.log1p(a)
+        case _Code.neg:      return -a
+        case _Code.sqrt:     return np.sqrt(a)
+        case _Code.abs:      return abs(a)
+        case _Code.gammaln:  return math.lgamma(a)
+        case _Code.softplus: return np.logaddexp(0, a)
+        case _Code.sigmoid:  return 1 / (1 + np.exp(-a))
+    # fmt: on
+    return np.nan
 
 
 @compiled
-def _run(tape: Index, memory: Array, outputs: Index, vectors: Array) -> Array:
-    memory, results = memory.copy(), np.empty((len(vectors), len(outputs)))
-    for row in range(len(vectors)):
-        for k in range(vectors.shape[1]):
-            memory[k] = vectors[row, k]
+def _run(tape: Index, memory: Array, outputs: Index, rows: Array) -> Array:
+    """Run a tape on each row of inputs, and return the memory at the places `outputs`."""
+    memory, results = memory.copy(), np.empty((len(rows), len(outputs)))
+    for row in range(len(rows)):
+        for k in range(rows.shape[1]):
+            memory[k] = rows[row, k]
         for k in range(len(tape)):
             a, b, c = memory[tape[k, 2]], memory[tape[k, 3]], memory[tape[k, 4]]
             memory[tape[k, 1]] = _apply(tape[k, 0], a, b, c)
@@ -164,10 +205,10 @@ def _run(tape: Index, memory: Array, outputs: Index, vectors: Array) -> Array:
 
 
 class FlatFunction:
-    """A function of some tensors, which takes and gives their entries in a row for each call."""
+    """A PyTensor function whose inputs, and whose outputs, are flattened into one row."""
 
-    def __init__(self, inputs: dict[Any, Array], outputs: Sequence) -> None:
-        """Take the `inputs` each with a value, which gives its shape."""
+    def __init__(self, inputs: dict[Variable, Array], outputs: Sequence[Variable]) -> None:
+        """Record or compile the graph. Each input comes with a value, which gives its shape."""
         edges, self._function = np.cumsum([0, *(x.size for x in inputs.values())]), None
         self._inputs = [
             np.arange(start, start + x.size).reshape(x.shape)
@@ -176,7 +217,7 @@ class FlatFunction:
         recorder = _Recorder(edges[-1])
         try:
             known = dict(zip(inputs, map(_Registers, self._inputs), strict=True))
-            results = list(map(recorder.place, _walk(outputs, known, recorder)))
+            results = list(map(recorder.place, _evaluate(outputs, known, recorder)))
         except NotImplementedError:
             with warnings.catch_warnings():
                 # A sum of many priors is then computed in several loops, which does no harm.

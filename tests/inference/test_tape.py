@@ -1,9 +1,13 @@
+from unittest.mock import patch
+
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
+from pytensor import scalar
+from pytensor.tensor.elemwise import Elemwise
 
 import pymc_sphere as ps
 from pymc_sphere.engine.tape import FlatFunction
@@ -18,12 +22,14 @@ GRAPHS = {
     "logic": lambda x, y: [
         pt.switch((x > y) | ~(x <= 0) & pt.eq(y, y), pt.maximum(x, y), pt.minimum(x, 0)),
         pt.switch((x < 1).all() | (x >= 2).any(), y, 0),
+        (x > 0) + (x > y),
     ],
     "shapes": lambda x, y: [
         x.T[[0, 2]].sum(axis=0),
         x.reshape((-1,))[1:] * x.shape[0],
         pt.stack([y, 2 * y]),
         pt.full((2, 2), y),
+        x[:0].prod(axis=0) + (x[:0] > y).all(),
     ],
 }
 
@@ -38,6 +44,21 @@ def test_a_tape_gives_what_pytensor_does(name):
         theirs = pytensor.function([x, y], outputs, on_unused_input="ignore")
         expected = [np.concatenate(theirs(r[:6].reshape(2, 3), r[6]), axis=None) for r in rows]
     assert_allclose(flat(rows), expected, rtol=1e-12)
+
+
+def test_a_users_operation_is_not_taken_for_one_of_the_same_name():
+    class Exp(scalar.Exp):
+        nfunc_spec = None
+
+        def impl(self, x):
+            return 10**x
+
+    x = pt.dscalar()
+    # PyTensor 2 passes the rule for the output's type to the constructor.
+    op = Exp(scalar.upgrade_to_float) if pytensor.__version__.startswith("2.") else Exp()
+    output = Elemwise(op)(x)
+    with patch.object(pm, "compile", lambda *graph, **_: pytensor.function(*graph)), interpreted():
+        assert FlatFunction({x: np.zeros(())}, [output])(np.array([[2.0]])) == 100
 
 
 @pytest.mark.parametrize(
