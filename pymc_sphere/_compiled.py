@@ -1,4 +1,4 @@
-"""Compiling the few loops that NumPy cannot express quickly.
+"""Decorators that compile loops with Numba, and leave them plain under NUMBA_DISABLE_JIT=1.
 
 Assigning to slices, array expressions and sorting each take Numba seconds to compile, which a
 user's first fit would wait for. So these loops are written out.
@@ -32,11 +32,11 @@ def compiled(function: Callable) -> Callable:
 
 
 def inner(function: Callable) -> Callable:
-    """Compile a part of other loops. It makes no arrays, and so need not count their references."""
+    """Compile a helper of other loops, without reference counting. It must not allocate arrays."""
     options: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True}
     return numba.jit(**_OPTIONS | options)(function)
 
 
 def without_jit(plain: Callable) -> Callable[[Any], Any]:
-    """Decorate what needs Numba with the function that stands for it under NUMBA_DISABLE_JIT=1."""
+    """Replace the decorated function by `plain` under NUMBA_DISABLE_JIT=1."""
     return lambda function: plain if _DISABLED else function

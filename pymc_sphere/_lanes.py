@@ -1,4 +1,4 @@
-"""Four floats as one number, for compiled loops that work on four small problems at once.
+"""A SIMD vector of four float64 values, for Numba loops that solve four small problems at once.
 
 Numba finds vector instructions only along a long inner loop, which a matrix of 30 rows lacks. With
 one problem in each lane, every operation is one. LLVM splits them where a processor has none.
@@ -6,6 +6,7 @@ Without Numba's compiler, the lanes are a NumPy array.
 """
 
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 from pymc_sphere._compiled import without_jit
 
-#: Defines a function for compiled loops by its instructions. Its first argument is not passed.
+#: Defines a function by its LLVM instructions. Callers do not pass its first argument.
 primitive: Any = intrinsic
 
 WIDTH = 4
@@ -24,6 +25,8 @@ VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 
 
 class _Lanes(types.Type):
+    """Numba's type for the vector."""
+
     def __init__(self) -> None:
         super().__init__("lanes")
 
@@ -37,7 +40,9 @@ class _Model(models.PrimitiveModel):
         super().__init__(manager, kind, VECTOR)
 
 
-def _define(operation: Any, instruction: str) -> None:
+def _define(operation: Callable, instruction: str) -> None:
+    """Implement a binary operator on two vectors by an LLVM instruction."""
+
     @type_callable(operation)
     def _(context: Any) -> Any:
         return lambda left, right: LANES if left == right == LANES else None
@@ -54,7 +59,7 @@ for _name, _instruction in ("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"):
 def address(
     context: Any, builder: Any, kind: Any, array: Any, i: Any, j: Any, of: Any = VECTOR
 ) -> Any:
-    """Point to `array[i, j]`, in an array whose last axis has `WIDTH` entries."""
+    """Emit a pointer to `array[i, j]`, in an array whose last axis has `WIDTH` entries."""
     if (kind.ndim, kind.layout, context.get_data_type(kind.dtype)) != (3, "C", of.element):
         raise TypeError(f"Lanes need a contiguous array of {of.element} with three axes: {kind}.")
     parts = context.make_array(kind)(context, builder, array)
@@ -88,7 +93,7 @@ def put(typing: Any, array: Any, i: Any, j: Any, value: Any) -> Any:
 @without_jit(lambda value: np.full(WIDTH, value, float))
 @primitive
 def every(typing: Any, value: Any) -> Any:
-    """Put one float in every lane."""
+    """Broadcast a float to every lane."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         result = VECTOR(None)

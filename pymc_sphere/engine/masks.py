@@ -1,4 +1,4 @@
-"""Comparing many short integers at once in compiled loops, with the answers as a word's bits."""
+"""SIMD comparison of 64 int16 values with a limit, which gives a bit mask, for Numba."""
 
 from typing import Any
 
@@ -21,7 +21,7 @@ def _plain_less(keys: np.ndarray, start: int, limit: int) -> int:
 @without_jit(_plain_less)
 @primitive
 def less(typing: Any, keys: Any, start: Any, limit: Any) -> Any:
-    """Return the word whose bit k says whether `keys[start + k] < limit`."""
+    """Return the mask whose bit k says whether `keys[start + k] < limit`."""
     if (keys.ndim, keys.layout, keys.dtype) != (1, "C", types.int16):
         raise TypeError(f"Keys must be a contiguous vector of int16: {keys}.")
 

@@ -8,15 +8,16 @@ from pymc_sphere._compiled import compiled, inner
 from pymc_sphere.engine.masks import BITS, less, ones
 from pymc_sphere.sphere.sites import Array
 
-# Values are rounded to keys, which are quick to count: how many, how many to an sd, how few sorted.
+# Values are rounded to int16 keys, which are quick to count. These are the number of keys, the keys
+# to an sd, and the number of values that are few enough to sort.
 _KEYS, _RATE, _FEW = 2**15 - 1, 2.0**12, 12
-# A quantile is solved for to this share of the sd. A component is nothing this many of its own out.
+# A quantile's tolerance in sds, and the z-score beyond which a component is negligible.
 _TOLERANCE, _BEYOND = 1e-9, 9.0
 
 
 @inner
 def _sort(values: Array, count: int) -> None:
-    """Sort the first few, by Shell's method."""
+    """Sort the first `count` values in place, by Shellsort."""
     gap = count
     while gap > 1:
         gap = gap // 3 + 1 if gap > 2 else 1
@@ -39,6 +40,7 @@ def _moments(row: Array) -> tuple[float, float]:
 
 @inner
 def _count(keys: np.ndarray, limit: int) -> int:
+    """Count the keys below a limit."""
     total = 0
     for start in range(0, len(keys), BITS):
         total += ones(less(keys, start, limit))
