@@ -14,6 +14,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.polynomial.chebyshev import chebpts2, chebvander
 from scipy.special import digamma, gammaln
 
+from pymc_sphere.solvers.regression import Index
 from pymc_sphere.solvers.tables import OCTAVE, blank_tables, cubics, table_chords
 from pymc_sphere.sphere.sites import Array
 
@@ -38,16 +39,22 @@ _GAUSSIANS = np.exp(-np.outer(np.exp(-_LOG_S), _SQUARES[0, 0] * (_NODES + 3) / 2
 _SHIFTS = _STEPS_PER_OCTAVE * np.arange(len(_SQUARES))
 
 
-def table(kappa: Any, length_scale: Any, xp: ModuleType = np) -> Any:
-    """Tabulate the correlation, as a shared array, or with `xp=pytensor.tensor` as a tensor."""
+def table(kappa: Any, length_scale: Any, xp: ModuleType = np, first: int = 0) -> Any:
+    """Tabulate the correlation, as a shared array, or with `xp=pytensor.tensor` as a tensor.
+
+    Cells between 0 and `first` may be left out, as zeros.
+    """
     if xp is np:
         return _cached_table(float(kappa), float(length_scale))
     # PyTensor would take a plain 1.5 for a float32.
     weights = _weights(xp.cast(kappa, "float64"), xp.cast(length_scale, "float64"), xp)
-    windows = xp.constant(_SHIFTS[:, None] + np.arange(len(_LOG_S)))
+    shifts = _shifts_from(first)
+    count, skipped = len(_LOG_S) - shifts[0], len(_SHIFTS) - len(shifts)
+    windows = xp.constant(shifts[:, None] + np.arange(count))
     shifted = xp.concatenate([weights, np.zeros(_SHIFTS[-1])])[windows]
-    cells = (shifted @ _GAUSSIANS @ _TO_CUBICS).reshape((-1, 4))
-    return xp.concatenate([np.eye(1, 4), cells, cells[-1].sum() * np.eye(1, 4)])
+    cells = (shifted @ _GAUSSIANS[:count] @ _TO_CUBICS).reshape((-1, 4))
+    before = np.pad([[1.0]], ((0, OCTAVE * skipped), (0, 3)))
+    return xp.concatenate([before, cells, cells[-1].sum() * np.eye(1, 4)])
 
 
 @lru_cache(maxsize=8)
@@ -80,9 +87,14 @@ def _weights(kappa: Any, length_scale: Any, xp: ModuleType) -> Any:
     return _STEP * xp.exp(xp.maximum(kappa * u - xp.exp(u) - log_gamma, -300))
 
 
+def _shifts_from(cell: int) -> Index:
+    """Return the weights' shift for this cell's octave, and for each later one."""
+    return _SHIFTS[min(max(cell - 1, 0) // OCTAVE, len(_SHIFTS) - 1) :]
+
+
 def _cells(weights: Array, first: int) -> Array:
     """Return the cubics of a weighted sum of the Gaussians, from the octave of cell `first` on."""
-    shifts = _SHIFTS[min(max(first - 1, 0) // OCTAVE, len(_SHIFTS) - 1) :]
+    shifts = _shifts_from(first)
     count = max(len(weights) - shifts[0], 0)
     shifted = sliding_window_view(np.append(weights, np.zeros(_SHIFTS[-1])), count)[shifts]
     return (shifted @ _GAUSSIANS[:count] @ _TO_CUBICS).reshape(-1, 4)

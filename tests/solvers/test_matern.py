@@ -51,10 +51,12 @@ def test_the_gradient_is_that_of_the_tables(kappa, skipped):
     assert found == pytest.approx(np.vdot(by_table, change), rel=1e-6)
 
 
-def test_tensors_give_the_same_table_and_its_gradient():
+@pytest.mark.parametrize("first", [0, 3000])
+def test_tensors_give_the_same_table_and_its_gradient(first):
     kappa, length = pt.dscalars(2)
     by_table = np.random.default_rng(0).random(matern.table(1.5, 0.25).shape)
-    gradient = pt.grad((by_table * matern.table(kappa, length, pt)).sum(), [kappa, length])
+    by_table[1:first] = 0
+    gradient = pt.grad((by_table * matern.table(kappa, length, pt, first)).sum(), [kappa, length])
     with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
         function = pytensor.function([kappa, length], [matern.table(1.5, 0.25, pt), *gradient])
         table, by_kappa, by_length = function(1.5, 0.25)

@@ -26,10 +26,12 @@ KAPPA_MEDIAN, KAPPA_LOG_SD = 1.5, 0.75
 _NEARLY, _LONGEST = 0.98, 1e3
 
 
-def _table(term: Any, parameters: dict[str, Any], xp: Any, length_scale: Any = UNIT) -> Any:
+def _table(
+    term: Any, parameters: dict[str, Any], xp: Any, length_scale: Any = UNIT, first: int = 0
+) -> Any:
     """Tabulate the covariance: by default over a scaled distance, so that only κ sets its shape."""
     kappa = term.kappa if isinstance(term.kappa, float) else parameters["kappa"]
-    return parameters["sigma"] ** 2 * matern.table(kappa, length_scale, xp)
+    return parameters["sigma"] ** 2 * matern.table(kappa, length_scale, xp, first)
 
 
 def _metric(term: Any, parameters: dict[str, Any]) -> dict[str, Any]:
@@ -42,10 +44,11 @@ def covariance(term: Any, parameters: dict[str, Any], pairs: Pairs, xp: Any) -> 
     """Return a Matérn term's covariance within each pair."""
     if not term.along:
         # Each pair then stays in one cell, which makes NUTS's gradient cheaper.
-        table = _table(term, parameters, xp, parameters["length_scale"])
-        return look_up(table, pairs.squares(""), xp)
-    squares = sum(weight * pairs.squares(k) for k, weight in _metric(term, parameters).items())
-    return look_up(_table(term, parameters, xp), squares, xp)
+        squares = pairs.squares("")
+        first = 0 if xp is np else cell_before(squares.min(where=squares > 0, initial=4))
+        return look_up(_table(term, parameters, xp, parameters["length_scale"], first), squares, xp)
+    scaled = sum(weight * pairs.squares(k) for k, weight in _metric(term, parameters).items())
+    return look_up(_table(term, parameters, xp), scaled, xp)
 
 
 class MaternComponent(KernelComponent):
