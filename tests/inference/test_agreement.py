@@ -9,7 +9,14 @@ import pytest
 import pymc_sphere as ps
 from pymc_sphere.engine.families.base import Source
 from pymc_sphere.engine.families.choice import FAMILIES
-from tests.helpers import FAMILY_OPTIONS, assert_same_distribution, family_field, needlet_field
+from tests.helpers import (
+    FAMILY_OPTIONS,
+    Beta,
+    assert_same_distribution,
+    beta_field,
+    family_field,
+    needlet_field,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:Dropped")
 
@@ -31,7 +38,8 @@ def sample(model, draws, **options):
 def quantities(posterior):
     for name in posterior.data_vars:
         if re.fullmatch(
-            r"(\w+_)?(beta|eta|sigma|tau|nu|rho|alpha|kappa|length_scale|along_scale|dispersion)",
+            r"(\w+_)?(beta|eta|sigma|tau|nu|rho|alpha|kappa|length_scale|along_scale|dispersion"
+            r"|precision|eta_sd|eta_range)",
             name,
         ):
             values = posterior[name].to_numpy()
@@ -182,6 +190,24 @@ def test_each_family_agrees_with_nuts(family, kind):
     model = ps.Model(term, family=family, priors=priors, **FAMILY_OPTIONS[family])
     pm_model = model.build(family_field(family, 40))
     ours = dict(quantities(sample(pm_model, 1500, step=step(model=pm_model))))
+    theirs = dict(quantities(sample(pm_model, 1500, nuts_sampler="nutpie", target_accept=0.9)))
+    for name, values in ours.items():
+        assert_same_distribution(values, theirs[name], name)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["counts with a local variance", "a user's family"])
+def test_other_sampled_fields_agree_with_nuts(case):
+    pytest.importorskip("nutpie")
+    if case == "a user's family":
+        term = ps.Matern(kappa=1.5, priors={"sigma": FIRM})
+        pm_model = ps.Model(term, family=Beta()).build(beta_field(40))
+    else:
+        priors = {"sigma": FIRM, "eta_sd": FIRM}
+        term = ps.Matern(kappa=1.5, profile=ps.LocalVariance(), priors=priors)
+        model = ps.Model(term, family="poisson", **FAMILY_OPTIONS["poisson"])
+        pm_model = model.build(family_field("poisson", 40))
+    ours = dict(quantities(sample(pm_model, 1500, step=ps.MarginalStep(model=pm_model))))
     theirs = dict(quantities(sample(pm_model, 1500, nuts_sampler="nutpie", target_accept=0.9)))
     for name, values in ours.items():
         assert_same_distribution(values, theirs[name], name)

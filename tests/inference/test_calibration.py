@@ -11,7 +11,14 @@ from pymc_sphere.engine.families.choice import FAMILIES
 from pymc_sphere.inference.hyperparameters import Constant
 from pymc_sphere.inference.moves import heavy_tails
 from pymc_sphere.solvers import low_rank
-from tests.helpers import FAMILY_OPTIONS, family_field, needlet_field, needlets_by_definition
+from tests.helpers import (
+    FAMILY_OPTIONS,
+    Beta,
+    beta_field,
+    family_field,
+    needlet_field,
+    needlets_by_definition,
+)
 
 KEPT, THIN, TUNE, BINS = 19, 5, 40, 5
 # The priors are fixed, since defaults that scale with the data are not a generative model.
@@ -299,3 +306,28 @@ def family_p_value(family, kind, simulations):
 def test_ranks_under_each_family_are_uniform(family, kind):
     # The twelve cases share 5%.
     assert family_p_value(family, kind, 100) > 0.05 / 12
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["counts with a local variance", "a user's family"])
+def test_ranks_of_other_sampled_fields_are_uniform(case):
+    own = {"sigma": PRIORS["sigma"], "length_scale": pm.LogNormal.dist(-0.7, 0.4)}
+    priors = {"beta": pm.Normal.dist(0, 0.7)}
+    if case == "a user's family":
+        # A weak field and a high precision keep simulated values from rounding to 0 or 1.
+        term = ps.Matern(kappa=1.5, priors=own | {"sigma": pm.LogNormal.dist(-1, 0.3)})
+        priors["precision"] = pm.LogNormal.dist(3.5, 0.4)
+        pm_model = ps.Model(term, family=Beta(), priors=priors).build(beta_field(20))
+    else:
+        own["eta_sd"] = pm.LogNormal.dist(-1, 0.4)
+        term = ps.Matern(kappa=1.5, neighbors=4, profile=ps.LocalVariance(), priors=own)
+        model = ps.Model(term, family="poisson", priors=priors, **FAMILY_OPTIONS["poisson"])
+        pm_model = model.build(family_field("poisson", 20))
+
+    def statistics(y, *values):
+        arrays = [np.arcsinh(x).ravel() for x in values]
+        return [s for x in arrays for s in [x[0], x.mean(), x @ x][: 1 + 2 * (len(x) > 1)]]
+
+    names = dict.fromkeys([*priors, *own, "eta", "eta_raw", "eta_range", "kernel_field", "raw"])
+    variables = [pm_model[name] for name in names if name in pm_model]
+    assert ranks_p_value(pm_model, ps.MarginalStep, variables, statistics, 100) > 0.01

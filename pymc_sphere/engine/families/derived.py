@@ -15,7 +15,7 @@ from pymc.pytensorf import find_rng_nodes, reseed_rngs
 from pytensor.compile import Mode
 from pytensor.graph import Apply, FunctionGraph, node_rewriter, rewrite_graph
 from pytensor.graph.rewriting.basic import in2out
-from pytensor.tensor.basic import MakeVector
+from pytensor.tensor.basic import MakeVector, ScalarFromTensor
 from pytensor.tensor.math import All
 
 from pymc_sphere.engine.distributions import is_distribution
@@ -32,7 +32,7 @@ _LOCK = threading.Lock()
 
 def _conditions(test: Tensor) -> list[Tensor]:
     """Take apart PyMC's one test of all the rows' parameters."""
-    if test.owner is not None and isinstance(test.owner.op, All | MakeVector):
+    if test.owner is not None and isinstance(test.owner.op, All | MakeVector | ScalarFromTensor):
         return [part for x in test.owner.inputs for part in _conditions(x)]
     return [test if test.ndim < 2 else test.all(axis=tuple(range(1, test.ndim)))]
 
