@@ -22,12 +22,12 @@ def results():
     tables = np.array([cubics(np.exp(-20 * table_chords()))])
     kernel = vecchia.noisy(tables, rng.uniform(0.5, 2, (1, 15)), np.full((1, 2), 0.05), 0.1)
     factor = vecchia.VecchiaFactor(ordered_blocks(rng.normal(0, 0.3, (15, 4)), 4), kernel)
-    slopes = factor.slopes(rng.normal(size=(15, 2)))
+    gradients = factor.gradients(rng.normal(size=(15, 2)))
     solved = triangular.solve(factor.matrix, rng.normal(size=(15, 2)))
     x = pt.dvector()
     taped = FlatFunction({x: np.zeros(2)}, [pt.switch(x > 0, pt.log(x), x**2).sum()])(solved)
     quantiles = Mixture(rng.normal(size=(3000, 1, 1)), 0.0).summarize([0.1, 0.9])
-    found = *slopes[:4], *slopes.by_kernel, solved, taped
+    found = *gradients[:4], *gradients.by_kernel, solved, taped
     return np.concatenate([*found, quantiles], axis=None)
 
 

@@ -18,7 +18,7 @@ from pymc_sphere.sphere.sites import Array, Sites, as_floats
 
 #: Draws a number of new fields from their prior, with shape (count, row).
 Simulator = Callable[[Parameters, int, np.random.Generator], Array]
-#: Takes points to a function that gives fields at any run of them, with the run on a last axis.
+#: Takes rows to a function that gives fields at any run of them, with the run on a last axis.
 Fields = Callable[[Rows], Callable[[slice], Array]]
 
 # A coefficient's sd counts as at least this, so that its prior precision is finite.
@@ -197,7 +197,7 @@ class BasisComponent(Component):
         """Refuse data, of shape (replicate, site), that one chain could not hold."""
 
     def variance(self, parameters: Parameters, rows: Rows) -> float:
-        """Return the field's average variance over some points, without its profile."""
+        """Return the field's average variance over some rows, without its profile."""
         functions = multiply_transposed(self.blocks, self.matrix(rows.sites))
         return float(np.mean(functions**2 @ variances(self.spreads(parameters))[0]))
 

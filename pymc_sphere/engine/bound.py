@@ -16,6 +16,7 @@ from pymc_sphere.engine.component import Component, Layout
 from pymc_sphere.engine.families.base import Source
 from pymc_sphere.engine.kernel import KernelComponent
 from pymc_sphere.engine.mean import DeclaredMean, LinearMean
+from pymc_sphere.engine.options import ModelOptions
 from pymc_sphere.engine.priors import Tensor, Tensors, fixed_values
 from pymc_sphere.solvers.regression import Index, Parameters, Regression, count_of
 from pymc_sphere.sphere.sites import Array, distinct_rows
@@ -33,7 +34,7 @@ def _prefixed(layout: Layout, prefix: str) -> Layout:
 
 
 def covariates_of(
-    options: Any, components: Sequence[Component], source: Source | None = None
+    options: ModelOptions, components: Sequence[Component], source: Source | None = None
 ) -> tuple[str, ...]:
     """Name the coordinates that the mean and the terms read, and that any source does."""
     names = [*options.covariates, *(name for part in components for name in part.covariates)]

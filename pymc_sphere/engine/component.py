@@ -38,7 +38,7 @@ class Company(NamedTuple):
     beside_kernel: bool
     automatic_mean: bool
     quiet: bool
-    #: The data at the points, with shape (replicate, site), if there are any.
+    #: The data at the rows, with shape (replicate, site), if there are any.
     values: Array | None
 
 
@@ -150,12 +150,12 @@ class Component(ABC):
         return {own: parameters[name] for own, name in _with_prefix(prefix, tuple(parameters))}
 
     def scale(self, rows: Rows) -> Scale:
-        """Return the profile at the points."""
+        """Return the profile at the rows."""
         return Scale(self.scaling.basis(rows), self.prefix + "eta")
 
     @abstractmethod
     def variance(self, parameters: Parameters, rows: Rows) -> float:
-        """Return the field's average variance over some points, without its profile."""
+        """Return the field's average variance over some rows, without its profile."""
 
 
 @singledispatch

@@ -161,10 +161,8 @@ def conditional(field: Extensible, name: str, rows: Rows) -> Tensor:
     if kriging is None:
         return pm.Deterministic(name, mean, dims=dims)
 
-    inputs, old = (
-        [mean * np.ones(scope.shape(dims))],
-        model.explicit_tensor(parameters, kriging.rows),
-    )
+    inputs = [mean * np.ones(scope.shape(dims))]
+    old = model.explicit_tensor(parameters, kriging.rows)
     for (replicates, present, _), values in zip(known, tensors[count:], strict=True):
         residuals = values - part_of(old, replicates, present)
         inputs.append(residuals.reshape((len(replicates), len(present))))

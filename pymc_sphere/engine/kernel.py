@@ -17,7 +17,7 @@ from pymc_sphere.sphere.sites import Array
 NEIGHBORS = 48
 #: Predictions from up to this many values are exact, whatever the likelihood's solver was.
 MOST_KRIGED = 4000
-_NUDGE = 1e-6
+_DIFFERENCE = 1e-6
 
 
 class KernelComponent(Component):
@@ -77,7 +77,7 @@ class KernelComponent(Component):
         """Differentiate a function, which is zero `at` some parameters, in the term's own."""
         gradient = {}
         for name in (self.prefix + name for name in self.ranges if name not in self.fixed):
-            steps = _NUDGE * np.where(at[name] == 0, 1, np.abs(at[name]))
+            steps = _DIFFERENCE * np.where(at[name] == 0, 1, np.abs(at[name]))
             ways = np.diag(steps.ravel()).reshape(-1, *steps.shape)
             changes = [change(at | {name: at[name] + way}) for way in ways]
             gradient[name] = np.reshape(changes, steps.shape) / steps
@@ -105,5 +105,5 @@ class KernelComponent(Component):
         return True
 
     def variance(self, parameters: Parameters, rows: Rows) -> float:
-        """Return the field's average variance over some points, without its profile."""
+        """Return the field's average variance over some rows, without its profile."""
         return float(self.evaluate(parameters, Pairs.same(rows)).mean())

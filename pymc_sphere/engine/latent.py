@@ -24,6 +24,9 @@ from pymc_sphere.solvers.regression import Parameters, PseudoData
 from pymc_sphere.sphere.basis import multiply, multiply_transposed
 from pymc_sphere.sphere.sites import Array
 
+#: The mean and the sd of the mean's weights, or None if they are among the parameters.
+MeanPrior = tuple[Array, Array] | None
+
 
 class _Conditioned(NamedTuple):
     """What depends on the kernel terms, the profiles and the pseudo-data alone."""
@@ -54,10 +57,8 @@ class LatentLikelihood:
         self._source, self._rows, self.bases = model.source, model.rows, model.bases
         self._present, self._values = ~np.isnan(values), np.nan_to_num(values)
         self.data = model.regression(values, mean)
-        self._offset, self.mean_basis = (
-            model.mean.basis(model.rows) @ mean.offset,
-            self.data.mean_basis,
-        )
+        self._offset = model.mean.basis(model.rows) @ mean.offset
+        self.mean_basis = self.data.mean_basis
         #: A first guess at the link, and the size of a large change in it.
         self.rough = np.nan_to_num(self.data.values)
         self.unit = 1.0 if model.source.discrete else float(np.nanstd(self.data.values))
@@ -75,7 +76,7 @@ class LatentLikelihood:
             self.by_place = csr_array((np.ones(count), (self.place, np.arange(count))))
         self._kept: list[tuple[bytes, PseudoData, _Conditioned]] = []
 
-    def measure(self, link: Array, parameters: Parameters) -> tuple[float, Array, Array]:
+    def derivatives(self, link: Array, parameters: Parameters) -> tuple[float, Array, Array]:
         """Return the log-likelihood but for its `constant`, its gradient and its curvatures."""
         terms = self._source.derivatives(self._values, link + self._offset, parameters, self._rows)
         density, gradient, curvature = np.where(self._present, terms, 0)
@@ -88,7 +89,7 @@ class LatentLikelihood:
             return 0.0
         link = self.rough + self._offset
         terms = self._source.log_density(self._values, link, parameters, self._rows)
-        return terms[self._present].sum() - self.measure(self.rough, parameters)[0]
+        return terms[self._present].sum() - self.derivatives(self.rough, parameters)[0]
 
     def conditioned(self, parameters: Parameters, pseudo: PseudoData) -> _Conditioned:
         """Krige the pseudo-data and the design. The last few results are kept."""
@@ -105,10 +106,8 @@ class LatentLikelihood:
         for values, precisions, start in zip(*pseudo[:3], strict=True):
             columns, gram = np.column_stack([values, design]), np.zeros(1)
             if prior is not None:
-                own, right = (
-                    self.by_place @ precisions,
-                    self.by_place @ (precisions[:, None] * columns),
-                )
+                own = self.by_place @ precisions
+                right = self.by_place @ (precisions[:, None] * columns)
                 found.roots.append(prior.given(own, pseudo.steadying))
                 found.means.append(conditional_means(prior, found.roots[-1], own, right, start))
                 # In this form, the error of the means counts only by its square.
@@ -117,8 +116,8 @@ class LatentLikelihood:
             found.grams.append(gram + columns.T @ (precisions[:, None] * columns))
         return found
 
-    def colouring(self, parameters: Parameters, pseudo: PseudoData, mean: Any) -> "Colouring":
-        """Return the map from z. `mean` is the normal prior of the mean's weights, or None."""
+    def colouring(self, parameters: Parameters, pseudo: PseudoData, mean: MeanPrior) -> "Colouring":
+        """Return the map from z."""
         return Colouring(self, parameters, self.conditioned(parameters, pseudo), mean)
 
 
@@ -129,7 +128,7 @@ class Colouring:
     """
 
     def __init__(
-        self, whole: LatentLikelihood, parameters: Parameters, given: _Conditioned, mean: Any
+        self, whole: LatentLikelihood, parameters: Parameters, given: _Conditioned, mean: MeanPrior
     ) -> None:
         self._whole, self._parameters, self.given = whole, parameters, given
         count, rank, terms = len(given.grams), whole.bases.rank, whole.mean_basis.shape[1]
@@ -175,29 +174,25 @@ class Colouring:
     def colour(self, z: Array) -> tuple[Array, list[Array], Array]:
         """Return b, each replicate's f as a column, and the link."""
         b = self._centre + self._unwind(z[: len(self._centre)], transposed=True)
-        weights, white = (
-            self._weights(b),
-            z[len(b) :].reshape(len(self._own), self._whole.places, 1),
-        )
+        weights = self._weights(b)
+        white = z[len(b) :].reshape(len(self._own), self._whole.places, 1)
         parts = zip(self._means(weights), self.given.roots, white, strict=False)
-        fields, link = (
-            [mean + root.solve(own) for mean, root, own in parts],
-            weights @ self.given.design.T,
-        )
+        fields = [mean + root.solve(own) for mean, root, own in parts]
+        link = weights @ self.given.design.T
         for row, field in zip(link, fields, strict=False):
             row += field[self._whole.place, 0]
         return b, fields, link
 
-    def __call__(self, z: Array, *, slope: bool = True) -> tuple[float, Any]:
+    def __call__(self, z: Array, *, gradient: bool = True) -> tuple[float, Any]:
         """Return the log density of z, and its gradient."""
         whole, given, (b, fields, link) = self._whole, self.given, self.colour(z)
-        height, by_link, _ = whole.measure(link, self._parameters)
+        log_density, by_link, _ = whole.derivatives(link, self._parameters)
         pull, raws = self._precision @ (b - self._location), [given.prior.apply(x) for x in fields]
-        height += (
+        log_density += (
             self._constant - (pull @ (b - self._location) + sum(np.vdot(x, x) for x in raws)) / 2
         )
-        if not slope:
-            return height, None
+        if not gradient:
+            return log_density, None
         by_weights, by_white = by_link @ given.design, []
         for k, raw in enumerate(raws):
             by_field = (whole.by_place @ by_link[k])[:, None] - given.prior.apply(
@@ -206,7 +201,7 @@ class Colouring:
             by_weights[k] -= by_field[:, 0] @ given.means[k][:, 1:]
             by_white.append(given.roots[k].solve(by_field, transposed=True)[:, 0])
         by_b = np.bincount(self._own.ravel(), by_weights.ravel())[len(self._fixed) :] - pull
-        return height, np.concatenate([self._unwind(by_b), *by_white])
+        return log_density, np.concatenate([self._unwind(by_b), *by_white])
 
     @cached_property
     def _variance(self) -> Array:
@@ -231,10 +226,8 @@ class Colouring:
         whole, (b, fields, _), latents = self._whole, self.colour(z), {}
         mean, series = np.hsplit(self._weights(b), [whole.mean_basis.shape[1]])
         if whole.prior:
-            sd, raw = (
-                np.sqrt(self._variance),
-                rng.standard_normal((len(series), self._variance.shape[1])),
-            )
+            sd = np.sqrt(self._variance)
+            raw = rng.standard_normal((len(series), self._variance.shape[1]))
             missing = series - multiply(whole.prior.blocks, sd * raw)
             dual = np.array(list(map(linalg.solve, self._roots, missing)))
             raw += sd * multiply_transposed(whole.prior.blocks, dual)

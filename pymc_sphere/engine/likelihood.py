@@ -62,10 +62,8 @@ class KernelLikelihood(Likelihood):
         """Return Σ⁻¹ r and the diagonal of Σ⁻¹, with shape (replicate, site)."""
         weighted, diagonal = np.ones((2, *residuals.shape))
         for group in self.data.groups:
-            own, factor = (
-                np.ix_(group.replicates, group.present),
-                self._factor(group.own(parameters), group.present),
-            )
+            own = np.ix_(group.replicates, group.present)
+            factor = self._factor(group.own(parameters), group.present)
             solved, diagonal[own] = factor.precision(residuals[own].T)
             weighted[own] = solved.T
         return weighted, diagonal

@@ -26,11 +26,11 @@ from pymc_sphere.sphere.sites import Array
 _SAMPLE = 50_000
 
 
-class Tangent(NamedTuple):
+class Linearization(NamedTuple):
     """The log-likelihood at one η, and its first derivatives."""
 
-    height: float
-    slope: Array
+    log_density: float
+    by_eta: Array
     #: Returns the gradient in the `differentiated` parameters, and in any weights of the noise.
     by_parameters: Callable[[], Parameters]
 
@@ -38,10 +38,10 @@ class Tangent(NamedTuple):
 class Given(Protocol):
     """The log-likelihood as a function of η alone, up to a constant."""
 
-    def __call__(self, eta: Array) -> Tangent:
+    def __call__(self, eta: Array) -> Linearization:
         """Return it with its derivatives."""
 
-    def height(self, eta: Array) -> float:
+    def log_density(self, eta: Array) -> float:
         """Return it alone."""
 
     def curvature(self, eta: Array) -> Array:
@@ -163,8 +163,8 @@ class _Given:
         scaled = (self._noise[k] - self._known[k]) * g.get(whole.follows, 1.0) ** 2
         return factors, self._known[k] + scaled
 
-    def height(self, eta: Array) -> float:
-        """Return the height alone."""
+    def log_density(self, eta: Array) -> float:
+        """Return the log-likelihood alone."""
         if self._whole.shared:
             return self(eta)[0]
         (logs, residuals), total = self._at(eta), 0.0
@@ -175,10 +175,10 @@ class _Given:
             total -= (np.square(whitened).sum() + whitened.shape[1] * log_determinant) / 2
         return total
 
-    def __call__(self, eta: Array) -> Tangent:
-        """Return the height and its derivatives."""
+    def __call__(self, eta: Array) -> Linearization:
+        """Return the log-likelihood and its derivatives."""
         whole, (logs, residuals) = self._whole, self._at(eta)
-        height, by_residuals = 0.0, np.zeros(residuals.shape)
+        log_density, by_residuals = 0.0, np.zeros(residuals.shape)
         by_logs = {part: np.zeros(len(residuals)) for part in logs}
         found = []
         for k, (cells, present) in enumerate(self._groups):
@@ -188,47 +188,48 @@ class _Given:
                 standard = own * (shrink := np.exp(-log_g)[:, None])
                 solved = self._solvers[k](standard)
                 products, by_residuals[cells] = np.vecdot(standard, solved), -solved * shrink
-                height -= products.sum() / 2 + count * log_g.sum()
+                log_density -= products.sum() / 2 + count * log_g.sum()
                 by_noise = products - count
             else:
                 factors, noise = self._scales(k, logs)
-                slopes = self._solvers[k](factors, noise).slopes(own)
-                height, by_residuals[cells] = height + slopes.height, slopes.by_columns
-                by_noise = 2 * slopes.by_diagonal * (noise - self._known[k])
-                found.append((factors, slopes, noise, by_noise))
-                for kernel, slope in zip(whole.kernels, slopes.by_terms, strict=True):
+                gradients = self._solvers[k](factors, noise).gradients(own)
+                log_density = log_density + gradients.log_density
+                by_residuals[cells] = gradients.by_columns
+                by_noise = 2 * gradients.by_diagonal * (noise - self._known[k])
+                found.append((factors, gradients, noise, by_noise))
+                for kernel, by_log in zip(whole.kernels, gradients.by_terms, strict=True):
                     if kernel in logs:
-                        by_logs[kernel][present] += slope
+                        by_logs[kernel][present] += by_log
             if whole.follows:
                 by_logs[whole.follows][present] += by_noise
         for part, field in self._scaled.items():
             by_logs[part] -= np.exp(logs[part]) * np.vecdot(by_residuals, field)
 
         parts = [by_logs[part] @ basis for part, basis in whole.bases.items()]
-        return Tangent(height, np.concatenate(parts), partial(self._by_parameters, found))
+        return Linearization(
+            log_density, np.concatenate(parts), partial(self._by_parameters, found)
+        )
 
     def _by_parameters(self, found: list[tuple]) -> Parameters:
         at, total = self._parameters, defaultdict[str, Any](float)
         if WEIGHTS in at:
             total[WEIGHTS] = np.zeros(at[WEIGHTS].shape)
-        for group, solver, (factors, slopes, noise, by_noise) in zip(
+        for group, solver, (factors, gradients, noise, by_noise) in zip(
             self._whole.data.groups, self._solvers, found, strict=True
         ):
-            for name, gradient in solver.pullback(factors, slopes).items():
+            for name, gradient in solver.pullback(factors, gradients).items():
                 total[name] += gradient
             total["tau"] += by_noise.sum() / at["tau"]
             if WEIGHTS in at:
                 cells = group.replicates[0], group.present
-                total[WEIGHTS][cells] = slopes.by_diagonal * noise / at[WEIGHTS][cells]
+                total[WEIGHTS][cells] = gradients.by_diagonal * noise / at[WEIGHTS][cells]
         return total
 
     def curvature(self, eta: Array) -> Array:
         """Approximate minus the Hessian. Only a sampler's speed depends on it."""
         whole, (logs, residuals), blocks = self._whole, self._at(eta), []
-        at, counts = (
-            self._parameters | whole.split(eta),
-            np.sum(~np.isnan(whole.data.values), axis=0),
-        )
+        at = self._parameters | whole.split(eta)
+        counts = np.sum(~np.isnan(whole.data.values), axis=0)
         for part, basis in whole.bases.items():
             if part in self._scaled or whole.shared:
                 # Gauss and Newton's: how the whitened residuals move with log g.
@@ -252,10 +253,8 @@ class _Given:
         term = [kernel is part for kernel in whole.kernels].index(True)
         for k, (cells, present) in enumerate(self._groups):
             factors, noise = self._scales(k, logs)
-            factor, scaled = (
-                self._solvers[k](factors, noise),
-                (noise - self._known[k]) * (part is whole.follows),
-            )
+            factor = self._solvers[k](factors, noise)
+            scaled = (noise - self._known[k]) * (part is whole.follows)
             blocks.append(
                 information(factor, residuals[cells], term, scaled, whole.bases[part][present])
             )

@@ -122,9 +122,8 @@ class LinearMean:
             for wave in ("cos", "sin")
         ]
         shapes = ["", *(f":Y(1,{m})" for m in (-1, 0, 1) if self.degree)]
-        return [
-            x + shape for x in ["trend"] * (self.midpoint is not None) + waves for shape in shapes
-        ]
+        stems = waves if self.midpoint is None else ["trend", *waves]
+        return [stem + shape for stem in stems for shape in shapes]
 
     def in_time(self, rows: Rows) -> Array:
         """Return the columns of the trend and the cycles."""
@@ -168,8 +167,8 @@ class LinearMean:
         harmonics = harmonic_matrix(rows.sites, self.degree)
         harmonics[:, 0] = 1
         n = np.arange(self.degree + 1, self.zonal_degree + 1)
-        height = np.sin(np.radians(rows.sites.lat))[:, None]
-        zonal = np.sqrt((2 * n + 1) / (4 * np.pi)) * eval_legendre(n, height)
+        sine = np.sin(np.radians(rows.sites.lat))[:, None]
+        zonal = np.sqrt((2 * n + 1) / (4 * np.pi)) * eval_legendre(n, sine)
         return np.hstack([harmonics, zonal, self.in_time(rows), self._columns(rows)])
 
     def harmonics(self, beta: Array) -> Array:
@@ -207,7 +206,7 @@ class LinearMean:
         return repeats
 
     def _warn_if_rank_deficient(self, rows: Rows) -> None:
-        # With no more points than terms, as a prior may have, any columns repeat each other.
+        # With no more rows than terms, as a prior may have, any columns repeat each other.
         if not self.covariates or len(rows) <= len(self.terms):
             return
         if repeats := self._repeats(rows):

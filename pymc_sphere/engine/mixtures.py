@@ -31,7 +31,7 @@ class Predictive(Protocol):
     def summarize(self, levels: list[float]) -> Array:
         """Stack the mean, the sd and the quantiles."""
 
-    def above(self, threshold: Any) -> Array:
+    def above(self, threshold: Array | float) -> Array:
         """Return the probability of a larger value."""
 
     def log_density(self, values: Array) -> Array:
@@ -48,14 +48,14 @@ class Mixture(NamedTuple):
         """Stack the mean, the sd and the quantiles."""
         return summarize(self.means, self.variances + np.zeros((len(self.means), 1, 1)), levels)
 
-    def tails(self, threshold: Any) -> Array:
+    def tails(self, threshold: Array | float) -> Array:
         """Return each component's probability of a larger value."""
         with np.errstate(all="ignore"):
             return ndtr(
                 np.nan_to_num((self.means - threshold) / np.sqrt(self.variances), nan=-np.inf)
             )
 
-    def above(self, threshold: Any) -> Array:
+    def above(self, threshold: Array | float) -> Array:
         """Return the probability of a larger value."""
         return self.tails(threshold).mean(axis=0)
 
@@ -106,7 +106,7 @@ class Transformed:
         quantiles = self._forward(self._inner.summarize(levels)[2:]) if levels else []
         return np.array([first, sd, *quantiles])
 
-    def above(self, threshold: Any) -> Array:
+    def above(self, threshold: Array | float) -> Array:
         """Return the probability of a larger value."""
         return self._inner.above(self._inverse(threshold))
 
@@ -171,10 +171,8 @@ def _lower_tail(centres: Array, spreads: Array, level: float) -> Array:
     centres, spreads = (x.reshape(count, -1) for x in np.broadcast_arrays(centres, spreads))
     found, last = _solve(centres, spreads, level), min(2 / count, _TAIL)
     if level < last and (apart := centres.var(axis=0) > np.mean(spreads**2, axis=0)).any():
-        mean, edge = (
-            centres[:, apart].mean(axis=0),
-            _solve(centres[:, apart], spreads[:, apart], last),
-        )
+        mean = centres[:, apart].mean(axis=0)
+        edge = _solve(centres[:, apart], spreads[:, apart], last)
         found[apart] = np.minimum(found[apart], mean + (edge - mean) * ndtri(level) / ndtri(last))
     return found.reshape(shape)
 

@@ -143,10 +143,8 @@ class Predictor:
         for conditioner in self._conditioners:
             seeds = rng.integers(2**63, size=len(counts))
             # The size of a run may not depend on a lot's, or lots would get other random numbers.
-            lots, each = (
-                chunks(len(rows), self.width),
-                len(self._model.rows) + self._model.bases.rank,
-            )
+            lots = chunks(len(rows), self.width)
+            each = len(self._model.rows) + self._model.bases.rank
             if not conditioner.separable:
                 lots, each = [slice(None)], each + len(rows)
             for lot in track(lots, "Predicting", show and len(lots) > 1):

@@ -15,7 +15,7 @@ from scipy.linalg import block_diag
 from pymc_sphere.engine.bound import BoundModel
 from pymc_sphere.engine.component import Component
 from pymc_sphere.engine.latent import LatentLikelihood
-from pymc_sphere.engine.local import LocalVariances, Tangent, information
+from pymc_sphere.engine.local import Linearization, LocalVariances, information
 from pymc_sphere.solvers import linalg
 from pymc_sphere.solvers.regression import Parameters
 from pymc_sphere.sphere.sites import Array
@@ -89,7 +89,7 @@ class _Given:
         factors = np.exp([logs.get(k, 0 * stretch) for k in range(len(self._shares))])
         return factors, stretch, self._held * np.exp(stretch)[:, None]
 
-    def __call__(self, eta: Array) -> Tangent:
+    def __call__(self, eta: Array) -> Linearization:
         """Return the log density and its gradient."""
         whole, etas, total = self._whole, self._whole.split(eta), 0.0
         parts = {
@@ -99,9 +99,9 @@ class _Given:
         link = self._rest + sum(parts.values())
         if self._powers:
             factors, stretch, field = self._field(etas)
-            prior = self._rescaler(factors, np.zeros(len(field))).slopes(field)
-            link, total = link + field[self._place].T, prior.height + len(link) * stretch.sum()
-        of_data, by_link, _ = whole.likelihood.measure(link, self._parameters)
+            prior = self._rescaler(factors, np.zeros(len(field))).gradients(field)
+            link, total = link + field[self._place].T, prior.log_density + len(link) * stretch.sum()
+        of_data, by_link, _ = whole.likelihood.derivatives(link, self._parameters)
         by: dict[Component, Array] = {
             x: np.sum(by_link * own, axis=0) @ whole.bases[x] for x, own in parts.items()
         }
@@ -111,11 +111,13 @@ class _Given:
             for k, basis in whole.at_places.items():
                 by_log = prior.by_terms[k] + self._powers[k] * by_stretch
                 by[whole.model.kernels[k]] = by_log @ basis
-        return Tangent(total + of_data, np.concatenate([by[part] for part in whole.bases]), dict)
+        return Linearization(
+            total + of_data, np.concatenate([by[part] for part in whole.bases]), dict
+        )
 
-    def height(self, eta: Array) -> float:
+    def log_density(self, eta: Array) -> float:
         """Return the log density alone."""
-        return self(eta).height
+        return self(eta).log_density
 
     def curvature(self, eta: Array) -> Array:
         """Approximate minus the Hessian. Only a sampler's speed depends on it."""

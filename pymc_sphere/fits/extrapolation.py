@@ -51,7 +51,7 @@ class ExtrapolationWarning(UserWarning):
 
 @contextmanager
 def collected() -> Iterator[list[str]]:
-    """Gather these warnings' texts instead of giving them, where the package chose the points."""
+    """Gather these warnings' texts instead of giving them, where the package chose the rows."""
     texts, show = list[str](), warnings.showwarning
 
     def sort(message: Warning | str, *details: Any) -> None:
@@ -114,7 +114,7 @@ class Support:
         self._ranges = {part: _Range.of(design[:, own]) for part, own in self._columns.items()}
 
     def warn_if_beyond(self, rows: Rows, *, with_mean: bool) -> None:
-        """Warn, once, of every cause for which some points are a far extrapolation."""
+        """Warn, once, of every cause for which some rows are a far extrapolation."""
         sentences, explained = [], np.zeros(len(rows), dtype=bool)
 
         def note(far: NDArray[np.bool_], cause: str, remedy: str) -> None:
@@ -157,7 +157,7 @@ def is_dominated(link: Mixture, ceiling: float) -> NDArray[np.bool_]:
 
 
 def warn_if_dominated(dominated: NDArray[np.bool_]) -> None:
-    """Warn of the points that `is_dominated` marked."""
+    """Warn of the rows that `is_dominated` marked."""
     if dominated.any():
         message = (
             f"At {dominated.sum():,} of {dominated.size:,} points the prediction is so uncertain "

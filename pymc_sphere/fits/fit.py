@@ -62,10 +62,8 @@ class Fit(FittedModel):
         self._hold(bind(model, field, quiet=True), field, idata)
 
     def _hold(self, plan: Plan, field: xr.DataArray, idata: Any) -> None:
-        self.model, self.field = (
-            plan.model.options,
-            with_covariates(field, plan.model.covariates).copy(),
-        )
+        self.model = plan.model.options
+        self.field = with_covariates(field, plan.model.covariates).copy()
         self.state = Posterior(plan, idata, observation_coords(plan.model.data, field))
 
     def __repr__(self) -> str:
@@ -150,16 +148,12 @@ class Fit(FittedModel):
         >>> fit.outliers()["value"].iloc[0].item()
         60.0
         """
-        (least,), state = (
-            _checks.probabilities([probability], "probability"),
-            self.state.conditioned,
-        )
+        (least,) = _checks.probabilities([probability], "probability")
+        state = self.state.conditioned
         if WEIGHTS not in state.plan.treatment.given:
             raise ValueError('Only t noise tells outliers. Fit ps.Model(..., family="student_t").')
-        data, weights = (
-            state.data,
-            state.idata["posterior"][WEIGHTS].transpose("chain", "draw", ...),
-        )
+        data = state.data
+        weights = state.idata["posterior"][WEIGHTS].transpose("chain", "draw", ...)
         rows, sites = np.nonzero(~np.isnan(data.values))
         weights = weights.to_numpy().reshape(-1, *data.values.shape)[:, rows, sites]
         where = data.rows[sites].keywords

@@ -94,10 +94,8 @@ class Maximum(State):
 
     def __init__(self, plan: Plan, found: xr.DataTree) -> None:
         super().__init__(plan)
-        self.estimates, self.maximum = (
-            found["estimates"].to_dataset(),
-            found["maximum"].to_dataset(),
-        )
+        self.estimates = found["estimates"].to_dataset()
+        self.maximum = found["maximum"].to_dataset()
 
     @cached_property
     def search(self) -> Search:
@@ -205,10 +203,8 @@ class MLEFit(FittedModel):
         self.state.warn_if_flattered()
 
     def _hold(self, plan: Plan, field: xr.DataArray, found: xr.DataTree) -> None:
-        self.model, self.field = (
-            plan.model.options,
-            with_covariates(field, plan.model.covariates).copy(),
-        )
+        self.model = plan.model.options
+        self.field = with_covariates(field, plan.model.covariates).copy()
         self.state = Maximum(plan, found)
         self.log_likelihood = float(self.state.maximum["log_likelihood"])
         self.converged = bool(self.state.maximum["converged"])

@@ -118,7 +118,7 @@ class FittedModel:
     def _locate(
         self, where: _Where, needed: tuple[str, ...], time: Any, results: int, remedy: str
     ) -> Targets:
-        """Find the points, with the `needed` covariates. The family's is welcome, if unused."""
+        """Find the rows, with the `needed` covariates. The family's is welcome, if unused."""
         covariates, column = where.covariates, self.state.model.source.column
         if not set(needed) - {"time"} and where.gives(column):
             covariates = None
@@ -135,7 +135,7 @@ class FittedModel:
         results: int,
         remedy: str,
     ) -> tuple[Targets, dict[str, str]]:
-        """Check a request. Return its points, and the name and units of its results."""
+        """Check a request. Return its rows, and the name and units of its results."""
         bound, source = self.state.model, self.state.model.source
         if time is None and self.state.data.rows.clock and "time" in self.field.dims:
             time = Every(self.field["time"])
@@ -288,11 +288,9 @@ class FittedModel:
         >>> fit.predict_summary(lat=field.lat, lon=field.lon)["sd"].shape
         (73, 144)
         """
-        state, chosen, levels = (
-            self.state,
-            self._chosen(terms),
-            _checks.probabilities(quantiles, "quantiles"),
-        )
+        state = self.state
+        chosen = self._chosen(terms)
+        levels = _checks.probabilities(quantiles, "quantiles")
         if chunk_size is not None:
             _checks.integer(chunk_size, "chunk_size", 1)
         limits = _checks.thresholds(thresholds)

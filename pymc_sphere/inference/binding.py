@@ -35,7 +35,7 @@ def terms_of(model: Any) -> tuple:
     return (model,)
 
 
-def _with_terms(model: Any, terms: list, **options: Any) -> Any:
+def _with_terms(model: Any, terms: list, **options: Any) -> ModelOptions:
     """Return a model like this one, but for its terms and some options."""
     if terms_of(model)[0] is model:
         return replace(terms[0], **options)
@@ -54,7 +54,7 @@ def components_of(model: ModelOptions) -> dict[str, Component]:
         name = term.name or next(x for x in choices if x not in (*named, *components))
         # A term that lasts cannot swap roles with one that changes in time.
         kind = type(term), "time" in component_of(term).covariates
-        components[name] = component_of(term, f"{name}_" * (len(terms) > 1), kinds[kind])
+        components[name] = component_of(term, f"{name}_" if len(terms) > 1 else "", kinds[kind])
         kinds[kind] += 1
     return components
 

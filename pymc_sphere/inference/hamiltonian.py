@@ -75,14 +75,14 @@ def transition(
     return (new, last, chance) if rng.random() < chance else (start, first, chance)
 
 
-def moments(draws: Array, slopes: Array, precision: Array) -> tuple[Array, Array]:
+def moments(draws: Array, gradients: Array, precision: Array) -> tuple[Array, Array]:
     """Estimate the covariances of centred draws and of their gradients, from a guess."""
     count = len(draws) + _GUESS_WEIGHT
-    spread = draws.T @ draws + _GUESS_WEIGHT * np.linalg.inv(precision)
-    return spread / count, (slopes.T @ slopes + _GUESS_WEIGHT * precision) / count
+    covariance = draws.T @ draws + _GUESS_WEIGHT * np.linalg.inv(precision)
+    return covariance / count, (gradients.T @ gradients + _GUESS_WEIGHT * precision) / count
 
 
-def balanced_precision(spread: Array, steepness: Array) -> Array:
+def balanced_precision(covariance: Array, information: Array) -> Array:
     """Return the geometric mean of the draws' precision and their gradients' covariance.
 
     For a normal the two agree. Otherwise the first sets how far to go, and the second how long a
@@ -93,5 +93,5 @@ def balanced_precision(spread: Array, steepness: Array) -> Array:
         values, vectors = np.linalg.eigh(matrix)
         return vectors * values**exponent @ vectors.T
 
-    root, inverse = power(spread, 0.5), power(spread, -0.5)
-    return inverse @ power(root @ steepness @ root, 0.5) @ inverse
+    root, inverse = power(covariance, 0.5), power(covariance, -0.5)
+    return inverse @ power(root @ information @ root, 0.5) @ inverse

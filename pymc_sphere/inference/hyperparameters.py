@@ -27,7 +27,7 @@ from pymc_sphere.sphere.sites import Array
 # How far from its initial value a coordinate may be placed.
 _PLACING_RANGE = np.array([-30.0, 30.0])
 # The step of the prior's finite differences.
-_NUDGE = 1e-5
+_DIFFERENCE = 1e-5
 
 
 class UnsupportedModelError(ValueError):
@@ -168,10 +168,8 @@ class Hyperparameters:
         if not len(self.aside):
             return own, log_jacobian
         whole = np.empty((*own.shape[:-1], len(self._free)))
-        whole[..., self._free], whole[..., ~self._free] = (
-            own,
-            self.aside if aside is None else aside,
-        )
+        whole[..., self._free] = own
+        whole[..., ~self._free] = self.aside if aside is None else aside
         return whole, log_jacobian
 
     def prior(self, vector: Array, aside: Array | None = None) -> tuple[float, Parameters]:
@@ -193,13 +191,13 @@ class Hyperparameters:
         """Return the gradient of the log prior, plus a function whose own gradient is `by`."""
         for condition in self.given.values():
             by = condition.pullback(parameters, by)
-        axes = _NUDGE * np.eye(len(vector))
+        axes = _DIFFERENCE * np.eye(len(vector))
         whole, log_jacobian = self._whole(vector + np.vstack([axes, -axes]))
         weights = np.zeros((results := self._function(whole)).shape[1])
         weights[-1], results[:, -1] = 1, results[:, -1] + log_jacobian
         for name, gradient in by.items():
             weights[self._outputs[name][0]] = gradient
-        return (results[: len(axes)] - results[len(axes) :]) @ weights / (2 * _NUDGE)
+        return (results[: len(axes)] - results[len(axes) :]) @ weights / (2 * _DIFFERENCE)
 
     def ravel(self, point: PointType) -> Array:
         """Gather the vector from a PyMC point, and keep what is set aside."""

@@ -47,13 +47,15 @@ class LatentTarget(Target):
         if self.pending is not None:
             self.z, self.pending = colouring.whiten(*self.pending), None
         z = np.zeros(colouring.size) if self.z is None else self.z
-        return Evaluation(colouring(z, slope=False)[0], vector, parameters, colouring)
+        return Evaluation(colouring(z, gradient=False)[0], vector, parameters, colouring)
 
     def _newton(self, vector: Array, link: Array) -> Array:
         """Find the field's mode, and take the pseudo-data there."""
         parameters, starts, unit = self.hyper(vector)[1], list[Array](), self.likelihood.unit
         for _ in range(_NEWTON_STEPS):
-            self.pseudo = pseudo_data(link, *self.likelihood.measure(link, parameters)[1:], starts)
+            self.pseudo = pseudo_data(
+                link, *self.likelihood.derivatives(link, parameters)[1:], starts
+            )
             colouring = self._colouring(parameters)
             step = (colouring.colour(np.zeros(colouring.size))[2] - link) / unit
             link, starts = link + unit * step.clip(-_LONGEST, _LONGEST), colouring.given.means
@@ -61,7 +63,7 @@ class LatentTarget(Target):
                 break
         # Where the steadying changes the density jumps, and with many sites no chain can cross.
         steadying = max((root.steadying for root in colouring.given.roots), default=0)
-        _, gradient, curvature = self.likelihood.measure(link, parameters)
+        _, gradient, curvature = self.likelihood.derivatives(link, parameters)
         self.pseudo = pseudo_data(link, gradient, curvature, starts, steadying)
         # At zero, an error in the approximation's determinant would displace the mode.
         self.z = np.random.default_rng(0).standard_normal(colouring.size)

@@ -17,7 +17,7 @@ from pymc_sphere.sphere.sites import Array
 # Scoring stops when a step would gain less than this: for an estimate, and for a start.
 _SETTLED, _ROUGH = 1e-4, 0.3
 # The step of the finite differences behind the prior's curvature.
-_PUSH = 1e-2
+_DIFFERENCE = 1e-2
 
 
 def _no_penalty(parameters: Parameters) -> float:
@@ -87,9 +87,9 @@ class Marginal(Target):
             log_prior, parameters = self.hyper(at)
             return log_prior if prior else self._log_penalty(parameters)
 
-        steps, here = _PUSH * np.eye(len(vector)), density(vector)
+        steps, here = _DIFFERENCE * np.eye(len(vector)), density(vector)
         sides = [[density(vector + x) for x in way] for way in (steps, -steps)]
-        return np.nan_to_num(2 * here - np.sum(sides, axis=0), posinf=0).clip(0) / _PUSH**2
+        return np.nan_to_num(2 * here - np.sum(sides, axis=0), posinf=0).clip(0) / _DIFFERENCE**2
 
     def maximize(
         self, start: Array, *, prior: bool = True, rough: bool = False

@@ -28,8 +28,8 @@ def maximize(
 
     A `rough` search is content with a start for a chain, and bears a density that has small jumps.
     """
-    best, height = start, log_density(start)
-    if not np.isfinite(height):
+    best, highest = start, log_density(start)
+    if not np.isfinite(highest):
         raise ValueError(
             "The likelihood cannot be evaluated at the centre of the priors. Check that they, and "
             "any fixed values, are in the units of the data."
@@ -39,7 +39,7 @@ def maximize(
 
     def loss(vector: Array) -> float:
         # The line search needs finite values, and recovers sooner from tame ones.
-        drop = (height - log_density(vector)) / size
+        drop = (highest - log_density(vector)) / size
         return drop if drop < 0 else np.log1p(min(drop, 1e12))
 
     bounds = np.column_stack([start - _REACH, start + _REACH])
@@ -51,7 +51,7 @@ def maximize(
         result = minimize(loss, best, method="L-BFGS-B", bounds=bounds, options=options)
         gain = -result.fun * size
         if gain > 0:
-            best, height = result.x, height + gain
+            best, highest = result.x, highest + gain
         if gain < (3 if rough else 0.01):
             return best, bool(np.abs(best - start).max() < _REACH - 1e-6)
     return best, False

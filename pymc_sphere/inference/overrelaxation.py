@@ -21,9 +21,9 @@ def _normal_fit(log_density: Callable[[float], float], x: float) -> tuple[float,
         left, middle, right = (log_density(x + h) for h in (-_DIFFERENCE, 0, _DIFFERENCE))
         if not math.isfinite(left + middle + right):
             return None
-        slope = (right - left) / (2 * _DIFFERENCE)
+        gradient = (right - left) / (2 * _DIFFERENCE)
         curvature = max((2 * middle - left - right) / _DIFFERENCE**2, 1e-2)
-        step, sd = slope / curvature, curvature**-0.5
+        step, sd = gradient / curvature, curvature**-0.5
         if abs(step) < min(3 * sd, _NEAR):
             return x + step, sd
         x += math.copysign(min(abs(step), _LONGEST_STEP), step)

@@ -34,6 +34,7 @@ from pymc_sphere.engine.latent import LatentLikelihood
 from pymc_sphere.engine.likelihood import BasisLikelihood, WhitenedDesign
 from pymc_sphere.engine.local import LocalLikelihood
 from pymc_sphere.engine.mean import DeclaredMean
+from pymc_sphere.engine.options import ModelOptions
 from pymc_sphere.engine.prediction import Conditioner, Predictor
 from pymc_sphere.engine.priors import Tensor
 from pymc_sphere.engine.redrawing import forbid_redrawing
@@ -171,7 +172,12 @@ class Plan:
     """
 
     def __init__(
-        self, options: Any, components: dict[str, Component], source: Source, *, prior: bool = False
+        self,
+        options: ModelOptions,
+        components: dict[str, Component],
+        source: Source,
+        *,
+        prior: bool = False,
     ) -> None:
         """With `prior`, the field is only declared, and the source's family plays no part."""
         self._arguments, parts = (options, components, source), list(components.values())
@@ -220,10 +226,8 @@ class Plan:
         else:
             asked = [kernel.neighbors for kernel in kernels]
             neighbors = None if None in asked else max(asked)
-            reason, most = (
-                f"neighbors={neighbors} asks for it",
-                (_SAMPLED if self.sampled else _INTEGRATED)[0],
-            )
+            reason = f"neighbors={neighbors} asks for it"
+            most = (_SAMPLED if self.sampled else _INTEGRATED)[0]
             if neighbors == _automatic_neighbors(model.rows, self.sampled):
                 reason = f"there are {'more than' if neighbors else 'at most'} {most:,} sites"
             if neighbors is not None:
@@ -443,7 +447,7 @@ class Plan:
         return Predictor(model, sets, conditioners)
 
     def simulator(self, rows: Rows) -> Simulator:
-        """Prepare to draw fresh fields at some points, with their mean and without noise."""
+        """Prepare to draw fresh fields at some rows, with their mean and without noise."""
         mean, covariance = self.model.mean.basis(rows), self._covariance_at(rows)
         bases = [(part.scale(rows), part.simulator(rows)) for part in self.model.bases]
 

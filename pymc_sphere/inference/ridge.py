@@ -14,8 +14,8 @@ from pymc_sphere.inference.coordinates import Coordinates
 from pymc_sphere.inference.optimize import LogDensity, laplace_covariance, maximize
 from pymc_sphere.sphere.sites import Array
 
-# A search climbs this many of a scan's peaks, and scans again while that finds higher ground.
-_PEAKS, _MOST_CLIMBS = 3, 12
+# A search maximises from this many of a scan's peaks, and scans again while that finds better.
+_PEAKS, _MOST_SEARCHES = 3, 12
 # Further nodes about the best mode, in units of the nodes' spacing there.
 _CLOSE_UP = np.linspace(-2, 2, 41)
 # Log densities this far below the highest are traced closely, and further down count as equal.
@@ -30,7 +30,7 @@ def scan_for_modes(
     modes, scanned = list[Array](), list[float]()
     for start in starts:
         own: list[Array] = []
-        while len(own) < _MOST_CLIMBS and all(abs(density(start) - h) > 0.1 for h in scanned):
+        while len(own) < _MOST_SEARCHES and all(abs(density(start) - h) > 0.1 for h in scanned):
             scanned.append(density(start))
             own += [maximize(density, x, size)[0] for x in _peaks(density, start, own, axis, nodes)]
             start = max(own, key=density, default=start)
@@ -47,11 +47,11 @@ def _peaks(
         k = _locate(nodes, start[axis])[0]
         nodes = np.union1d(nodes, start[axis] + (nodes[k + 1] - nodes[k]) * _CLOSE_UP)
     line = np.where(np.arange(len(start)) == axis, nodes[:, None], start)
-    heights = np.array([density(vector) for vector in line])
-    padded = np.pad(heights, 1, constant_values=-np.inf)
-    peaks = np.flatnonzero((heights > padded[:-2]) & (heights >= padded[2:]))
+    values = np.array([density(vector) for vector in line])
+    padded = np.pad(values, 1, constant_values=-np.inf)
+    peaks = np.flatnonzero((values > padded[:-2]) & (values >= padded[2:]))
     taken = [np.abs(nodes - mode[axis]).argmin() for mode in known]
-    highest = peaks[np.argsort(-heights[peaks])[:_PEAKS]]
+    highest = peaks[np.argsort(-values[peaks])[:_PEAKS]]
     return [line[peak] for peak in highest if all(abs(peak - k) > 1 for k in taken)]
 
 
@@ -75,12 +75,12 @@ class Ridge(Coordinates):
             lambda rest: density(np.insert(rest, axis, modes[0][axis])), modes[0][others]
         )
         rivals = np.array([mode for mode in modes if density(mode) > top - _FLOOR])
-        path, heights = _scan(density, rivals[np.argsort(rivals[:, axis])], axis, nodes)
+        path, values = _scan(density, rivals[np.argsort(rivals[:, axis])], axis, nodes)
         directions = np.linalg.cholesky(covariance).T[others]
-        for k in np.flatnonzero(heights > top - _RELEVANT):
-            path[k], heights[k] = _climb(density, path[k], heights[k], directions)
+        for k in np.flatnonzero(values > top - _RELEVANT):
+            path[k], values[k] = _newton(density, path[k], values[k], directions)
         # Tempering the valleys leaves room for what the trace has underrated.
-        depth = np.minimum(heights.max() - heights, 1e3)
+        depth = np.minimum(values.max() - values, 1e3)
         weight = np.exp(-np.minimum(np.minimum(depth, 2 + depth / 2), _FLOOR))
         mass = np.diff(path[:, axis]) * np.sqrt(weight[1:] * weight[:-1])
         mass = np.pad(mass / mass.sum(), 1) + 1e-12
@@ -119,30 +119,30 @@ def _scan(density: LogDensity, modes: Array, axis: int, nodes: Array) -> tuple[A
         path[:, axis] = positions
         return path, np.array([max(density(vector), -1e300) for vector in path])
 
-    path, heights = evaluate(np.unique(np.append(nodes, modes[:, axis]).round(9)))
+    path, values = evaluate(np.unique(np.append(nodes, modes[:, axis]).round(9)))
     for _ in range(_BISECTIONS):
-        high = np.maximum(heights[1:], heights[:-1]) > heights.max() - _RELEVANT
-        depth = heights.max() - np.maximum(heights[1:], heights[:-1])
-        coarse = np.flatnonzero(high & (np.abs(np.diff(heights)) > 0.7 + depth / 2))
+        high = np.maximum(values[1:], values[:-1]) > values.max() - _RELEVANT
+        depth = values.max() - np.maximum(values[1:], values[:-1])
+        coarse = np.flatnonzero(high & (np.abs(np.diff(values)) > 0.7 + depth / 2))
         if not len(coarse):
             break
-        new_path, new_heights = evaluate((path[coarse, axis] + path[coarse + 1, axis]) / 2)
+        new_path, new_values = evaluate((path[coarse, axis] + path[coarse + 1, axis]) / 2)
         path = np.insert(path, coarse + 1, new_path, axis=0)
-        heights = np.insert(heights, coarse + 1, new_heights)
-    return path, heights
+        values = np.insert(values, coarse + 1, new_values)
+    return path, values
 
 
-def _climb(density: LogDensity, at: Array, height: float, directions: Array) -> tuple[Array, float]:
+def _newton(density: LogDensity, at: Array, value: float, directions: Array) -> tuple[Array, float]:
     """Take Newton steps, given directions in which the curvature is about that of a unit normal."""
     for _ in range(_NEWTON_STEPS):
-        slopes = np.array([(density(at + 0.01 * way) - height) / 0.01 for way in directions])
-        if not 0.1 < slopes @ slopes < np.inf:
+        gradient = np.array([(density(at + 0.01 * way) - value) / 0.01 for way in directions])
+        if not 0.1 < gradient @ gradient < np.inf:
             break
-        trials = (at + size * slopes @ directions for size in (1, 0.3))
-        better = next(((t, h) for t in trials if (h := density(t)) > height), None)
+        trials = (at + size * gradient @ directions for size in (1, 0.3))
+        better = next(((t, h) for t in trials if (h := density(t)) > value), None)
         if better is None:
             break
-        gain, (at, height) = better[1] - height, better
+        gain, (at, value) = better[1] - value, better
         if gain < 0.5:
             break
-    return at, height
+    return at, value

@@ -12,7 +12,7 @@ import numpy as np
 
 from pymc_sphere.sphere.sites import Array
 
-_NUDGE, _MOST_STEPS = 1e-5, 100
+_DIFFERENCE, _MOST_STEPS = 1e-5, 100
 # The coordinates are logarithms or the like. No step is longer than the first, and steps shorter
 # than the second measure the curvature here.
 _LONGEST, _NEAR = 2.0, 0.5
@@ -21,28 +21,29 @@ _LONGEST, _NEAR = 2.0, 0.5
 class Conditionals(NamedTuple):
     """A log density, and each value's z and log s."""
 
-    height: float
+    log_density: float
     scores: Array
     log_sds: Array
 
 
 def _measure(evaluate: Callable, at: Array, here: Conditionals) -> tuple[Array, Array]:
     """Return the gradient and the information."""
-    slope, (means, logs) = np.zeros(len(at)), np.zeros((2, len(at), len(here.scores)))
+    gradient, (means, logs) = np.zeros(len(at)), np.zeros((2, len(at), len(here.scores)))
     for k, way in enumerate(np.eye(len(at))):
-        if (there := evaluate(at + _NUDGE * way)) is not None:
-            slope[k], logs[k] = there.height - here.height, there.log_sds - here.log_sds
+        if (there := evaluate(at + _DIFFERENCE * way)) is not None:
+            gradient[k] = there.log_density - here.log_density
+            logs[k] = there.log_sds - here.log_sds
             means[k] = there.scores - here.scores + here.scores * logs[k]
-    information = (means @ means.T + 2 * logs @ logs.T) / _NUDGE**2
-    # A forward difference is the slope half a step on.
-    return slope / _NUDGE + _NUDGE / 2 * information.diagonal(), information
+    information = (means @ means.T + 2 * logs @ logs.T) / _DIFFERENCE**2
+    # A forward difference is the gradient half a step on.
+    return gradient / _DIFFERENCE + _DIFFERENCE / 2 * information.diagonal(), information
 
 
-def _step(slope: Array, curvature: Array, reach: float) -> Array:
+def _step(gradient: Array, curvature: Array, reach: float) -> Array:
     """Return Newton's step, damped until it is within reach."""
     values, vectors = np.linalg.eigh(curvature)
     damping = 1e-9
-    while np.abs(step := vectors @ (slope @ vectors / (np.abs(values) + damping))).max() > reach:
+    while np.abs(step := vectors @ (gradient @ vectors / (np.abs(values) + damping))).max() > reach:
         damping *= 1.5
     return step
 
@@ -53,7 +54,7 @@ def score(
     start: Array,
     tolerance: float,
 ) -> tuple[Array, bool] | None:
-    """Climb until a step would gain less than `tolerance`, and say whether that happened.
+    """Maximise until a step would gain less than `tolerance`, and say whether that happened.
 
     `evaluate` returns None where the density is zero, and so does this if that is at the start.
     """
@@ -63,21 +64,21 @@ def score(
     step, before = np.full(len(start), np.inf), 0 * start
     for _ in range(_MOST_STEPS):
         assert here is not None
-        slope, curvature = _measure(evaluate, at, here)
+        gradient, curvature = _measure(evaluate, at, here)
         curvature += np.diag(prior_precision(at))
         # Where the model is wrong the information is not the curvature, which the last step saw.
-        if np.abs(step).max() < _NEAR and (turn := before - slope) @ step > 0:
+        if np.abs(step).max() < _NEAR and (turn := before - gradient) @ step > 0:
             foreseen = curvature @ step
             curvature += np.outer(turn, turn) / (turn @ step)
             curvature -= np.outer(foreseen, foreseen) / (foreseen @ step)
         while True:
-            step = _step(slope, curvature, reach)
-            hope, there = step @ (slope - curvature @ step / 2), evaluate(at + step)
-            gain = -np.inf if there is None else there.height - here.height
+            step = _step(gradient, curvature, reach)
+            hope, there = step @ (gradient - curvature @ step / 2), evaluate(at + step)
+            gain = -np.inf if there is None else there.log_density - here.log_density
             if not hope > tolerance:
                 return at + step * (gain > 0), True
             reach = min(2 * reach, _LONGEST) if gain > hope / 4 else np.abs(step).max() / 2.5
             if gain > 0:
                 break
-        at, here, before = at + step, there, slope
+        at, here, before = at + step, there, gradient
     return at, False

@@ -1,9 +1,9 @@
 """Slice sampling against a skewed, heavy-tailed approximation that is learned during tuning.
 
-Write the target as the approximation times a ratio, and draw a height under the ratio. The target
-is then the approximation restricted to the slice above that height. We first try to hit the slice
+Write the target as the approximation times a ratio, and draw a level under the ratio. The target
+is then the approximation restricted to the slice above that level. We first try to hit the slice
 with independent draws, and otherwise shrink along an ellipse (Nishihara, Murray and Adams 2014,
-JMLR 15). The chance of falling back depends on the height alone, so the mixture is exact. A good
+JMLR 15). The chance of falling back depends on the level alone, so the mixture is exact. A good
 approximation gives independent draws, and a poor one takes short steps but never sticks.
 
 Where the approximation is good, a second move does better than independent draws. It steps to the
@@ -55,20 +55,20 @@ def _curve(y: Any) -> Any:
     return (4 + y * y) ** 0.5 - 2
 
 
-def _bend(y: Array) -> tuple[int, Array]:
-    """Find the coordinate along whose curve the others' ridge bends the most, and by how much."""
+def _fit_parabola(y: Array) -> tuple[int, Array]:
+    """Find the coordinate along whose curve the others' ridge curves the most, and by how much."""
     (count, size), best = y.shape, (0.0, 0, np.zeros(y.shape[1]))
     for k in range(size if count > 5 * size > 5 else 0):
         design, others = np.column_stack([np.ones(count), y[:, k]]), np.arange(size) != k
         both = np.column_stack([_curve(y[:, k]), y[:, others]])
         curve, rest = np.hsplit(both - design @ np.linalg.lstsq(design, both)[0], [1])
-        slopes = np.linalg.lstsq(curve, rest)[0]
+        coefficients = np.linalg.lstsq(curve, rest)[0]
         with np.errstate(all="ignore"):
-            logs = [np.linalg.slogdet(x.T @ x)[1] for x in (rest, rest - curve @ slopes)]
+            logs = [np.linalg.slogdet(x.T @ x)[1] for x in (rest, rest - curve @ coefficients)]
             # Draws with heavy tails and some autocorrelation show this much by chance.
             chance, gain = 4 * size / count, logs[0] - logs[1]
         if max(chance, best[0]) < gain < np.inf:
-            best = gain, k, np.insert(slopes[0], k, 0) * (1 - (chance / gain) ** 2)
+            best = gain, k, np.insert(coefficients[0], k, 0) * (1 - (chance / gain) ** 2)
     return best[1:]
 
 
@@ -143,7 +143,7 @@ def _pick(shares: list[float], rng: np.random.Generator) -> _Component:
 class Approximation(NamedTuple):
     """Each coordinate is standardised and warped to symmetry, and the result is a t mixture.
 
-    Its ridge may bend along one coordinate, the pivot, as it does along a τ near zero.
+    Its ridge may curve along one coordinate, the pivot, as it does along a τ near zero.
     """
 
     location: Array
@@ -152,7 +152,7 @@ class Approximation(NamedTuple):
     centre: Array
     factor: Array
     pivot: int
-    bend: Array
+    quadratic: Array
 
     @classmethod
     def laplace(cls, mode: Array, covariance: Array) -> "Approximation":
@@ -172,27 +172,27 @@ class Approximation(NamedTuple):
         skewness = np.mean(centred**3, axis=0) / np.maximum(x.var(axis=0), 1e-100) ** 1.5
         skewness *= skewness**2 / (skewness**2 + 20 / len(draws))
         power = np.clip(1 - 0.55 * skewness, 0.2, 1.8)
-        pivot, bend = _bend(y := _warp(x, power))
-        y = y - bend * _curve(y[:, pivot : pivot + 1])
+        pivot, quadratic = _fit_parabola(y := _warp(x, power))
+        y = y - quadratic * _curve(y[:, pivot : pivot + 1])
         residual = y - y.mean(axis=0)
         covariance = weight * residual.T @ residual / len(y) + (1 - weight) * laplace / np.outer(
             scale, scale
         )
         return cls(
-            location, scale, power, y.mean(axis=0), np.linalg.cholesky(covariance), pivot, bend
+            location, scale, power, y.mean(axis=0), np.linalg.cholesky(covariance), pivot, quadratic
         )
 
     def whiten(self, vector: Array) -> Array:
         """Map to the standard mixture."""
         y = _warp((vector - self.location) / self.scale, self.power)
-        y -= self.centre + self.bend * _curve(y[self.pivot : self.pivot + 1])
+        y -= self.centre + self.quadratic * _curve(y[self.pivot : self.pivot + 1])
         return blas.dtrsv(self.factor, y, lower=True) if len(y) else y
 
     def colour(self, z: Array) -> tuple[Array, float]:
         """Undo `whiten`, and give its log Jacobian there, up to a constant."""
         y = self.centre + self.factor @ z
         x, log_jacobian = _unwarp(
-            y + self.bend * _curve(y[self.pivot : self.pivot + 1]), self.power
+            y + self.quadratic * _curve(y[self.pivot : self.pivot + 1]), self.power
         )
         return self.location + self.scale * x, log_jacobian
 
@@ -204,15 +204,15 @@ def _slice(
     log_reference: Callable[[list[float]], float],
     rng: np.random.Generator,
 ) -> tuple[Array, Callable[[Array], Evaluation | None]]:
-    """Draw a height. Return the whitened state, and a test of whether a point is in the slice."""
+    """Draw a level. Return the whitened state, and a test of whether a point is in the slice."""
     here = approximation.whiten(current.vector)
-    slope = approximation.colour(here)[1]
-    height = current.log_density - slope - log_reference(_squares(here)) - rng.exponential()
+    log_jacobian = approximation.colour(here)[1]
+    level = current.log_density - log_jacobian - log_reference(_squares(here)) - rng.exponential()
 
     def attempt(z: Array) -> Evaluation | None:
-        vector, slope = approximation.colour(z)
+        vector, log_jacobian = approximation.colour(z)
         proposal = evaluate(vector)
-        inside = proposal.log_density - slope - log_reference(_squares(z)) > height
+        inside = proposal.log_density - log_jacobian - log_reference(_squares(z)) > level
         return proposal if inside else None
 
     return here, attempt

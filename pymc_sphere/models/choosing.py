@@ -151,7 +151,8 @@ def _cycles(data: Observations, degree: int) -> list[str]:
         ):
             basis = LinearMean(degree, (), 0, {}, None, ((name, period),)).in_time(rows)
             fitted = basis @ np.linalg.lstsq(basis, changes)[0]
-            cycles += [name] * bool(fitted.var() > _EXPLAINED * changes.var())
+            if fitted.var() > _EXPLAINED * changes.var():
+                cycles.append(name)
     return cycles
 
 

@@ -88,7 +88,8 @@ class KernelTerm(Term, _OwnParameters):
     Parameters
     ----------
     neighbors : int, "auto" or None, default "auto"
-        As for `Matern`. A covariance that reads more than `pairs.chord` is always exact.
+        As for `Matern`. A covariance that reads more than `pairs.chord` takes neighbours too. It
+        is evaluated pair by pair, which is slower than a table of distance.
     profile, mean_degree, covariates, priors, name
         As for `Needlet`.
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_sphere.solvers import linalg
 from pymc_sphere.solvers.noise_weights import move_dense_weights
-from pymc_sphere.solvers.regression import Sequential, Slopes
+from pymc_sphere.solvers.regression import Gradients, Sequential
 from pymc_sphere.sphere.sites import Array
 
 #: The share of a site's variance that is added to it, so that the error of a tabulated
@@ -34,12 +34,12 @@ class DiagonalFactor:
         """Prepare to apply the inverse many times."""
         return lambda columns: self.precision(columns)[0]
 
-    def slopes(self, columns: Array) -> Slopes:
+    def gradients(self, columns: Array) -> Gradients:
         """Differentiate the log density of independent columns."""
         (solved, diagonal), count = self.precision(columns), columns.shape[1]
-        height = -np.vdot(columns, solved) / 2 - count * np.log(self._sd).sum()
+        log_density = -np.vdot(columns, solved) / 2 - count * np.log(self._sd).sum()
         by_diagonal = (np.vecdot(solved, solved) - count * diagonal) / 2
-        return Slopes(height, -solved, np.empty((0, len(columns))), by_diagonal, None)
+        return Gradients(log_density, -solved, np.empty((0, len(columns))), by_diagonal, None)
 
     def move_weights(
         self, residuals: Array, noise: Array, weights: Array, nu: float, rng: np.random.Generator
@@ -49,7 +49,7 @@ class DiagonalFactor:
 
 
 class DenseFactor(Sequential):
-    """The Cholesky factor of a matrix, which it overwrites. `slopes` follows the `terms` in it."""
+    """The Cholesky factor of a matrix, which it overwrites. It is the `terms` plus noise."""
 
     def __init__(self, matrix: Array, terms: Sequence[Array] = ()) -> None:
         self._lower, self._terms = linalg.cholesky(matrix), terms
@@ -71,14 +71,14 @@ class DenseFactor(Sequential):
         lower = np.tril(linalg.inverse(self._lower))
         return move_dense_weights(lower + np.tril(lower, -1).T, residuals, *others)
 
-    def slopes(self, columns: Array) -> Slopes:
+    def gradients(self, columns: Array) -> Gradients:
         """Differentiate the log density of independent columns."""
         solved, count = linalg.solve(self._lower, columns), columns.shape[1]
         lower = np.tril(linalg.inverse(self._lower))
         twice = solved @ solved.T - count * (lower + np.tril(lower, -1).T)
-        height = -(np.vdot(columns, solved) + count * linalg.log_determinant(self._lower)) / 2
+        log_density = -(np.vdot(columns, solved) + count * linalg.log_determinant(self._lower)) / 2
         by_terms = np.array([np.vecdot(twice, term) for term in self._terms])
-        return Slopes(float(height), -solved, by_terms, twice.diagonal() / 2, twice / 2)
+        return Gradients(float(log_density), -solved, by_terms, twice.diagonal() / 2, twice / 2)
 
     def sensitivities(self, column: Array, term: int, noise: Array) -> list[Any]:
         """Differentiate each conditional mean, over its sd, and log sd, in a term's log scales."""

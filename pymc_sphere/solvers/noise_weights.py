@@ -143,8 +143,6 @@ def move_dense_weights(
         moved[run] = move_weights(normals, noise[run], weights[run], nu, rng)
         change = np.diag((moved[run] - weights[run]) * noise[run])
         pull = cross @ np.linalg.solve(np.eye(size) + change @ corner, change)
-        precision, solved = (
-            precision[size:, size:] - pull @ cross.T,
-            solved[size:] - pull @ solved[:size],
-        )
+        precision = precision[size:, size:] - pull @ cross.T
+        solved = solved[size:] - pull @ solved[:size]
     return moved

@@ -119,10 +119,10 @@ class Solved(NamedTuple):
     factors: Any = None
 
 
-class Slopes(NamedTuple):
+class Gradients(NamedTuple):
     """The log density of independent columns, up to a constant, and its gradients."""
 
-    height: float
+    log_density: float
     by_columns: Array
     #: In the log of each term's scale, with shape (term, site), and in the diagonal alone.
     by_terms: Array

@@ -41,10 +41,8 @@ class RingGrid:
     def find(cls, sites: Sites) -> Self | None:
         """Recognise a grid from its sites in any order, or return None."""
         east = sites.lon % 360
-        (lat, row), (lon, meridian) = (
-            _levels(sites.lat),
-            _levels(east - 360 * (east > 360 - _ROUNDING)),
-        )
+        (lat, row) = _levels(sites.lat)
+        (lon, meridian) = _levels(east - 360 * (east > 360 - _ROUNDING))
         spacing = np.diff(lon, append=lon[0] + 360)
         steps = np.round(spacing / spacing[spacing < 1.5 * spacing.min()].mean()).astype(np.intp)
         if (n_lon := int(steps.sum())) > 4 * len(sites):

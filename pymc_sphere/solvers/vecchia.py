@@ -16,7 +16,7 @@ from pymc_sphere._threads import share
 from pymc_sphere.solvers import vecchia_kernels as kernels
 from pymc_sphere.solvers.dense import JITTER
 from pymc_sphere.solvers.noise_weights import move_weights, normals
-from pymc_sphere.solvers.regression import Index, Sequential, Slopes
+from pymc_sphere.solvers.regression import Gradients, Index, Sequential
 from pymc_sphere.solvers.tables import Tabulated
 from pymc_sphere.solvers.vecchia_blocks import Blocks, NeighbourSearch, columns_of
 from pymc_sphere.sphere.sites import Array, distinct_rows
@@ -68,7 +68,7 @@ class VecchiaFactor(Sequential):
     """The approximate covariance of the blocks' points."""
 
     def __init__(self, blocks: Blocks, kernel: Tabulated, tabled: np.ndarray | None = None) -> None:
-        """`slopes` differentiates the tables of the terms that are `tabled`."""
+        """`gradients` differentiates the tables of the terms that are `tabled`."""
         self._blocks, self._kernel = blocks, kernel
         self._tabled = np.zeros(len(kernel.tables), bool) if tabled is None else tabled
 
@@ -107,20 +107,22 @@ class VecchiaFactor(Sequential):
         signs = np.tile([1.0, -1.0], len(blocks.given))
         return move_weights(normals(sites, edges, corners, signs, flat, residuals), *others)
 
-    def slopes(self, columns: Array) -> Slopes:
+    def gradients(self, columns: Array) -> Gradients:
         """Differentiate the log density of independent columns."""
         kernel, columns = self._kernel, np.ascontiguousarray(columns)
         white, inverse = np.empty(columns.shape), np.empty(len(columns))
         arguments = kernel, columns, white, inverse, self._tabled
-        by, *others = _shared(kernels.slopes, self._blocks, *arguments)
+        by, *others = _shared(kernels.gradients, self._blocks, *arguments)
         for other in others:
             for total, part in zip(by, other, strict=True):
                 total += part
-        height = columns.shape[1] * np.log(inverse).sum() - np.vdot(white, white) / 2
+        log_density = columns.shape[1] * np.log(inverse).sum() - np.vdot(white, white) / 2
         own = kernel.scales**2 * by.diagonal * (1 + JITTER)
         by.tables[:, 0, 0] += own.sum(axis=1)
         by_terms = kernel.scales * by.scales + 2 * kernel.tables[:, 0, :1] * own
-        return Slopes(_definite(height), by.columns, by_terms, by.diagonal, (by.tables, by.metric))
+        return Gradients(
+            _definite(log_density), by.columns, by_terms, by.diagonal, (by.tables, by.metric)
+        )
 
     def sensitivities(self, column: Array, term: int, noise: Array) -> list[Any]:
         """Differentiate each conditional mean, over its sd, and log sd, in a term's log scales."""

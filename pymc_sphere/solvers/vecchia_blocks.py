@@ -186,7 +186,7 @@ def _earlier(tree: KDTree, coarse: KDTree, at: Array, low: Index, count: int) ->
         near = _nearest(tree, at[left], reach)
         near = np.ascontiguousarray(np.where(near < low[left], near, -1))
         first = _first_distinct(near, count - count // 4)
-        others = [_nearest(coarse, at[left], far), *[near] * (reach == count)]
+        others = [_nearest(coarse, at[left], far), *([near] if reach == count else [])]
         chosen[left] = _first_distinct(np.ascontiguousarray(np.hstack([first, *others])), count)
         if not len(left := left[(first[:, -1] < 0) | (chosen[left, -1] < 0)]):
             break

@@ -28,12 +28,12 @@ class _Work(NamedTuple):
     at: Array
     scales: Array
     #: For each pair, the squared differences by axis. Then by term: the squared distance, its cell,
-    #: the table's value there, and its slope.
+    #: the table's value there, and its derivative.
     squares: Array
     distances: Array
     cells: np.ndarray
     values: Array
-    bends: Array
+    derivatives: Array
     #: L, and below it L⁻¹ times each column as a row. `inverse` is one over L's diagonal.
     matrix: Array
     inverse: Array
@@ -112,8 +112,8 @@ def _differences(at: Array, size: int, squares: Array) -> None:
 
 
 @inner
-def _look_up(kernel: Tabulated, term: int, pairs: int, work: _Work, bent: bool) -> None:
-    """Fill in a term's values, and if `bent` their slopes. Short, plain loops overlap the best."""
+def _look_up(kernel: Tabulated, term: int, pairs: int, work: _Work, differentiate: bool) -> None:
+    """Fill in a term's values, and if asked their derivatives. Short loops overlap the best."""
     distances, cells, tables = work.distances, work.cells, kernel.tables
     for axis in range(len(work.squares)):
         weight, last = every(kernel.metric[term, axis]), axis + 1 == len(work.squares)
@@ -129,8 +129,8 @@ def _look_up(kernel: Tabulated, term: int, pairs: int, work: _Work, bent: bool) 
         c = c + t * d
         b = b + t * c
         put(work.values, term, pair, a + t * b)
-        if bent:
-            put(work.bends, term, pair, (b + t * (c + t * d)) * rate)
+        if differentiate:
+            put(work.derivatives, term, pair, (b + t * (c + t * d)) * rate)
 
 
 @inner
@@ -210,7 +210,7 @@ def _factor(
     kernel: Tabulated,
     columns: Array,
     work: _Work,
-    bent: bool,
+    differentiate: bool,
 ) -> int:
     """Factor the four blocks from `first` on. Return their padded size."""
     size, count = _gather(blocks, first, stop, kernel, columns, work), columns.shape[1]
@@ -221,7 +221,7 @@ def _factor(
         if kernel.tables.shape[2] == 1:
             _read_pairs(blocks, first, stop, kernel.tables[term], work.values[term])
         else:
-            _look_up(kernel, term, size * (size - 1) // 2, work, bent)
+            _look_up(kernel, term, size * (size - 1) // 2, work, differentiate)
         _add_term(work, term, size, work.matrix, term == 0)
     _eliminate(work.matrix, work.inverse, size, size + count)
     return size
@@ -357,8 +357,10 @@ def _pull_back(
         for axis in range(len(work.squares)):
             a, b = get(sums, 3 + 2 * term, axis), zero
             for p in range(0, pairs, 2):
-                a = a + get(values, term, p) * get(work.bends, term, p) * get(work.squares, axis, p)
-                x = get(values, term, p + 1) * get(work.bends, term, p + 1)
+                a = a + get(values, term, p) * get(work.derivatives, term, p) * get(
+                    work.squares, axis, p
+                )
+                x = get(values, term, p + 1) * get(work.derivatives, term, p + 1)
                 b = b + x * get(work.squares, axis, p + 1)
             put(sums, 3 + 2 * term, axis, a + b)
         for p in range(pairs if tabled[term] and by_tables.shape[2] > 1 else 0):
@@ -407,7 +409,7 @@ def _finish(sums: Array, by_metric: Array) -> None:
 
 
 @compiled
-def slopes(
+def gradients(
     start: int,
     stop: int,
     blocks: Blocks,

@@ -35,7 +35,7 @@ def test_a_trajectory_that_meets_no_density_stays():
     assert (chance, *end) == (0, 0, 0, 0)
 
 
-def test_the_climb_ends_at_the_mode():
+def test_the_ascent_ends_at_the_mode():
     assert_allclose(ascend(log_gammas, FACTOR, np.full(3, 5.0), 50), np.log(SHAPES), atol=0.1)
 
 

@@ -53,7 +53,7 @@ def test_a_bent_approximation_is_cheaper_and_keeps_the_distribution():
         return np.column_stack([x, x**2 + 0.3 * rng.standard_normal(count)])
 
     bent = Approximation.learn(sample(300), np.eye(2))
-    straight = bent._replace(bend=0 * bent.bend, factor=np.eye(2))
+    straight = bent._replace(quadratic=0 * bent.quadratic, factor=np.eye(2))
     costs = []
     for move, approximation in (slice_step, bent), (slice_step, straight), (reflected_step, bent):
         states, counts = zip(

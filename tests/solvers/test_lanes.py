@@ -60,9 +60,9 @@ def test_slopes_are_the_differences_of_the_density(count, neighbors, width):
         white, logs = vecchia.VecchiaFactor(blocks, own).whiten(columns + step * ways[2])
         return -(np.vdot(white, white) + width * logs) / 2
 
-    found = vecchia.VecchiaFactor(blocks, kernel, np.ones(2, bool)).slopes(columns)
+    found = vecchia.VecchiaFactor(blocks, kernel, np.ones(2, bool)).gradients(columns)
     by = found.by_terms, found.by_kernel[1], found.by_columns, found.by_kernel[0]
-    assert found.height == pytest.approx(height(0))
+    assert found.log_density == pytest.approx(height(0))
     slope = sum(map(np.vdot, by, [*ways, kernel.tables]))
     assert slope == pytest.approx((height(1e-6) - height(-1e-6)) / 2e-6, rel=1e-5, abs=1e-4)
 
@@ -74,7 +74,7 @@ def test_threads_change_nothing_and_lots_only_the_rounding(monkeypatch):
     def results(threads):
         own = vecchia.VecchiaFactor(*parts)
         with sharing(threads):
-            found = own.whiten(columns)[0], own.matrix.data, *own.slopes(columns)[:4]
+            found = own.whiten(columns)[0], own.matrix.data, *own.gradients(columns)[:4]
         return np.concatenate(found, axis=None)
 
     whole = results(1)

@@ -18,11 +18,11 @@ from pymc_sphere.solvers.dense import DiagonalFactor
 from pymc_sphere.solvers.latent_field import Triangle
 from pymc_sphere.solvers.regression import (
     Factor,
+    Gradients,
     Index,
     Likelihood,
     Parameters,
     Regression,
-    Slopes,
     gap_patterns,
     of_replicate,
 )
@@ -35,7 +35,7 @@ Draw = Callable[[int, np.random.Generator], Array]
 class Rescaled(Factor, Protocol):
     """A factor of R, whose terms have been scaled."""
 
-    def slopes(self, columns: Array) -> Slopes:
+    def gradients(self, columns: Array) -> Gradients:
         """Differentiate the log density of independent columns."""
 
     def sensitivities(self, column: Array, term: int, noise: Array) -> list[Any]:
@@ -51,7 +51,7 @@ class Rescaler(Protocol):
     def __call__(self, factors: Array, noise: Array) -> Rescaled:
         """Factor the scaled terms, with noise of this variance."""
 
-    def pullback(self, factors: Array, slopes: Slopes) -> Parameters:
+    def pullback(self, factors: Array, gradients: Gradients) -> Parameters:
         """Return the log density's gradient in the terms' parameters."""
 
 

@@ -25,7 +25,7 @@ from pymc_sphere.solvers import linalg
 from pymc_sphere.solvers.block_draws import draw_by_blocks
 from pymc_sphere.solvers.dense import JITTER, DenseFactor
 from pymc_sphere.solvers.latent_field import DenseTriangle
-from pymc_sphere.solvers.regression import Factor, Index, Parameters, Slopes
+from pymc_sphere.solvers.regression import Factor, Gradients, Index, Parameters
 from pymc_sphere.solvers.vecchia_blocks import Blocks, ordered_blocks
 from pymc_sphere.sphere.sites import Array
 
@@ -172,11 +172,11 @@ class _Rescaler:
         own = [term * g * g[:, None] for term, g in zip(self._terms, factors, strict=True)]
         return DenseFactor(sum(own, np.diag(noise)).T, own)
 
-    def pullback(self, factors: Array, slopes: Slopes) -> Parameters:
+    def pullback(self, factors: Array, gradients: Gradients) -> Parameters:
         total, at = Parameters(), self._parameters
         scales = factors * self._whole.profiles(at)[:, self._present]
         for term, scale in zip(self._whole.terms, scales, strict=True):
-            total |= term.gradient(at, self._present, scale, slopes.by_kernel)
+            total |= term.gradient(at, self._present, scale, gradients.by_kernel)
         return total
 
 

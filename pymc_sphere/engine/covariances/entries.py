@@ -11,7 +11,7 @@ from pymc_sphere.data.rows import Rows
 from pymc_sphere.engine.kernel import KernelComponent
 from pymc_sphere.engine.pairs import Pairs
 from pymc_sphere.engine.priors import indices
-from pymc_sphere.solvers.regression import Parameters, Slopes
+from pymc_sphere.solvers.regression import Gradients, Parameters
 from pymc_sphere.solvers.tables import blank_tables
 from pymc_sphere.solvers.vecchia_blocks import Blocks, pairs_of
 from pymc_sphere.sphere.sites import Array
@@ -38,7 +38,7 @@ class Filler(Protocol):
     def __call__(self, parameters: dict[str, Any], xp: Any = np) -> Entries:
         """Return the covariances, as arrays or as tensors."""
 
-    def pullback(self, parameters: Parameters, slopes: Slopes) -> Parameters:
+    def pullback(self, parameters: Parameters, gradients: Gradients) -> Parameters:
         """Take a gradient in the entries to one in the terms' parameters."""
 
 
@@ -69,7 +69,7 @@ class PairwiseFiller:
         cells, sds = zip(*(self._term(x, parameters, xp) for x in self._kernels), strict=True)
         return Entries(xp.stack(cells)[..., None], xp.stack(sds), self._metric)
 
-    def pullback(self, parameters: Parameters, slopes: Slopes) -> Parameters:
+    def pullback(self, parameters: Parameters, gradients: Gradients) -> Parameters:
         """Differentiate each kernel numerically."""
         total = Parameters()
         for k, kernel in enumerate(self._kernels):
@@ -77,8 +77,8 @@ class PairwiseFiller:
 
             def change(at: Parameters, k: int = k, cells: Array = cells, sd: Array = sd) -> float:
                 new_cells, new_sd = self._term(self._kernels[k], at)
-                in_cells = slopes.by_kernel[0][k, :, 0] @ (new_cells - cells)
-                return in_cells + slopes.by_terms[k] @ np.log(new_sd / sd)
+                in_cells = gradients.by_kernel[0][k, :, 0] @ (new_cells - cells)
+                return in_cells + gradients.by_terms[k] @ np.log(new_sd / sd)
 
             total |= kernel.differences(change, parameters)
         return total
@@ -113,11 +113,11 @@ class TableFiller:
         self._last = parameters, entries
         return entries
 
-    def pullback(self, parameters: Parameters, slopes: Slopes) -> Parameters:
+    def pullback(self, parameters: Parameters, gradients: Gradients) -> Parameters:
         """Hand each kernel the gradients in its table and in its metric."""
-        total, (by_tables, by_metric) = Parameters(), slopes.by_kernel
+        total, (by_tables, by_metric) = Parameters(), gradients.by_kernel
         by_logs = by_metric * self(parameters).metric
         for k, kernel in enumerate(self._kernels):
             named = dict(zip(self._axes, by_logs[k], strict=True))
-            total |= kernel.pullback(parameters, slopes.by_terms[k].sum(), by_tables[k], named)
+            total |= kernel.pullback(parameters, gradients.by_terms[k].sum(), by_tables[k], named)
         return total

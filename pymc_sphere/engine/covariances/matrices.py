@@ -19,7 +19,7 @@ AddBetween = Callable[[Parameters, Array, Array, Array], None]
 
 
 class PairwiseMatrix:
-    """Any term's covariance at fixed points. A `scale` multiplies its sd at each of them."""
+    """Any term's covariance at fixed rows. A `scale` multiplies its sd at each of them."""
 
     def __init__(self, kernel: KernelComponent, rows: Rows) -> None:
         self.kernel, self.rows = kernel, rows
@@ -35,11 +35,11 @@ class PairwiseMatrix:
         return matrix
 
     def add_among(self, parameters: Parameters, scale: Array, into: Array) -> None:
-        """Add the covariance among the points to a symmetric matrix."""
+        """Add the covariance among the rows to a symmetric matrix."""
         into += self._unscaled(parameters) * np.outer(scale, scale)
 
     def between(self, new: Rows) -> AddBetween:
-        """Prepare to add the covariance of new points, as rows, with these."""
+        """Prepare to add the covariance between new rows and these."""
         pairs = Pairs.between(new, self.rows)
 
         def add(parameters: Parameters, new_scale: Array, scale: Array, into: Array) -> None:
@@ -51,7 +51,7 @@ class PairwiseMatrix:
     def gradient(
         self, parameters: Parameters, present: Index, scale: Array, by_matrix: Array
     ) -> Parameters:
-        """Take a gradient in the covariance among some of the points to the term's parameters."""
+        """Take a gradient in the covariance among some of the rows to the term's parameters."""
         here, cells = self._unscaled(parameters), np.ix_(present, present)
         weights = by_matrix * np.outer(scale, scale)
         return self.kernel.differences(
@@ -63,7 +63,7 @@ class TableMatrix(PairwiseMatrix):
     """The same, several times as fast, for a term whose covariance is read from a table anyway."""
 
     def _coordinates(self, parameters: Parameters, rows: Rows) -> Array:
-        """Place points so that their squared distance is the table's argument."""
+        """Place rows so that their squared distance is the table's argument."""
         columns = [
             np.sqrt(weight) * (rows.column(axis) if axis else rows.sites.vectors)
             for axis, weight in self.kernel.metric(parameters).items()
@@ -71,13 +71,13 @@ class TableMatrix(PairwiseMatrix):
         return np.ascontiguousarray(np.column_stack(columns))
 
     def add_among(self, parameters: Parameters, scale: Array, into: Array) -> None:
-        """Add the covariance among the points to a symmetric matrix."""
+        """Add the covariance among the rows to a symmetric matrix."""
         table = self.kernel.table(parameters)
         table_matrix.add_among(table, self._coordinates(parameters, self.rows), scale, into)
         into.flat[:: len(into) + 1] += JITTER * table[0, 0] * scale**2
 
     def between(self, new: Rows) -> AddBetween:
-        """Prepare to add the covariance of new points, as rows, with these."""
+        """Prepare to add the covariance between new rows and these."""
 
         def add(parameters: Parameters, new_scale: Array, scale: Array, into: Array) -> None:
             rows, columns = (self._coordinates(parameters, x) for x in (new, self.rows))
@@ -89,7 +89,7 @@ class TableMatrix(PairwiseMatrix):
     def gradient(
         self, parameters: Parameters, present: Index, scale: Array, by_matrix: Array
     ) -> Parameters:
-        """Take a gradient in the covariance among some of the points to the term's parameters."""
+        """Take a gradient in the covariance among some of the rows to the term's parameters."""
         table, where = self.kernel.table(parameters), self._coordinates(parameters, self.rows)
         by_table, by_axes = table_matrix.gradient(table, where[present], scale, by_matrix)
         by_table[0, 0] += JITTER * by_matrix.diagonal() @ scale**2

@@ -20,7 +20,7 @@ from pymc_sphere.engine.kernel import NEIGHBORS, KernelComponent
 from pymc_sphere.engine.priors import Tensor, Tensors, indices
 from pymc_sphere.solvers import triangular, vecchia
 from pymc_sphere.solvers.latent_field import SparseTriangle
-from pymc_sphere.solvers.regression import Index, Parameters, Slopes
+from pymc_sphere.solvers.regression import Gradients, Index, Parameters
 from pymc_sphere.solvers.tables import Tabulated
 from pymc_sphere.solvers.vecchia import Neighbourhoods, VecchiaFactor
 from pymc_sphere.solvers.vecchia_blocks import Blocks, ordered_blocks
@@ -158,8 +158,8 @@ class _Rescaler:
         kernel = vecchia.noisy(self._tables, self._scales * factors, self._metric, noise)
         return VecchiaFactor(self._blocks, kernel, self._filler.tabled)
 
-    def pullback(self, factors: Array, slopes: Slopes) -> Parameters:
-        return self._filler.pullback(self._parameters, slopes)
+    def pullback(self, factors: Array, gradients: Gradients) -> Parameters:
+        return self._filler.pullback(self._parameters, gradients)
 
 
 class _Fields:

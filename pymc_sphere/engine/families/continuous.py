@@ -205,7 +205,7 @@ class _WithStudent:
         table[1] = np.sqrt(means.var(axis=0) + np.mean(variances + noise, axis=0))
         return table
 
-    def above(self, threshold: Any) -> Array:
+    def above(self, threshold: Array | float) -> Array:
         """Return the probability of a larger value."""
         nodes = zip(_LOG_WEIGHTS, np.exp(_log_shares(self._nu)), strict=True)
         return np.mean(sum(share * self._given(x).tails(threshold) for x, share in nodes), axis=0)

@@ -255,7 +255,7 @@ class _Counted(OverNodes):
         noise, *quantiles = self.at_nodes(partial(self._summary, levels))
         return np.array([mean, np.sqrt(sd**2 + noise), *quantiles])
 
-    def above(self, threshold: Any) -> Array:
+    def above(self, threshold: Array | float) -> Array:
         """Return the probability of a larger count."""
         tails = super().above(np.floor(np.maximum(threshold, 0)))
         return np.where(np.asarray(threshold) < 0, 1, tails)

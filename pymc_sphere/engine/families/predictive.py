@@ -86,7 +86,7 @@ class OverNodes:
 
         return self.at_nodes(summary)
 
-    def above(self, threshold: Any) -> Array:
+    def above(self, threshold: Array | float) -> Array:
         """Return the probability of a larger value."""
 
         def chance(values: Array, link: Array, parameters: Parameters) -> Array:

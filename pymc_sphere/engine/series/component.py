@@ -81,7 +81,7 @@ class SeriesComponent(BasisComponent):
     def layout(self) -> Layout:
         """Each level has its ρ, which is also reported as a length of time."""
         levels = (own := self.layer.layout)["sigma"]
-        return own | dict.fromkeys(["rho"] + ["memory"] * ("rho" not in self.fixed), levels)
+        return own | dict.fromkeys(["rho"] if "rho" in self.fixed else ["rho", "memory"], levels)
 
     @property
     def fixed(self) -> dict[str, Any]:
@@ -124,7 +124,7 @@ class SeriesComponent(BasisComponent):
         return pm.Deterministic(scope.prefix + "c", c, dims=dims), latents | {"c_raw": raw}
 
     def tensor(self, coefficients: Tensor, rows: Rows) -> Tensor:
-        """Return the field at points whose times are knots."""
+        """Return the field at rows whose times are knots."""
         times, (sites, place) = rows.column("time"), rows.places
         step = self.knots.searchsorted(times - _SAME_TIME * self.term.time.step)
         if np.any(np.append(self.knots, np.inf)[step] - times > _SAME_TIME * self.term.time.step):
@@ -231,7 +231,7 @@ class SeriesComponent(BasisComponent):
         return self.decays(parameters, timeline.gaps(self.knots))[:, self.layer.level_index]
 
     def realiser(self, rows: Rows) -> Callable[[Parameters, Array], Array]:
-        """Prepare to take standardised innovations to the field, at the data's own points."""
+        """Prepare to take standardised innovations to the field, at the data's own rows."""
         functions_at, steps = rows_of(self.layer, rows), list(timeline.groups(rows.column("time")))
 
         def realise(parameters: Parameters, raw: Array) -> Array:
@@ -301,5 +301,5 @@ class SeriesComponent(BasisComponent):
         )
 
     def variance(self, parameters: Parameters, rows: Rows) -> float:
-        """Return the field's average variance over some points, without its profile."""
+        """Return the field's average variance over some rows, without its profile."""
         return self.layer.variance(parameters, rows)

@@ -50,14 +50,14 @@ class Condensed(NamedTuple):
 
 
 class StateRows:
-    """The chosen terms' G F at some points, with a column for each entry of the state."""
+    """The chosen terms' G F at some rows, with a column for each entry of the state."""
 
     def __init__(self, model: "SeriesLikelihood", rows: Rows, chosen: Collection | None) -> None:
         self._model, self._times = model, rows.column("time")
         self._rows = [rows_of(layer, rows) for layer in model.layers]
         self._scales = [part.scale(rows) for part in model.bases]
         self._chosen = [chosen is None or part in chosen for part in model.bases]
-        #: The points that come before each knot, and after the last.
+        #: The rows that come before each knot, and after the last.
         self.intervals = dict(timeline.groups(model.knots.searchsorted(self._times)))
 
     def profiles(self, parameters: Parameters) -> Array:
@@ -66,12 +66,12 @@ class StateRows:
         return np.array([scale(parameters) * np.full(len(self._times), x) for scale, x in pairs])
 
     def functions(self, profiles: Array, index: Index) -> Array:
-        """Return the terms' G F side by side, at some of the points."""
+        """Return the terms' G F side by side, at some of the rows."""
         pairs = zip(profiles, self._rows, strict=True)
         return np.hstack([g[index, None] * rows(index) for g, rows in pairs])
 
     def __call__(self, parameters: Parameters, profiles: Array, index: Index) -> list[Array]:
-        """Return the weights, at points of one interval, of the state before and of the next u."""
+        """Return the weights, at rows of one interval, of the state before and of the next u."""
         model, (times, which) = self._model, np.unique(self._times[index], return_inverse=True)
         pairs = zip(model.bases, model.levels, strict=True)
         weights = [part.bridge(parameters, model.knots, times)[..., own] for part, own in pairs]

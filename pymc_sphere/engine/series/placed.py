@@ -1,4 +1,4 @@
-"""A basis at points that return to the same sites."""
+"""A basis at rows that return to the same sites."""
 
 from collections.abc import Callable
 
@@ -10,7 +10,7 @@ from pymc_sphere.sphere.sites import Array
 
 
 def rows_of(part: BasisComponent, rows: Rows) -> Callable[[Index], Array]:
-    """Prepare to give F at some of the points. It is evaluated once for each distinct site."""
+    """Prepare to give F at some of the rows. It is evaluated once for each distinct site."""
     sites, place = rows.places
     _checks.fits_in_memory(
         2.0 * len(sites) * part.rank,

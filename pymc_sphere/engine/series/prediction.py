@@ -53,18 +53,14 @@ class Smoothing:
 
     def _draw(self, k: int, states: StateRows, count: int, rng: np.random.Generator) -> Array:
         """Draw the field given data of zeros."""
-        likelihood, at, (factor, columns) = (
-            self._likelihood,
-            one_set(self._sets, k),
-            self._filtered(k),
-        )
+        likelihood = self._likelihood
+        at = one_set(self._sets, k)
+        (factor, columns) = self._filtered(k)
         variance, profiles = variances(likelihood.bases.spreads(at))[0], states.profiles(at)
         zeros = [np.zeros((len(x), count)) for x in columns]
         fresh = likelihood.to_state(likelihood.innovations(factor, variance, zeros, rng))
-        path, draws = (
-            timeline.accumulate(factor.decays, fresh),
-            np.empty((count, 1, profiles.shape[1])),
-        )
+        path = timeline.accumulate(factor.decays, fresh)
+        draws = np.empty((count, 1, profiles.shape[1]))
         for step, here in states.intervals.items():
             for index in (here[part] for part in chunks(len(here), 4 * path.shape[1])):
                 # Before the first knot and after the last, one of the weights is zero.
@@ -73,16 +69,14 @@ class Smoothing:
         return draws
 
     def condition(self, rows: Rows, terms: list[str], joint: bool) -> Normals:
-        """Prepare for the named terms at some points."""
+        """Prepare for the named terms at some rows."""
         chosen = [part for name, part in self._model.components.items() if name in terms]
         states = StateRows(self._likelihood, rows.points("Kalman's smoother"), chosen)
         mean = self._model.mean.basis(rows) @ self._mean_factor * (MEAN in terms)
 
         def normals(k: int) -> Iterator[Normal]:
-            (factor, columns), wanted = (
-                self._filtered(k),
-                np.zeros(len(rows), bool) if joint else None,
-            )
+            (factor, columns) = self._filtered(k)
+            wanted = np.zeros(len(rows), bool) if joint else None
             smoothed = partial(factor.smoothing, columns, not joint)
             found, variance = self._likelihood.moments(
                 one_set(self._sets, k), smoothed, states, wanted
@@ -111,15 +105,13 @@ class Bridging:
         return np.broadcast_to(own, (len(self._part.knots), own.shape[1]))
 
     def _variances(self, rows: Rows) -> Array:
-        """Return the variance at points between the knots, with shape (set, point)."""
+        """Return the variance at rows between the knots, with shape (set, point)."""
         part, layer = self._part, self._part.layer
         sets = [one_set(self._sets, k) for k in range(count_of(self._sets))]
-        # A fixed stream keeps the summary free of chance, and of the other points.
+        # A fixed stream keeps the summary free of chance, and of the other rows.
         rng, levels = np.random.default_rng(0), np.eye(len(layer.blocks))[layer.level_index]
-        future, found = (
-            [layer.fresh_variances(at, rng) for at in sets],
-            np.empty((len(sets), len(rows))),
-        )
+        future = [layer.fresh_variances(at, rng) for at in sets]
+        found = np.empty((len(sets), len(rows)))
         for run in chunks(len(rows), 2 * layer.size):
             times, g = (own := rows[run]).column("time"), part.scale(own)
             squares = multiply_transposed(layer.blocks, layer.matrix(own.sites)) ** 2
@@ -162,7 +154,7 @@ class Bridging:
         return fields
 
     def condition(self, rows: Rows, terms: list[str], joint: bool) -> Normals:
-        """Prepare for the term, if it is named, at those of some points that are at no knot."""
+        """Prepare for the term, if it is named, at those of some rows that are at no knot."""
         off = np.flatnonzero(~np.isin(rows.column("time"), self._part.knots))
         if self._name not in terms or not len(off):
             return lambda k: iter(())

@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 import numpy as np
 from pymc.exceptions import SamplingError
@@ -146,14 +145,12 @@ class MixingWeightMove(Move):
             at = self._hyper.prior(chain.vector)[1]
             standardized = coefficients / at[part.prefix + "sigma"][level]
             fresh = draw_weights(standardized, nu_of(part, at), chain.rng)
-            weights[part.prefix + "V_raw"], chain.latents[raw] = (
-                fresh,
-                standardized / np.sqrt(fresh),
-            )
+            weights[part.prefix + "V_raw"] = fresh
+            chain.latents[raw] = standardized / np.sqrt(fresh)
         chain.latents |= weights
         self._hyper.given[_MIXING] = Constant(weights)
 
-    def _move_scales(self, part: Any, squares: Array, chain: Chain) -> None:
+    def _move_scales(self, part: BasisComponent, squares: Array, chain: Chain) -> None:
         vector = chain.vector = chain.vector.copy()
 
         def log_density(position: int, value: float) -> float:

@@ -68,7 +68,9 @@ class LatentFieldMove(Move):
         change = (self._accepted - _ACCEPTANCE) / np.sqrt(3 + tuning.sweeps)
         tuning.step_size = min(tuning.step_size * np.exp(change), 0.8)
         link = colouring.colour(target.z)[2]
-        found = np.array([link, *target.likelihood.measure(link, chain.evaluation.parameters)[1:]])
+        found = np.array(
+            [link, *target.likelihood.derivatives(link, chain.evaluation.parameters)[1:]]
+        )
         tuning.means += (found - tuning.means) / min(tuning.sweeps, 1 + tuning.sweeps / 2)
         if tuning.sweeps % LEARN_EVERY == 0:
             link, gradient, curvature = tuning.means

@@ -9,17 +9,19 @@ follow by their regression on them, which does not depend on these weights. No n
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy.special import softmax
 
 from pymc_sphere._batches import batches
 from pymc_sphere.engine.basis import nu_of
+from pymc_sphere.engine.likelihood import BasisLikelihood
 from pymc_sphere.inference.marginal import Marginal
 from pymc_sphere.inference.moves.base import Chain, Move
 from pymc_sphere.inference.target import Evaluation
 from pymc_sphere.solvers import linalg
+from pymc_sphere.solvers.low_rank import Form
 from pymc_sphere.solvers.noise_weights import move_weights, one_normal
 from pymc_sphere.solvers.regression import Index
 from pymc_sphere.sphere.basis import Block, multiply_transposed
@@ -37,7 +39,7 @@ class _Replicate(NamedTuple):
     """One replicate's solver, and for each coefficient its V, its weight and its a."""
 
     row: int
-    form: Any
+    form: Form
     factor: Any
     variance: Array
     weights: Array
@@ -60,7 +62,7 @@ class Leaps:
     """
 
     def __init__(
-        self, likelihood: Any, state: Evaluation, mean: Array, weights: Array, nu: Array
+        self, likelihood: BasisLikelihood, state: Evaluation, mean: Array, weights: Array, nu: Array
     ) -> None:
         self._likelihood, self._solved, self._weights = likelihood, state.solved, weights
         centre, self.variance = likelihood.coefficients(state.solved, state.parameters, mean, None)
@@ -115,7 +117,7 @@ class LeapMove(Move):
     tuning: Array | None
 
     def __init__(self, target: Marginal) -> None:
-        self._likelihood: Any = target.likelihood
+        self._likelihood = cast(BasisLikelihood, target.likelihood)
 
     def reset(self) -> None:
         """Know of no outstanding needlet."""

@@ -12,7 +12,7 @@ efficient: each is exact whatever they are.
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,7 +34,7 @@ _ACCEPTANCE = 0.76
 # The trajectories in a sweep, and their length: of η alone, and with θ. A normal's orbit is 2π.
 _ALONE, _JOINT = (2, 1.6), (1, 2.0)
 #: The step in θ of the finite differences behind its curvature.
-PUSH = 1e-2
+DIFFERENCE = 1e-2
 # A trend of zero counts as this many tuning draws.
 _TREND_WEIGHT = 10
 # The variance of each of φ to start from, where no search has measured it.
@@ -129,7 +129,7 @@ class LocalVarianceMove(Move):
 
     def pull(self, given: Given, eta: Array) -> Array:
         """Carry the gradient from η to zero, by H."""
-        return given(eta).slope + self.geometry.curvature @ eta
+        return given(eta).by_eta + self.geometry.curvature @ eta
 
     def place(self, normal: Normal, vector: Array) -> Array:
         """Return what a trajectory moves: η over its prior sd, and then any θ."""
@@ -147,11 +147,11 @@ class LocalVarianceMove(Move):
         def target(place: Array) -> tuple[float, Array]:
             raw, own = place[: len(sd)], place[len(sd) :]
             log_prior, parameters = self.hyper(own if self.joint else vector)
-            height, slope, by_parameters = (fixed or given_at(parameters))(sd * raw)
-            by_own: Any = (
-                self.hyper.gradient(own, parameters, by_parameters()) if self.joint else []
+            log_density, by_eta, by_parameters = (fixed or given_at(parameters))(sd * raw)
+            by_own = self.hyper.gradient(own, parameters, by_parameters()) if self.joint else own
+            return log_prior + log_density - float(raw @ raw) / 2, np.append(
+                sd * by_eta - raw, by_own
             )
-            return log_prior + height - float(raw @ raw) / 2, np.append(sd * slope - raw, by_own)
 
         return target
 
@@ -175,9 +175,9 @@ class LocalVarianceMove(Move):
         at = self.hyper(vector)[1]
         curvature, cross = given_at(at).curvature(self.eta), self.geometry.cross
         if self.joint:
-            pushed = vector + PUSH * np.eye(len(vector) + 1, len(vector))
-            slopes = np.array([self.given(x, given_at)(self.eta).slope for x in pushed])
-            cross = (slopes[:-1] - slopes[-1]).T / PUSH
+            pushed = vector + DIFFERENCE * np.eye(len(vector) + 1, len(vector))
+            gradients = np.array([self.given(x, given_at)(self.eta).by_eta for x in pushed])
+            cross = (gradients[:-1] - gradients[-1]).T / DIFFERENCE
         self.geometry = self.geometry._replace(
             curvature=(1 - share) * self.geometry.curvature + share * curvature,
             cross=(1 - share) * self.geometry.cross + share * cross,
@@ -213,7 +213,7 @@ class LocalVarianceMove(Move):
             given_at = partial(lambda given, _: given, self.given(vector, given_at))
         for _ in range(repeats):
             density, place = self.density(vector, given_at, normal.sd), self.place(normal, vector)
-            place, height, accepted = transition(
+            place, log_density, accepted = transition(
                 density, Leapfrog(self.mass(normal)), place, tuning.step_size, length, rng
             )
             vector = self.settle(normal, vector, place)
@@ -225,7 +225,7 @@ class LocalVarianceMove(Move):
                 gradient = self.sheared(normal) @ density(place)[1] if self.joint else gradient
             if len(self.hyper.aside):
                 with np.errstate(all="ignore"):
-                    normal, vector = self._carry(vector, given_at, normal, height, rng)
+                    normal, vector = self._carry(vector, given_at, normal, log_density, rng)
         if chain.tune:
             self._learn(vector, gradient, given_at)
         chain.vector = vector
@@ -238,15 +238,13 @@ class LocalVarianceMove(Move):
         vector: Array,
         given_at: GivenAt,
         normal: Normal,
-        height: float,
+        log_density: float,
         rng: np.random.Generator,
     ) -> tuple[Normal, Array]:
         """Move φ, with θ along its trend and η's whitened distance from its approximation held."""
-        geometry, start, typical = (
-            self.geometry,
-            self.hyper.aside,
-            self.tuning.approximation.location,
-        )
+        geometry = self.geometry
+        start = self.hyper.aside
+        typical = self.tuning.approximation.location
 
         def vector_at(phi: Array) -> Array:
             return vector + (phi - start) @ geometry.trend if self.joint else vector
@@ -257,47 +255,53 @@ class LocalVarianceMove(Move):
         def pull_at(phi: Array) -> Array:
             return pull + geometry.cross @ ((phi - typical) @ geometry.trend)
 
-        def state(phi: Array, normal: Normal, raw: Array, height: float) -> Evaluation:
-            density = height - linalg.log_determinant(normal.factor) / 2
+        def state(phi: Array, normal: Normal, raw: Array, log_density: float) -> Evaluation:
+            density = log_density - linalg.log_determinant(normal.factor) / 2
             return Evaluation(density if np.isfinite(density) else -np.inf, phi, {}, (normal, raw))
 
         def evaluate(phi: Array) -> Evaluation:
             try:
                 new = self.normal(vector_at(phi), phi, pull_at(phi))
                 moved = new.mean + linalg.whiten(new.factor, place, transposed=True)
-                height = self.given(vector_at(phi), given_at).height(new.sd * moved)
-                return state(phi, new, moved, new.log_prior + height - float(moved @ moved) / 2)
+                log_density = self.given(vector_at(phi), given_at).log_density(new.sd * moved)
+                return state(
+                    phi, new, moved, new.log_prior + log_density - float(moved @ moved) / 2
+                )
             except np.linalg.LinAlgError:
                 return Evaluation(-np.inf, phi, {})
 
         raw, mean = self.eta / normal.sd, linalg.solve(normal.factor, normal.sd * pull_at(start))
         place = linalg.multiply(normal.factor, raw - mean)
         found = slice_step(
-            evaluate, state(start, normal, raw, height), self.tuning.approximation, rng
+            evaluate, state(start, normal, raw, log_density), self.tuning.approximation, rng
         )[0]
         self.hyper.aside, (normal, raw) = found.vector, found.solved
         self.hold_eta(normal.sd * raw)
         return normal, vector_at(found.vector)
 
-    def _learn(self, vector: Array, slope: Array, given_at: GivenAt) -> None:
-        self.tuning.history.append((self.hyper.aside, vector, slope))
+    def _learn(self, vector: Array, gradient: Array, given_at: GivenAt) -> None:
+        self.tuning.history.append((self.hyper.aside, vector, gradient))
         anchor, count = self.geometry.anchor, len(self.tuning.history)
         anchor = anchor + (self.eta - anchor) / min(count + 5, 40)
         self.geometry = self.geometry._replace(anchor=anchor)
         if count % LEARN_EVERY:
             return
         self.measure(vector, given_at, max(LEARN_EVERY / (count + LEARN_EVERY), 0.2))
-        phis, vectors, slopes = map(np.array, zip(*self.tuning.history[count // 4 :], strict=True))
+        phis, vectors, gradients = map(
+            np.array, zip(*self.tuning.history[count // 4 :], strict=True)
+        )
         if len(self.hyper.aside):
             self.tuning.approximation = Approximation.learn(phis, self.first[2])
         if self.joint:
             phis, vectors = phis - phis.mean(axis=0), vectors - vectors.mean(axis=0)
             guess = _TREND_WEIGHT * self.first[2]
             trend = np.linalg.solve(phis.T @ phis + guess, phis.T @ vectors)
-            spread, steepness = moments(vectors - phis @ trend, slopes, self.first[0].precision)
-            # One straight step cannot follow a bent ridge as far as the draws do.
-            trend = np.linalg.solve(spread @ steepness, trend.T).T
-            precision = balanced_precision(spread, steepness)
+            spread, information = moments(
+                vectors - phis @ trend, gradients, self.first[0].precision
+            )
+            # One straight step cannot follow a curved ridge as far as the draws do.
+            trend = np.linalg.solve(spread @ information, trend.T).T
+            precision = balanced_precision(spread, information)
             self.geometry = self.geometry._replace(precision=precision, trend=trend)
 
 

@@ -8,7 +8,7 @@ from pymc_sphere.engine.local import LocalVariances
 from pymc_sphere.inference.coordinates import LinearVariance
 from pymc_sphere.inference.marginal import Marginal
 from pymc_sphere.inference.moves.base import Mode
-from pymc_sphere.inference.moves.local import PUSH, GivenAt, LocalVarianceMove, Normal
+from pymc_sphere.inference.moves.local import DIFFERENCE, GivenAt, LocalVarianceMove, Normal
 from pymc_sphere.inference.optimize import Differentiable, ascend, laplace_covariance, maximize
 from pymc_sphere.solvers import linalg
 from pymc_sphere.sphere.sites import Array
@@ -36,8 +36,8 @@ def _averaged(target: Differentiable, offsets: Array) -> Differentiable:
 
     def average(place: Array) -> tuple[float, Array]:
         padded = np.pad(offsets, [(0, 0), (0, len(place) - offsets.shape[1])])
-        heights, slopes = zip(*[target(x) for x in place + padded], strict=True)
-        return float(np.mean(heights)), np.mean(slopes, axis=0)
+        values, gradients = zip(*[target(x) for x in place + padded], strict=True)
+        return float(np.mean(values)), np.mean(gradients, axis=0)
 
     return average
 
@@ -46,9 +46,9 @@ def _tethered(target: Differentiable, positions: Sequence[int], start: Array) ->
     """Add a narrow normal prior that keeps some coordinates near their start."""
 
     def tethered(place: Array) -> tuple[float, Array]:
-        (height, slope), pull = target(place), np.zeros(len(place))
+        (value, gradient), pull = target(place), np.zeros(len(place))
         pull[positions] = (start[positions] - place[positions]) / _TETHER
-        return height - float(pull @ pull) / 2, slope + pull / _TETHER
+        return value - float(pull @ pull) / 2, gradient + pull / _TETHER
 
     return tethered
 
@@ -75,8 +75,12 @@ class LocalSearch(LocalVarianceMove):
 
     def _measure_precision(self, target: Differentiable, normal: Normal, place: Array) -> None:
         """Measure θ's precision."""
-        ways, slope = self.sheared(normal), target(place)[1]
-        hessian = np.array([slope - target(place + PUSH * way)[1] for way in ways]) @ ways.T / PUSH
+        ways, gradient = self.sheared(normal), target(place)[1]
+        hessian = (
+            np.array([gradient - target(place + DIFFERENCE * way)[1] for way in ways])
+            @ ways.T
+            / DIFFERENCE
+        )
         values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
         precision = vectors * np.maximum(np.abs(values), _FLATTEST) @ vectors.T
         self.geometry = self.geometry._replace(precision=precision)
@@ -89,8 +93,8 @@ class LocalSearch(LocalVarianceMove):
         whole = self.density(vector, self._at_their_best(vector), zero)
 
         def target(own: Array) -> tuple[float, Array]:
-            height, slope = whole(np.append(zero, own))
-            return height, slope[len(zero) :]
+            value, gradient = whole(np.append(zero, own))
+            return value, gradient[len(zero) :]
 
         factor = np.eye(len(vector))
         factor[tied, tied] = 1 / _TETHER

@@ -12,7 +12,7 @@ from pymc_sphere.inference.moves.base import Chain, Mode, Move
 from pymc_sphere.solvers.regression import WEIGHTS, Parameters
 from pymc_sphere.sphere.sites import Array
 
-_NUDGE, _ROUNDS = 1e-5, 3
+_DIFFERENCE, _ROUNDS = 1e-5, 3
 
 
 def _moments(nu: float) -> tuple[float, float]:
@@ -46,9 +46,9 @@ class _FollowingNu(Condition):
 
     def pullback(self, parameters: Parameters, by: Parameters) -> Parameters:
         nu, by_weights = float(parameters["noise_nu"]), (by := dict(by)).pop(WEIGHTS)
-        ends = (self._at(nu * (1 + step)) for step in (_NUDGE, -_NUDGE))
+        ends = (self._at(nu * (1 + step)) for step in (_DIFFERENCE, -_DIFFERENCE))
         above, below = (density + np.vdot(by_weights, weights) for density, weights in ends)
-        return by | {"noise_nu": (above - below) / np.float64(2 * _NUDGE * nu)}
+        return by | {"noise_nu": (above - below) / np.float64(2 * _DIFFERENCE * nu)}
 
 
 class NoiseWeightMove(Move):
@@ -70,10 +70,8 @@ class NoiseWeightMove(Move):
         """Return weights of shape (replicate, site). Those in gaps come from the prior."""
         covariance, data, nu = self._covariance, self._target.data, float(parameters["noise_nu"])
         residuals, ones = self._residuals(parameters, mean, latents)[0], np.ones(data.values.shape)
-        noise, parameters = (
-            covariance.noise(parameters | {WEIGHTS: ones}),
-            {WEIGHTS: ones} | parameters,
-        )
+        noise = covariance.noise(parameters | {WEIGHTS: ones})
+        parameters = {WEIGHTS: ones} | parameters
         weights = nu / rng.chisquare(nu, data.values.shape)
         for group in data.groups:
             (row,), present = group.replicates, group.present

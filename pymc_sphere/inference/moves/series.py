@@ -58,11 +58,9 @@ class SeriesMove(Move):
 
     def _prepare(self, at: Parameters, mean: Array, raw: Array) -> None:
         likelihood, self._at = self._likelihood, at
-        data, decays, spreads = (
-            likelihood.condensed(at),
-            likelihood.decays(at),
-            likelihood.bases.spreads(at),
-        )
+        data = likelihood.condensed(at)
+        decays = likelihood.decays(at)
+        spreads = likelihood.bases.spreads(at)
         fresh = likelihood.to_state((raw * np.sqrt(variances(spreads))).T)[..., 0]
         path = timeline.accumulate(decays, fresh)
         before, self._decays = np.vstack([0 * path[0], path[:-1]]), decays[self._cells]
@@ -73,7 +71,7 @@ class SeriesMove(Move):
         ]
         whitened = map(linalg.whiten, self._roots, self._columns)
         self._products = np.array([x.T @ x for x in whitened])
-        self._bends = self._products[:, 2:, 2:].reshape(len(self._roots), -1)
+        self._quadratic = self._products[:, 2:, 2:].reshape(len(self._roots), -1)
         shift = mean - likelihood.data.rough
         self._misfit = (contrast := np.append(1, -shift)) @ data.moments @ contrast
         for gauge, columns, state in zip(data.gauges, data.columns, path, strict=True):
@@ -91,23 +89,23 @@ class SeriesMove(Move):
         scales = np.concatenate([part.stage_scales(at) for part in likelihood.bases])
         decays = likelihood.decays(at)[self._cells]
         change, weighted = decays - self._decays, self._sums(scales**-2.0)
-        slopes = products[:, 0] - change[:, None] * products[:, 1]
-        height = (
+        linear = products[:, 0] - change[:, None] * products[:, 1]
+        log_density = (
             log_prior - self._ranks @ np.log(scales) - likelihood.data.count * np.log(at["tau"])
         )
-        height -= (
-            scales**-2.0 @ (slopes[:, 0] - change * slopes[:, 1]) + self._misfit / at["tau"] ** 2
+        log_density -= (
+            scales**-2.0 @ (linear[:, 0] - change * linear[:, 1]) + self._misfit / at["tau"] ** 2
         ) / 2
-        pull, carried = weighted @ slopes[:, 2:], self._sums(decays / scales**2)
-        pull[:-1] -= (carried @ slopes[:, 2:])[1:]
-        diagonal = weighted @ self._bends
-        diagonal[:-1] += (self._sums((decays / scales) ** 2) @ self._bends)[1:]
+        pull, carried = weighted @ linear[:, 2:], self._sums(decays / scales**2)
+        pull[:-1] -= (carried @ linear[:, 2:])[1:]
+        diagonal = weighted @ self._quadratic
+        diagonal[:-1] += (self._sums((decays / scales) ** 2) @ self._quadratic)[1:]
         try:
-            sharing = timeline.MarkovNormal(diagonal, -(carried @ self._bends)[1:], -pull)
+            sharing = timeline.MarkovNormal(diagonal, -(carried @ self._quadratic)[1:], -pull)
         except np.linalg.LinAlgError:
             return Evaluation(-np.inf, vector, at)
-        height = np.nan_to_num(height + sharing.log_integral, nan=-np.inf, neginf=-np.inf)
-        return Evaluation(height, vector, at, (sharing, decays, change))
+        log_density = np.nan_to_num(log_density + sharing.log_integral, nan=-np.inf, neginf=-np.inf)
+        return Evaluation(log_density, vector, at, (sharing, decays, change))
 
     def step(self, chain: Chain) -> None:
         """Move the parameters, and give the same field new standardised innovations."""

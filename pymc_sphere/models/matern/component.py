@@ -64,7 +64,7 @@ class MaternComponent(KernelComponent):
     @cached_property
     def ranges(self) -> dict[str, Range]:
         """The parameters that take a prior."""
-        names = [*self.default_priors(1.0, None), *["along_scale"] * bool(self.term.along)]
+        names = [*self.default_priors(1.0, None), *(["along_scale"] if self.term.along else [])]
         return dict.fromkeys(names, POSITIVE)
 
     @property

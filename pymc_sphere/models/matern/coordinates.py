@@ -29,7 +29,7 @@ class Pilot(NamedTuple):
     """The length scales of the chord and of each further coordinate, and the log-likelihood."""
 
     lengths: Array
-    height: float
+    log_density: float
 
 
 _PILOTS = WeakKeyDictionary[Rows, dict[tuple, Pilot]]()
@@ -95,9 +95,11 @@ def _improve(where: Array, residuals: Array, lengths: Array) -> Pilot:
         """Take the logs of σ, τ and the lengths' changes, with a weak prior about zero."""
         metric, noise = (UNIT / lengths[0] / np.exp(x[None, 2:])) ** 2, np.exp(2 * x[1] - 3)
         kernel = noisy(table, np.full((1, count), np.exp(x[0])), metric, noise)
-        height, _, by_scale, by_noise, by_kernel = VecchiaFactor(blocks, kernel).slopes(residuals)
-        slope = [by_scale.sum(), 2 * noise * by_noise.sum(), *(-2 * metric * by_kernel[1])[0]]
-        return float(height - x @ x / 18), slope - x / 9
+        log_density, _, by_scale, by_noise, by_kernel = VecchiaFactor(blocks, kernel).gradients(
+            residuals
+        )
+        gradient = [by_scale.sum(), 2 * noise * by_noise.sum(), *(-2 * metric * by_kernel[1])[0]]
+        return float(log_density - x @ x / 18), gradient - x / 9
 
     start = np.zeros(2 + len(lengths))
     best = ascend(target, np.sqrt(count) / 10 * np.eye(len(start)), start, 40)
@@ -113,5 +115,5 @@ def slant(rows: Rows, values: Array, along: list[str]) -> list[str]:
     weights = np.append(lengths[1 + along.index("lat")], lengths[-3:]) ** -2.0
     angle = np.degrees(np.angle(weights @ np.exp(2j * np.radians([0, 45, 90, 135])))) / 2 % 180
     best = min(BEARINGS, key=lambda name: abs(BEARINGS[name] - angle))
-    heights = [pilot(rows, values, x, centre).height for x in (along, [*along, best])]
-    return [best] * bool(heights[1] > heights[0] + _MARGIN)
+    without, with_it = (pilot(rows, values, x, centre).log_density for x in (along, [*along, best]))
+    return [best] if with_it > without + _MARGIN else []

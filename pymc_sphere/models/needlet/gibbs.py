@@ -65,11 +65,9 @@ class _Algorithm1(Move):
         self._starts.disperse(chain)
 
     def step(self, chain: Chain) -> None:
-        parameters, level, self.rng = (
-            self.hyper(chain.vector)[1],
-            self._basis.level_index,
-            chain.rng,
-        )
+        parameters = self.hyper(chain.vector)[1]
+        level = self._basis.level_index
+        self.rng = chain.rng
         mean = parameters.get("mean", chain.mean)
         nu, sigma = parameters["nu"], parameters["sigma"][level]
         variance = sigma**2 * chain.latents["V_raw"]
