@@ -72,6 +72,7 @@ nav:
       - reference/command-line.md
       - reference/flags.md
       - reference/formats.md
+      - reference/combinations.md
       - reference/priors.md
       - reference/saved-fits.md
       - reference/needlets.md

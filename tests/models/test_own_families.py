@@ -94,6 +94,17 @@ class BetaBinomial(ps.Family):
     def to_link(self, values, parameters):
         return np.log((values + 0.5) / (parameters["trials"] - values + 0.5))
 
+    def survival(self, values, link, parameters):
+        # PyMC has this distribution function for one value only.
+        a, b = (parameters["precision"] * special.expit(x) for x in (link, -link))
+        return stats.betabinom.sf(values, parameters["trials"], a, b)
+
+
+def test_a_missing_formula_is_named():
+    own = {"precision": 5.0, "trials": 4.0}
+    with pytest.raises(NotImplementedError, match=r"BetaBinomial\.survival .* Write that method"):
+        ps.Family.survival(BetaBinomial(), np.ones(2), np.zeros(2), own)
+
 
 def test_a_discrete_family_with_trials_and_an_option(tmp_path):
     field = family_field("binomial", 40)

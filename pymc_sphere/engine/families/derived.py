@@ -83,7 +83,7 @@ class Derived:
     def _formula(self, method: str, make: Callable[[], Tensor]) -> Callable:
         try:
             return self._compile(make())
-        except NotImplementedError as error:
+        except (NotImplementedError, TypeError) as error:
             raise NotImplementedError(
                 f"PyMC cannot work out {self._owner}.{method} from its distribution. Write that "
                 "method in the class."

@@ -52,8 +52,9 @@ class Matern(KernelTerm):
     neighbors : int, "auto" or None, default "auto"
         None gives the exact likelihood, whose cost grows with the cube of the number of sites. A
         number gives Vecchia's approximation, whose cost is linear: each site is conditioned on
-        that many others. "auto" is exact up to 2,000 sites, and takes 48 neighbours beyond. The
-        kernel terms of a sum share one solver, which is the most exact that any of them asks for.
+        that many others. "auto" is exact up to 2,000 sites, and takes 48 neighbours beyond. Where
+        the field is sampled, as for counts and in `prior`, those numbers are 400 and 24. The kernel
+        terms of a sum share one solver, which is the most exact that any of them asks for.
         Predictions from up to 4,000 values are exact in any case.
     mean_degree : int, "auto" or None, default "auto"
         The mean holds the harmonics up to this degree. "auto" is 0, an intercept.
