@@ -1,10 +1,15 @@
 """What a benchmark ran on, and measurements in a process of their own."""
 
+import io
 import multiprocessing
 import platform
 import resource
+import subprocess
 import sys
+import tarfile
+import tempfile
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
 
@@ -42,6 +47,19 @@ def isolated(function, *arguments):
     """Call a function in a fresh process. Return its result, and the peak resident gigabytes."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_with_peak, function, *arguments).result()
+
+
+@contextmanager
+def checkout(commit):
+    """Yield a folder that holds the package as it was at a commit."""
+    root = Path(__file__).parents[2]
+    archive = subprocess.check_output(["git", "archive", commit, "pymc_sphere"], cwd=root)
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        tarfile.open(fileobj=io.BytesIO(archive)) as files,
+    ):
+        files.extractall(folder, filter="data")
+        yield folder
 
 
 if __name__ == "__main__":

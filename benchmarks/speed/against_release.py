@@ -6,12 +6,10 @@ The earlier code maps every tenth latitude, and its time is multiplied up. Each 
 of five.
 """
 
-import io
 import json
 import os
 import subprocess
 import sys
-import tarfile
 import tempfile
 from pathlib import Path
 from timeit import repeat
@@ -20,7 +18,7 @@ import numpy as np
 import xarray as xr
 
 import pymc_sphere as ps
-from benchmarks.common.machine import describe, isolated, table
+from benchmarks.common.machine import checkout, describe, isolated, table
 from benchmarks.speed.needlet_scaling import quiet_fit, simulate
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -55,12 +53,7 @@ def measure(root, stride):
 
 
 def main(commit):
-    archive = subprocess.check_output(["git", "archive", commit, "pymc_sphere"], cwd=ROOT)
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        tarfile.open(fileobj=io.BytesIO(archive)) as files,
-    ):
-        files.extractall(folder, filter="data")
+    with checkout(commit) as folder:
         old, new = measure(folder, 10), measure(ROOT, 1)
     rows = [
         [name, f"{seconds:.0f}", f"{peak:.2f}", f"{size:.1f}", len(variables)]
