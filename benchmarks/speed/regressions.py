@@ -3,7 +3,7 @@
 Usage: python -m benchmarks.speed.regressions COMMIT FOLDER [CASE ...]
 
 FOLDER holds jason3.csv.gz and pcod.csv.gz. Each version runs in a process of its own, on one
-thread. They take turns, and each time is the least of three, so compiling does not count.
+thread. They take turns, and each time is the least of three. The chains differ between the turns.
 """
 
 import multiprocessing
@@ -25,7 +25,8 @@ GRID = {"lat": np.arange(-88.0, 90, 2), "lon": np.arange(0.0, 360, 2), "grid": T
 
 
 def chain(draws):
-    return {"draws": draws, "tune": draws, "chains": 1, "cores": 1, "random_seed": 1} | QUIET
+    rng = np.random.default_rng(1)
+    return {"draws": draws, "tune": draws, "chains": 1, "cores": 1, "random_seed": rng} | QUIET
 
 
 @cache

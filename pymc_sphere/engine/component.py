@@ -56,6 +56,13 @@ class Component(ABC):
     mixing: ClassVar[tuple[str, ...]] = ()
     #: The least noise that the default prior allows, as a share of the priors' scale.
     noise_floor: ClassVar[float] = 1e-7
+    #: What the report says of each parameter.
+    meanings: ClassVar[dict[str, str]] = {
+        "eta": "a coefficient of the variance profile",
+        "eta_range": "range of the local variance, in sphere radii",
+        "eta_sd": "how much the local variance changes: the sd of log g",
+        "sigma": "scale of the field",
+    }
 
     def __init__(self, term: Any, prefix: str = "", position: int = 0) -> None:
         """`position` counts the earlier terms of the same class, with or without time alike."""

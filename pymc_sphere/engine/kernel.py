@@ -63,7 +63,7 @@ class KernelComponent(Component):
 
     @property
     def tabled(self) -> bool:
-        """Whether `pullback` reads the gradient in the table."""
+        """Whether `pullback` needs the gradient in the table's entries, which is dear."""
         return True
 
     def pullback(

@@ -13,7 +13,7 @@ from pymc_sphere.engine.bound import BoundModel
 from pymc_sphere.engine.component import Component
 from pymc_sphere.engine.covariances.base import Covariance, KernelCovariance, Kriger
 from pymc_sphere.engine.mean import MEAN
-from pymc_sphere.engine.prediction import Normal, Normals
+from pymc_sphere.engine.prediction import NormalPart, NormalParts
 from pymc_sphere.engine.treatments import FIELD
 from pymc_sphere.solvers import linalg
 from pymc_sphere.solvers.low_rank import shares
@@ -30,14 +30,14 @@ def _chosen(model: BoundModel, terms: list[str]) -> list[Component]:
 
 def _kriged(
     kriger: Kriger, at: Parameters, replicates: Index, mean: Array, variance: Array
-) -> Normal:
+) -> NormalPart:
     """Return the kernel terms' part. Its errors are factored only if they are drawn."""
     errors = cache(partial(kriger.errors, at))
 
     def draw(count: int, rng: np.random.Generator) -> Array:
         return errors()(count * len(replicates), rng).reshape(count, len(replicates), -1)
 
-    return Normal(replicates, mean, variance, draw)
+    return NormalPart(replicates, mean, variance, draw)
 
 
 class FieldKriging:
@@ -49,13 +49,13 @@ class FieldKriging:
         self._model, self._sets, self._covariance = model, sets, covariance
         self.width = covariance.width + 8 * model.bases.rank
 
-    def condition(self, rows: Rows, terms: list[str], joint: bool) -> Normals:
+    def condition(self, rows: Rows, terms: list[str], joint: bool) -> NormalParts:
         """Prepare for the named terms at some rows."""
         if not (chosen := [x for x in self._model.kernels if x in _chosen(self._model, terms)]):
             return lambda k: iter(())
         kriger = self._covariance.kriger(np.arange(len(self._covariance.rows)), rows, chosen)
 
-        def normals(k: int) -> Iterator[Normal]:
+        def normals(k: int) -> Iterator[NormalPart]:
             field = np.atleast_2d((at := one_set(self._sets, k))[FIELD])
             means, variance = kriger(at, field.T[kriger.used])
             yield _kriged(kriger, at, np.arange(len(field)), means.T, variance)
@@ -131,7 +131,7 @@ class DataKriging:
             kriger = self._covariance.kriger(group.present, rows, chosen)  # type: ignore[attr-defined]
             old = BasisMatrix(model.bases, model.rows[group.present[kriger.used]])
 
-        def normals(k: int, every: Parameters) -> Iterator[Normal]:
+        def normals(k: int, every: Parameters) -> Iterator[NormalPart]:
             at = group.own(every)
             series = self._kept.get((k, group)) or self._coefficients(at, group)
             if self._keep:
@@ -147,20 +147,20 @@ class DataKriging:
             ):
                 spread = design @ root
                 moments = (spread @ centre).T, np.vecdot(spread, spread)
-                yield Normal(
+                yield NormalPart(
                     own, *moments, partial(_through, spread, len(own)), loading - spread @ pull
                 )
 
         return normals
 
-    def condition(self, rows: Rows, terms: list[str], joint: bool) -> Normals:
+    def condition(self, rows: Rows, terms: list[str], joint: bool) -> NormalParts:
         """Prepare for the named terms at some rows."""
         model, chosen = self._model, _chosen(self._model, terms)
         mean = model.mean.basis(rows) @ self._mean_factor * (MEAN in terms)
         new = BasisMatrix(model.bases, rows, chosen)
         groups = [self._of_group(group, rows, chosen, mean, new) for group in self._data.groups]
 
-        def normals(k: int) -> Iterator[Normal]:
+        def normals(k: int) -> Iterator[NormalPart]:
             at = one_set(self._sets, k)
             return (normal for group in groups for normal in group(k, at))
 

@@ -23,7 +23,7 @@ from pymc_sphere.sphere.sites import Array
 _STREAMED = 6
 
 
-class Normal(NamedTuple):
+class NormalPart(NamedTuple):
     """One normal part of the link, in some replicates."""
 
     replicates: Index
@@ -38,7 +38,7 @@ class Normal(NamedTuple):
 
 
 #: Takes the number of a set to the normal parts that it gives.
-Normals = Callable[[int], Iterator[Normal]]
+NormalParts = Callable[[int], Iterator[NormalPart]]
 
 
 class Conditioner(Protocol):
@@ -49,7 +49,7 @@ class Conditioner(Protocol):
     #: Whether rows can be drawn a lot at a time, by giving each lot the same random numbers.
     separable: bool
 
-    def condition(self, rows: Rows, terms: list[str], joint: bool) -> Normals:
+    def condition(self, rows: Rows, terms: list[str], joint: bool) -> NormalParts:
         """Prepare for the named terms at some rows. For `joint` draws, variances are not read."""
 
 
@@ -154,7 +154,7 @@ class Predictor:
         return draws
 
     def _add(
-        self, normals: Iterator[Normal], into: Array, each: int, rng: np.random.Generator
+        self, normals: Iterator[NormalPart], into: Array, each: int, rng: np.random.Generator
     ) -> None:
         """Add a draw of each normal part to one set's draws, of `each` floats' work."""
         shared = rng.standard_normal((len(into), 1, self.sets["beta"].shape[1]))

@@ -25,7 +25,7 @@ LeftOutLinks = Callable[[Parameters, np.ndarray], tuple[Array, Array]]
 
 
 class Treatment(ABC):
-    """What differs between the two."""
+    """How a model declares its data, and conditions on them: by one of the two ways."""
 
     #: The variables of its own that a fit keeps for a few draws, with their dims.
     latents: Layout

@@ -14,6 +14,7 @@ from pymc_sphere.data.messages import warn
 from pymc_sphere.data.rows import Rows
 from pymc_sphere.engine.bound import BoundModel
 from pymc_sphere.engine.mixtures import Mixture
+from pymc_sphere.solvers.regression import Parameters
 from pymc_sphere.sphere.sites import Array
 
 # The reach of a far extrapolation. For one column, 3 lies beyond the fitted range by its width.
@@ -145,8 +146,11 @@ class Support:
             warn(ExtrapolationWarning(" ".join([*sentences, "The results there may be far off."])))
 
 
-def usual_ceiling(model: BoundModel) -> float:
-    """Return a value of the link that nearly all of the data lie below."""
+def usual_ceiling(model: BoundModel, parameters: Parameters) -> float | None:
+    """Return a link that nearly all the data lie below, if their mean is exponential in it."""
+    means = model.source.mean(np.arange(3.0)[:, None], parameters, model.rows[:1])
+    if not (means.all() and np.allclose(means[1:], np.e * means[:-1], atol=0)):
+        return None
     return float(np.nanquantile(model.source.to_link(model.data.values, model.rows), _MOST_DATA))
 
 

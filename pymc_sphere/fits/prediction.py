@@ -24,7 +24,7 @@ from pymc_sphere.engine.mixtures import Predictive
 from pymc_sphere.engine.prediction import Predictor
 from pymc_sphere.fits import extrapolation, storage
 from pymc_sphere.fits.state import State
-from pymc_sphere.inference.plan import Plan, grows_exponentially
+from pymc_sphere.inference.plan import Plan
 from pymc_sphere.solvers.regression import count_of, one_set
 from pymc_sphere.sphere.sites import Array
 from pymc_sphere.sphere.syntheses import quickest_order
@@ -296,8 +296,8 @@ class FittedModel:
         limits = _checks.thresholds(thresholds)
         source = state.model.source if terms is None else None
         ceiling = None
-        if source is not None and grows_exponentially(source):
-            ceiling = extrapolation.usual_ceiling(state.model)
+        if source is not None:
+            ceiling = extrapolation.usual_ceiling(state.model, one_set(state.sets, 0))
         moments = 2 + len(levels)
         shape = moments + len(limits) + (ceiling is not None), len(state.data.values)
         where, remedy = _Where(lat, lon, grid, covariates), "Predict a part at a time."

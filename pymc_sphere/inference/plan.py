@@ -25,8 +25,7 @@ from pymc_sphere.engine.covariances.dense import DenseCovariance
 from pymc_sphere.engine.covariances.vecchia import TabulatedVecchia, VecchiaCovariance
 from pymc_sphere.engine.declaration import Declared
 from pymc_sphere.engine.families.base import Source
-from pymc_sphere.engine.families.continuous import LogNormal, Normal, StudentT
-from pymc_sphere.engine.families.counts import Poisson
+from pymc_sphere.engine.families.continuous import Normal, StudentT
 from pymc_sphere.engine.families.sources import Sources
 from pymc_sphere.engine.kernel import MOST_KRIGED, NEIGHBORS, KernelComponent
 from pymc_sphere.engine.kriging import DataKriging, FieldKriging
@@ -107,11 +106,6 @@ def needs_weights(source: Source) -> bool:
 def has_plain_noise(source: Source) -> bool:
     """Say whether the data themselves have normal noise, none of which is known."""
     return type(source.family) is Normal and not source.known and not isinstance(source, Sources)
-
-
-def grows_exponentially(source: Source) -> bool:
-    """Say whether the expected value is proportional to the exponential of the link."""
-    return isinstance(source.family, LogNormal | Poisson)
 
 
 def has_closed_form(source: Source) -> bool:
@@ -382,7 +376,7 @@ class Plan:
 
     @property
     def bulky(self) -> list[str]:
-        """Those, and the variables that go with them, which a fit does not keep at all."""
+        """The variables that are `kept_apart`, and the others of their size, which no fit keeps."""
         names = (x.prefix + k for x in self._series.values() for k in ("c_raw", "V"))
         return [*self.kept_apart, *names, *self.treatment.standardizers()]
 

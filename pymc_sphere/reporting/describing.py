@@ -22,20 +22,6 @@ from pymc_sphere.plots.series import plot_series
 from pymc_sphere.plots.terms import map_panels, map_points, plot_terms
 from pymc_sphere.reporting.blocks import Picture, Section, Table, cell
 
-_MEANINGS = {
-    "alpha": "how fast σ falls from level to level",
-    "along_scale": "range of correlation along a coordinate, in its units",
-    "beta": "a coefficient of the mean",
-    "eta": "a coefficient of the variance profile",
-    "eta_range": "range of the local variance, in sphere radii",
-    "eta_sd": "how much the local variance changes: the sd of log g",
-    "kappa": "smoothness",
-    "length_scale": "range of correlation, in sphere radii",
-    "memory": "the lag over which correlation falls to 37%, in the times' units or days",
-    "nu": "degrees of freedom: fewer mean heavier tails",
-    "rho": "correlation over one step of time",
-    "sigma": "scale of the field",
-}
 _LISTED = 20
 
 
@@ -118,11 +104,18 @@ def _options(owner: Any) -> dict[str, str]:
     return texts | ({} if owner.priors else {"priors": "default"})
 
 
+def _summary_line(kind: type) -> str:
+    """Return the first line of a class's own docstring. A dataclass puts its signature there."""
+    line = inspect.cleandoc(kind.__doc__ or "").partition("\n")[0]
+    own = line and not line.startswith(kind.__name__ + "(")
+    return line if own else f"A field of the kind {kind.__name__}."
+
+
 def model_section(fit: Fit | MLEFit) -> Section:
     """Describe the model, and tabulate its parameters."""
     table, terms = fit.summary(), components_of(fit.model)
     kinds = [type(part.term) for part in terms.values()]
-    about = [(inspect.getdoc(kind) or "").partition("\n")[0] for kind in kinds]
+    about = list(map(_summary_line, kinds))
     if len(terms) > 1:
         about = [
             f"The term {name}: {text[:1].lower()}{text[1:]}"
@@ -150,12 +143,12 @@ def model_section(fit: Fit | MLEFit) -> Section:
     else:
         how, caption = "maximum likelihood", "The parameters' estimates."
         table = table.map("{:.5g}".format)
-    meanings = {part.prefix + k: v for part in terms.values() for k, v in _MEANINGS.items()}
     source = fit.state.model.source
-    meanings, story = meanings | dict(source.wording.meanings), source.wording.story
-    meaning = [(_MEANINGS | meanings).get(row.partition("[")[0], "") for row in table.index]
+    meanings = {part.prefix + k: v for part in terms.values() for k, v in part.meanings.items()}
+    meanings |= {"beta": "a coefficient of the mean", **source.wording.meanings}
+    meaning = [meanings.get(row.partition("[")[0], "") for row in table.index]
     blocks: list[str | Table | Picture] = [
-        f"{' '.join(about)} {story.format(f'a mean, plus {that}')}",
+        f"{' '.join(about)} {source.wording.story.format(f'a mean, plus {that}')}",
         f"In Python, the model is {fit.model!r}.",
         Table.of(
             pd.DataFrame({"value": options}).rename_axis("option"),

@@ -84,11 +84,6 @@ def add_gram(symmetric: Array, matrix: Array, weight: float) -> Array:
     return blas.dsyrk(weight, matrix.T, 1.0, symmetric, lower=True, overwrite_c=True)
 
 
-def scaled(symmetric: Array, weight: Array | float) -> Array:
-    """Return weight x a symmetric matrix."""
-    return weight * symmetric
-
-
 def standardized(information: Array, sd: Array) -> Array:
     """Return I + S H S, the precision of weights in units of their prior sd."""
     result = np.multiply(information, sd, order="F")
@@ -99,6 +94,10 @@ def standardized(information: Array, sd: Array) -> Array:
 
 def add_block(symmetric: Array, start: int, block: Array, weight: Array | float) -> None:
     """Add weight x a symmetric block to a matrix, from the diagonal entry `start` on."""
+    if symmetric.shape == block.shape and symmetric.flags.f_contiguous and len(block):
+        # This spares a temporary matrix, which costs more than the sum.
+        blas.daxpy(block.ravel("F"), symmetric.ravel("F"), a=weight)
+        return
     span = slice(start, start + len(block))
     symmetric[span, span] += weight * block
 

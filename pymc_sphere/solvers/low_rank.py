@@ -242,7 +242,7 @@ class CovarianceForm(Form):
         )
         moments, factors = projected.residual_moments / noise, []
         for row, (share, estimate) in enumerate(shares(projected.estimate, self._count, spreads)):
-            covariance = self.prior.add_to(linalg.scaled(projected.inverse, noise), spreads, row)
+            covariance = self.prior.add_to(noise * projected.inverse, spreads, row)
             factors.append(factor := linalg.cholesky(covariance))
             moments += self.group.moments(linalg.whiten(factor, estimate), share)
             log_determinant += share * linalg.log_determinant(factor)

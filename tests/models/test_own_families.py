@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 import pymc_sphere as ps
+from pymc_sphere.cli import flags
 from pymc_sphere.engine.families.base import Source
 from pymc_sphere.engine.families.choice import FAMILIES
 from pymc_sphere.engine.mixtures import Mixture
@@ -194,3 +195,21 @@ def test_the_default_takes_a_family_and_says_when_it_cannot_maximise():
     assert np.isfinite(fit.idata.log_likelihood["y"][0, :3]).all()
     with pytest.raises(ValueError, match="The Beta family has no likelihood in closed form"):
         ps.fit(field, family=Beta(), method="mle")
+
+
+def test_a_mean_that_a_few_draws_dominate_is_warned_of_under_any_log_link():
+    class Gamma(ps.Family):
+        def distribution(self, link, parameters):
+            return pm.Gamma.dist(5, 5 / pm.math.exp(link))
+
+        def to_link(self, values, parameters):
+            return np.log(values)
+
+    term = ps.Matern(kappa=1.5, priors={"sigma": 5, "length_scale": 0.01})
+    fit = ps.Model(term, family=Gamma()).fit(family_field("lognormal", 20), **SHORT)
+    with pytest.warns(UserWarning, match="a few extreme draws dominate"):
+        fit.predict_summary(lat=1, lon=1, **QUIET)
+
+
+def test_the_command_line_offers_every_named_family():
+    assert tuple(FAMILIES) == flags.FAMILIES

@@ -3,6 +3,7 @@ import shutil
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from playwright.sync_api import sync_playwright
 
@@ -124,3 +125,17 @@ def test_tables_keep_the_digits_that_matter():
     table = Table.of(frame, "")
     assert table.rows == [["0", "101,325", "yes"], ["1", "1.23e-09", "3"], ["2", "", "text"]]
     assert table.numeric == [False, True, False]
+
+
+def test_a_users_term_is_not_described_as_one_of_the_packages(field):
+    class Plain(ps.KernelTerm):
+        def default_priors(self, scale, extent):
+            return {"sigma": pm.HalfNormal.dist(scale), "alpha": pm.HalfNormal.dist(extent)}
+
+        def evaluate(self, parameters, pairs, xp):
+            return parameters["sigma"] ** 2 * xp.exp(-pairs.chord / parameters["alpha"])
+
+    section = describing.model_section(Plain().fit_mle(field[:30], progressbar=False))
+    assert section.blocks[0].startswith("A field of the kind Plain. The data are")
+    assert "scale of the field" in str(section.blocks[-1])
+    assert "level to level" not in str(section.blocks[-1])

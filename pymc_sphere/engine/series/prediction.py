@@ -9,7 +9,7 @@ from pymc_sphere._batches import chunks
 from pymc_sphere.data.rows import Rows
 from pymc_sphere.engine.bound import BoundModel
 from pymc_sphere.engine.mean import MEAN
-from pymc_sphere.engine.prediction import Normal, Normals
+from pymc_sphere.engine.prediction import NormalPart, NormalParts
 from pymc_sphere.engine.series.component import SeriesComponent
 from pymc_sphere.engine.series.likelihood import SeriesLikelihood, StateRows
 from pymc_sphere.engine.series.placed import rows_of
@@ -68,20 +68,20 @@ class Smoothing:
                 draws[:, 0, index] = (before @ path[step - 1] + new @ fresh[step % len(path)]).T
         return draws
 
-    def condition(self, rows: Rows, terms: list[str], joint: bool) -> Normals:
+    def condition(self, rows: Rows, terms: list[str], joint: bool) -> NormalParts:
         """Prepare for the named terms at some rows."""
         chosen = [part for name, part in self._model.components.items() if name in terms]
         states = StateRows(self._likelihood, rows.points("Kalman's smoother"), chosen)
         mean = self._model.mean.basis(rows) @ self._mean_factor * (MEAN in terms)
 
-        def normals(k: int) -> Iterator[Normal]:
+        def normals(k: int) -> Iterator[NormalPart]:
             (factor, columns) = self._filtered(k)
             wanted = np.zeros(len(rows), bool) if joint else None
             smoothed = partial(factor.smoothing, columns, not joint)
             found, variance = self._likelihood.moments(
                 one_set(self._sets, k), smoothed, states, wanted
             )
-            yield Normal(
+            yield NormalPart(
                 _ONLY, found[:, 0], variance, partial(self._draw, k, states), mean - found[:, 1:]
             )
 
@@ -153,7 +153,7 @@ class Bridging:
                     fields[:, here] -= share * (end[:, columns] @ matrix.T @ values[:, own].T)
         return fields
 
-    def condition(self, rows: Rows, terms: list[str], joint: bool) -> Normals:
+    def condition(self, rows: Rows, terms: list[str], joint: bool) -> NormalParts:
         """Prepare for the term, if it is named, at those of some rows that are at no knot."""
         off = np.flatnonzero(~np.isin(rows.column("time"), self._part.knots))
         if self._name not in terms or not len(off):
@@ -172,4 +172,4 @@ class Bridging:
             )
             return draws
 
-        return lambda k: iter([Normal(_ONLY, 0.0, spreads[k], partial(draw, k))])
+        return lambda k: iter([NormalPart(_ONLY, 0.0, spreads[k], partial(draw, k))])

@@ -148,7 +148,7 @@ class AxialComponent(KernelComponent):
     """The axial term at work."""
 
     solver = RingCovariance
-    # With less noise, a smooth kernel's likelihood is too rough with rounding to be climbed.
+    # With less noise, a smooth kernel's likelihood is too rough with rounding to be maximised.
     noise_floor = 1e-4
 
     @property

@@ -55,6 +55,11 @@ class MaternComponent(KernelComponent):
     """Adds the further coordinates. A distance in more dimensions is still Euclidean."""
 
     tabulable = True
+    meanings = KernelComponent.meanings | {
+        "along_scale": "range of correlation along a coordinate, in its units",
+        "kappa": "smoothness",
+        "length_scale": "range of correlation, in sphere radii",
+    }
 
     @property
     def covariates(self) -> tuple[str, ...]:

@@ -44,6 +44,10 @@ class NeedletComponent(BasisComponent):
     """Needlets with normal coefficients. F holds the harmonics, and each level is a block of M."""
 
     dim = "needlet"
+    meanings = BasisComponent.meanings | {
+        "alpha": "how fast σ falls from level to level",
+        "nu": "degrees of freedom: fewer mean heavier tails",
+    }
 
     @cached_property
     def basis(self) -> NeedletBasis:
@@ -281,6 +285,10 @@ class NeedletSeries(SeriesComponent):
 
     layer_class: ClassVar[type] = NeedletComponent
     dim = "needlet"
+    meanings = NeedletComponent.meanings | {
+        "memory": "the lag over which correlation falls to 37%, in the times' units or days",
+        "rho": "correlation over one step of time",
+    }
 
 
 class HeavySeries(NeedletSeries):
