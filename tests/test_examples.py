@@ -201,6 +201,6 @@ def test_15_your_own_family(lesson):
     assert abs(precision["mean"] - 15) < 3 * precision["sd"]
     assert lesson.error < (0.08 if lesson.SMALL else 0.04)
     assert 0 < lesson.lowest.min() < 0.01
-    assert lesson.comparison.index[0] == "beta"
+    assert lesson.comparison.index[0][-1] == "beta"
     assert "The data follow the family Beta" in lesson.page
     assert lesson.again.summary().equals(lesson.fit.summary())

@@ -55,7 +55,7 @@ def test_joint_draws_follow_dense_kriging(few_sites, monkeypatch):
     monkeypatch.setattr(_batches, "_WORKING_SIZE", 2000)
     case = Case(replicates=2, gaps=True)
     draws = case.fit(4000).predict(**NEW, noise=False, rng=1)[0].to_numpy()
-    for k, (mean, covariance) in enumerate(zip(*case.kriging(DISTINCT), strict=True)):
+    for k, (mean, covariance) in enumerate(zip(*case.kriging(NEW), strict=True)):
         assert_normal(draws[:, k], mean, covariance)
 
 
