@@ -72,6 +72,13 @@ def test_the_predictive_distribution_equals_quadrature():
         assert density == pytest.approx(np.log(averaged(given_link.pdf(value))), abs=1e-3)
 
 
+@pytest.mark.parametrize("method", ["_log_density", "_derivatives", "_survival", "_mean"])
+def test_no_operation_loops_over_the_elements(method):
+    for family in Beta(), Logistic():
+        nodes = getattr(family._derived, method).maker.fgraph.apply_nodes
+        assert [x for x in nodes if hasattr(x.op, "scalar_op") and not x.op.nfunc_spec] == []
+
+
 def test_a_link_too_large_for_one_row_leaves_the_others_right():
     values, link, own = np.full(3, 0.3), np.array([0.0, 50, 1]), {"precision": 9.0}
     exact = stats.beta(9 * special.expit(link[::2]), 9 * special.expit(-link[::2]))

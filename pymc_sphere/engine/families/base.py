@@ -194,9 +194,13 @@ class Family(ABC):
 
     # The package's own families override the rest, which `Source` calls.
 
+    def _distribution(self, link: Tensor, parameters: Tensors) -> Tensor:
+        whole = {k: x.astype("int64") for k, x in parameters.items() if k == "trials"}
+        return self.distribution(link, parameters | whole)
+
     @cached_property
     def _derived(self) -> Derived:
-        return Derived(self.distribution, [*self._ranges, *filter(None, [self.option])], self)
+        return Derived(self._distribution, [*self._ranges, *filter(None, [self.option])], self)
 
     @cached_property
     def _ranges(self) -> dict[str, Range]:
@@ -230,7 +234,7 @@ class Family(ABC):
 
     def _declared(self, link: Tensor, parameters: Tensors) -> Tensor:
         """Return the distribution given any latent variables too."""
-        return self.distribution(link, parameters)
+        return self._distribution(link, parameters)
 
     def _noise_sd(self, parameters: dict[str, Any], xp: Any) -> Any:
         """Return the sd of the normal noise that is added to the link. By default none is."""

@@ -76,7 +76,7 @@ class Binomial(_Counts):
 
     def distribution(self, link: Tensor, parameters: Tensors) -> Tensor:
         """Return a binomial distribution."""
-        return pm.Binomial.dist(parameters["trials"].astype("int64"), logit_p=link)
+        return pm.Binomial.dist(parameters["trials"], logit_p=link)
 
     def to_link(self, values: Array, parameters: Parameters) -> Array:
         """Return the empirical log odds."""

@@ -12,10 +12,12 @@ from pymc.distributions.distribution import support_point
 from pymc.distributions.moments.means import mean
 from pymc.logprob.utils import CheckParameterValue
 from pymc.pytensorf import find_rng_nodes, reseed_rngs
+from pytensor import scalar
 from pytensor.compile import Mode
-from pytensor.graph import Apply, FunctionGraph, node_rewriter, rewrite_graph
+from pytensor.graph import Apply, FunctionGraph, node_rewriter
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.tensor.basic import MakeVector, ScalarFromTensor
+from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import All
 
 from pymc_sphere.engine.distributions import is_distribution
@@ -25,9 +27,16 @@ from pymc_sphere.solvers.regression import Parameters
 from pymc_sphere.sphere.sites import Array
 
 # Each operation is one NumPy call on a whole array, so compiling would gain less than it costs.
-_MODE = Mode("py", "stabilize")
+_MODE = Mode("py", None)
 # A PyTensor function keeps its work in itself, so threads take turns.
 _LOCK = threading.Lock()
+# Without compiling, PyTensor would loop over the elements for these operations.
+_ON_ARRAYS: dict[type, Callable[..., Tensor]] = {
+    scalar.Softplus: lambda x: pt.maximum(x, 0) + pt.log1p(pt.exp(-abs(x))),
+    scalar.Log1mexp: lambda x: pt.switch(x < -1, pt.log1p(-pt.exp(x)), pt.log(-pt.expm1(x))),
+    scalar.TriGamma: lambda x: (pt.psi(x * (1 + 1e-5)) - pt.psi(x * (1 - 1e-5))) / (2e-5 * x),
+    scalar.Clip: lambda x, low, high: pt.minimum(pt.maximum(x, low), high),
+}
 
 
 def _conditions(test: Tensor) -> list[Tensor]:
@@ -45,6 +54,12 @@ def _check_each_row(_: FunctionGraph, node: Apply) -> list[Tensor] | None:
         return None
     valid = reduce(pt.and_, (part for test in tests for part in _conditions(test)))
     return [pt.switch(valid, value, -np.inf)]
+
+
+@node_rewriter([Elemwise])
+def _use_whole_arrays(_: FunctionGraph, node: Apply) -> list[Tensor] | None:
+    formula = _ON_ARRAYS.get(type(node.op.scalar_op))
+    return None if formula is None else [formula(*node.inputs).astype(node.outputs[0].dtype)]
 
 
 class Derived:
@@ -70,9 +85,11 @@ class Derived:
         return dict(zip(priors, constants(list(map(support_point, priors.values()))), strict=True))
 
     def _compile(self, *outputs: Tensor) -> Callable:
-        checks = in2out(_check_each_row)
-        graph = rewrite_graph(list(outputs), include=(), custom_rewrite=checks, clone=False)
-        return pm.compile(self._inputs, graph, mode=_MODE, on_unused_input="ignore")
+        graph = FunctionGraph(outputs=outputs, copy_inputs=False, copy_orphans=False)
+        in2out(_check_each_row).rewrite(graph)
+        Mode("py", "stabilize").optimizer.rewrite(graph)
+        in2out(_use_whole_arrays).rewrite(graph)
+        return pm.compile(self._inputs, graph.outputs, mode=_MODE, on_unused_input="ignore")
 
     def _call(self, function: Callable, values: Any, link: Array, at: Parameters) -> list[Array]:
         arrays = np.broadcast_arrays(values, link, *(at[name] for name in self._names))
