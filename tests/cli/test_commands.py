@@ -237,7 +237,8 @@ def test_demo(run):
 @pytest.mark.parametrize(
     ("name", "flags", "sites"),
     [
-        ("monthly_navy_winds.cdf", "--var UWND --select time=1982-01-16", 10_512),
+        # One pole has the same value at all 144 longitudes, and counts once.
+        ("monthly_navy_winds.cdf", "--var UWND --select time=1982-01-16", 10_512 - 143),
         ("coads_climatology.cdf", "--var SST --select time=366.0", 9_506),
         ("etopo60.cdf", "", 64_800),
     ],
