@@ -53,7 +53,7 @@ def test_the_modes_are_visited_in_the_shares_that_quadrature_gives(prior):
     mass = np.exp(log_density - log_density.max())
     assert np.sum((mass[1:-1] > np.maximum(mass[2:], mass[:-2])) & (mass[1:-1] > 0.02)) > 1
     model = ps.Axial(mean_degree=None, priors=fixed | {"u": prior})
-    fit = model.fit(field, tune=200, chains=2, random_seed=1, **SERIAL)
+    fit = model.fit(field, draws=3000, tune=200, chains=2, random_seed=1, **SERIAL)
     shares = np.cumsum(mass) / mass.sum()
     for k in np.searchsorted(shares, [0.1, 0.3, 0.5, 0.7, 0.9]):
         below = (fit.idata.posterior["u"].to_numpy() < tilts[k] + 0.005).astype(float)
