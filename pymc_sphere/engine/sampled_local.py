@@ -17,8 +17,11 @@ from pymc_sphere.engine.component import Component
 from pymc_sphere.engine.latent import LatentLikelihood
 from pymc_sphere.engine.local import Linearization, LocalVariances, information
 from pymc_sphere.solvers import linalg
+from pymc_sphere.solvers.latent_field import Triangle
 from pymc_sphere.solvers.regression import Parameters
 from pymc_sphere.sphere.sites import Array
+
+_PROBES = 4
 
 
 class SampledLocal(LocalVariances):
@@ -41,6 +44,17 @@ class SampledLocal(LocalVariances):
     def given_at(self, mean: Array, latents: dict[str, Array]) -> Callable[[Parameters], "_Given"]:
         """Hold the mean and the latent variables, which go with the parameters' own η."""
         return partial(_Given, self, mean, latents)
+
+
+def _field_information(root: Triangle, basis: Array) -> float:
+    """Estimate a held field's information on a place's log g. It is large if the field is smooth.
+
+    The probes are fixed, so that the result depends on the covariance alone.
+    """
+    rng = np.random.default_rng(0)
+    logs = basis @ rng.standard_normal((basis.shape[1], _PROBES))
+    moved = root.apply(logs * root.solve(rng.standard_normal(logs.shape)))
+    return 1 + np.vdot(moved, moved) / np.vdot(logs, logs)
 
 
 class _Given:
@@ -70,9 +84,12 @@ class _Given:
         self._rescaler = covariance.rescaler(plain, np.arange(len(field)))
         sizes = [kernel.variance(plain, covariance.rows[:100]) for kernel in model.kernels]
         self._shares = np.array(sizes) / sum(sizes)
-        # A place's information on log g is 2 from f, and this from the data if f / g is held.
-        self._from_data = whole.precisions().sum() / field.size * sum(sizes)
-        self._powers = {k: self._shares[k] * 2 / (2 + self._from_data) for k in whole.at_places}
+        # The data's information on a place's log g, if f / g is held.
+        from_data = whole.precisions().sum() / field.size * sum(sizes)
+        root = covariance.root(plain)
+        for k, basis in whole.at_places.items():
+            from_field = _field_information(root, basis)
+            self._powers[k] = self._shares[k] * from_field / (from_field + from_data)
         self._held = field / np.exp(self._stretch(self._logs(parameters)))[:, None]
 
     def _logs(self, etas: Parameters) -> dict[int, Array]:

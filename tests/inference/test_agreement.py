@@ -203,7 +203,8 @@ def test_other_sampled_fields_agree_with_nuts(case):
         term = ps.Matern(kappa=1.5, priors={"sigma": FIRM})
         pm_model = ps.Model(term, family=Beta()).build(beta_field(40))
     else:
-        priors = {"sigma": FIRM, "eta_sd": FIRM}
+        # NUTS mixes too slowly to judge by where the field is nearly constant, and g shapes it.
+        priors = {"sigma": FIRM, "eta_sd": FIRM, "length_scale": pm.LogNormal.dist(-1.5, 0.3)}
         term = ps.Matern(kappa=1.5, profile=ps.LocalVariance(), priors=priors)
         model = ps.Model(term, family="poisson", **FAMILY_OPTIONS["poisson"])
         pm_model = model.build(family_field("poisson", 40))
