@@ -149,7 +149,7 @@ class Support:
 def usual_ceiling(model: BoundModel, parameters: Parameters) -> float | None:
     """Return a link that nearly all the data lie below, if their mean is exponential in it."""
     means = model.source.mean(np.arange(3.0)[:, None], parameters, model.rows[:1])
-    if not (means.all() and np.allclose(means[1:], np.e * means[:-1], atol=0)):
+    if not (means.all() and np.allclose(means[1:] / means[:-1], np.exp(1), atol=0)):
         return None
     return float(np.nanquantile(model.source.to_link(model.data.values, model.rows), _MOST_DATA))
 
