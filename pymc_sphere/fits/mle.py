@@ -23,6 +23,7 @@ from pymc_sphere.inference.binding import bind
 from pymc_sphere.inference.hyperparameters import interpreted
 from pymc_sphere.inference.marginal import Marginal
 from pymc_sphere.inference.plan import Plan
+from pymc_sphere.inference.plan.moves import local_search
 from pymc_sphere.solvers.regression import Parameters, log_likelihood, one_set
 from pymc_sphere.sphere.sites import Array
 
@@ -56,7 +57,7 @@ class Search:
         plan, model, hyper = self._plan, self._plan.model, self.hyper.fresh()
         likelihood = plan.likelihood(values, self._mean)
         marginal = Marginal(hyper, likelihood, model.log_penalty)
-        if (local := plan.local_search(marginal)) is not None:
+        if (local := local_search(plan, marginal)) is not None:
             vector, settled = local.maximize(_ROUNDS)
         else:
             # The posterior mode is a safe start: the likelihood alone is flat where a σ is tiny.

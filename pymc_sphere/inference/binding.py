@@ -15,13 +15,12 @@ from pymc_sphere.data.messages import warn
 from pymc_sphere.data.observations import Observations
 from pymc_sphere.engine.bound import BoundModel, covariates_of
 from pymc_sphere.engine.component import Company, Component, component_of, gaussian_twin
-from pymc_sphere.engine.families.base import Source
 from pymc_sphere.engine.families.choice import source_of
+from pymc_sphere.engine.families.source import Source
 from pymc_sphere.engine.least_noise import flat_noise, least_noise
 from pymc_sphere.engine.options import ModelOptions
 from pymc_sphere.engine.priors import fixed_values
-from pymc_sphere.inference import plan
-from pymc_sphere.inference.plan import Plan
+from pymc_sphere.inference.plan import Plan, families, solvers
 
 # A field is flat enough for a warning if steadying it would take noise of this share of its sd.
 _NOTABLY_FLAT = 0.01
@@ -92,8 +91,8 @@ def plan_for(
     rows, parts = source.data.rows, list(components_of(model).values())
     values = None if prior else source.to_link(source.data.values, rows)
     automatic = model.mean_degree == "auto"
-    company = Company(rows, plan.has_kernel(parts), automatic, quiet, values)
-    terms = plan.with_neighbors(parts, rows, prior or plan.needs_sampled_field(source))
+    company = Company(rows, solvers.has_kernel(parts), automatic, quiet, values)
+    terms = solvers.with_neighbors(parts, rows, prior or families.needs_sampled_field(source))
     terms = [component_of(term).settled(company) for term in terms]
     degree = max(component_of(term).mean_degrees[0] for term in terms)
     settled = _with_terms(model, terms, mean_degree=degree if automatic else model.mean_degree)
@@ -127,10 +126,10 @@ def bind(
     """Return the plan for a model and a field. With `mle`, it is of the model that is maximised."""
     source = source_of(model)
     if mle:
-        plan.check_mle(source)
+        families.check_mle(source)
         model = _without_distributions(model)
     check_data(model, field)
-    parts, plain = list(components_of(model).values()), plan.has_plain_noise(source)
+    parts, plain = list(components_of(model).values()), families.has_plain_noise(source)
     data = Observations.of(field, needs(model), quiet=quiet)
     if len(parts) == 1 and plain:
         data = parts[0].alone(data, quiet=quiet)

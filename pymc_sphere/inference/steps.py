@@ -16,6 +16,7 @@ from pymc_sphere._progress import working
 from pymc_sphere._threads import chain_threads, loop_threads, sharing
 from pymc_sphere.inference.hyperparameters import initial_values
 from pymc_sphere.inference.plan import Plan
+from pymc_sphere.inference.plan.moves import sampler_for
 from pymc_sphere.inference.sweeper import Choice, Sweeper
 
 #: The statistic in which the last sweep of a resumable chain reports its `Checkpoint`.
@@ -86,7 +87,7 @@ class SphereStep(BlockedStep):
 
     def _choice(self, model: pm.Model) -> Choice:
         plan, declared = Plan.of(model)
-        return partial(plan.sampler, declared.mean)
+        return partial(sampler_for, plan, declared.mean)
 
     @property
     def progress(self) -> tuple[int, list]:

@@ -17,7 +17,7 @@ from pymc_sphere.fits import sampling
 from pymc_sphere.fits.continuation import sample_until_converged
 from pymc_sphere.fits.fit import posterior_fit
 from pymc_sphere.inference.binding import bind, needs
-from pymc_sphere.inference.plan import has_closed_form
+from pymc_sphere.inference.plan.families import has_closed_form
 from pymc_sphere.models.choosing import Neighbors, choose, for_sampling
 from pymc_sphere.models.model import Model
 

@@ -20,7 +20,7 @@ from pymc_sphere.engine.least_noise import least_noise
 from pymc_sphere.engine.mean import LinearMean
 from pymc_sphere.engine.profiles import LatitudeSpline, LocalVariance
 from pymc_sphere.fits.mle import MLEFit
-from pymc_sphere.inference.plan import needs_sampled_field, needs_weights
+from pymc_sphere.inference.plan.families import needs_sampled_field, needs_weights
 from pymc_sphere.models.matern.coordinates import slant
 from pymc_sphere.models.matern.term import Matern
 from pymc_sphere.models.model import Model

@@ -80,10 +80,8 @@ def questions(source, classes):
                 yield ast.unparse(node)
 
 
-def test_no_file_but_the_plan_asks_which_family_term_or_solver_it_has():
+def test_nothing_but_the_plan_asks_which_family_term_or_solver_it_has():
     classes = kinds()
     assert {"Poisson", "Matern", "DenseCovariance", "SeriesLikelihood"} <= classes
-    asking = {
-        x.name: found for x in FILES if (found := [*questions(x.read_text("utf-8"), classes)])
-    }
-    assert list(asking) == ["plan.py"], asking | {"plan.py": ...}
+    asking = {x: found for x in FILES if (found := [*questions(x.read_text("utf-8"), classes)])}
+    assert {path.parent.name for path in asking} == {"plan"}, asking

@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 import pymc_sphere as ps
 from pymc_sphere.inference.hyperparameters import interpreted
 from pymc_sphere.inference.plan import Plan
+from pymc_sphere.inference.plan.moves import local_search
 from tests.helpers import (
     Uneven,
     marginal_of,
@@ -24,7 +25,7 @@ OWN, NEW, QUIET = {"sigma": 1.3, "reach": 0.8}, scatter(4, 9), {"progressbar": F
 
 @pytest.fixture(autouse=True)
 def _predicting_from_neighbours(monkeypatch):
-    monkeypatch.setattr("pymc_sphere.inference.plan.MOST_KRIGED", 0)
+    monkeypatch.setattr("pymc_sphere.inference.plan.solvers.MOST_KRIGED", 0)
     with interpreted():
         yield
 
@@ -95,7 +96,7 @@ def test_nuts_has_the_gradient_of_a_declared_field_and_of_the_data():
 def test_the_joint_trajectory_of_a_local_variance_has_the_gradient():
     model = Uneven(neighbors=5) + ps.Matern(kappa=0.5, profile=ps.LocalVariance())
     pm_model = model.build(needlet_field(20, 0))
-    move = Plan.of(pm_model)[0].local_search(marginal_of(pm_model))
+    move = local_search(Plan.of(pm_model)[0], marginal_of(pm_model))
     vector, sd = move.hyper.initial, move.local.sd(move.hyper(move.hyper.initial)[1])
     density = move.density(vector, move.local.given_at(np.zeros(1), {}), sd)
     place = np.random.default_rng(0).normal(np.append(0 * sd, vector), 0.3)

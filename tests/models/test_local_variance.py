@@ -8,6 +8,7 @@ import pymc_sphere as ps
 from pymc_sphere.inference.coordinates import LinearVariance
 from pymc_sphere.inference.hyperparameters import interpreted
 from pymc_sphere.inference.plan import Plan
+from pymc_sphere.inference.plan.moves import local_search
 from pymc_sphere.solvers import expansion
 from tests.helpers import (
     SHORT,
@@ -57,7 +58,7 @@ def test_the_moves_target_and_gradient_are_those_of_logp(model):
         pm_model = model.build(field)
         logp = pm_model.compile_logp(pm_model.observed_RVs)
         point = {k: x + rng.normal(0, 0.3, x.shape) for k, x in pm_model.initial_point().items()}
-        moves = Plan.of(pm_model)[0].local_search(marginal_of(pm_model))
+        moves = local_search(Plan.of(pm_model)[0], marginal_of(pm_model))
     local, parameters = moves.local, moves.hyper(moves.hyper.ravel(point))[1]
     given, sd = local.given_at(point["beta_raw"], point)(parameters), local.sd(parameters)
 
@@ -81,7 +82,7 @@ def test_the_joint_target_and_gradient_are_those_of_logp(neighbors):
     with interpreted():
         pm_model = model.build(field)
         logp = pm_model.compile_logp()
-        moves = Plan.of(pm_model)[0].local_search(marginal_of(pm_model))
+        moves = local_search(Plan.of(pm_model)[0], marginal_of(pm_model))
         point, hyper = pm_model.initial_point(), moves.hyper
     hyper.coordinates = LinearVariance(hyper.moving_only("tau"), hyper.initial - 1)
     sd = moves.local.sd(hyper(hyper.initial)[1])

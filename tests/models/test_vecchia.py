@@ -39,7 +39,7 @@ def _without_compiling():
 @pytest.fixture(autouse=True)
 def _predicting_from_neighbours(monkeypatch):
     """Let small data take the path of large ones. test_exact_prediction.py has the other."""
-    monkeypatch.setattr("pymc_sphere.inference.plan.MOST_KRIGED", 0)
+    monkeypatch.setattr("pymc_sphere.inference.plan.solvers.MOST_KRIGED", 0)
 
 
 def awkward_field(count):

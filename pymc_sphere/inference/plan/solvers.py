@@ -1,0 +1,345 @@
+"""The part of the plan that chooses the solvers: of the likelihood, and of predictions."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+
+from pymc_sphere import _checks
+from pymc_sphere._progress import log
+from pymc_sphere.data.messages import warn
+from pymc_sphere.data.rows import Rows
+from pymc_sphere.engine.basis import Bases, BasisComponent, BasisMatrix, Simulator
+from pymc_sphere.engine.bound import BoundModel
+from pymc_sphere.engine.component import Component
+from pymc_sphere.engine.covariances.base import Covariance, KernelCovariance, Noise
+from pymc_sphere.engine.covariances.dense import DenseCovariance
+from pymc_sphere.engine.covariances.vecchia import TabulatedVecchia, VecchiaCovariance
+from pymc_sphere.engine.families.source import Source
+from pymc_sphere.engine.families.sources import Sources
+from pymc_sphere.engine.kernel import MOST_KRIGED, NEIGHBORS, KernelComponent
+from pymc_sphere.engine.kriging import DataKriging, FieldKriging
+from pymc_sphere.engine.likelihood import BasisLikelihood, WhitenedDesign
+from pymc_sphere.engine.mean import DeclaredMean
+from pymc_sphere.engine.options import ModelOptions
+from pymc_sphere.engine.prediction import Conditioner, Predictor
+from pymc_sphere.engine.series.component import SeriesComponent
+from pymc_sphere.engine.series.likelihood import SeriesLikelihood
+from pymc_sphere.engine.series.prediction import Bridging, Smoothing
+from pymc_sphere.engine.treatments import Integrated, Sampled, Treatment
+from pymc_sphere.inference.plan.families import needs_sampled_field, needs_weights
+from pymc_sphere.solvers.low_rank import Form, PrecisionForm
+from pymc_sphere.solvers.regression import (
+    WEIGHTS,
+    Likelihood,
+    Parameters,
+    Regression,
+    count_of,
+    gap_patterns,
+    one_set,
+)
+from pymc_sphere.sphere.sites import Array
+
+# neighbors="auto" is exact up to the first number of rows, and takes the second beyond. A sampled
+# field has no noise, so it needs fewer neighbours, and it costs more if exact.
+_INTEGRATED, _SAMPLED = (2000, NEIGHBORS), (400, 24)
+# Each set of parameters costs a Cholesky factor when predicting, so the posterior is thinned to
+# this many. A set with a sampled field holds less of the uncertainty, so more of those are used.
+_SETS, _MORE_SETS = 100, 4
+
+_TOO_FINE = "Use fewer of them, as with a lower last level, and leave fine detail to ps.Matern."
+_TOO_LONG = 'Beside a kernel term each time has its own. Use ps.Matern(along=["time"]) instead.'
+
+
+def _kernels(parts: Sequence[Component]) -> list[KernelComponent]:
+    return [part for part in parts if isinstance(part, KernelComponent)]
+
+
+def has_kernel(parts: Sequence[Component]) -> bool:
+    """Say whether any of the terms is known by its covariance."""
+    return bool(_kernels(parts))
+
+
+def _automatic_neighbors(rows: Rows, sampled: bool) -> int | None:
+    most, usual = _SAMPLED if sampled else _INTEGRATED
+    return None if len(rows) <= most or rows.weights is not None else usual
+
+
+def with_neighbors(parts: Sequence[Component], rows: Rows, sampled: bool) -> list[Any]:
+    """Return the terms with neighbors="auto" settled. Kernel terms share the most exact solver."""
+    asked = [kernel.neighbors for kernel in _kernels(parts) if kernel.neighbors != "auto"]
+    if asked:
+        neighbors = None if None in asked else max(asked)
+    elif (neighbors := _automatic_neighbors(rows, sampled)) or has_kernel(parts):
+        kind = f"a Vecchia approximation with {neighbors} neighbours to " if neighbors else ""
+        log.info(
+            f"Chose {kind}the exact covariance for {len(rows):,} sites. Pass neighbors= to change "
+            "this."
+        )
+    automatic = [kernel for kernel in _kernels(parts) if kernel.neighbors == "auto"]
+    return [replace(x.term, neighbors=neighbors) if x in automatic else x.term for x in parts]
+
+
+class _Solver(NamedTuple):
+    """A kind of `Covariance`, what it is, and why it was chosen."""
+
+    kind: Any
+    words: str
+    reason: str
+
+
+class Solvers:
+    """A model bound to its data, with the solvers that suit them."""
+
+    def __init__(
+        self,
+        options: ModelOptions,
+        components: dict[str, Component],
+        source: Source,
+        *,
+        prior: bool = False,
+    ) -> None:
+        """With `prior`, the field is only declared, and the source's family plays no part."""
+        self._arguments, parts = (options, components, source), list(components.values())
+        #: Whether the field is sampled, and not integrated out.
+        self.sampled = prior or needs_sampled_field(source)
+        follows = None
+        if not (self.sampled or isinstance(source, Sources)):
+            follows = next((part for part in parts if part.scaling.with_noise), None)
+        source = replace(
+            source,
+            floor=max(part.noise_floor for part in parts),
+            follows=follows,
+            mixing=(WEIGHTS,) if needs_weights(source) and not prior else (),
+        )
+        bases = Bases([part for part in parts if isinstance(part, BasisComponent)])
+        self.model = model = BoundModel(options, components, _kernels(parts), bases, source)
+        self.series = {k: x for k, x in components.items() if isinstance(x, SeriesComponent)}
+        self.heavy = [part for part in bases if part.mixing]
+        self.at_points = model.rows.weights is None
+        #: Whether the noise is normal, with the sd τ everywhere.
+        self.uniform = not (
+            self.sampled or follows or source.known or source.mixing or isinstance(source, Sources)
+        )
+        self.filtered = bool(self.series and self.at_points and not model.kernels)
+        #: Whether each draw holds the whole field, as coefficients.
+        self.holds_field = not (model.kernels or self.series)
+        self._solver, self._obstacle = self._choose_solver()
+
+    # The solver.
+
+    def _choose_solver(self) -> tuple[_Solver, str | None]:
+        """Also say why a term that offers a faster solver of its own cannot use it."""
+        model, kernels, obstacle = self.model, self.model.kernels, None
+        if not kernels:
+            return _Solver(Noise, "", ""), None
+        if offer := next((kernel.solver for kernel in kernels if kernel.solver), None):
+            if (obstacle := self._obstacle_to(offer)) is None:
+                return _Solver(offer, offer.description, "the term offers it for these sites"), None
+            reason = obstacle.partition(". ")[0]
+        elif not self.at_points:
+            reason = "the data are weighted sums, which have no nearest neighbours"
+        else:
+            asked = [kernel.neighbors for kernel in kernels]
+            neighbors = None if None in asked else max(asked)
+            reason = f"neighbors={neighbors} asks for it"
+            most = (_SAMPLED if self.sampled else _INTEGRATED)[0]
+            if neighbors == _automatic_neighbors(model.rows, self.sampled):
+                reason = f"there are {'more than' if neighbors else 'at most'} {most:,} sites"
+            if neighbors is not None:
+                words = f"Vecchia's approximation with {neighbors} neighbours"
+                if all(kernel.tabulable for kernel in kernels):
+                    return _Solver(
+                        TabulatedVecchia, f"{words}, from tables of distance", reason
+                    ), None
+                return _Solver(VecchiaCovariance, f"{words}, evaluated pair by pair", reason), None
+        return _Solver(DenseCovariance, "the exact dense covariance", reason), obstacle
+
+    def _obstacle_to(self, offer: Any) -> str | None:
+        model, source = self.model, self.model.source
+        if len(model.components) > 1:
+            return "its own solver takes no other terms. Fit it alone"
+        if needs_sampled_field(source) or source.mixing:
+            return (
+                f"the ring solver needs normal noise, which family={source.wording.name!r} lacks. "
+                "Use the normal or the lognormal family"
+            )
+        return offer.obstacle(model.kernels[0], model.rows, None if self.sampled else source)
+
+    def tell_if_dense(self) -> None:
+        """Say so, if a term has to give up its own solver for the dense one."""
+        if self._obstacle is None:
+            return
+        model = self.model
+        term = next(type(kernel.term).__name__ for kernel in model.kernels if kernel.solver)
+        # Whoever adds terms, or declares a field at their own sites, expects to pay for that.
+        tell = warn if len(model.components) == 1 and model.data.values.any() else log.info
+        tell(
+            f"{term} will use the dense solver. Each step then factors a matrix of "
+            f"{len(model.rows):,} rows ({math.ceil(8e-6 * len(model.rows) ** 2):,} MB), in a time "
+            f"that grows with the cube of that number. The reason is that {self._obstacle}, or use "
+            "ps.Matern in its place."
+        )
+
+    def covariance_at(self, rows: Rows, source: Source | None = None) -> Any:
+        """Return the likelihood's solver at any rows, with the noise of a source."""
+        return self._solver.kind(self.model.kernels, rows, source)
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        """That of the kernel terms and the noise at the data's rows."""
+        return self.covariance_at(self.model.rows, self.model.source)
+
+    @cached_property
+    def field_covariance(self) -> KernelCovariance | None:
+        """That of any kernel terms alone, at the data's distinct places."""
+        return self.covariance_at(self.model.places[0]) if self.model.kernels else None
+
+    def _predicts_exactly(self, count: int, sizes: Sequence[int]) -> bool:
+        """Say whether predictions leave Vecchia's approximation, to factor groups of these sizes.
+
+        Neighbours harm predictions far more than the likelihood, which is needed more often.
+        """
+        affordable = max(np.linalg.norm(sizes, 3), count) <= MOST_KRIGED * (1 + 1e-9)
+        return bool(affordable) and issubclass(self._solver.kind, VecchiaCovariance)
+
+    def kriging(self, effort: int = 1, rows: Rows | None = None) -> Any:
+        """Return the covariance to predict by. `effort` multiplies the number of its factors."""
+        model = self.model
+        if self.sampled:
+            rows, source = model.places[0] if rows is None else rows, None
+            sizes = [len(rows)] * max(effort, _MORE_SETS)
+        else:
+            groups = gap_patterns(model.data.values, apart=bool(model.source.mixing))
+            rows, source, sizes = model.rows, model.source, [len(x) for _, x in groups] * effort
+        if self._predicts_exactly(len(rows), sizes):
+            return DenseCovariance(model.kernels, rows, source)
+        return self.covariance_at(rows, source)
+
+    @property
+    def can_check_neighbors(self) -> bool:
+        """Whether the likelihood is approximate, and an exact one affordable now and then."""
+        return type(self.kriging()) is not self._solver.kind
+
+    # The likelihood.
+
+    def likelihood(
+        self,
+        values: Array | None = None,
+        mean: DeclaredMean | None = None,
+        *,
+        weighted: bool = True,
+        exact: bool = False,
+    ) -> Likelihood:
+        """Return the likelihood with the field integrated out: of the data, or of other values.
+
+        Unless `weighted`, t noise is taken for normal. With `exact`, it takes the solver that
+        predictions do.
+        """
+        model, source = self.model, self.model.source
+        mixing = source.mixing if weighted else ()
+        data = model.regression(values, mean, apart=bool(mixing))
+        covariance = self.kriging() if exact else self.covariance
+        if not model.bases:
+            return covariance.likelihood(data)
+        uneven = [] if self.uniform else [*source.ranges, *mixing]
+        if self.filtered:
+            return SeriesLikelihood(data, model.bases, model.rows, source, uneven)
+        return BasisLikelihood(data, model.bases, self._forms(data, covariance, uneven))
+
+    def _forms(self, data: Regression, covariance: Covariance, uneven: list[str]) -> list[Form]:
+        """Choose how each group's basis terms are integrated out."""
+        model, bases = self.model, self.model.bases
+        alone = self.uniform and not model.kernels
+        offered = alone and self.at_points and len(bases) == 1
+        if offered and (forms := bases[0].forms(model.rows, data)):
+            return forms
+        _checks.fits_in_memory(
+            bases.rank * sum(4.0 * (len(group.present) + bases.rank) for group in data.groups),
+            f"A sum with {bases.rank:,} basis functions at {len(model.rows):,} sites",
+            _TOO_LONG if self.series else _TOO_FINE,
+        )
+        shaping = [*model.shaping, *([] if alone else [*model.source.ranges, *uneven])]
+        factor, forms = None if alone else covariance.factor, []
+        for group in data.groups:
+            matrix = BasisMatrix(bases, model.rows[group.present])
+            design = WhitenedDesign(group, matrix, factor, tuple(dict.fromkeys(shaping)))
+            forms.append(PrecisionForm(design, bases.prior()))
+        return forms
+
+    @cached_property
+    def treatment(self) -> Treatment:
+        """Whether the field is integrated out or sampled, as what depends on that."""
+        if self.sampled:
+            return Sampled(self.model, self.field_covariance)
+        return Integrated(self.model, self.covariance, self.likelihood)
+
+    # Prediction.
+
+    def predictor(self, sets: Parameters, mean_factor: Array | None = None) -> Predictor:
+        """Prepare to predict from posterior draws, with the variables in `predicted_from`.
+
+        With `mean_factor`, a square root of the covariance of `beta`, this is universal kriging.
+        """
+        model, conditioners = self.model, list[Conditioner]()
+        if self.holds_field and mean_factor is None:
+            return Predictor(model, sets, [])
+        count = min(count_of(sets), _SETS * _MORE_SETS if self.sampled else _SETS)
+        sets = one_set(sets, [x[0] for x in np.array_split(np.arange(count_of(sets)), count)])
+        if mean_factor is None:
+            mean_factor = np.empty((sets["beta"].shape[1], 0))
+        if self.sampled:
+            conditioners += [FieldKriging(model, sets, self.kriging())] if model.kernels else []
+        elif self.filtered:
+            likelihood = cast(SeriesLikelihood, self.likelihood())
+            conditioners.append(Smoothing(model, sets, likelihood, mean_factor))
+        else:
+            conditioners.append(DataKriging(model, sets, self.kriging(), mean_factor))
+        conditioners += [Bridging(name, part, sets) for name, part in self.series.items()]
+        return Predictor(model, sets, conditioners)
+
+    def simulator(self, rows: Rows) -> Simulator:
+        """Prepare to draw fresh fields at some rows, with their mean and without noise."""
+        mean, covariance = self.model.mean.basis(rows), self.covariance_at(rows)
+        bases = [(part.scale(rows), part.simulator(rows)) for part in self.model.bases]
+
+        def simulate(parameters: Parameters, count: int, rng: np.random.Generator) -> Array:
+            fields = np.tile(mean @ parameters["beta"], (count, 1))
+            for scale, draw in bases:
+                fields += scale(parameters) * draw(parameters, count, rng)
+            return fields + covariance.simulate(parameters, count, rng)
+
+        return simulate
+
+    # In words.
+
+    @property
+    def solver(self) -> str:
+        """How the terms are computed with, and why."""
+        model, (_, words, reason), sentences = self.model, self._solver, []
+        if model.kernels:
+            sentences.append(f"Kernel terms use {words}, because {reason}.")
+        if self.filtered and not self.sampled:
+            sentences.append("Basis terms use Kalman's filter, because they change in time.")
+        elif model.bases:
+            why = (
+                "the terms at every time are one basis"
+                if self.series
+                else "they are fixed functions"
+            )
+            sentences.append(
+                f"Basis terms use a matrix of rank {model.bases.rank:,}, because {why}."
+            )
+        return " ".join(sentences)
+
+    @property
+    def prediction(self) -> str:
+        """How predictions are computed."""
+        if self.holds_field:
+            return "Each draw's coefficients give its field."
+        if not isinstance(self.kriging(), VecchiaCovariance):
+            return "It is exact, given each set of parameters."
+        return "It kriges from the nearest values, because there are too many for one exact factor."
