@@ -14,12 +14,12 @@ from pymc_sphere.engine import saving
 from pymc_sphere.engine.basis import Bases
 from pymc_sphere.engine.component import Component, Layout
 from pymc_sphere.engine.families.source import Source
-from pymc_sphere.engine.kernel import KernelComponent
+from pymc_sphere.engine.kernel import KernelComponent, places_of
 from pymc_sphere.engine.mean import DeclaredMean, LinearMean
 from pymc_sphere.engine.options import ModelOptions
 from pymc_sphere.engine.priors import Tensor, Tensors, fixed_values
 from pymc_sphere.solvers.regression import Index, Parameters, Regression, count_of
-from pymc_sphere.sphere.sites import Array, distinct_rows
+from pymc_sphere.sphere.sites import Array
 
 # A term's average variance is taken over about this many sites.
 _PROBES = 200
@@ -101,12 +101,7 @@ class BoundModel:
     @cached_property
     def places(self) -> tuple[Rows, Index]:
         """The rows that the kernel terms can tell apart, and which of them each row is."""
-        rows, names = self.rows, {name for kernel in self.kernels for name in kernel.covariates}
-        if rows.weights is not None:
-            return rows, np.arange(len(rows))
-        keys = np.column_stack([rows.sites.vectors, *map(rows.column, sorted(names))])
-        place = distinct_rows(keys)[1]
-        return rows[np.unique(place, return_index=True)[1]], place
+        return places_of(self.rows, self.kernels)
 
     def complete(self, learned: Parameters, count: int) -> Parameters:
         """Add the fixed parameters to `count` stacked sets of learned ones."""

@@ -16,7 +16,7 @@ from pytensor.graph.traversal import ancestors, toposort
 from pymc_sphere._threads import one_thread
 from pymc_sphere.data.rows import Rows
 from pymc_sphere.engine.bound import BoundModel
-from pymc_sphere.engine.covariances.base import KernelCovariance, Known, part_of
+from pymc_sphere.engine.covariances.base import Known, Kriging, part_of
 from pymc_sphere.engine.covariances.dense import DenseCovariance, tensor_between
 from pymc_sphere.engine.distributions import is_random
 from pymc_sphere.engine.priors import Scope, Tensor, Tensors
@@ -40,7 +40,7 @@ class Extensible(NamedTuple):
     leading: tuple[str, ...]
     #: The values that any kernel terms are conditioned on, and their covariance.
     known: list[Known]
-    kriging: KernelCovariance | None
+    kriging: Kriging | None
     #: The model's variables, and the observed ones' values, when the field was declared.
     variables: Tensors = {}  # noqa: RUF012
     observed: Tensors = {}  # noqa: RUF012
@@ -111,9 +111,7 @@ class _Kriged:
     Its inputs are that mean, each group's residuals, and then the named parameters.
     """
 
-    def __init__(
-        self, kriging: KernelCovariance, known: list[Known], new: Rows, names: list[str]
-    ) -> None:
+    def __init__(self, kriging: Kriging, known: list[Known], new: Rows, names: list[str]) -> None:
         self._kriging, self._new, self._names = kriging, new, names
         self._groups = [(replicates, present) for replicates, present, _ in known]
         self._krigers = [kriging.kriger(x.present, new, kriging.kernels) for x in known]

@@ -7,7 +7,7 @@ import pymc as pm
 
 from pymc_sphere.engine.bound import BoundModel
 from pymc_sphere.engine.conditional import Extensible, current_model, record
-from pymc_sphere.engine.covariances.base import KernelCovariance, Known
+from pymc_sphere.engine.covariances.base import KernelCovariance, Known, Kriging
 from pymc_sphere.engine.mean import DeclaredMean
 from pymc_sphere.engine.priors import Scope, Tensor, Tensors, indices, refuse_foreign_variables
 from pymc_sphere.engine.treatments import Treatment
@@ -75,7 +75,7 @@ def _check(model: BoundModel) -> None:
 def build(
     model: BoundModel,
     treatment: Treatment | None,
-    kriging: KernelCovariance | None = None,
+    kriging: Kriging | None = None,
     owner: Any = None,
 ) -> tuple[pm.Model, Declared]:
     """Declare the model. An optimiser needs no `treatment`, and so no observed variable.
@@ -115,7 +115,7 @@ def build(
 def prior(
     model: BoundModel,
     covariance: KernelCovariance | None,
-    kriging: KernelCovariance | None,
+    kriging: Kriging | None,
     owner: Any,
     name: str,
     scale: float,

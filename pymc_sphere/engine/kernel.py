@@ -1,6 +1,6 @@
 """The component of a term that is known by its covariance."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -9,9 +9,9 @@ import numpy as np
 from pymc_sphere.data.rows import Rows
 from pymc_sphere.engine.component import Component
 from pymc_sphere.engine.pairs import NeedsSitesError, Pairs, table_nodes
-from pymc_sphere.solvers.regression import Parameters
+from pymc_sphere.solvers.regression import Index, Parameters
 from pymc_sphere.solvers.tables import cubics
-from pymc_sphere.sphere.sites import Array
+from pymc_sphere.sphere.sites import Array, distinct_rows
 
 #: The usual number of Vecchia's neighbours. docs/methods/vecchia.md has its errors.
 NEIGHBORS = 48
@@ -93,6 +93,11 @@ class KernelComponent(Component):
         """The number of Vecchia's neighbours that the term asks for, None for exact, or "auto"."""
         return self.term.neighbors
 
+    @property
+    def refine(self) -> bool:
+        """Whether the term asks for its approximation to be measured and improved."""
+        return self.neighbors is not None and self.term.refine
+
     @cached_property
     def tabulable(self) -> bool:
         """Whether the covariance depends on a distance alone, so that `table` can hold it."""
@@ -107,3 +112,18 @@ class KernelComponent(Component):
     def variance(self, parameters: Parameters, rows: Rows) -> float:
         """Return the field's average variance over some rows, without its profile."""
         return float(self.evaluate(parameters, Pairs.same(rows)).mean())
+
+
+def locate(rows: Rows, stretch: dict[str, float]) -> Array:
+    """Return the coordinates in which neighbours are chosen, given some terms' `stretch`."""
+    further = (factor * rows.column(name) for name, factor in stretch.items())
+    return np.column_stack([rows.sites.vectors, *further])
+
+
+def places_of(rows: Rows, kernels: Sequence[KernelComponent]) -> tuple[Rows, Index]:
+    """Return the rows that some terms can tell apart, and which of them each row is."""
+    if rows.weights is not None:
+        return rows, np.arange(len(rows))
+    names = sorted({name for kernel in kernels for name in kernel.covariates})
+    place = distinct_rows(np.column_stack([rows.sites.vectors, *map(rows.column, names)]))[1]
+    return rows[np.unique(place, return_index=True)[1]], place

@@ -11,7 +11,7 @@ from pymc_sphere.data.rows import Rows
 from pymc_sphere.engine.basis import BasisMatrix
 from pymc_sphere.engine.bound import BoundModel
 from pymc_sphere.engine.component import Component
-from pymc_sphere.engine.covariances.base import Covariance, KernelCovariance, Kriger
+from pymc_sphere.engine.covariances.base import Kriger, Kriging
 from pymc_sphere.engine.mean import MEAN
 from pymc_sphere.engine.prediction import NormalPart, NormalParts
 from pymc_sphere.engine.treatments import FIELD
@@ -45,7 +45,7 @@ class FieldKriging:
 
     separable = False
 
-    def __init__(self, model: BoundModel, sets: Parameters, covariance: KernelCovariance) -> None:
+    def __init__(self, model: BoundModel, sets: Parameters, covariance: Kriging) -> None:
         self._model, self._sets, self._covariance = model, sets, covariance
         self.width = covariance.width + 8 * model.bases.rank
 
@@ -84,7 +84,7 @@ class DataKriging:
     """
 
     def __init__(
-        self, model: BoundModel, sets: Parameters, covariance: Covariance, mean_factor: Array
+        self, model: BoundModel, sets: Parameters, covariance: Kriging, mean_factor: Array
     ) -> None:
         self._model, self._sets, self._covariance = model, sets, covariance
         self._data = model.regression(apart=bool(model.source.mixing))
@@ -128,7 +128,7 @@ class DataKriging:
         """Prepare to yield one group's normal parts. `mean` is the mean's response to u."""
         model, count, kriger = self._model, len(group.replicates), None
         if any(kernel in chosen for kernel in model.kernels):
-            kriger = self._covariance.kriger(group.present, rows, chosen)  # type: ignore[attr-defined]
+            kriger = self._covariance.kriger(group.present, rows, chosen)
             old = BasisMatrix(model.bases, model.rows[group.present[kriger.used]])
 
         def normals(k: int, every: Parameters) -> Iterator[NormalPart]:

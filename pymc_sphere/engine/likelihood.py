@@ -5,7 +5,7 @@ regression with independent noise, whose normal equations change only when R or 
 """
 
 from collections.abc import Callable
-from typing import cast
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +27,7 @@ from pymc_sphere.solvers.regression import (
 from pymc_sphere.sphere.sites import Array
 
 #: Factors R among the sites that are present.
-Factoring = Callable[[Parameters, Index], Factor]
+Factoring = Callable[[Parameters, Index], Any]
 
 
 class KernelLikelihood(Likelihood):
@@ -40,7 +40,7 @@ class KernelLikelihood(Likelihood):
         """Factor the data's covariance."""
         log_determinant, moments, parts = 0.0, [], []
         for group in self.data.groups:
-            factor = cast(Sequential, self._factor(group.own(parameters), group.present))
+            factor: Sequential = self._factor(group.own(parameters), group.present)
             parts.append(factor.conditionals(group.columns))
             log_determinant += 2 * len(group.replicates) * parts[-1][1].sum()
             moments.append(group.moments(parts[-1][0]))

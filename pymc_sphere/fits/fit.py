@@ -262,7 +262,8 @@ def posterior_fit(plan: Plan, field: xr.DataArray, idata: Any) -> Fit:
         for name in {"posterior", interruption.SURPLUS} & set(idata.children):
             idata[name] = compact.rounded(plan.model, idata[name].to_dataset())
         fit._hold(plan, field, idata)
-        problems = fit.state.problems
+        problems, _ = fit.state.problems, fit.state.accuracy
+    fit.state.warn_if_inaccurate()
     if problems:
         warn(convergence.ConvergenceWarning("The fit has not converged. " + " ".join(problems)))
     return fit

@@ -19,7 +19,7 @@ from pymc_sphere.engine.prediction import Predictor
 from pymc_sphere.fits.convergence import ConvergenceWarning
 from pymc_sphere.fits.prediction import FittedModel
 from pymc_sphere.fits.state import State
-from pymc_sphere.inference.binding import bind
+from pymc_sphere.inference.binding import bind, with_more_neighbors
 from pymc_sphere.inference.hyperparameters import interpreted
 from pymc_sphere.inference.marginal import Marginal
 from pymc_sphere.inference.plan import Plan
@@ -51,8 +51,8 @@ class Search:
     def __call__(self, values: Array | None = None, start: Array | None = None) -> xr.DataTree:
         """Return the groups `estimates` and `maximum` of a saved fit, from any start.
 
-        For the data themselves, an approximate likelihood is checked against the exact one, where
-        that is affordable. The mean is then estimated by that.
+        For the data themselves, an approximate likelihood is checked against the one that
+        predictions use, if that is better. The mean is then estimated by that.
         """
         plan, model, hyper = self._plan, self._plan.model, self.hyper.fresh()
         likelihood = plan.likelihood(values, self._mean)
@@ -69,6 +69,8 @@ class Search:
             "log_likelihood": log_likelihood(likelihood.data, at.solved, raw),
             "converged": int(settled and not model.at_bounds(at.parameters)),
         }
+        if values is None and plan.measures:
+            plan.measure(at.parameters | {"beta": self._mean.offset + self._mean.matrix @ raw})
         if values is None and plan.can_check_neighbors:
             exact = plan.likelihood(None, self._mean, exact=True)
             solved = exact.solve(at.parameters)
@@ -105,13 +107,18 @@ class Maximum(State):
 
     @property
     def approximation_error(self) -> float:
-        """Vecchia's log-likelihood at the estimates less the exact one, or 0 if not measured."""
+        """Vecchia's log-likelihood at the estimates less the better one, or 0 if not measured."""
         return float(self.maximum.get("approximation_error", 0))
 
     @property
     def flattered(self) -> bool:
         """Whether the estimates owe a clear part of their likelihood to the approximation."""
-        return self.approximation_error > _FLATTERING
+        return not self.plan.measures and self.approximation_error > _FLATTERING
+
+    @property
+    def needs_neighbors(self) -> bool:
+        """Whether the likelihood's approximation has harmed the estimates."""
+        return self.flattered or bool(self.accuracy and self.accuracy.needs_neighbors)
 
     def warn_if_flattered(self) -> None:
         """Say so, if the search has profited from the approximation."""
@@ -189,19 +196,21 @@ class MLEFit(FittedModel):
     state: Maximum
 
     def __init__(self, model: Any, field: xr.DataArray, progressbar: bool) -> None:
-        plan = bind(model, field, mle=True)
+        plan: Plan | None = bind(model, field, mle=True)
         with working("Maximising the likelihood", progressbar), one_thread():
-            found = (search := Search(plan))()
-        self._hold(plan, field, found)
-        self.state.search = search
+            while plan is not None:
+                self._hold(plan, field, (search := Search(plan))())
+                self.state.search = search
+                plan = with_more_neighbors(plan) if self.state.needs_neighbors else None
         if not self.converged:
-            causes = plan.model.at_bounds(one_set(self.state.sets, 0)) or [_UNIDENTIFIED]
+            causes = self.state.model.at_bounds(one_set(self.state.sets, 0)) or [_UNIDENTIFIED]
             warn(
                 ConvergenceWarning(
                     " ".join(["The search for the maximum has not converged.", *causes])
                 )
             )
         self.state.warn_if_flattered()
+        self.state.warn_if_inaccurate()
 
     def _hold(self, plan: Plan, field: xr.DataArray, found: xr.DataTree) -> None:
         self.model = plan.model.options

@@ -102,6 +102,7 @@ class FittedModel:
     @property
     def plan(self) -> Plan:
         """The solver and the moves of the model for this field, and why. Print it."""
+        _ = self.state.accuracy  # The plan then has the figures.
         return self.state.plan
 
     def _chosen(self, terms: Sequence[str] | None) -> list[str]:
@@ -443,4 +444,5 @@ class FittedModel:
         --------
         See `load`.
         """
-        storage.write(path, self.state.model, self.field, self.state.results)
+        state = self.state
+        storage.write(path, state.model, self.field, state.results, state.accuracy)

@@ -9,9 +9,11 @@ from numpy.typing import NDArray
 
 from pymc_sphere._progress import track
 from pymc_sphere._threads import one_thread
+from pymc_sphere.data.messages import warn
 from pymc_sphere.data.rows import Rows
 from pymc_sphere.engine.prediction import Predictor
 from pymc_sphere.fits.left_out import LeftOut
+from pymc_sphere.inference.accuracy import Accuracy
 from pymc_sphere.inference.plan import Plan
 from pymc_sphere.solvers.regression import Parameters, count_of, one_set
 from pymc_sphere.sphere.sites import Array
@@ -42,6 +44,18 @@ class State(ABC):
     @abstractmethod
     def results(self) -> xr.DataTree:
         """What a file holds, besides the model and the field."""
+
+    @property
+    def accuracy(self) -> Accuracy | None:
+        """The error of approximate predictions. Preparing the first of them measures it."""
+        if self.plan.measures and self.plan.accuracy is None:
+            _ = self.predictor
+        return self.plan.accuracy
+
+    def warn_if_inaccurate(self) -> None:
+        """Say so, if the approximations could not be made good enough."""
+        if self.accuracy and self.accuracy.problems:
+            warn(" ".join(["The fit's approximation is not accurate.", *self.accuracy.problems]))
 
     @property
     def conditioned(self) -> Any:

@@ -3,7 +3,7 @@
 import json
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -14,14 +14,31 @@ from pymc_sphere.data.coordinates import DEGREES, LONG_NAMES
 from pymc_sphere.data.provenance import Provenance, provenance_of, with_provenance
 from pymc_sphere.engine.bound import BoundModel
 from pymc_sphere.fits.compact import packed
+from pymc_sphere.inference.accuracy import Accuracy
 
 FORMAT = "pymc-sphere fit"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _GROUP = "pymc_sphere"
 
 
+class Stored(NamedTuple):
+    """What a file holds."""
+
+    #: The model as JSON values, and the arrays that those name.
+    description: dict
+    arrays: dict
+    field: xr.DataArray
+    #: The draws, or the estimates.
+    results: xr.DataTree
+    accuracy: Accuracy | None
+
+
 def write(
-    path: str | PathLike[str], model: BoundModel, field: xr.DataArray, idata: xr.DataTree
+    path: str | PathLike[str],
+    model: BoundModel,
+    field: xr.DataArray,
+    idata: xr.DataTree,
+    accuracy: Accuracy | None,
 ) -> None:
     """Write a fit, whole or not at all."""
     groups = {node.path: _storable(node.to_dataset(inherit=False)) for node in idata.subtree}
@@ -34,15 +51,15 @@ def write(
         "written_by": __version__,
     }
     arrays: dict[str, xr.Variable] = {}
-    description = json.dumps(model.describe(arrays))
-    groups[f"/{_GROUP}"] = xr.Dataset(arrays, attrs={"model": description})
+    about = {"model": model.describe(arrays), "accuracy": accuracy and accuracy._asdict()}
+    groups[f"/{_GROUP}"] = xr.Dataset(arrays, attrs={k: json.dumps(x) for k, x in about.items()})
     groups[f"/{_GROUP}/field"] = _pack(field)
     with replacing(path) as temporary:
         xr.DataTree.from_dict(groups).to_netcdf(temporary, engine="netcdf4", encoding=encoding)
 
 
-def read(path: str | PathLike[str]) -> tuple[dict, dict, xr.DataArray, xr.DataTree]:
-    """Return the model's description and its arrays, the field, and the draws or estimates."""
+def read(path: str | PathLike[str]) -> Stored:
+    """Read a fit's file, of any format version."""
     source = Path(path).expanduser().resolve()
     if not source.is_file():
         raise FileNotFoundError(f"There is no file {path}.")
@@ -65,7 +82,9 @@ def read(path: str | PathLike[str]) -> tuple[dict, dict, xr.DataArray, xr.DataTr
     idata.attrs = {
         k: v for k, v in tree.attrs.items() if k not in ("format", "format_version", "written_by")
     }
-    return description, arrays, _unpack(own["field"].to_dataset()), idata
+    measured = json.loads(own.attrs.get("accuracy", "null"))
+    field = _unpack(own["field"].to_dataset())
+    return Stored(description, arrays, field, idata, measured and Accuracy(**measured))
 
 
 def _from_version_1(description: dict, arrays: dict) -> dict:

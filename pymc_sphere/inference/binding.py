@@ -24,6 +24,8 @@ from pymc_sphere.inference.plan import Plan, families, solvers
 
 # A field is flat enough for a warning if steadying it would take noise of this share of its sd.
 _NOTABLY_FLAT = 0.01
+# Refinement stops at so many neighbours, or at this product of their square and the rows.
+_MOST_NEIGHBORS, _MOST_WORK = 96, 2**31
 
 
 @singledispatch
@@ -97,6 +99,21 @@ def plan_for(
     degree = max(component_of(term).mean_degrees[0] for term in terms)
     settled = _with_terms(model, terms, mean_degree=degree if automatic else model.mean_degree)
     return Plan(settled, components_of(settled), source, prior=prior)
+
+
+def with_more_neighbors(plan: Plan) -> Plan | None:
+    """Return the plan with twice the neighbours, if it may be refined and that is affordable."""
+    model = plan.model
+    if not plan.refines:
+        return None
+    count = 2 * max(kernel.neighbors for kernel in model.kernels)
+    if count > _MOST_NEIGHBORS or len(model.rows) * count**2 > _MOST_WORK:
+        return None
+    terms = [
+        replace(part.term, neighbors=count) if part in model.kernels else part.term
+        for part in model.components.values()
+    ]
+    return plan_for(_with_terms(model.options, terms), model.source, quiet=True)
 
 
 def _explain_time(model: BoundModel, field: xr.DataArray) -> None:

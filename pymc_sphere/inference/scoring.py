@@ -26,8 +26,10 @@ class Conditionals(NamedTuple):
     log_sds: Array
 
 
-def _measure(evaluate: Callable, at: Array, here: Conditionals) -> tuple[Array, Array]:
-    """Return the gradient and the information."""
+def gradient_and_information(
+    evaluate: Callable, at: Array, here: Conditionals
+) -> tuple[Array, Array]:
+    """Differentiate the conditionals, which are `here` at this point."""
     gradient, (means, logs) = np.zeros(len(at)), np.zeros((2, len(at), len(here.scores)))
     for k, way in enumerate(np.eye(len(at))):
         if (there := evaluate(at + _DIFFERENCE * way)) is not None:
@@ -64,7 +66,7 @@ def score(
     step, before = np.full(len(start), np.inf), 0 * start
     for _ in range(_MOST_STEPS):
         assert here is not None
-        gradient, curvature = _measure(evaluate, at, here)
+        gradient, curvature = gradient_and_information(evaluate, at, here)
         curvature += np.diag(prior_precision(at))
         # Where the model is wrong the information is not the curvature, which the last step saw.
         if np.abs(step).max() < _NEAR and (turn := before - gradient) @ step > 0:

@@ -61,6 +61,8 @@ def load(path: str | PathLike[str], *, terms: Iterable[Any] = ()) -> Fit | MLEFi
         raise TypeError(
             f"terms must list your own classes of term or family, as in [MyTerm]; got {terms!r}."
         )
-    description, arrays, field, results = storage.read(path)
+    description, arrays, field, results, accuracy = storage.read(path)
     model = rebuild(description, arrays, _CLASSES, users)
-    return restore(model, field, results) or Fit(model, field, results)
+    fit = restore(model, field, results) or Fit(model, field, results)
+    fit.state.plan.accuracy = accuracy
+    return fit

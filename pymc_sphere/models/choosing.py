@@ -25,7 +25,6 @@ from pymc_sphere.models.matern.coordinates import slant
 from pymc_sphere.models.matern.term import Matern
 from pymc_sphere.models.model import Model
 from pymc_sphere.models.needlet.term import GaussianNeedlet, Needlet
-from pymc_sphere.models.neighbor_count import COUNTS, with_enough_neighbors
 from pymc_sphere.models.wild_values import warn_of_wild_values
 from pymc_sphere.sphere.sites import BEARINGS, distinct_rows, extent_of
 
@@ -33,6 +32,8 @@ Neighbors = int | Literal["auto"] | None
 
 # Fewer sites cannot tell two terms apart, or show a variance that changes.
 _FEWEST = 50
+# The neighbours that the likelihood starts with.
+_NEIGHBORS = 24
 # The bounds of κ, and of the broad term's. A very smooth fine term, whose range grows with the root
 # of κ, would take over the broad one's work, and a rough broad term would take over the fine one's.
 _KAPPA, _BROAD_KAPPA = (0.1, 8), (1, 12)
@@ -98,8 +99,12 @@ def materns(
 
     # With a length of time to learn too, a free κ gains nothing, and mixes slowly.
     broad_kappa = 1.5 if timed else "infer" if large else _BROAD_KAPPA
-    count = COUNTS[0] if neighbors == "auto" else neighbors
-    terms = [term("broad", extent if large else None, kappa=broad_kappa, neighbors=count)]
+    solver = (
+        {"neighbors": _NEIGHBORS, "refine": True}
+        if neighbors == "auto"
+        else {"neighbors": neighbors}
+    )
+    terms = [term("broad", extent if large else None, kappa=broad_kappa, **solver)]
     if len(places) > _MIDDLE_SITES and not timed:
         terms.append(term("middle", extent * ratio**_MIDDLE, kappa=1.5))
     # Along tracks, the number of the sites says little of their spacing.
@@ -154,6 +159,14 @@ def _cycles(data: Observations, degree: int) -> list[str]:
             if fitted.var() > _EXPLAINED * changes.var():
                 cycles.append(name)
     return cycles
+
+
+def _estimate(model: Model, field: xr.DataArray, progressbar: bool) -> tuple[MLEFit, list[Warning]]:
+    """Return the point estimate, with the warnings that it gave, which have not been shown."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        estimate = model.fit_mle(field, progressbar=progressbar)
+    return estimate, [x.message for x in caught if isinstance(x.message, Warning)]
 
 
 def _needlets(field: xr.DataArray, rival: float, options: dict[str, Any]) -> Model | None:
@@ -258,8 +271,7 @@ def choose(
     )
     if needs_weights(source) or (len(rows) > MOST_KRIGED and not may_be_needlets):
         return Choice(model, _describe(model, data))
-    refine = neighbors == "auto"
-    estimate = with_enough_neighbors(model, field, refine=refine, progressbar=progressbar)
+    estimate = _estimate(model, field, progressbar)
     if may_be_needlets and (needlets := _needlets(field, estimate[0].log_likelihood, options)):
         return Choice(
             needlets,

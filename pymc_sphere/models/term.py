@@ -90,6 +90,8 @@ class KernelTerm(Term, _OwnParameters):
     neighbors : int, "auto" or None, default "auto"
         As for `Matern`. A covariance that reads more than `pairs.chord` takes neighbours too. It
         is evaluated pair by pair, which is slower than a table of distance.
+    refine : bool, default False
+        As for `Matern`.
     profile, mean_degree, covariates, priors, name
         As for `Needlet`.
 
@@ -108,11 +110,14 @@ class KernelTerm(Term, _OwnParameters):
     """
 
     neighbors: int | Literal["auto"] | None = "auto"
+    refine: bool = False
 
     def __post_init__(self) -> None:
         if self.neighbors is not None and str(self.neighbors) != "auto":
             name = 'neighbors, unless "auto" or None,'
             settle(self, neighbors=_checks.integer(self.neighbors, name, 1))
+        if not isinstance(self.refine, bool):
+            raise TypeError(f"refine must be True or False; got {self.refine!r}.")
         super().__post_init__()
 
     @abstractmethod

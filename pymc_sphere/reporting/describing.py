@@ -156,6 +156,9 @@ def model_section(fit: Fit | MLEFit) -> Section:
         ),
         Table.of(table.assign(meaning=meaning).rename_axis("parameter"), caption),
     ]
+    if accuracy := fit.state.accuracy:
+        sentences = [fit.plan.prediction.replace("It", "Prediction", 1), str(fit.plan.measured)]
+        blocks.insert(2, " ".join([*sentences, *accuracy.problems]))
     finding = f"{name}, fitted by {how}."
     if fit.state.plan.sampled:
         finding += f" Its family is {source.wording.name.replace('_', ' ')}."

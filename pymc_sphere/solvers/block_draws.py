@@ -13,7 +13,8 @@ from pymc_sphere.sphere.sites import Array
 _NUDGES = 1e-10, 1e-7, 1e-4
 
 
-def _factor(matrix: Array) -> Array:
+def nudged_factor(matrix: Array) -> Array:
+    """Return the Cholesky factor of a covariance that rounding may have left indefinite."""
     largest, identity = np.abs(matrix.diagonal()).max(), np.eye(len(matrix), order="F")
     for nudge in _NUDGES:
         try:
@@ -33,7 +34,7 @@ def draw_by_blocks(
     draws = np.empty((len(blocks.points), count))
     for k, given in enumerate(blocks.given):
         members = blocks.sites[blocks.edges[k] : blocks.edges[k + 1]]
-        factor, white = _factor(covariance(members)), np.empty((len(members), count))
+        factor, white = nudged_factor(covariance(members)), np.empty((len(members), count))
         if given:
             white[:given] = linalg.whiten(factor[:given, :given], draws[members[:given]])
         white[given:] = rng.standard_normal((len(members) - given, count))

@@ -20,6 +20,14 @@ def cholesky(matrix: Array) -> Array:
     return factor
 
 
+def pivoted_cholesky(matrix: Array, share: float) -> tuple[np.ndarray, Array]:
+    """Pick rows until they leave less than a share of any variance. Also return their factor."""
+    if not matrix.any():
+        return np.empty(0, np.intp), np.empty((0, 0))
+    factor, order, rank, _ = lapack.dpstrf(matrix, share * matrix.diagonal().max(), lower=True)
+    return order[:rank] - 1, np.asfortranarray(np.tril(factor[:rank, :rank]))
+
+
 def log_determinant(factor: Array) -> float:
     """Return log det(L L')."""
     return 2 * np.log(factor.diagonal()).sum()
@@ -27,6 +35,8 @@ def log_determinant(factor: Array) -> float:
 
 def whiten(factor: Array, columns: Array, *, transposed: bool = False) -> Array:
     """Solve L x = columns, or L' x = columns."""
+    if not len(factor):
+        return columns
     return lapack.dtrtrs(factor, columns, lower=True, trans=int(transposed))[0]
 
 
@@ -43,16 +53,16 @@ def solve(factor: Array, columns: Array) -> Array:
 def inverse(factor: Array) -> Array:
     """Return the inverse of L L'."""
     with factoring(len(factor)):
-        return lapack.dlauum(_triangular_inverse(factor), lower=True, overwrite_c=True)[0]
+        return lapack.dlauum(triangular_inverse(factor), lower=True, overwrite_c=True)[0]
 
 
-def _triangular_inverse(factor: Array) -> Array:
+def triangular_inverse(factor: Array) -> Array:
     """Invert a triangle by halves. At a few hundred rows, OpenBLAS's takes half as long again."""
     if (half := len(factor) // 2) <= 32:
         return lapack.dtrtri(factor, lower=True)[0]
     result = np.zeros(factor.shape, order="F")
-    first = result[:half, :half] = _triangular_inverse(factor[:half, :half])
-    second = result[half:, half:] = _triangular_inverse(factor[half:, half:])
+    first = result[:half, :half] = triangular_inverse(factor[:half, :half])
+    second = result[half:, half:] = triangular_inverse(factor[half:, half:])
     corner = blas.dtrmm(1.0, first, factor[half:, :half], side=1, lower=True)
     result[half:, :half] = blas.dtrmm(-1.0, second, corner, lower=True, overwrite_b=True)
     return result
@@ -81,6 +91,10 @@ def absorb(upper: Array, top: Array, rows: Array, columns: Array) -> tuple[Array
 
 def add_gram(symmetric: Array, matrix: Array, weight: float) -> Array:
     """Overwrite a symmetric matrix with itself plus weight x matrix' matrix."""
+    if not matrix.size:
+        return symmetric
+    if matrix.flags.f_contiguous:
+        return blas.dsyrk(weight, matrix, 1.0, symmetric, trans=1, lower=True, overwrite_c=True)
     return blas.dsyrk(weight, matrix.T, 1.0, symmetric, lower=True, overwrite_c=True)
 
 
@@ -102,9 +116,9 @@ def add_block(symmetric: Array, start: int, block: Array, weight: Array | float)
     symmetric[span, span] += weight * block
 
 
-def add_mirrored(full: Array, start: int, block: Array, weight: float) -> None:
-    """Add weight x a symmetric block to a matrix that holds both its triangles."""
-    add_block(full, start, np.where(np.tri(len(block), dtype=bool), block, block.T), weight)
+def mirrored(symmetric: Array) -> Array:
+    """Return a symmetric matrix with both its triangles."""
+    return np.where(np.tri(len(symmetric), dtype=bool), symmetric, symmetric.T)
 
 
 def semidefinite_root(matrix: Array) -> Array:

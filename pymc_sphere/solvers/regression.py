@@ -131,11 +131,15 @@ class Gradients(NamedTuple):
     by_kernel: Any
 
 
-class Factor(Protocol):
-    """A covariance R among one group's sites, ready to solve with. Any call may fail to factor."""
+class Whitener(Protocol):
+    """A covariance R among one group's sites. Any call may fail to factor it."""
 
     def whiten(self, columns: Array) -> tuple[Array, float]:
         """Return columns w such that w'w = x'R⁻¹x, and log det R."""
+
+
+class Factor(Whitener, Protocol):
+    """The same, ready to solve with."""
 
     def precision(self, columns: Array) -> tuple[Array, Array]:
         """Return R⁻¹ times the columns, and the diagonal of R⁻¹."""

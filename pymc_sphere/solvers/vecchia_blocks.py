@@ -103,7 +103,7 @@ def _select(order: Index, along: Array, low: int, high: int, rank: int) -> None:
 
 
 @compiled
-def _cells(points: Array, parts: int) -> tuple[Index, Index]:
+def compact_cells(points: Array, parts: int) -> tuple[Index, Index]:
     """Cut into equal compact cells, across the widest axis each time. Return an order and edges."""
     count = len(points)
     order, along, left = np.arange(count), np.empty(count), [(0, parts)]
@@ -139,7 +139,7 @@ def _scattered(order: Index, edges: Index) -> tuple[Index, Index]:
 
 def central(points: Array, count: int) -> Index:
     """Pick points that are spread as all of them are: the most central of each of `count` cells."""
-    order, edges = _cells(np.ascontiguousarray(points), count)
+    order, edges = compact_cells(np.ascontiguousarray(points), count)
     ordered, sizes = points[order], np.diff(edges)
     cell = np.repeat(np.arange(len(sizes)), sizes)
     centres = np.add.reduceat(ordered, edges[:-1]) / sizes[:, None]
@@ -157,7 +157,7 @@ def _thinnings(points: Array, fewest: int) -> list[Index]:
     return subsets
 
 
-def _nearest(tree: KDTree, points: Array, count: int) -> Index:
+def nearest_to(tree: KDTree, points: Array, count: int) -> Index:
     """List the nearest to each point, or to each row of points: all their first, and so on."""
     workers = loop_threads() if points.size > _THREADED else 1
     found = tree.query(points, min(count, tree.n), workers=workers)[1]
@@ -166,7 +166,7 @@ def _nearest(tree: KDTree, points: Array, count: int) -> Index:
 
 
 @compiled
-def _first_distinct(candidates: Index, count: int) -> Index:
+def first_distinct(candidates: Index, count: int) -> Index:
     """Keep each row's first `count` different entries that are not negative. Pad with -1."""
     result, seen = np.full((len(candidates), count), -1), np.full(candidates.max() + 1, -1)
     for row in range(len(candidates)):
@@ -183,11 +183,11 @@ def _earlier(tree: KDTree, coarse: KDTree, at: Array, low: Index, count: int) ->
     chosen, left = np.empty((len(at), count), np.intp), np.arange(len(at))
     # A block's sites pool their candidates, so a short search mostly finds enough.
     for reach, far in (-(-count // 2), -(-count // 3)), (count, count):
-        near = _nearest(tree, at[left], reach)
+        near = nearest_to(tree, at[left], reach)
         near = np.ascontiguousarray(np.where(near < low[left], near, -1))
-        first = _first_distinct(near, count - count // 4)
-        others = [_nearest(coarse, at[left], far), *([near] if reach == count else [])]
-        chosen[left] = _first_distinct(np.ascontiguousarray(np.hstack([first, *others])), count)
+        first = first_distinct(near, count - count // 4)
+        others = [nearest_to(coarse, at[left], far), *([near] if reach == count else [])]
+        chosen[left] = first_distinct(np.ascontiguousarray(np.hstack([first, *others])), count)
         if not len(left := left[(first[:, -1] < 0) | (chosen[left, -1] < 0)]):
             break
     return chosen
@@ -209,7 +209,7 @@ def ordered_blocks(points: Array, neighbors: int, last: Index | None = None) -> 
     parts = [(np.empty((1, 0), np.intp), done[None])]
     for subset, size in finer:
         new = subset[~np.isin(subset, done)]
-        order, edges = _scattered(*_cells(rounded[new], -(-len(new) // size)))
+        order, edges = _scattered(*compact_cells(rounded[new], -(-len(new) // size)))
         coarse, edges, done = KDTree(rounded[done]), len(done) + edges, np.append(done, new[order])
         tree = KDTree(rounded[done])
         for batch in batches(len(edges) - 1, size * neighbors, _BATCH):
@@ -236,13 +236,13 @@ class NeighbourSearch:
     def _find(self, new: Array) -> Index:
         """Take the nearest, and a few from every coarser level, which tell most in a wide gap."""
         near, *coarse = (
-            level[_nearest(tree, new, self._count if k < 2 else 4 * _FAR)]
+            level[nearest_to(tree, new, self._count if k < 2 else 4 * _FAR)]
             for k, (level, tree) in enumerate(zip(self._levels, self._trees, strict=True))
         )
         chosen = near[:, : self._near]
         for candidates in coarse:
-            chosen = _first_distinct(np.hstack([chosen, candidates]), chosen.shape[1] + self._each)
-        return _first_distinct(np.hstack([chosen, *coarse[:1], near]), self._count)
+            chosen = first_distinct(np.hstack([chosen, candidates]), chosen.shape[1] + self._each)
+        return first_distinct(np.hstack([chosen, *coarse[:1], near]), self._count)
 
     def __call__(self, new: Array) -> tuple[Index, Blocks]:
         """Return the data that are used, and blocks over those followed by the new points."""

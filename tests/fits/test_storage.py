@@ -35,7 +35,7 @@ def test_a_new_process_predicts_the_same(fit, tmp_path):
 def test_the_file_is_plain_netcdf(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     with netCDF4.Dataset(tmp_path / "fit.nc") as file:
-        assert file.format_version == 2
+        assert file.format_version == 3
         assert file["posterior/c"].dimensions == ("chain", "draw", "needlet")
         assert file["pymc_sphere/nodes_0"].shape == (12, 3)
     assert os.listdir(tmp_path) == ["fit.nc"]

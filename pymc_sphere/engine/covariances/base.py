@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from pymc_sphere.data.rows import Rows
 from pymc_sphere.engine.families.source import Source
 from pymc_sphere.engine.joint import Joint
-from pymc_sphere.engine.kernel import KernelComponent
+from pymc_sphere.engine.kernel import KernelComponent, locate
 from pymc_sphere.engine.likelihood import KernelLikelihood
 from pymc_sphere.engine.priors import Scope, Tensor, Tensors, indices
 from pymc_sphere.solvers.dense import DiagonalFactor
@@ -23,6 +23,7 @@ from pymc_sphere.solvers.regression import (
     Likelihood,
     Parameters,
     Regression,
+    Whitener,
     gap_patterns,
     of_replicate,
 )
@@ -83,8 +84,8 @@ def part_of(values: Tensor, replicates: Index, present: Index) -> Tensor:
     return values if values.type.shape[-1] == len(present) else values[..., indices(present)]
 
 
-class Covariance(ABC):
-    """The covariance R of the kernel terms and the noise, at fixed rows. Each solver is one.
+class Kriging(ABC):
+    """The covariance R of the kernel terms and the noise at fixed rows, as predictions need it.
 
     The noise is that of the `source`. Without one, there is none.
     """
@@ -116,12 +117,23 @@ class Covariance(ABC):
 
     def locate(self, rows: Rows) -> Array:
         """Return the coordinates in which neighbours are chosen."""
-        further = (factor * rows.column(name) for name, factor in self.stretch.items())
-        return np.column_stack([rows.sites.vectors, *further])
+        return locate(rows, self.stretch)
+
+    @abstractmethod
+    def factor(self, parameters: Parameters, present: Index) -> Whitener:
+        """Prepare to whiten by R among some of the rows."""
 
     def likelihood(self, data: Regression) -> Likelihood:
         """Return the likelihood of a model without basis terms."""
         return KernelLikelihood(data, self.factor)
+
+    def kriger(self, present: Index, new: Rows, chosen: Collection[KernelComponent]) -> Kriger:
+        """Prepare to condition the sum of the chosen terms at new rows on some of these."""
+        raise NotImplementedError("There are no kernel terms to krige.")
+
+
+class Covariance(Kriging):
+    """A solver: the same covariance, as a likelihood and a declared model need it too."""
 
     @abstractmethod
     def factor(self, parameters: Parameters, present: Index) -> Factor:
@@ -170,10 +182,6 @@ class Noise(Covariance):
 
 class KernelCovariance(Covariance):
     """A solver for one or more kernel terms."""
-
-    @abstractmethod
-    def kriger(self, present: Index, new: Rows, chosen: Collection[KernelComponent]) -> Kriger:
-        """Prepare to condition the sum of the chosen terms at new rows on some of these."""
 
     @abstractmethod
     def coloured(self, parameters: Tensors, raw: Tensor) -> Tensor:

@@ -38,9 +38,13 @@ class VecchiaCovariance(KernelCovariance):
     """Any kernels. Each site is conditioned on as many others as any of the terms asks for."""
 
     def __init__(
-        self, kernels: Sequence[KernelComponent], rows: Rows, source: Source | None = None
+        self,
+        kernels: Sequence[KernelComponent],
+        rows: Rows,
+        source: Source | None = None,
+        neighbors: int | None = None,
     ) -> None:
-        self.neighbors, count = max(kernel.neighbors for kernel in kernels), len(rows)
+        self.neighbors, count = neighbors or max(x.neighbors for x in kernels), len(rows)
         _checks.fits_in_memory(
             6 * count * min(self.neighbors, count),
             f"Conditioning {count:,} sites on {self.neighbors:,} neighbours each",
@@ -63,7 +67,11 @@ class VecchiaCovariance(KernelCovariance):
 
     def at(self, rows: Rows) -> "VecchiaCovariance":
         """Return the same covariance at other rows."""
-        return type(self)(self.kernels, rows, self.source)
+        return type(self)(self.kernels, rows, self.source, self.neighbors)
+
+    def with_neighbors(self, neighbors: int) -> "VecchiaCovariance":
+        """Return the same covariance with another number of neighbours."""
+        return type(self)(self.kernels, self.rows, self.source, neighbors)
 
     def blocks(self, present: Index) -> tuple[Blocks, Filler]:
         """Return the order and the neighbours of some of the rows, and what fills those blocks."""

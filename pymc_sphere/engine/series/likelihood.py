@@ -267,4 +267,4 @@ class SeriesLikelihood(Likelihood):
 
 def _add_innovation(steps: list[list], step: int, spread: Array) -> None:
     for start, gram, weight in steps[step]:
-        linalg.add_mirrored(spread, start, gram, weight)
+        linalg.add_block(spread, start, linalg.mirrored(gram), weight)

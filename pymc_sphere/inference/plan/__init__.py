@@ -41,7 +41,7 @@ class Plan(Solvers):
 
     def __reduce__(self) -> tuple:
         # What has been computed is large, and can be made again.
-        return Plan, self._arguments
+        return Plan, self._arguments, {"accuracy": self.accuracy}
 
     # The variables.
 
@@ -105,7 +105,7 @@ class Plan(Solvers):
         model, covariance, kriging = self.model, None, None
         if model.kernels:
             places = model.places[0] if len(model.places[0]) < len(model.rows) else model.rows
-            covariance, kriging = self.covariance_at(places), self.kriging(_EVERY_DRAW, model.rows)
+            covariance, kriging = self.covariance_at(places), self.kriging(_EVERY_DRAW)
         return declaration.prior(model, covariance, kriging, owner, name, scale)
 
     # The moves.
@@ -162,7 +162,16 @@ class Plan(Solvers):
             for move in sampler.moves
         ]
 
-    def __repr__(self) -> str:
+    @property
+    def measured(self) -> str | None:
+        """The size and the error of the predictions' approximation, if they have one."""
+        if not self.measures:
+            return None
+        if self.accuracy is None:
+            return "A fit measures the error, and refines the approximation until that is small."
+        return f"A neighbourhood has {self.accuracy.size:,} places. {self.accuracy}"
+
+    def _lines(self) -> list[str]:
         model, name = self.model, self.model.source.wording.name
         count, sites = int(np.sum(~np.isnan(model.data.values))), len(model.rows.places[0])
         field = f"It is integrated out, because the {name} family has normal noise"
@@ -170,7 +179,7 @@ class Plan(Solvers):
             field = f"It is sampled, because the {name} family has no normal noise"
         elif model.source.mixing:
             field += " given a weight for each value"
-        lines = [
+        return [
             f"Plan for {count:,} values at {sites:,} sites",
             f"Field: {field}.",
             f"Solver: {self.solver}",
@@ -178,10 +187,15 @@ class Plan(Solvers):
             "Moves of the default sampler:",
             *(f"  {k}. {move}" for k, move in enumerate(self.moves, 1)),
         ]
+
+    def __repr__(self) -> str:
+        lines = self._lines()
+        if self.measured:
+            lines.insert(4, f"Accuracy: {self.measured}")
         return "\n".join(lines)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Plan) and repr(self) == repr(other)
+        return isinstance(other, Plan) and self._lines() == other._lines()
 
     def __hash__(self) -> int:
         return hash(self.solver)

@@ -10,13 +10,15 @@ import numpy as np
 
 from pymc_sphere import _checks
 from pymc_sphere._progress import log
+from pymc_sphere._threads import one_thread
 from pymc_sphere.data.messages import warn
 from pymc_sphere.data.rows import Rows
 from pymc_sphere.engine.basis import Bases, BasisComponent, BasisMatrix, Simulator
 from pymc_sphere.engine.bound import BoundModel
 from pymc_sphere.engine.component import Component
-from pymc_sphere.engine.covariances.base import Covariance, KernelCovariance, Noise
+from pymc_sphere.engine.covariances.base import Covariance, KernelCovariance, Kriging, Noise
 from pymc_sphere.engine.covariances.dense import DenseCovariance
+from pymc_sphere.engine.covariances.full_scale import FullScale
 from pymc_sphere.engine.covariances.vecchia import TabulatedVecchia, VecchiaCovariance
 from pymc_sphere.engine.families.source import Source
 from pymc_sphere.engine.families.sources import Sources
@@ -29,7 +31,8 @@ from pymc_sphere.engine.prediction import Conditioner, Predictor
 from pymc_sphere.engine.series.component import SeriesComponent
 from pymc_sphere.engine.series.likelihood import SeriesLikelihood
 from pymc_sphere.engine.series.prediction import Bridging, Smoothing
-from pymc_sphere.engine.treatments import Integrated, Sampled, Treatment
+from pymc_sphere.engine.treatments import FIELD, Integrated, Sampled, Treatment
+from pymc_sphere.inference.accuracy import FIRST_SIZE, Accuracy, Sample, at_the_mode, refine
 from pymc_sphere.inference.plan.families import needs_sampled_field, needs_weights
 from pymc_sphere.solvers.low_rank import Form, PrecisionForm
 from pymc_sphere.solvers.regression import (
@@ -39,6 +42,7 @@ from pymc_sphere.solvers.regression import (
     Regression,
     count_of,
     gap_patterns,
+    less_mean,
     one_set,
 )
 from pymc_sphere.sphere.sites import Array
@@ -80,7 +84,8 @@ def with_neighbors(parts: Sequence[Component], rows: Rows, sampled: bool) -> lis
             "this."
         )
     automatic = [kernel for kernel in _kernels(parts) if kernel.neighbors == "auto"]
-    return [replace(x.term, neighbors=neighbors) if x in automatic else x.term for x in parts]
+    settled = {"neighbors": neighbors} | ({"refine": True} if neighbors and not asked else {})
+    return [replace(x.term, **settled) if x in automatic else x.term for x in parts]
 
 
 class _Solver(NamedTuple):
@@ -105,7 +110,7 @@ class Solvers:
         """With `prior`, the field is only declared, and the source's family plays no part."""
         self._arguments, parts = (options, components, source), list(components.values())
         #: Whether the field is sampled, and not integrated out.
-        self.sampled = prior or needs_sampled_field(source)
+        self.sampled, self._prior = prior or needs_sampled_field(source), prior
         follows = None
         if not (self.sampled or isinstance(source, Sources)):
             follows = next((part for part in parts if part.scaling.with_noise), None)
@@ -128,6 +133,12 @@ class Solvers:
         #: Whether each draw holds the whole field, as coefficients.
         self.holds_field = not (model.kernels or self.series)
         self._solver, self._obstacle = self._choose_solver()
+        self._by_neighbors = issubclass(self._solver.kind, VecchiaCovariance)
+        #: Whether the fit is to measure Vecchia's approximation, and improve on it.
+        self.refines = self._by_neighbors and any(kernel.refine for kernel in model.kernels)
+        #: What a fit measured, if its predictions are approximate.
+        self.accuracy: Accuracy | None = None
+        self._full_scales: dict[int, FullScale] = {}
 
     # The solver.
 
@@ -198,31 +209,69 @@ class Solvers:
         """That of any kernel terms alone, at the data's distinct places."""
         return self.covariance_at(self.model.places[0]) if self.model.kernels else None
 
-    def _predicts_exactly(self, count: int, sizes: Sequence[int]) -> bool:
-        """Say whether predictions leave Vecchia's approximation, to factor groups of these sizes.
+    def _predicts_exactly(self, effort: int = 1) -> bool:
+        """Say whether predictions can afford dense factors, `effort` times over.
 
         Neighbours harm predictions far more than the likelihood, which is needed more often.
         """
-        affordable = max(np.linalg.norm(sizes, 3), count) <= MOST_KRIGED * (1 + 1e-9)
-        return bool(affordable) and issubclass(self._solver.kind, VecchiaCovariance)
-
-    def kriging(self, effort: int = 1, rows: Rows | None = None) -> Any:
-        """Return the covariance to predict by. `effort` multiplies the number of its factors."""
-        model = self.model
+        model, count = self.model, len(self._kriged[0])
         if self.sampled:
-            rows, source = model.places[0] if rows is None else rows, None
-            sizes = [len(rows)] * max(effort, _MORE_SETS)
+            sizes = [count] * max(effort, _MORE_SETS)
         else:
             groups = gap_patterns(model.data.values, apart=bool(model.source.mixing))
-            rows, source, sizes = model.rows, model.source, [len(x) for _, x in groups] * effort
-        if self._predicts_exactly(len(rows), sizes):
-            return DenseCovariance(model.kernels, rows, source)
-        return self.covariance_at(rows, source)
+            sizes = [len(present) for _, present in groups] * effort
+        return bool(max(np.linalg.norm(sizes, 3), count) <= MOST_KRIGED * (1 + 1e-9))
+
+    @property
+    def _kriged(self) -> tuple[Rows, Source | None]:
+        """The rows that predictions are conditioned on, and the source of any noise there."""
+        model = self.model
+        if self.sampled:
+            return model.rows if self._prior else model.places[0], None
+        return model.rows, model.source
+
+    def _full_scale(self, size: int) -> FullScale:
+        if size not in self._full_scales:
+            self._full_scales[size] = FullScale(self.model.kernels, *self._kriged, size)
+        return self._full_scales[size]
+
+    def kriging(self, effort: int = 1) -> Kriging:
+        """Return the covariance to predict by. `effort` multiplies the number of its factors."""
+        if self._by_neighbors and self._predicts_exactly(effort):
+            return DenseCovariance(self.model.kernels, *self._kriged)
+        if self.refines:
+            return self._full_scale(self.accuracy.size if self.accuracy else FIRST_SIZE)
+        return self.covariance_at(*self._kriged)
 
     @property
     def can_check_neighbors(self) -> bool:
-        """Whether the likelihood is approximate, and an exact one affordable now and then."""
-        return type(self.kriging()) is not self._solver.kind
+        """Whether the likelihood is approximate, and predictions have a better one."""
+        return self.refines or (self._by_neighbors and self._predicts_exactly())
+
+    @cached_property
+    def measures(self) -> bool:
+        """Whether predictions use the full-scale approximation, whose error a fit measures."""
+        return self.refines and not self._predicts_exactly()
+
+    def measure(self, at: Parameters) -> None:
+        """Settle the `accuracy`, at one set of parameters with its latent variables."""
+        model, first = self.model, self._full_scale(FIRST_SIZE)
+        if self.sampled:
+            sample = Sample(first, np.arange(len(first.rows)), np.atleast_2d(at[FIELD])[0])
+        else:
+            data = model.regression(apart=bool(model.source.mixing))
+            group = max(data.groups, key=lambda group: len(group.present))
+            residuals, at = less_mean(group.columns, at["beta"] - data.rough), group.own(at)
+            sample = Sample(first, group.present, residuals[:, 0])
+        accuracy = refine(sample, self._full_scale, at)
+        # Beside basis terms, or under a sampled field, the neighbours' density is no likelihood.
+        if not (self.sampled or model.bases):
+            covariance = cast(VecchiaCovariance, self.covariance)
+            accuracy = accuracy._replace(**at_the_mode(sample, model, covariance, at))
+        self.accuracy, self._full_scales = (
+            accuracy,
+            {accuracy.size: self._full_scale(accuracy.size)},
+        )
 
     # The likelihood.
 
@@ -250,7 +299,7 @@ class Solvers:
             return SeriesLikelihood(data, model.bases, model.rows, source, uneven)
         return BasisLikelihood(data, model.bases, self._forms(data, covariance, uneven))
 
-    def _forms(self, data: Regression, covariance: Covariance, uneven: list[str]) -> list[Form]:
+    def _forms(self, data: Regression, covariance: Kriging, uneven: list[str]) -> list[Form]:
         """Choose how each group's basis terms are integrated out."""
         model, bases = self.model, self.model.bases
         alone = self.uniform and not model.kernels
@@ -289,6 +338,9 @@ class Solvers:
             return Predictor(model, sets, [])
         count = min(count_of(sets), _SETS * _MORE_SETS if self.sampled else _SETS)
         sets = one_set(sets, [x[0] for x in np.array_split(np.arange(count_of(sets)), count)])
+        if self.measures and self.accuracy is None:
+            with one_thread():
+                self.measure(one_set(sets, count // 2))
         if mean_factor is None:
             mean_factor = np.empty((sets["beta"].shape[1], 0))
         if self.sampled:
@@ -340,6 +392,11 @@ class Solvers:
         """How predictions are computed."""
         if self.holds_field:
             return "Each draw's coefficients give its field."
-        if not isinstance(self.kriging(), VecchiaCovariance):
+        if not self._by_neighbors or self._predicts_exactly():
             return "It is exact, given each set of parameters."
+        if self.refines:
+            return (
+                "It uses inducing points and large neighbourhoods, because there are too many "
+                "values for one exact factor."
+            )
         return "It kriges from the nearest values, because there are too many for one exact factor."

@@ -56,6 +56,11 @@ class Matern(KernelTerm):
         the field is sampled, as for counts and in `prior`, those numbers are 400 and 24. The kernel
         terms of a sum share one solver, which is the most exact that any of them asks for.
         Predictions from up to 4,000 values are exact in any case.
+    refine : bool, default False
+        Whether a number of `neighbors` is only where the fit starts, as it is for "auto". Then
+        predictions from more values use inducing points and large neighbourhoods, which grow until
+        they are as good as exact, and `fit_mle` takes more neighbours if it needs them. The fit's
+        `plan` gives the measured errors. Otherwise each site is kriged from its own neighbours.
     mean_degree : int, "auto" or None, default "auto"
         The mean holds the harmonics up to this degree. "auto" is 0, an intercept.
     profile, covariates, name

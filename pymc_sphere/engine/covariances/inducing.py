@@ -1,0 +1,97 @@
+"""Inducing points: a few places at which a term's values carry its large scales exactly.
+
+Given its values there, a term is B z plus a residual, for standard normals z. The columns of B are
+its covariances with those values, whitened. The residual's covariance is K - B B', and its range is
+about the points' spacing.
+"""
+
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import blas
+from scipy.sparse import csr_array
+
+from pymc_sphere.data.rows import Rows
+from pymc_sphere.engine.covariances.matrices import PairwiseMatrix, matrix_of
+from pymc_sphere.engine.kernel import KernelComponent, locate
+from pymc_sphere.solvers import linalg
+from pymc_sphere.solvers.patches import farthest
+from pymc_sphere.solvers.regression import Parameters
+from pymc_sphere.solvers.vecchia_blocks import central
+from pymc_sphere.sphere.sites import Array, distinct_rows
+
+# The points that fill the gaps are picked from this many times as many.
+_CANDIDATES = 4
+# A term with up to this many times as many places as that has a point at each.
+_COMPLETE = 2
+# A point is left out if it is less correlated than the first with every other, since it then says
+# little of the term around it, or if the others leave less than the second of its variance.
+_LEAST_CORRELATION, _REDUNDANT = 0.3, 1e-6
+
+
+def midpoints(rows: Rows, first: np.ndarray, second: np.ndarray) -> Rows:
+    """Return the points halfway between pairs of rows, with the mean of their covariates."""
+    pairs = np.column_stack([first, second]).ravel()
+    entries = np.ones(len(pairs)), pairs, np.arange(0, len(pairs) + 1, 2)
+    between = Rows.weighted(rows, csr_array(entries, (len(first), len(rows))))
+    return Rows(between.sites, between.covariates, between.clock)
+
+
+class InducingPoints(NamedTuple):
+    """One term's points."""
+
+    among: PairwiseMatrix
+    #: Whether they are all the places at which the term has data, as for stations in time.
+    complete: bool
+
+    @classmethod
+    def of(cls, kernel: KernelComponent, rows: Rows, count: int) -> "InducingPoints":
+        """Spread half the points as the data are, and put the others where those leave gaps."""
+        points, place = distinct_rows(locate(rows, kernel.stretch))
+        rows = rows[np.unique(place, return_index=True)[1]]
+        if len(rows) <= _COMPLETE * count:
+            return cls(matrix_of(kernel, rows), True)
+        dense, rng = central(points, count // 2), np.random.default_rng(0)
+        first, second = rng.integers(len(rows), size=(2, _CANDIDATES * count))
+        candidates = rows[first].joined(midpoints(rows, first, second))
+        gaps = farthest(locate(candidates, kernel.stretch), count - len(dense), points[dense])
+        return cls(matrix_of(kernel, rows[dense].joined(candidates[gaps])), False)
+
+
+class _Term(NamedTuple):
+    number: int
+    among: PairwiseMatrix
+    #: The inverse of the Cholesky factor of the points' covariance, and the term's columns of B.
+    inverse: Array
+    columns: slice
+
+
+class LowRankPart:
+    """B at one set of parameters. It leaves out the points that would add little."""
+
+    def __init__(self, inducing: Sequence[InducingPoints], parameters: Parameters) -> None:
+        self._parameters, self._terms, self.rank = parameters, list[_Term](), 0
+        for number, (among, complete) in enumerate(inducing):
+            count = len(among.rows)
+            among.add_among(parameters, np.ones(count), matrix := np.zeros((count, count)))
+            nearest = np.abs(matrix - np.diag(matrix.diagonal())).max(axis=1)
+            used = np.flatnonzero(complete | (nearest > _LEAST_CORRELATION * matrix.diagonal()))
+            order, factor = linalg.pivoted_cholesky(matrix[np.ix_(used, used)], _REDUNDANT)
+            if len(order):
+                among = matrix_of(among.kernel, among.rows[used[order]])
+                columns = slice(self.rank, self.rank + len(order))
+                self._terms.append(_Term(number, among, linalg.triangular_inverse(factor), columns))
+                self.rank = columns.stop
+
+    def __call__(self, rows: Rows, profiles: Array, chosen: Collection[int]) -> Array:
+        """Return B' at some rows, for the sum of the terms with these numbers."""
+        basis = np.zeros((len(rows), self.rank))
+        for number, among, inverse, columns in self._terms:
+            if number in chosen:
+                cross = np.zeros((len(rows), len(inverse)))
+                among.between(rows)(
+                    self._parameters, profiles[number], np.ones(len(inverse)), cross
+                )
+                basis[:, columns] = blas.dtrmm(1.0, inverse, cross.T, lower=1, overwrite_b=1).T
+        return basis.T
