@@ -2,7 +2,8 @@
 
 Usage: python -m benchmarks.accuracy.space_time FOLDER [METHOD ...]
 
-FOLDER holds jason3.csv.gz and argo2016.csv.gz. Every method has one core.
+FOLDER holds jason3.csv.gz and argo2016.csv.gz. Every method has one core. A gain's standard error
+counts the values of each half hour of Jason-3, or of each 10° cell of Argo, as one draw.
 """
 
 import argparse
@@ -13,23 +14,33 @@ import warnings
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 import pymc_sphere as ps
 from benchmarks.common.machine import describe, table
 from benchmarks.common.peers import gpboost_prediction
-from benchmarks.common.scoring import normal_scores, scores, written
+from benchmarks.common.scoring import averaged, normal_pointwise, pointwise, written
 
 CASES = [("jason3", "split"), ("jason3", "split_block"), ("argo2016", "split")]
 
 
 def ours(train, test, **options):
     field = ps.field(train["value"], lat=train["lat"], lon=train["lon"], time=train["time"])
-    return scores(ps.fit(field, progressbar=False, **options), test, time=test["time"])
+    return pointwise(ps.fit(field, progressbar=False, **options), test, time=test["time"])
 
 
 def theirs(train, test, kappa):
-    return normal_scores(*gpboost_prediction(train, test, timed=True, kappa=kappa), test["value"])
+    return normal_pointwise(
+        *gpboost_prediction(train, test, timed=True, kappa=kappa), test["value"]
+    )
+
+
+def gain(crps, rival, blocks):
+    """Write the fall in the mean CRPS, with a standard error that allows for related values."""
+    differences = rival - crps
+    sums = pd.Series(differences - differences.mean()).groupby(np.asarray(blocks)).sum()
+    return f"{differences.mean():.3f} ± {sums.std() * np.sqrt(len(sums)) / len(crps):.3f}"
 
 
 METHODS = {
@@ -49,12 +60,32 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", ps.ConvergenceWarning)
     for name, split in CASES:
         rows = pd.read_csv(options.folder / f"{name}.csv.gz")
+        train, test = (rows[rows[split] == part] for part in ("train", "test"))
+        cells = test["lat"] // 10 * 100 + test["lon"] % 360 // 10
+        blocks, found, seconds = test["time"] // 1800 if name == "jason3" else cells, {}, {}
         for method in options.methods:
             start = time.process_time()
-            found = METHODS[method](rows[rows[split] == "train"], rows[rows[split] == "test"])
-            lines.append(
-                [name, split, method, *written(*found), f"{time.process_time() - start:.0f}"]
+            found[method], seconds[method] = (
+                METHODS[method](train, test),
+                time.process_time() - start,
             )
-            print(*lines[-1], file=sys.stderr, flush=True)
-    header = ["Data", "Split", "Method", "CRPS", "RMSE", "95% coverage", "CPU seconds"]
+            print(name, split, method, *averaged(*found[method]), file=sys.stderr, flush=True)
+        rivals = [x[0] for method, x in found.items() if method.startswith("gpboost")]
+        for method, own in found.items():
+            ahead = ""
+            if rivals and not method.startswith("gpboost"):
+                ahead = gain(own[0], min(rivals, key=np.mean), blocks)
+            lines.append(
+                [name, split, method, *written(*averaged(*own)), ahead, f"{seconds[method]:.0f}"]
+            )
+    header = [
+        "Data",
+        "Split",
+        "Method",
+        "CRPS",
+        "RMSE",
+        "95% coverage",
+        "Gain over GPBoost's better",
+        "CPU seconds",
+    ]
     print(f"{describe()}.\n\n{table(header, lines)}")

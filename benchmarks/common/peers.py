@@ -18,6 +18,7 @@ def gpboost_prediction(train, test, *, timed=False, kappa=1.5, covariates=(), th
     With `trials`, those are of the log odds.
     """
     options = {"gp_approx": "vecchia", "num_neighbors": 20} | options
+    predicting = options.pop("num_neighbors_pred", None)
     values, trials = train["value"].to_numpy(float), options.pop("trials", None)
     if trials is not None:
         values, options = (
@@ -34,6 +35,7 @@ def gpboost_prediction(train, test, *, timed=False, kappa=1.5, covariates=(), th
     )
     x, new = (np.column_stack([np.ones(len(r)), r[list(covariates)]]) for r in (train, test))
     model.fit(y=values, X=x)
+    model.set_prediction_data(num_neighbors_pred=predicting)
     found = model.predict(
         gp_coords_pred=coordinates(test, timed),
         X_pred=new,

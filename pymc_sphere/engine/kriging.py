@@ -1,7 +1,7 @@
 """Conditioning the terms on the data by kriging."""
 
 from collections.abc import Callable, Iterator
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -41,13 +41,16 @@ def _kriged(
 
 
 class FieldKriging:
-    """Kriges the kernel terms from their sum at the data's places, which each set holds."""
+    """Kriges the kernel terms from their sum at the data's places, which each set holds.
+
+    Each `run` of sets is kriged with the parameters of its first, so that they share one factor.
+    """
 
     separable = False
 
-    def __init__(self, model: BoundModel, sets: Parameters, covariance: Kriging) -> None:
-        self._model, self._sets, self._covariance = model, sets, covariance
-        self.width = covariance.width + 8 * model.bases.rank
+    def __init__(self, model: BoundModel, sets: Parameters, covariance: Kriging, run: int) -> None:
+        self._model, self._sets, self._covariance, self._run = model, sets, covariance, run
+        self.width = covariance.width + 8 * model.bases.rank + run
 
     def condition(self, rows: Rows, terms: list[str], joint: bool) -> NormalParts:
         """Prepare for the named terms at some rows."""
@@ -55,10 +58,16 @@ class FieldKriging:
             return lambda k: iter(())
         kriger = self._covariance.kriger(np.arange(len(self._covariance.rows)), rows, chosen)
 
+        @lru_cache(maxsize=1)
+        def of_run(first: int) -> tuple[Array, NormalPart]:
+            at, fields = one_set(self._sets, first), self._sets[FIELD][first : first + self._run]
+            means, variance = kriger(at, fields.reshape(-1, fields.shape[-1]).T[kriger.used])
+            means = means.T.reshape(len(fields), -1, len(rows))
+            return means, _kriged(kriger, at, np.arange(means.shape[1]), means[0], variance)
+
         def normals(k: int) -> Iterator[NormalPart]:
-            field = np.atleast_2d((at := one_set(self._sets, k))[FIELD])
-            means, variance = kriger(at, field.T[kriger.used])
-            yield _kriged(kriger, at, np.arange(len(field)), means.T, variance)
+            means, part = of_run(k - k % self._run)
+            yield part._replace(mean=means[k % self._run])
 
         return normals
 

@@ -14,7 +14,7 @@ from pymc_sphere.data.rows import Rows
 from pymc_sphere.engine.bound import BoundModel
 from pymc_sphere.engine.covariances.base import Kriging
 from pymc_sphere.engine.covariances.full_scale import FullScale
-from pymc_sphere.engine.covariances.inducing import midpoints
+from pymc_sphere.engine.covariances.inducing import between, spanned
 from pymc_sphere.engine.covariances.vecchia import VecchiaCovariance
 from pymc_sphere.inference.scoring import Conditionals, gradient_and_information
 from pymc_sphere.solvers.regression import Index, Parameters
@@ -30,8 +30,9 @@ _LARGEST, _MOST_WORK = 2048, 2**40
 _AIMS = 0.06, 0.03
 #: A fit warns of a greater error than these: in the mean, and in the sd.
 TOLERANCES = 0.1, 0.05
-# The sample has this many of the data's sites, as many points beside them, and as many in gaps.
-_SAMPLE = 32
+# The sample has this many of the data's sites, and as many points beside them. As many again are
+# the farthest from the data, of the second number of times as many in their region.
+_SAMPLE, _CANDIDATES = 24, 4
 # A parameter's logarithm has this prior precision, which bounds a step along a flat ridge.
 _RIDGE = 1.0
 
@@ -90,13 +91,18 @@ class Sample:
     def __init__(self, covariance: Kriging, present: Index, residuals: Array) -> None:
         self._present, self._residuals = present, residuals[:, None]
         rows = covariance.rows[present]
-        points, rng = covariance.locate(rows).round(9) + 0.0, np.random.default_rng(0)
+        points = covariance.locate(rows).round(9) + 0.0
         # Sorting first makes the sample independent of the data's order.
         order = np.lexsort(points.T)
         spread = order[central(points[order], min(_SAMPLE, len(rows)))]
-        nearby = order[KDTree(points[order]).query(points[spread], min(8, len(rows)))[1]]
-        others = np.append(nearby.reshape(len(spread), -1)[:, -1], rng.choice(order, len(spread)))
-        self._sites: Rows = rows[spread].joined(midpoints(rows, np.tile(spread, 2), others))
+        tree = KDTree(points[order])
+        nearby = order[tree.query(points[spread], min(8, len(rows)))[1]]
+        beside = between(
+            rows, spread, nearby.reshape(len(spread), -1)[:, -1], np.full(len(spread), 0.5)
+        )
+        anywhere = spanned(rows, points, _CANDIDATES * len(spread))
+        gaps = np.argsort(tree.query(covariance.locate(anywhere))[0])[-len(spread) :]
+        self._sites: Rows = rows[spread].joined(beside).joined(anywhere[gaps])
 
     def predict(self, covariance: Kriging, parameters: Parameters) -> tuple[Array, Array]:
         """Return the mean and the sd of the kernel terms at each site."""
@@ -111,8 +117,10 @@ class Sample:
 
 
 def _errors(found: tuple[Array, Array], best: tuple[Array, Array]) -> Array:
-    """Compare means and sds with better ones."""
-    return np.sqrt(np.mean(np.square((np.array(found) - best) / best[1]), axis=1))
+    """Compare means and sds with better ones: among the data or in the gaps, whichever is worse."""
+    squares = np.square((np.array(found) - best) / best[1])
+    parts = np.hsplit(squares, [2 * squares.shape[1] // 3])
+    return np.sqrt(np.max([part.mean(axis=1) for part in parts], axis=0))
 
 
 def refine(sample: Sample, at_size: Callable[[int], FullScale], at: Parameters) -> Accuracy:

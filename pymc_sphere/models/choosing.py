@@ -15,7 +15,6 @@ from pymc_sphere.data.layers import with_covariates
 from pymc_sphere.data.observations import Observations
 from pymc_sphere.data.rows import Rows
 from pymc_sphere.engine.families.choice import source_of
-from pymc_sphere.engine.kernel import MOST_KRIGED
 from pymc_sphere.engine.least_noise import least_noise
 from pymc_sphere.engine.mean import LinearMean
 from pymc_sphere.engine.profiles import LatitudeSpline, LocalVariance
@@ -89,8 +88,8 @@ def materns(
     """Return a broad Matérn plus a fine one with a local variance, each stretched `along`."""
     places = rows.places[0].vectors
     extent, ratio, timed = extent_of(places), _FINE / np.sqrt(len(places)), "time" in along
-    # Neighbours see too little of a long range to learn it without an exact check.
-    large = len(rows) > MOST_KRIGED
+    # Among three scales, free lengths all drift to the fine detail, which has the most data.
+    three = len(places) > _MIDDLE_SITES and not timed
 
     def term(name: str, length: float | None, **own: Any) -> Matern:
         if length is not None and not _gives(options, f"{name}_length_scale"):
@@ -98,17 +97,17 @@ def materns(
         return Matern(name=name, along=along, **own)
 
     # With a length of time to learn too, a free κ gains nothing, and mixes slowly.
-    broad_kappa = 1.5 if timed else "infer" if large else _BROAD_KAPPA
+    broad_kappa = 1.5 if timed else _BROAD_KAPPA
     solver = (
         {"neighbors": _NEIGHBORS, "refine": True}
         if neighbors == "auto"
         else {"neighbors": neighbors}
     )
-    terms = [term("broad", extent if large else None, kappa=broad_kappa, **solver)]
-    if len(places) > _MIDDLE_SITES and not timed:
+    terms = [term("broad", extent if three else None, kappa=broad_kappa, **solver)]
+    if three:
         terms.append(term("middle", extent * ratio**_MIDDLE, kappa=1.5))
     # Along tracks, the number of the sites says little of their spacing.
-    held = not timed and (large or needs_weights(source_of(SimpleNamespace(**options))))
+    held = three or (not timed and needs_weights(source_of(SimpleNamespace(**options))))
     length = extent * ratio if held else None
     terms.append(term("fine", length, kappa=_KAPPA, profile=LocalVariance()))
     return Model([*terms, *_lasting(rows, "auto")], **options)
@@ -269,7 +268,7 @@ def choose(
         and set(options.get("priors") or ()) <= {"tau", "beta"}
         and not time
     )
-    if needs_weights(source) or (len(rows) > MOST_KRIGED and not may_be_needlets):
+    if needs_weights(source):
         return Choice(model, _describe(model, data))
     estimate = _estimate(model, field, progressbar)
     if may_be_needlets and (needlets := _needlets(field, estimate[0].log_likelihood, options)):

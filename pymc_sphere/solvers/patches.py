@@ -1,11 +1,12 @@
 """Patches: compact groups of points that share one large neighbourhood, and so one dense factor.
 
 A neighbourhood holds the points around its patch, and ever sparser ones further out. New points
-take the patch of their nearest point. Near a border they blend the patches on both sides, so that
-what is computed by patches has no seam.
+take the nearest patch. Near a border they blend the patches on both sides, so that what is computed
+by patches has no seam. Far from every patch, those borders are wide.
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -17,12 +18,13 @@ from pymc_sphere.solvers.timeline import groups
 from pymc_sphere.solvers.vecchia_blocks import compact_cells, first_distinct, nearest_to
 from pymc_sphere.sphere.sites import Array, distinct_rows
 
-# A patch's neighbours are those of this many of its points, which are spread over it.
+# A patch is stood for by this many probes, which are spread over it. Its neighbours are theirs.
 _PROBES = 12
 # This share of a neighbourhood comes from the coarser levels.
-_FAR = 0.25
-# A new point blends the patches of the points that are nearer to it than the one of this rank.
-_BLENDED = 4
+_FAR = 0.2
+# A new point blends the patches of the probes that are within this many times the distance of the
+# nearest, and of at most so many.
+_REACH, _BLENDED = 1.25, 32
 
 
 def farthest(points: Array, count: int, taken: Array) -> Index:
@@ -32,6 +34,11 @@ def farthest(points: Array, count: int, taken: Array) -> Index:
         picked.append(best)
         np.minimum(distances, cdist(points[[best]], points, "sqeuclidean")[0], out=distances)
     return np.array(picked, np.intp)
+
+
+def _probes(points: Array) -> Array:
+    centre = points.mean(axis=0, keepdims=True)
+    return np.vstack([centre, points[farthest(points, _PROBES - 1, centre)]])
 
 
 def _coarser_levels(tree: KDTree) -> Iterator[Index]:
@@ -71,13 +78,12 @@ class Patches:
         self._edges = np.cumsum([0, *map(len, self.members)])
         self._tree = KDTree(points[self._ranked])
         self._levels = [(x, KDTree(self._tree.data[x])) for x in _coarser_levels(self._tree)]
+        self._probes = [_probes(points[own]) for own in self.members]
         self._found: dict[tuple[int, int], Index] = {}
 
     def _search(self, patch: int, count: int) -> Index:
         own = np.arange(self._edges[patch], self._edges[patch + 1])
-        points = self._tree.data[own]
-        centre = points.mean(axis=0, keepdims=True)
-        probes = np.vstack([centre, points[farthest(points, _PROBES - 1, centre)]])[None]
+        probes = self._probes[patch][None]
         each = int(_FAR * count) // max(len(self._levels), 1)
         near = np.hstack([own[None], nearest_to(self._tree, probes, count // 2)])
         chosen = first_distinct(near, count - each * len(self._levels))
@@ -85,7 +91,7 @@ class Patches:
             candidates = level[nearest_to(tree, probes, 4 * each + 1)]
             chosen = first_distinct(np.hstack([chosen, candidates]), chosen.shape[1] + each)
         chosen = first_distinct(np.hstack([chosen, near]), count)
-        return np.sort(chosen[chosen >= 0]).astype(np.int32)
+        return chosen[chosen >= 0].astype(np.int32)
 
     def neighbours(self, patch: int, count: int, *, earlier: bool = False) -> Index:
         """Return up to `count` points in and around a patch, or those in earlier patches alone."""
@@ -94,21 +100,27 @@ class Patches:
         ranks = self._found[patch, count]
         return self._ranked[ranks[ranks < self._edges[patch]] if earlier else ranks]
 
+    @cached_property
+    def _probe_tree(self) -> tuple[KDTree, Index]:
+        patches = np.repeat(np.arange(len(self._probes)), list(map(len, self._probes)))
+        return KDTree(np.vstack(self._probes)), patches
+
     def _nearest(self, new: Array, count: int) -> tuple[Array, Index]:
-        """Return the distances to the nearest points, and their patches."""
-        workers = loop_threads() if len(new) > 2000 else 1
-        distances, ranks = self._tree.query(new, np.arange(count) + 1, workers=workers)
-        return distances, self._edges.searchsorted(ranks, side="right") - 1
+        """Return the distances to the nearest probes, and their patches."""
+        (tree, patches), workers = self._probe_tree, loop_threads() if len(new) > 2000 else 1
+        distances, found = tree.query(new, np.arange(min(count, tree.n)) + 1, workers=workers)
+        return distances, patches[found]
 
     def of(self, new: Array) -> Index:
-        """Return the patch of the point that is nearest to each new one."""
+        """Return the patch that is nearest to each new point."""
         return self._nearest(new, 1)[1][:, 0]
 
     def blend(self, new: Array) -> Iterator[tuple[int, Index, Array]]:
         """Yield each patch that new points need, with those points and its share in each."""
-        distances, patches = self._nearest(new, min(_BLENDED + 1, self._tree.n))
-        # A share has fallen to zero where its point leaves the nearest, so it is continuous.
-        shares = np.square(distances[:, -1:] - distances)
+        distances, patches = self._nearest(new, _BLENDED + 1)
+        # A share has fallen to zero where its probe leaves the nearest, so it is continuous.
+        reach = np.minimum(_REACH * distances[:, :1], distances[:, -1:])
+        shares = np.square(np.maximum(reach - distances, 0))
         shares[:, 0] += ~shares.any(axis=1)
         shares /= shares.sum(axis=1, keepdims=True)
         rows, columns = np.nonzero(shares)

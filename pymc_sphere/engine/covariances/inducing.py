@@ -17,12 +17,14 @@ from pymc_sphere.engine.covariances.matrices import PairwiseMatrix, matrix_of
 from pymc_sphere.engine.kernel import KernelComponent, locate
 from pymc_sphere.solvers import linalg
 from pymc_sphere.solvers.patches import farthest
-from pymc_sphere.solvers.regression import Parameters
+from pymc_sphere.solvers.regression import Index, Parameters
 from pymc_sphere.solvers.vecchia_blocks import central
 from pymc_sphere.sphere.sites import Array, distinct_rows
 
+# This many of the data's sites, each far from the others, outline their region.
+_OUTLINE = 64
 # The points that fill the gaps are picked from this many times as many.
-_CANDIDATES = 4
+_CANDIDATES = 8
 # A term with up to this many times as many places as that has a point at each.
 _COMPLETE = 2
 # A point is left out if it is less correlated than the first with every other, since it then says
@@ -30,12 +32,21 @@ _COMPLETE = 2
 _LEAST_CORRELATION, _REDUNDANT = 0.3, 1e-6
 
 
-def midpoints(rows: Rows, first: np.ndarray, second: np.ndarray) -> Rows:
-    """Return the points halfway between pairs of rows, with the mean of their covariates."""
-    pairs = np.column_stack([first, second]).ravel()
-    entries = np.ones(len(pairs)), pairs, np.arange(0, len(pairs) + 1, 2)
-    between = Rows.weighted(rows, csr_array(entries, (len(first), len(rows))))
-    return Rows(between.sites, between.covariates, between.clock)
+def between(rows: Rows, first: Index, second: Index, shares: Array) -> Rows:
+    """Return the points that lie these shares of the way between pairs of rows."""
+    pairs, weights = (np.ravel(x, "F") for x in ([first, second], [1 - shares, shares]))
+    matrix = csr_array((weights, pairs, np.arange(0, len(pairs) + 1, 2)), (len(first), len(rows)))
+    found = Rows.weighted(rows, matrix)
+    return Rows(found.sites, found.covariates, found.clock)
+
+
+def spanned(rows: Rows, points: Array, count: int) -> Rows:
+    """Scatter sites over the region that some rows span, gaps and all. They are at `points`."""
+    rng = np.random.default_rng(0)
+    some = np.lexsort(points.T)[rng.integers(len(points), size=_OUTLINE**2)]
+    outline = some[farthest(points[some], _OUTLINE, points.mean(axis=0, keepdims=True))]
+    first, second = rng.choice(outline if len(outline) else some, (2, count))
+    return between(rows, first, second, rng.random(count))
 
 
 class InducingPoints(NamedTuple):
@@ -52,9 +63,9 @@ class InducingPoints(NamedTuple):
         rows = rows[np.unique(place, return_index=True)[1]]
         if len(rows) <= _COMPLETE * count:
             return cls(matrix_of(kernel, rows), True)
-        dense, rng = central(points, count // 2), np.random.default_rng(0)
-        first, second = rng.integers(len(rows), size=(2, _CANDIDATES * count))
-        candidates = rows[first].joined(midpoints(rows, first, second))
+        dense = central(points, count // 2)
+        some = np.random.default_rng(0).integers(len(rows), size=_CANDIDATES * count)
+        candidates = rows[some].joined(spanned(rows, points, _CANDIDATES * count))
         gaps = farthest(locate(candidates, kernel.stretch), count - len(dense), points[dense])
         return cls(matrix_of(kernel, rows[dense].joined(candidates[gaps])), False)
 

@@ -53,6 +53,9 @@ _INTEGRATED, _SAMPLED = (2000, NEIGHBORS), (400, 24)
 # Each set of parameters costs a Cholesky factor when predicting, so the posterior is thinned to
 # this many. A set with a sampled field holds less of the uncertainty, so more of those are used.
 _SETS, _MORE_SETS = 100, 4
+# With many values the parameters are well known, and a factor is dear. Their number then falls as
+# far as the first, to keep it below the second over the rows times the square of a neighbourhood.
+_FEWEST_SETS, _MOST_WORK = 20, 2**35
 
 _TOO_FINE = "Use fewer of them, as with a lower last level, and leave fine detail to ps.Matern."
 _TOO_LONG = 'Beside a kernel term each time has its own. Use ps.Matern(along=["time"]) instead.'
@@ -328,6 +331,14 @@ class Solvers:
 
     # Prediction.
 
+    @property
+    def _factors(self) -> int:
+        """The number of sets of parameters for which a prediction factors the covariance."""
+        if self.accuracy is None:
+            return _SETS
+        work = len(self._kriged[0]) * self.accuracy.size**2
+        return int(np.clip(_MOST_WORK // work, _FEWEST_SETS, _SETS))
+
     def predictor(self, sets: Parameters, mean_factor: Array | None = None) -> Predictor:
         """Prepare to predict from posterior draws, with the variables in `predicted_from`.
 
@@ -336,15 +347,18 @@ class Solvers:
         model, conditioners = self.model, list[Conditioner]()
         if self.holds_field and mean_factor is None:
             return Predictor(model, sets, [])
-        count = min(count_of(sets), _SETS * _MORE_SETS if self.sampled else _SETS)
-        sets = one_set(sets, [x[0] for x in np.array_split(np.arange(count_of(sets)), count)])
         if self.measures and self.accuracy is None:
             with one_thread():
-                self.measure(one_set(sets, count // 2))
+                self.measure(one_set(sets, count_of(sets) // 2))
+        count = min(count_of(sets), _SETS * _MORE_SETS if self.sampled else self._factors)
+        sets = one_set(sets, [x[0] for x in np.array_split(np.arange(count_of(sets)), count)])
         if mean_factor is None:
             mean_factor = np.empty((sets["beta"].shape[1], 0))
         if self.sampled:
-            conditioners += [FieldKriging(model, sets, self.kriging())] if model.kernels else []
+            run = -(-count // self._factors) if self.measures else 1
+            conditioners += (
+                [FieldKriging(model, sets, self.kriging(), run)] if model.kernels else []
+            )
         elif self.filtered:
             likelihood = cast(SeriesLikelihood, self.likelihood())
             conditioners.append(Smoothing(model, sets, likelihood, mean_factor))
