@@ -2,9 +2,9 @@
 
 Usage: python -m benchmarks.accuracy.approximation [CASE ...] [--many]
 
-Each simulated field is fitted by `fit_mle`, with its σ and τ free, and is predicted without noise at
-1,000 scattered sites and over an area. --many has 100,000 sites instead, and a reference with four
-times the neighbourhoods.
+Each simulated field is fitted by `fit_mle`, with its σ and τ free. It is predicted without noise,
+at 1,000 scattered sites and over an area. --many has 100,000 sites instead, and a reference with
+four times the neighbourhoods.
 """
 
 import argparse
@@ -18,7 +18,7 @@ import xarray as xr
 import pymc_sphere as ps
 from benchmarks.common.machine import describe, table
 from pymc_sphere.data.rows import Rows
-from pymc_sphere.engine.covariances.dense import DenseCovariance
+from pymc_sphere.engine.covariances.matrices import matrix_of
 from pymc_sphere.solvers import linalg
 from pymc_sphere.solvers.regression import one_set
 from pymc_sphere.sphere.sites import Sites
@@ -121,10 +121,12 @@ def kriged(fit, new):
     count, clock = len(model.rows), model.rows.clock
     times = {"time": clock.numbers(xr.DataArray(new["time"]))} if clock else {}
     both = model.rows.joined(Rows(Sites(new["lat"], new["lon"]), times, clock))
-    noise = at["tau"] ** 2 * (np.arange(len(both)) < count)
-    matrix = DenseCovariance(model.kernels, both).matrix(at, noise)
+    matrix = np.zeros((len(both),) * 2)
+    for kernel in model.kernels:
+        matrix_of(kernel, both).add_among(at, np.ones(len(both)), matrix)
+    matrix[np.diag_indices(count)] += at["tau"] ** 2
     columns = np.column_stack([model.data.values[0], np.ones(count), matrix[:count, count:]])
-    white = linalg.whiten(linalg.cholesky(np.asfortranarray(matrix[:count, :count])), columns)
+    white = linalg.whiten(linalg.cholesky(matrix[:count, :count].copy().T), columns)
     values, ones, cross = white[:, 0], white[:, 1], white[:, 2:]
     level, left = ones @ values / (ones @ ones), 1 - ones @ cross
     joint = matrix[count:, count:] - cross.T @ cross + np.outer(left, left) / (ones @ ones)

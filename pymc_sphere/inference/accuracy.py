@@ -63,7 +63,7 @@ class Accuracy(NamedTuple):
             found.append(
                 f"Predictions may be off by {self.mean:.2f} of their sd, and that sd by "
                 f"{self.sd:.0%}, even from neighbourhoods of {self.size:,} places. Average values "
-                "that lie close together, or pass neighbors=None if there are under about 20,000."
+                "that lie close together, or pass neighbors=None if there are under about 10,000."
             )
         if self.needs_neighbors:
             found.append(
