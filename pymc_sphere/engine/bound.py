@@ -13,7 +13,7 @@ from pymc_sphere.data.rows import Rows
 from pymc_sphere.engine import saving
 from pymc_sphere.engine.basis import Bases
 from pymc_sphere.engine.component import Component, Layout
-from pymc_sphere.engine.families.source import Source
+from pymc_sphere.engine.families.base import Source
 from pymc_sphere.engine.kernel import KernelComponent, places_of
 from pymc_sphere.engine.mean import DeclaredMean, LinearMean
 from pymc_sphere.engine.options import ModelOptions

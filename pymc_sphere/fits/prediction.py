@@ -18,7 +18,7 @@ from pymc_sphere._threads import one_thread, share
 from pymc_sphere.data.rows import Rows
 from pymc_sphere.data.targets import Covariates, Every, Targets
 from pymc_sphere.engine import mixtures
-from pymc_sphere.engine.families.source import Source
+from pymc_sphere.engine.families.base import Source
 from pymc_sphere.engine.mean import MEAN
 from pymc_sphere.engine.mixtures import Predictive
 from pymc_sphere.engine.prediction import Predictor

@@ -139,15 +139,16 @@ def refine(sample: Sample, at_size: Callable[[int], FullScale], at: Parameters) 
 
 def at_the_mode(
     sample: Sample, model: BoundModel, covariance: VecchiaCovariance, at: Parameters
-) -> dict[str, float]:
+) -> tuple[float | None, float | None]:
     """Take one step of Fisher scoring toward the estimates that twice the neighbours would give.
 
-    The step follows the difference of the two gradients, so priors and penalties cancel.
+    The step follows the difference of the two gradients, so priors and penalties cancel. Return
+    the `mode` and the `shift` of an `Accuracy`.
     """
     own = [x.prefix + name for x in model.kernels for name in x.ranges] + list(model.source.ranges)
     names = [name for name in own if name in model.layout and np.all(at[name] > 0)]
     if not names:
-        return {}
+        return None, None
     edges = np.cumsum([at[name].size for name in names])
 
     def moved(step: Array) -> Parameters:
@@ -169,4 +170,4 @@ def at_the_mode(
     share = 0.01 / max(np.abs(step).max(), 0.01)
     change = _errors(*(sample.predict(covariance, x) for x in (moved(share * step), at)))[0]
     shift = np.max(np.abs(step) / np.sqrt(spread.diagonal()))
-    return {"mode": float(change / share), "shift": float(shift)}
+    return float(change / share), float(shift)

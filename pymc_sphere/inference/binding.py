@@ -15,8 +15,8 @@ from pymc_sphere.data.messages import warn
 from pymc_sphere.data.observations import Observations
 from pymc_sphere.engine.bound import BoundModel, covariates_of
 from pymc_sphere.engine.component import Company, Component, component_of, gaussian_twin
+from pymc_sphere.engine.families.base import Source
 from pymc_sphere.engine.families.choice import source_of
-from pymc_sphere.engine.families.source import Source
 from pymc_sphere.engine.least_noise import flat_noise, least_noise
 from pymc_sphere.engine.options import ModelOptions
 from pymc_sphere.engine.priors import fixed_values

@@ -92,8 +92,8 @@ def fit(
         much quicker, but at a few thousand sites or fewer its intervals are too narrow.
     neighbors : int, "auto" or None, default "auto"
         Passed to the Matérn terms: None gives the exact likelihood. With "auto", the usual model
-        takes 24 neighbours, or up to 96 if the exact likelihood shows that it needs them.
-        Predictions from up to 4,000 values are exact in any case.
+        takes 24 neighbours, or up to 96 if it needs them. It predicts exactly from up to 4,000
+        values, and from more by an approximation whose error `fit.plan` gives.
     **options
         Those of `Model`, such as `covariates`, and those of `Model.fit`, such as `random_seed`.
         Unless `draws` is given, chains that have not converged are continued, to at most four

@@ -97,7 +97,8 @@ def materns(
         return Matern(name=name, along=along, **own)
 
     # With a length of time to learn too, a free κ gains nothing, and mixes slowly.
-    broad_kappa = 1.5 if timed else _BROAD_KAPPA
+    # A held length keeps the broad term in its role, so its κ then needs no bounds.
+    broad_kappa = 1.5 if timed else "infer" if three else _BROAD_KAPPA
     solver = (
         {"neighbors": _NEIGHBORS, "refine": True}
         if neighbors == "auto"

@@ -16,9 +16,8 @@ from pymc_sphere.data.observations import Observations
 from pymc_sphere.data.targets import Covariates, points_at
 from pymc_sphere.engine import conditional
 from pymc_sphere.engine.bound import covariates_of
-from pymc_sphere.engine.families.base import Family
+from pymc_sphere.engine.families.base import Family, Source
 from pymc_sphere.engine.families.choice import FAMILIES, source_of
-from pymc_sphere.engine.families.source import Source
 from pymc_sphere.engine.mean import checked_timing
 from pymc_sphere.engine.options import ModelOptions, expression, keywords, settle
 from pymc_sphere.engine.priors import SIGNED, Priors, Range, check_priors

@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_sphere as ps
-from pymc_sphere.models.choosing import choose
+from pymc_sphere.data.observations import Observations
+from pymc_sphere.models.choosing import choose, materns
 from tests.helpers import SHORT, needlet_field, scatter, short_chains
 
 QUIET = {"progressbar": False}
@@ -15,18 +16,18 @@ def noise(count, **region):
     return ps.field(np.random.default_rng(0).standard_normal(count), **scatter(count, 0, **region))
 
 
-def lengths(field):
-    return [term.priors["length_scale"] for term in choose(field).model.terms]
+def held_lengths(field):
+    model = materns(Observations.of(field, ()).rows, ["lat"], "auto", {})
+    return [(term.priors or {}).get("length_scale") for term in model.terms]
 
 
-def test_the_lengths_of_large_data_follow_the_sites():
-    assert_allclose(lengths(noise(6400)), [1, 0.025], rtol=0.02)
-    assert_allclose(lengths(noise(40_000)), [1, 0.063, 0.01], rtol=0.02)
+def test_lengths_are_held_only_among_three_scales_and_follow_the_sites():
+    assert held_lengths(noise(6400)) == [None, None]
+    assert_allclose(held_lengths(noise(40_000)), [1, 0.063, 0.01], rtol=0.02)
     # A uniform square of side a has its points a / √6 from its centre.
     extent = np.radians(2) / np.sqrt(6)
-    assert_allclose(
-        lengths(noise(6400, lat=(-1, 1), lon=(14, 16))), [extent, extent / 40], rtol=0.05
-    )
+    found = held_lengths(noise(40_000, lat=(-1, 1), lon=(14, 16)))
+    assert_allclose(found, extent * np.array([1, 0.063, 0.01]), rtol=0.05)
 
 
 def test_few_sites_get_one_matern_and_one_latitude_gets_no_stretch():

@@ -10,7 +10,7 @@ from pymc_sphere._threads import loop_threads, share, sharing
 from pymc_sphere.engine.mixtures import Mixture, _scores
 from pymc_sphere.solvers import linalg, triangular, vecchia
 from pymc_sphere.solvers.tables import cubics, table_chords
-from pymc_sphere.solvers.vecchia_blocks import _cells, ordered_blocks
+from pymc_sphere.solvers.vecchia_blocks import compact_cells, ordered_blocks
 
 quick = settings(max_examples=25, deadline=None, derandomize=True)
 
@@ -94,7 +94,7 @@ def test_a_threads_error_is_raised_and_the_environment_limits_them(monkeypatch):
 @given(st.integers(1, 200), st.floats(0, 1), st.booleans())
 def test_cells_of_a_line_are_runs_of_it(count, share_of, tied):
     along = np.random.default_rng(count).normal(size=count).round(0 if tied else 9)
-    order, edges = _cells(along[:, None].copy(), max(1, int(share_of * count)))
+    order, edges = compact_cells(along[:, None].copy(), max(1, int(share_of * count)))
     cells = [np.sort(cell) for cell in np.split(along[order], edges[1:-1])]
     assert_array_equal(np.sort(order), np.arange(count))
     assert_array_equal(np.concatenate(cells), np.sort(along))

@@ -1,7 +1,7 @@
 """Predictions from many values: inducing points for the large scales, and patches for the rest.
 
 This is the full-scale approximation (Sang and Huang 2012, JRSS B 74), with Vecchia's for what the
-inducing points leave (Gyger, Furrer and Sigrist 2025). The terms are B z plus a residual. Each
+inducing points leave (Gyger, Furrer and Sigrist 2026). The terms are B z plus a residual. Each
 patch of data, given its earlier neighbours, adds what it says of z. Given z, a new site's residual
 is kriged from its patch's neighbourhood. docs/methods/vecchia.md has the algebra.
 """
@@ -19,7 +19,7 @@ from pymc_sphere.data.rows import Rows
 from pymc_sphere.engine.covariances.base import Draw, Kriger, Kriging
 from pymc_sphere.engine.covariances.inducing import InducingPoints, LowRankPart
 from pymc_sphere.engine.covariances.matrices import matrix_of
-from pymc_sphere.engine.families.source import Source
+from pymc_sphere.engine.families.base import Source
 from pymc_sphere.engine.kernel import KernelComponent, places_of
 from pymc_sphere.engine.pairs import Pairs
 from pymc_sphere.solvers import linalg
@@ -269,7 +269,7 @@ class _Kriger:
         def draw(count: int, rng: np.random.Generator) -> Array:
             errors, total = np.empty((2, len(rows), count))
             shared = rng.standard_normal((data.low_rank.rank, count))
-            for given, own, slopes, root, spread in map(steps.get, range(len(steps))):
+            for _, (given, own, slopes, root, spread) in sorted(steps.items()):
                 errors[own] = slopes @ errors[given] + root @ rng.standard_normal((len(own), count))
                 total[own] = errors[own] + spread @ shared
             return total[place].T

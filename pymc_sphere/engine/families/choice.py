@@ -4,10 +4,9 @@ from numbers import Real
 from typing import Any
 
 from pymc_sphere import _checks
-from pymc_sphere.engine.families.base import KNOWN, Family
+from pymc_sphere.engine.families.base import KNOWN, Family, Source
 from pymc_sphere.engine.families.continuous import LogNormal, Normal, StudentT
 from pymc_sphere.engine.families.counts import Binomial, NegativeBinomial, Poisson
-from pymc_sphere.engine.families.source import Source
 
 FAMILIES: dict[str, Family] = {
     "normal": Normal(),

@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_sphere.data.observations import Observations
 from pymc_sphere.data.rows import Rows
-from pymc_sphere.engine.families.source import Source
+from pymc_sphere.engine.families.base import Source
 from pymc_sphere.engine.priors import Range, Scope, Tensor, Tensors, indices
 from pymc_sphere.solvers.regression import Parameters
 from pymc_sphere.sphere.sites import Array

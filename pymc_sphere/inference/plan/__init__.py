@@ -39,10 +39,6 @@ class Plan(Solvers):
     `Model.plan` returns one, and so does a fit's `plan`.
     """
 
-    def __reduce__(self) -> tuple:
-        # What has been computed is large, and can be made again.
-        return Plan, self._arguments, {"accuracy": self.accuracy}
-
     # The variables.
 
     @cached_property

@@ -1,7 +1,7 @@
 """What a family allows: whether its field can be integrated out, and given what."""
 
+from pymc_sphere.engine.families.base import Source
 from pymc_sphere.engine.families.continuous import Normal, StudentT
-from pymc_sphere.engine.families.source import Source
 from pymc_sphere.engine.families.sources import Sources
 
 

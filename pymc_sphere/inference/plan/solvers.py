@@ -20,7 +20,7 @@ from pymc_sphere.engine.covariances.base import Covariance, KernelCovariance, Kr
 from pymc_sphere.engine.covariances.dense import DenseCovariance
 from pymc_sphere.engine.covariances.full_scale import FullScale
 from pymc_sphere.engine.covariances.vecchia import TabulatedVecchia, VecchiaCovariance
-from pymc_sphere.engine.families.source import Source
+from pymc_sphere.engine.families.base import Source
 from pymc_sphere.engine.families.sources import Sources
 from pymc_sphere.engine.kernel import MOST_KRIGED, NEIGHBORS, KernelComponent
 from pymc_sphere.engine.kriging import DataKriging, FieldKriging
@@ -142,6 +142,10 @@ class Solvers:
         #: What a fit measured, if its predictions are approximate.
         self.accuracy: Accuracy | None = None
         self._full_scales: dict[int, FullScale] = {}
+
+    def __reduce__(self) -> tuple:
+        # What has been computed is large, and can be made again.
+        return type(self), self._arguments, {"accuracy": self.accuracy}
 
     # The solver.
 
@@ -270,7 +274,8 @@ class Solvers:
         # Beside basis terms, or under a sampled field, the neighbours' density is no likelihood.
         if not (self.sampled or model.bases):
             covariance = cast(VecchiaCovariance, self.covariance)
-            accuracy = accuracy._replace(**at_the_mode(sample, model, covariance, at))
+            mode, shift = at_the_mode(sample, model, covariance, at)
+            accuracy = accuracy._replace(mode=mode, shift=shift)
         self.accuracy, self._full_scales = (
             accuracy,
             {accuracy.size: self._full_scale(accuracy.size)},

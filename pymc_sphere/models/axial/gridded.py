@@ -8,7 +8,7 @@ from pymc_sphere import _checks
 from pymc_sphere._progress import log
 from pymc_sphere.data.observations import Observations
 from pymc_sphere.data.rows import Rows
-from pymc_sphere.engine.families.source import Source
+from pymc_sphere.engine.families.base import Source
 from pymc_sphere.engine.kernel import KernelComponent
 from pymc_sphere.solvers.regression import gap_patterns
 from pymc_sphere.solvers.ring_grid import RingGrid
