@@ -8,6 +8,7 @@ from . import simulate as simulate
 from . import sphere as sphere
 from .data import field as field
 from .data import read as read
+from .data.writing import write as write
 from .diagnostics.checks import check as check
 from .diagnostics.cross_validation import cross_validate as cross_validate
 from .diagnostics.loo import compare as compare

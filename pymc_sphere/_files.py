@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from os import PathLike
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 
 @contextmanager
@@ -56,3 +57,19 @@ def replacing(path: str | PathLike[str]) -> Iterator[Path]:
         except (OSError, RuntimeError) as error:
             reason = getattr(error, "strerror", None) or error
             raise OSError(f"Cannot save to {path}: {reason}. Is the disk full?") from error
+
+
+@contextmanager
+def replacing_folder(path: str | PathLike[str]) -> Iterator[Path]:
+    """Yield the name for a new folder, and swap it with any at `path` if all goes well."""
+    target = Path(os.path.realpath(os.path.expanduser(path)))
+    with TemporaryDirectory(".partial", ".", target.parent) as scratch:
+        new, old = Path(scratch, "new"), Path(scratch, "old")
+        yield new
+        try:
+            if target.exists():
+                target.rename(old)
+            new.rename(target)
+        finally:
+            if old.exists() and not target.exists():
+                old.rename(target)

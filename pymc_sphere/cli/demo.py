@@ -92,7 +92,7 @@ def run(options: Options, console: Console) -> Result:
     _draw_maps(chosen, grid, maps)
     ps.report(chosen, page, held_out=held_out, comparison=scores, rng=1, progressbar=bars)
     text = (
-        f"The posterior of ps.fit:\n{chosen.summary().round(3).to_string()}\n\n"
+        f"The result of ps.fit. {chosen}\n\n"
         f"Scores at {HELD_OUT} held-out sites:\n{scores.round(3).to_string()}\n"
         "The needlet models stop at degree 15 and count finer detail as noise. The others do "
         f"not.\n\nWrote {maps} and {saved}. Open {page} in a browser."

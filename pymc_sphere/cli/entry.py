@@ -35,7 +35,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if watch.caught and not isinstance(error, OSError):
             console.complain("interrupted", "Stopped before the work was done.")
             return INTERRUPTED
-        if not isinstance(error, ValueError | TypeError | OSError | MemoryError):
+        if not isinstance(error, ValueError | TypeError | OSError | MemoryError | ImportError):
             raise
         console.complain("error", str(error) or type(error).__name__)
         return FAILED

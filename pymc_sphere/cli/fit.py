@@ -18,6 +18,7 @@ from pymc_sphere.cli.entry import FAILED, INTERRUPTED
 from pymc_sphere.cli.flags import AUTOMATIC
 from pymc_sphere.cli.options import Options
 from pymc_sphere.cli.outputs import check_output
+from pymc_sphere.fits.description import estimates_table
 
 
 def run(options: Options, console: Console) -> Result:
@@ -48,6 +49,8 @@ def run(options: Options, console: Console) -> Result:
         columns=[name for name in table if not name.startswith("mcse")],
         formatters={"r_hat": "{:.3f}".format} | dict.fromkeys(table.filter(like="ess"), _whole),
     )
+    if (ranges := estimates_table(fit.state, only_ranges=True)).rows:
+        text += f"\n\n{ranges}\n"
     verdict = "converged" if fit.converged else "NOT converged"
     status = INTERRUPTED if fit.interrupted else FAILED if saved != wanted else 0
     return Result(f"{text}\nThe fit has {verdict}. Wrote {saved}.", data, status)

@@ -19,7 +19,7 @@ AUTOMATIC = "auto"
 FAMILIES = ("normal", "student_t", "lognormal", "binomial", "poisson", "negative_binomial")
 SPHERICAL_TESTS = ("rotation", "tracy-widom")
 PLANAR_TESTS = ("guan-grid", "guan-uniform", "maity", "lu-zimmerman")
-_DATA = "a NetCDF file, a Zarr store or a text table"
+_DATA = "NetCDF, Zarr, GeoTIFF, a text table, Excel, Parquet or GeoJSON points"
 _FIT = "a file that `pymc-sphere fit` wrote"
 _TERMS = f"one of {', '.join(MODELS)}, or a sum such as needlet+matern"
 
@@ -29,6 +29,13 @@ def _sum(text: str) -> str:
     if not set(terms) <= set(MODELS):
         raise argparse.ArgumentTypeError(f"invalid choice: {text!r}; give {_TERMS}")
     return "+".join(terms)
+
+
+def _cell_size(text: str) -> float | str:
+    try:
+        return text if text == AUTOMATIC else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"give degrees or {AUTOMATIC}, not {text!r}") from None
 
 
 class _Parser(argparse.ArgumentParser):
@@ -147,7 +154,9 @@ def _sampling(parser: _Parser, draws: int | str, tune: int | str, chains: int) -
 
 
 def _places(parser: _Parser, noise: str) -> None:
-    parser.add_argument("--out", required=True, metavar="FILE", help="a .nc or .csv file to write")
+    parser.add_argument(
+        "--out", required=True, metavar="FILE", help="a .nc, .tif, .zarr or .csv file to write"
+    )
     parser.add_argument(
         "--noise",
         action=argparse.BooleanOptionalAction,
@@ -155,7 +164,13 @@ def _places(parser: _Parser, noise: str) -> None:
     )
     add = parser.add_argument_group("where (default: the fitted sites)").add_argument
     add("--sites", metavar="FILE", help="a file with latitudes, longitudes and any covariates")
-    add("--grid", type=float, metavar="DEGREES", help="the centres of cells of this size")
+    add(
+        "--grid",
+        type=_cell_size,
+        metavar="DEGREES",
+        help=f"the centres of cells of this size; or {AUTOMATIC}, a grid over the data, which "
+        "is the default for a .tif of scattered data",
+    )
     add(
         "--bounds",
         nargs=4,
@@ -295,6 +310,27 @@ def _simulate(parser: _Parser) -> None:
     _places(parser, "no")
 
 
+def _plot(parser: _Parser) -> None:
+    add = parser.add_argument
+    add("fit", metavar="FIT", help=_FIT)
+    add("--out", required=True, metavar="FILE", help="a .png, .pdf or .svg file to write")
+    add(
+        "--sites",
+        metavar="FILE",
+        help="a grid or sites to map, with any covariates (default: a grid over the data)",
+    )
+    add(
+        "--at",
+        nargs="+",
+        action="extend",
+        type=values.number_or_word,
+        metavar="TIME",
+        help="for a model with time, the dates or numbers to map (default: the first)",
+    )
+    add("--coastlines", action=argparse.BooleanOptionalAction, help="outline land (default: yes)")
+    _reading(parser, "reading --sites", field=False)
+
+
 def _report(parser: _Parser) -> None:
     add = parser.add_argument
     add("fit", metavar="FIT", help=_FIT)
@@ -316,6 +352,7 @@ def _demo(parser: _Parser) -> None:
 _COMMANDS = {
     "fit": (_fit, "Fit a model to a field, and save the posterior."),
     "predict": (_predict, "Write a fit's mean, sd and quantiles at any sites."),
+    "plot": (_plot, "Draw a fit's data, mean and sd as maps."),
     "compare": (_compare, "Say which model predicts best."),
     "isotropy": (_isotropy, "Test whether a field is the same in every direction."),
     "simulate": (_simulate, "Draw new fields from a fit, or from an axial covariance."),
@@ -335,7 +372,7 @@ def parse(argv: Sequence[str] | None) -> Options:
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, (declare, about) in _COMMANDS.items():
         declare(command := commands.add_parser(name, help=about, description=about))
-        if name not in ("predict", "demo"):
+        if name not in ("predict", "plot", "demo"):
             command.add_argument("--seed", type=values.seed, help="makes the result repeatable")
         command.add_argument("--json", action="store_true", help="print the result as JSON")
         command.add_argument("--quiet", action="store_true", help="show no progress")

@@ -8,34 +8,36 @@ import xarray as xr
 import pymc_sphere as ps
 from pymc_sphere.cli import inputs, outputs, sites
 from pymc_sphere.cli.console import Console, Result
+from pymc_sphere.cli.flags import AUTOMATIC
 from pymc_sphere.cli.options import READING, Options
+from pymc_sphere.data.writing.arrays import cf_name
 
 
 def run(options: Options, console: Console) -> Result:
     """Draw fields, and write them in a form that the other subcommands read."""
     if (options["fit"] is None) != ("axial" in options):
         raise ValueError("Give either a saved fit or --axial to simulate from.")
-    out = outputs.check_table_output(options["out"], options["fit"], options.get("sites"))
+    out, kind = outputs.check_result_output(options["out"], options["fit"], options.get("sites"))
     settings = options.given("size", "noise") | {"rng": options.get("seed")}
     if "axial" in options:
         drawn, origin = _axial(options, settings)
     else:
         fit = inputs.load(options["fit"], console)
-        where = sites.chosen(options, fit, noise=options.get("noise", False))
+        where = sites.chosen(
+            options, fit, noise=options.get("noise", False), gridded=kind == "GeoTIFF"
+        )
         drawn = fit.simulate(**where, **settings, progressbar=console.progress)
-        if "sample" in drawn.dims:
-            drawn["time"].attrs = fit.field["time"].attrs
         origin = f"a fit of {inputs.title(fit.model)}"
-    name = outputs.cf_name(drawn.name)
+    name = cf_name(drawn.name)
     drawn.attrs["long_name"] = f"simulated {drawn.attrs.get('long_name') or drawn.name or 'field'}"
-    outputs.write(drawn.to_dataset(name=name), out, f"Fields simulated from {origin}")
+    ps.write(drawn.to_dataset(name=name).assign_attrs(title=f"Fields simulated from {origin}"), out)
     data = {"out": out, "variables": [name], "sizes": drawn.sizes}
     return Result(f"Wrote {len(drawn):,} field(s) to {out}, as {name}.", data)
 
 
 def _axial(options: Options, settings: dict) -> tuple[xr.DataArray, str]:
     options.refuse(["sites", "noise", "at", *READING], "with --axial")
-    if "grid" not in options:
+    if options.get("grid", AUTOMATIC) == AUTOMATIC:
         raise ValueError("--axial needs a grid. Give its cells' size in degrees, as in --grid 5.")
     parameters = dict(options["axial"])
     names = [parameter.name for parameter in fields(ps.simulate.AxialCovariance)]

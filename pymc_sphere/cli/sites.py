@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_sphere import _checks
+from pymc_sphere.cli.flags import AUTOMATIC
 from pymc_sphere.cli.options import READING, Options
 from pymc_sphere.data import files
 from pymc_sphere.data.archives import unpacked
@@ -42,19 +43,22 @@ def grid_axes(options: Options) -> tuple[Array, Array]:
     return lat, (west + step * (np.arange(columns) + 0.5)).round(10)
 
 
-def chosen(options: Options, fit: Any, *, noise: bool) -> dict[str, Any]:
-    """Return the keywords that tell a fit's methods where to work."""
+def chosen(options: Options, fit: Any, *, noise: bool, gridded: bool) -> dict[str, Any]:
+    """Return the keywords that tell a fit's methods where to work.
+
+    If the result is to be `gridded`, scattered data get a grid over them by default.
+    """
     parts = fit.state.model
     names = parts.covariates if noise or _gives_size(options, fit) else parts.field_covariates
     needed, timed = tuple(name for name in names if name != "time"), "time" in parts.covariates
-    if "grid" not in options:
-        options.refuse(["bounds"], "without --grid")
+    if options.get("grid", AUTOMATIC) == AUTOMATIC:
+        options.refuse(["bounds"], "without --grid DEGREES")
     if "sites" in options:
         options.refuse(["grid"], "with --sites")
         where = _in_file(options, fit, needed, timed)
     else:
         options.refuse(READING, "without --sites")
-        if "grid" in options:
+        if "grid" in options or (gridded and "site" in fit.field.dims):
             where = _on_grid(options, fit, needed)
         else:
             where = _keywords(fit.field, needed, timed and "at" not in options)
@@ -63,6 +67,12 @@ def chosen(options: Options, fit: Any, *, noise: bool) -> dict[str, Any]:
     if timed and where.get("time") is None and "time" not in fit.field.dims:
         raise ValueError("The model has time in it. Say when, with --at or with times in --sites.")
     return where
+
+
+def to_map(options: Options, fit: Any) -> dict[str, Any]:
+    """Return the sites of --sites with their covariates, whatever times the file has."""
+    needed = tuple(name for name in fit.state.model.field_covariates if name != "time")
+    return _in_file(options, fit, needed, timed=False)
 
 
 def _gives_size(options: Options, fit: Any) -> bool:
@@ -111,10 +121,12 @@ def _on_grid(options: Options, fit: Any, needed: tuple[str, ...]) -> dict[str, A
     if needed:
         other = ", or --no-noise" if needed == (fit.state.model.source.column,) else ""
         raise ValueError(
-            f"The model needs {list(needed)} at each site, which --grid cannot give. Use --sites "
-            f"with a file that holds them{other}."
+            f"The model needs {list(needed)} at each site, which a plain grid cannot give. Use "
+            f"--sites with a file that holds them{other}."
         )
-    lat, lon = grid_axes(options)
+    automatic = options.get("grid", AUTOMATIC) == AUTOMATIC
+    lat, lon = (None, None) if automatic else grid_axes(options)
+    lat, lon, _ = fit.state.or_default_grid(lat, lon, True)
     return {"lat": lat, "lon": lon, "grid": True}
 
 

@@ -7,7 +7,7 @@ import shutil
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -23,13 +23,22 @@ _OPENERS: dict[bytes, Callable[..., Any]] = {
 _ZIP = b"PK\x03\x04"
 # Excel and OpenDocument files are zip archives with these members.
 _SPREADSHEET = {"[Content_Types].xml", "mimetype"}
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+
+
+def is_workbook(path: Path) -> bool:
+    """Tell a spreadsheet's file from text and from other archives."""
+    if signature(path).startswith(_ZIP) and zipfile.is_zipfile(path):
+        with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+            return bool(_SPREADSHEET & set(archive.namelist()))
+    return signature(path).startswith(_OLD_EXCEL)
 
 
 @contextmanager
 def unpacked(path: Path) -> Iterator[Path]:
     """Yield the one file or Zarr store inside `path`, or `path` itself if it is not packed."""
     start = signature(path)
-    if not start.startswith((_ZIP, *_OPENERS)):
+    if not start.startswith((_ZIP, *_OPENERS)) or is_workbook(path):
         yield path
         return
     with TemporaryDirectory() as folder:
@@ -59,8 +68,6 @@ def unpacked(path: Path) -> Iterator[Path]:
 
 def _unzip(path: Path, target: Path) -> Path:
     with zipfile.ZipFile(path) as archive:
-        if _SPREADSHEET & set(archive.namelist()):
-            raise ValueError(f"{path.name} is a spreadsheet. Save the sheet as CSV.")
         archive.extractall(target)
     while target.is_dir() and not is_zarr(target):
         members = sorted(p for p in target.iterdir() if not p.name.startswith((".", "__MACOSX")))

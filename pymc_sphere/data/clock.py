@@ -58,6 +58,15 @@ def as_times(values: Any) -> NDArray:
     return table[codes].reshape(array.shape)
 
 
+def written(times: Any) -> list[str]:
+    """Write times or other labels for a title, with no more than the second or a midnight's day."""
+    index = pd.Index(times)
+    index = index.round("s") if isinstance(index, pd.DatetimeIndex) else index
+    return [
+        f"{x:.10g}" if isinstance(x, float) else str(x).removesuffix(" 00:00:00") for x in index
+    ]
+
+
 def _attrs(values: Any) -> dict:
     return dict(getattr(values, "attrs", {}))
 

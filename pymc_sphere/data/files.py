@@ -39,16 +39,20 @@ def read(
     date_format: str | None = None,
     encoding: str | None = None,
 ) -> xr.DataArray:
-    """Read a field from a NetCDF file, a Zarr store or a text table.
+    """Read a field from NetCDF, Zarr, GeoTIFF, a text table, Excel, Parquet or GeoJSON points.
+
+    GeoTIFF and the last three need the extras "geotiff", "excel", "parquet" and "geojson".
 
     Parameters
     ----------
     path : str, path-like, or data in memory
         A local file or Zarr store, which may be compressed. Its content decides the format,
-        whatever its extension. An object of xarray, pandas or pyshtools takes the same options.
+        whatever its extension. An object of xarray, pandas, GeoPandas or pyshtools takes the same
+        options.
     var : str, optional
         The variable or column of values. Needed if there are several. Name a variable in a
-        group by its path, as in ``"forecast/t2m"``.
+        group by its path, as in ``"forecast/t2m"``. A GeoTIFF's bands go by their descriptions,
+        or else as "band_1" and so on.
     select : mapping, optional
         Labels to keep, by dimension or column, as in ``{"lev": 850, "time": "1988-01"}``. Each is
         one label, a list, or a slice that includes both ends. One label that matches one position

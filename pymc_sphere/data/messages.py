@@ -1,6 +1,7 @@
 """Wording shared by the input layer's errors and warnings."""
 
 import inspect
+import traceback
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -11,10 +12,10 @@ _PACKAGE = Path(__file__).parents[1]
 
 def warn(message: str | Warning) -> None:
     """Warn at the user's own line, however deep in the package the cause was found."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and Path(frame.f_code.co_filename).is_relative_to(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
+    # Other libraries' frames may lie between the package's own, so look for its outermost.
+    files = [frame.f_code.co_filename for frame, _ in traceback.walk_stack(inspect.currentframe())]
+    depth = max(k for k, name in enumerate(files) if Path(name).is_relative_to(_PACKAGE))
+    warnings.warn(message, stacklevel=depth + 2)
 
 
 def listing(items: Iterable[Any]) -> str:

@@ -1,4 +1,4 @@
-"""Recognise files that are neither NetCDF nor tables, and say how to bring their data in."""
+"""Recognise files in formats that are not read, and say how to bring their data in."""
 
 import codecs
 import re
@@ -7,18 +7,15 @@ from contextlib import contextmanager
 from pathlib import Path
 
 _RASTER = "Open it with rioxarray.open_rasterio(path, masked=True), and pass that to ps.read"
-_POINTS = "Open it with geopandas, and pass a DataFrame with columns of latitude and longitude"
+_POINTS = "Open it with geopandas, and pass its points to ps.read"
 _PANDAS = "Save it as CSV, or open it with pandas and pass that"
 
 # By a pattern for the file's first bytes.
 _BINARY = {
-    rb"\xd0\xcf\x11\xe0": "a spreadsheet. Save the sheet as CSV",
     rb"GRIB": "a GRIB file. Convert it to NetCDF, or open it with xarray and pass that",
     rb"\x0e\x03\x13\x01": "an HDF4 file. Convert it to NetCDF",
-    rb"PAR1": f"a Parquet file. {_PANDAS}",
     rb"ARROW1": f"an Arrow or Feather file. {_PANDAS}",
     rb"\x93NUMPY": "a NumPy array, without coordinates. Load it, and pass it to ps.field",
-    rb"II[*+]\x00|MM\x00[*+]": f"a TIFF or GeoTIFF image. {_RASTER}",
     rb"\x89PNG|\xff\xd8\xff": "a PNG or JPEG picture. Use the data that it was drawn from",
     rb"\x00\x00\x27\x0a": f"a shapefile. {_POINTS}",
     rb"SQLite format 3\x00": f"a GeoPackage or another SQLite database. {_POINTS}",
@@ -27,7 +24,6 @@ _BINARY = {
     rb"%PDF-": "a PDF document. Save its table as CSV",
 }
 _TEXT = {
-    rb'(?s)\{.*"type"\s*:\s*"Feature': f"GeoJSON. {_POINTS}",
     rb'[\[\s]*\{\s*"|\[\s*\[': f"JSON. {_PANDAS}",
     rb"(?is)<.*<(?:kml|gpx)\b": f"KML or GPX. {_POINTS}",
     rb"(?i)<(?:!doctype html|html)": "an HTML page. If it was downloaded, check the address",
@@ -53,4 +49,6 @@ def naming_other_formats(path: Path) -> Iterator[None]:
 def _refuse(path: Path, start: bytes, formats: Mapping[bytes, str]) -> None:
     for pattern, advice in formats.items():
         if re.match(pattern, start):
-            raise ValueError(f"{path.name} is not NetCDF or a text table, but {advice}.") from None
+            raise ValueError(
+                f"{path.name} is not in a format that can be read, but {advice}."
+            ) from None

@@ -11,6 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 from pymc_sphere import _checks
+from pymc_sphere.data.cf import with_cf_coordinates
 from pymc_sphere.data.clock import Clock
 from pymc_sphere.data.covariates import as_text
 from pymc_sphere.data.labels import as_labelled, column_of, location_of
@@ -280,7 +281,8 @@ class Targets:
             values = whole
         shape = *map(len, leading.values()), *self.sizes.values()
         coords = {**leading, **self.coords}
-        return xr.DataArray(values.reshape(shape), coords, (*leading, *self.sizes), name, attrs)
+        array = xr.DataArray(values.reshape(shape), coords, (*leading, *self.sizes), name, attrs)
+        return with_cf_coordinates(array)
 
 
 def _labels(numbers: Array, clock: Clock) -> NDArray:

@@ -12,6 +12,7 @@ from pymc_sphere._batches import batches
 from pymc_sphere._executors import map_tasks
 from pymc_sphere._threads import one_thread
 from pymc_sphere.diagnostics.predictive import catalogue, level
+from pymc_sphere.diagnostics.predictive.advice import Adviser
 from pymc_sphere.diagnostics.predictive.design import Design
 from pymc_sphere.diagnostics.predictive.discrepancy import Batch, Discrepancy
 from pymc_sphere.diagnostics.predictive.expansion import Expansion
@@ -48,9 +49,12 @@ def check(
     gaps. The checks are of tail weight, overall and by needlet level; variance and roughness by
     latitude; roughness by place; the power spectrum; the variogram, and its east-west part against
     its north-south; the axial cross-variogram and its asymmetry; isotropy; dependence between
-    neighbours' residuals; dependence in time; skewness; and for counts, their zeros and dispersion.
-    One that the data cannot support is listed as skipped, with the reason. The mean is checked too,
-    unless it was free to follow the data.
+    neighbours' residuals; dependence in time; skewness; the residuals against each covariate; and
+    for counts, their zeros and dispersion. A failure says how large it is and what it harms, and
+    gives the code of a model that may mend it.
+
+    A check that the data cannot support is listed as skipped, with the reason. The mean is checked
+    too, unless it was free to follow the data.
 
     Parameters
     ----------
@@ -81,7 +85,7 @@ def check(
     -------
     CheckResult
         It prints as a verdict. It has `passed`, `pvalue`, a table from `summary()`, each check's
-        verdict and curves in `checks`, and `idata` for ArviZ's predictive plots.
+        verdict, advice and curves in `checks`, and `idata` for ArviZ's plots.
 
     See Also
     --------
@@ -122,7 +126,7 @@ def check(
         else Measured(item, observed[name], replicated[name], others.get(name))
         for name, item in study.prepared.items()
     }
-    checks, pvalue, power = judge(outcomes, alpha)
+    checks, pvalue, power = judge(outcomes, alpha, Adviser(fit) if source is None else None)
     return CheckResult(
         checks=checks,
         pvalue=pvalue,

@@ -11,6 +11,7 @@ import xarray as xr
 from scipy.special import stdtrit
 
 from pymc_sphere import _checks
+from pymc_sphere._display import Block, Displayed, Table, listed
 from pymc_sphere.data.messages import listing
 from pymc_sphere.diagnostics.splits import Labels, compact_groups
 from pymc_sphere.sphere.sites import Array, Sites
@@ -39,7 +40,7 @@ def clustered_error(values: Array, region: Labels) -> float:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CrossValidation:
+class CrossValidation(Displayed):
     """How well each model predicted held-out sites. `cross_validate` returns one.
 
     Attributes
@@ -64,7 +65,7 @@ class CrossValidation:
     pointwise: xr.Dataset
     fits: pd.DataFrame
 
-    def __repr__(self) -> str:
+    def _blocks(self) -> list[Block]:
         table, scores = self.compare(), self.scores
         widest = scores["coverage"].isel(interval=int(np.argmax(scores["interval"].values)))
         shown = table[["crps", "difference", "se"] if len(self.models) > 1 else ["crps"]].assign(
@@ -75,11 +76,14 @@ class CrossValidation:
             shown = shown.assign(**{x: self.compare(x)[x] for x in _LOSSES[3:] if x in scores})
         covered = widest.transpose("range", "model").to_series().map("{:.0%}".format)
         shown[f"in {100 * widest['interval'].item():g}% interval"] = covered
-        return (
+        opening = (
             f"Cross-validation on {len(self.fits) // len(self.models)} split(s), with "
-            f"{self.pointwise.sizes['point']:,} held-out values. Smaller scores are better.\n"
-            f"{shown.to_string(float_format='{:.3g}'.format)}\n{self.verdict}"
+            f"{self.pointwise.sizes['point']:,} held-out values."
         )
+        caption = "Smaller scores are better."
+        if len(self.models) > 1:
+            caption += " The difference is from the best CRPS, and se is its standard error."
+        return [opening, Table.of(shown, caption), *self.verdict.splitlines()]
 
     @property
     def scores(self) -> xr.Dataset:
@@ -99,7 +103,9 @@ class CrossValidation:
         for name in self._ranges if len(self.models) > 1 else ():
             rows = table.loc[name]
             best, others = rows.index[0], rows.iloc[1:]
-            beaten, close = (_joined(others.index[others["clear"] == is_]) for is_ in (True, False))
+            beaten, close = (
+                listed(list(others.index[others["clear"] == is_])) for is_ in (True, False)
+            )
             if others["se"].isna().all():
                 words = f"{best} has the least CRPS, but the sites are too few to judge by"
             elif not close:
@@ -182,7 +188,3 @@ def doubt_about(fits: pd.DataFrame) -> str:
     if poor["ess"].isna().any():
         words += " The data may not identify every parameter: fix one through priors=."
     return words
-
-
-def _joined(names: pd.Index) -> str:
-    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))

@@ -1,6 +1,5 @@
 """Comparing models by how well they predict sites that were held out."""
 
-import warnings
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -181,7 +180,7 @@ def cross_validate(
     fits = pd.DataFrame([outcomes[key].health for key in index], index)
     result = CrossValidation(resolved, pointwise, fits)
     if doubt := doubt_about(fits):
-        warnings.warn(doubt, ConvergenceWarning, stacklevel=2)
+        warn(ConvergenceWarning(doubt))
     return result
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_sphere._display import Block, Displayed, Table
 from pymc_sphere.engine.mean import MEAN
 from pymc_sphere.fits.convergence import LARGEST_R_HAT, SMALLEST_ESS, problems, without_constants
 from pymc_sphere.fits.fit import Fit
@@ -19,7 +20,7 @@ _TOLERATED_SHARE, _INTOLERABLE_R_HAT = 0.05, 1.05
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Diagnosis:
+class Diagnosis(Displayed):
     """The result of `diagnose`. It prints as a verdict above its table.
 
     Attributes
@@ -45,9 +46,22 @@ class Diagnosis:
             return " ".join(["Not converged.", *self.problems])
         return "Converged: the chains agree, and they have enough effective draws."
 
-    def __repr__(self) -> str:
-        digits = {"r_hat": 3, "ess_bulk": 0, "ess_tail": 0, "mcse_over_sd": 3}
-        return f"{self.verdict}\n{self.table.round(digits).to_string()}"
+    def _blocks(self) -> list[Block]:
+        return [self.verdict, diagnosis_table(self)]
+
+
+def diagnosis_table(diagnosis: Diagnosis) -> Table:
+    """Lay a diagnosis out for a reader."""
+    table = diagnosis.table.assign(r_hat=diagnosis.table["r_hat"].map("{:.3f}".format))
+    table = table.round({"ess_bulk": 0, "ess_tail": 0}).set_axis(
+        ["R-hat", "bulk ESS", "tail ESS", "MCSE / sd", "entries", "failing"], axis=1
+    )
+    caption = (
+        "R-hat should be at most 1.01, and the effective sample size (ESS) at least 400. MCSE is "
+        "the Monte Carlo error of the mean. A row with many entries shows the worst of them, "
+        "and a few may fail by chance."
+    )
+    return Table.of(table, caption)
 
 
 def require_draws(fit: object) -> Fit:

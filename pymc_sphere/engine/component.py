@@ -6,13 +6,15 @@ from dataclasses import fields, replace
 from functools import cached_property, lru_cache, singledispatch
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
+
 from pymc_sphere.data.observations import Observations
 from pymc_sphere.data.rows import Rows
 from pymc_sphere.engine.distributions import is_distribution
 from pymc_sphere.engine.priors import Range, Scope, Tensor, Tensors, fixed_values, range_under
 from pymc_sphere.engine.profiles import Scale, scaling_of
 from pymc_sphere.solvers.regression import Parameters, Regression
-from pymc_sphere.sphere.sites import Array, Sites, extent_of
+from pymc_sphere.sphere.sites import EARTH_RADIUS, Array, Sites, extent_of
 
 #: For each variable, the labels along each of its dims.
 Layout = dict[str, dict[str, Any]]
@@ -42,6 +44,13 @@ class Company(NamedTuple):
     values: Array | None
 
 
+class Quantity(NamedTuple):
+    """One number of a fit, for each set of parameters, and what it means."""
+
+    values: Array
+    meaning: str
+
+
 @lru_cache(maxsize=256)
 def _with_prefix(prefix: str, names: tuple[str, ...]) -> list[tuple[str, str]]:
     return [(name.removeprefix(prefix), name) for name in names if name.startswith(prefix)]
@@ -56,13 +65,14 @@ class Component(ABC):
     mixing: ClassVar[tuple[str, ...]] = ()
     #: The least noise that the default prior allows, as a share of the priors' scale.
     noise_floor: ClassVar[float] = 1e-7
-    #: What the report says of each parameter.
+    #: What a printed fit says of each parameter.
     meanings: ClassVar[dict[str, str]] = {
         "eta": "a coefficient of the variance profile",
-        "eta_range": "range of the local variance, in sphere radii",
-        "eta_sd": "how much the local variance changes: the sd of log g",
+        "eta_sd": "how uneven its sd is, in logs",
         "sigma": "scale of the field",
     }
+    #: The parameters that `correlation_ranges` restates.
+    lengths: ClassVar[tuple[str, ...]] = ("eta_range",)
 
     def __init__(self, term: Any, prefix: str = "", position: int = 0) -> None:
         """`position` counts the earlier terms of the same class, with or without time alike."""
@@ -149,6 +159,19 @@ class Component(ABC):
     def at_bounds(self, parameters: Parameters) -> list[str]:
         """Describe each of its estimates that has run into a limit, with the remedy."""
         return []
+
+    @property
+    def description(self) -> str:
+        """What the term is, as the end of a sentence."""
+        return f"of the kind {type(self.term).__name__}"
+
+    def correlation_ranges(self, sets: Parameters, rows: Rows) -> dict[str, Quantity]:
+        """Turn its own `lengths` into the distances at which the correlation is about 0.1."""
+        if not self.scaling.local:
+            return {}
+        # The logarithm of a local sd is a Matérn field with κ = 1.5.
+        km = 2 * EARTH_RADIUS * np.arcsin(np.minimum(np.sqrt(12) * sets["eta_range"] / 2, 1))
+        return {"variance range (km)": Quantity(km, "how far its sd is alike")}
 
     def own(self, parameters: dict[str, Any]) -> dict[str, Any]:
         """Return this term's parameters by their own names, from among the model's."""

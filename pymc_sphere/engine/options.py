@@ -10,6 +10,8 @@ import pytensor.tensor as pt
 from pymc_sphere.engine.distributions import describe_distribution, write_distribution
 from pymc_sphere.engine.priors import Priors
 
+_LINE = 80
+
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ModelOptions:
@@ -43,6 +45,14 @@ def expression(value: Any) -> str:
     if not is_dataclass(value) or isinstance(value, type):
         return repr(value)
     return f"{'ps.' * is_ours(type(value))}{type(value).__name__}({', '.join(keywords(value))})"
+
+
+def pasteable(model: Any) -> str:
+    """Write a model as Python, with a line for each term of a long sum."""
+    if len(text := repr(model)) <= _LINE or not hasattr(model, "terms"):
+        return text
+    terms = "\n    + ".join(map(expression, model.terms))
+    return "ps.Model(\n" + "".join(f"    {x},\n" for x in [terms, *keywords(model)]) + ")"
 
 
 def keywords(options: Any) -> list[str]:

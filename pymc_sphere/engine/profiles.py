@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline, CubicSpline
 
 from pymc_sphere import _checks
+from pymc_sphere._display import listed
 from pymc_sphere.data.rows import Rows
 from pymc_sphere.data.targets import Covariates, points_at
 from pymc_sphere.engine.options import expression, settle
@@ -337,6 +338,13 @@ class Scaling:
         self.profile, self.covariates = profile, profile._covariates
         #: The parameters that take a prior, with the values that they can take.
         self.ranges = {} if isinstance(profile, ConstantProfile) else {"eta": SIGNED}
+
+    @property
+    def description(self) -> str:
+        """How the variance changes, as the end of a sentence, or nothing if it does not."""
+        if self.local:
+            return "changes from place to place"
+        return f"changes with {listed(self.covariates) or 'latitude'}" if self.ranges else ""
 
     def settled(self, rows: Rows) -> Profile:
         """Return the profile with whatever depends on the data fixed."""

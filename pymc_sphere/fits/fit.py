@@ -7,11 +7,19 @@ import pandas as pd
 import xarray as xr
 
 from pymc_sphere import _checks
+from pymc_sphere._display import Block, Displayed
 from pymc_sphere._signals import watching
 from pymc_sphere.data.convention import as_field
 from pymc_sphere.data.layers import with_covariates
 from pymc_sphere.data.messages import warn
-from pymc_sphere.fits import arviz_groups, compact, convergence, few_draws, interruption
+from pymc_sphere.fits import (
+    arviz_groups,
+    compact,
+    convergence,
+    description,
+    few_draws,
+    interruption,
+)
 from pymc_sphere.fits.left_out import observation_coords
 from pymc_sphere.fits.posterior import Posterior
 from pymc_sphere.fits.prediction import FittedModel
@@ -22,7 +30,7 @@ from pymc_sphere.solvers.regression import WEIGHTS
 _OUTLYING = 10
 
 
-class Fit(FittedModel):
+class Fit(FittedModel, Displayed):
     """The posterior of a model given a field. `fit` and `load` return one.
 
     Parameters
@@ -66,18 +74,16 @@ class Fit(FittedModel):
         self.field = with_covariates(field, plan.model.covariates).copy()
         self.state = Posterior(plan, idata, observation_coords(plan.model.data, field))
 
-    def __repr__(self) -> str:
+    def _blocks(self) -> list[Block]:
         chains, draws = map(len, self.state.samples.values())
-        problems = self.state.problems
-        verdict = "NOT CONVERGED. " + " ".join(problems) if problems else "converged"
-        verdict = f"interrupted; {verdict}" if self.interrupted else verdict
-        data, few = self.state.data, self.idata.children.get(few_draws.GROUP)
-        what = f"{len(data.values)} field(s) at {len(data.rows)} sites"
-        if data.rows.clock:
-            what = f"{len(data.rows)} values at {len(np.unique(data.rows.column('time')))} times"
-        return f"Fit of {self.model!r}\nto {what}; {chains} chains of {draws} draws; {verdict}" + (
-            "" if few is None else f"\n{few.attrs['note']}"
-        )
+        problems, few = self.state.problems, self.idata.children.get(few_draws.GROUP)
+        sentences = [
+            f"Posterior from {description.data_in_words(self.state, self.field)}:",
+            f"{chains} chains of {draws:,} draws{', interrupted' if self.interrupted else ''};",
+            *(["NOT CONVERGED.", *problems] if problems else ["converged."]),
+        ]
+        notes = [] if few is None else [few.attrs["note"]]
+        return [" ".join(sentences), *description.model_blocks(self.state, self.summary()), *notes]
 
     @property
     def idata(self) -> xr.DataTree:

@@ -1,6 +1,5 @@
 """Maximum-likelihood fits of the Gaussian models, with kriging and the parametric bootstrap."""
 
-import warnings
 from functools import cached_property
 from typing import Any
 
@@ -10,12 +9,14 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from pymc_sphere import _checks
+from pymc_sphere._display import Block, Displayed
 from pymc_sphere._executors import map_tasks
 from pymc_sphere._progress import working
 from pymc_sphere._threads import one_thread
 from pymc_sphere.data.layers import with_covariates
 from pymc_sphere.data.messages import warn
 from pymc_sphere.engine.prediction import Predictor
+from pymc_sphere.fits import description
 from pymc_sphere.fits.convergence import ConvergenceWarning
 from pymc_sphere.fits.prediction import FittedModel
 from pymc_sphere.fits.state import State
@@ -95,6 +96,9 @@ class Search:
 class Maximum(State):
     """One set of parameters, and the uncertainty of the mean."""
 
+    # One set of parameters can afford a finer map.
+    cells = 4 * State.cells
+
     def __init__(self, plan: Plan, found: xr.DataTree) -> None:
         super().__init__(plan)
         self.estimates = found["estimates"].to_dataset()
@@ -104,6 +108,12 @@ class Maximum(State):
     def search(self) -> Search:
         """The search, which a loaded fit prepares only if it is to bootstrap."""
         return Search(self.plan)
+
+    @property
+    def standard_errors(self) -> dict[str, float]:
+        """Those of the mean's coefficients, given the other estimates."""
+        errors = np.linalg.norm(self.maximum["mean_factor"].to_numpy(), axis=1)
+        return {f"beta[{term}]": x for term, x in zip(self.model.mean.terms, errors, strict=True)}
 
     @property
     def approximation_error(self) -> float:
@@ -166,7 +176,7 @@ class Maximum(State):
         return xr.DataTree.from_dict({"estimates": self.estimates, "maximum": self.maximum})
 
 
-class MLEFit(FittedModel):
+class MLEFit(FittedModel, Displayed):
     """A model at its maximum-likelihood estimates. `fit_mle` returns one.
 
     `predict` and `predict_summary` do universal kriging: they count the uncertainty of the mean,
@@ -228,12 +238,13 @@ class MLEFit(FittedModel):
     def estimates(self, estimates: xr.Dataset) -> None:
         self.state.estimates = estimates
 
-    def __repr__(self) -> str:
-        verdict = "" if self.converged else "; NOT CONVERGED"
-        return (
-            f"Maximum-likelihood fit of {self.model!r}\nlog-likelihood {self.log_likelihood:.2f}"
-            f"{verdict}\n{self.summary()}"
+    def _blocks(self) -> list[Block]:
+        opening = (
+            f"Maximum-likelihood fit to {description.data_in_words(self.state, self.field)}: "
+            f"log-likelihood {self.log_likelihood:,.2f}; "
+            f"{'converged' if self.converged else 'NOT CONVERGED'}."
         )
+        return [opening, *description.model_blocks(self.state, self.summary())]
 
     def summary(self) -> pd.DataFrame:
         """Tabulate the estimates. `bootstrap` gives their standard errors.
@@ -291,12 +302,11 @@ class MLEFit(FittedModel):
         _ = self.state.search  # Prepared here once, and not by each worker.
         refits = list(map_tasks(self.state.refit, streams, executor, "Bootstrapping", progressbar))
         if unsettled := sum(not settled for _, settled in refits):
-            warnings.warn(
+            doubt = (
                 f"The search has not converged for {unsettled} of {size} samples, so the errors "
-                "may be too small. Fix a poorly identified parameter through priors=.",
-                ConvergenceWarning,
-                stacklevel=2,
+                "may be too small. Fix a poorly identified parameter through priors=."
             )
+            warn(ConvergenceWarning(doubt))
         return xr.concat([estimates for estimates, _ in refits], "sample", data_vars="all")
 
 

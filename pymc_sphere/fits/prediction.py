@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from os import PathLike
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -15,6 +15,7 @@ from pymc_sphere._batches import batches, chunks
 from pymc_sphere._executors import map_tasks
 from pymc_sphere._progress import track
 from pymc_sphere._threads import one_thread, share
+from pymc_sphere.data.cf import ORIGIN
 from pymc_sphere.data.rows import Rows
 from pymc_sphere.data.targets import Covariates, Every, Targets
 from pymc_sphere.engine import mixtures
@@ -28,6 +29,9 @@ from pymc_sphere.inference.plan import Plan
 from pymc_sphere.solvers.regression import count_of, one_set
 from pymc_sphere.sphere.sites import Array
 from pymc_sphere.sphere.syntheses import quickest_order
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # A lot of rows is summarised in runs of about this many numbers, which stay in the cache.
 _CACHED = 2**19
@@ -79,16 +83,23 @@ def _summarize(
 
 
 def _labelled(
-    table: Array, targets: Targets, levels: list[float], times: dict, attrs: dict[str, str]
+    table: Array,
+    targets: Targets,
+    levels: list[float],
+    times: dict,
+    attrs: dict[str, str],
+    how: str = "",
 ) -> xr.Dataset:
-    """Label the rows of a summary."""
-    return xr.Dataset(
-        {
-            "mean": targets.label(table[0], times, None, attrs),
-            "sd": targets.label(table[1], times, None, attrs),
-            "quantiles": targets.label(table[2:], {"quantile": levels} | times, None, attrs),
-        }
-    )
+    """Label the rows of a summary. `attrs` name the quantity, and `how` it was predicted."""
+    name, variables = attrs["long_name"], {}
+    for key, meaning, values, leading in (
+        ("mean", "mean", table[0], times),
+        ("sd", "standard deviation", table[1], times),
+        ("quantiles", "quantiles", table[2:], {"quantile": levels} | times),
+    ):
+        own = attrs | {"long_name": f"predictive {meaning} of {name}{how}"}
+        variables[key] = targets.label(values, leading, None, own)
+    return xr.Dataset(variables, attrs=ORIGIN | {"title": f"Prediction of {name}"})
 
 
 class FittedModel:
@@ -157,12 +168,12 @@ class FittedModel:
             targets = replace(targets, rows=Rows(rows.sites, columns, rows.clock))
 
         own = self.field.attrs
-        attrs = {key: own[key] for key in ("long_name", "units") if key in own}
-        name = own.get("long_name") or self.field.name or "the field"
+        name = str(own.get("long_name") or self.field.name or "the field")
+        attrs = {"long_name": name} | {key: own[key] for key in ["units"] if key in own}
         if terms is not None and source.wording.link:
             attrs = {"long_name": f"{source.wording.link} of {name}", "units": "1"}
         elif terms is None and not noise and source.column not in needed:
-            attrs = source.rate_attrs(str(name)) or attrs
+            attrs = source.rate_attrs(name) or attrs
         return targets, attrs
 
     def predict(
@@ -244,8 +255,8 @@ class FittedModel:
     def predict_summary(
         self,
         *,
-        lat: ArrayLike,
-        lon: ArrayLike,
+        lat: ArrayLike | None = None,
+        lon: ArrayLike | None = None,
         time: Any = None,
         grid: bool = False,
         covariates: Covariates | None = None,
@@ -264,7 +275,9 @@ class FittedModel:
 
         Parameters
         ----------
-        lat, lon, time, grid, covariates, noise, terms, progressbar
+        lat, lon : array_like, optional
+            As for `predict`. The default is an even grid over the data, which `plot` maps too.
+        time, grid, covariates, noise, terms, progressbar
             As for `predict`.
         quantiles : sequence of float, default (0.05, 0.5, 0.95)
             The probabilities of the quantiles.
@@ -279,7 +292,8 @@ class FittedModel:
         -------
         xarray.Dataset
             The variables `mean`, `sd` and `quantiles`, the last with a leading dim `quantile`. With
-            `thresholds`, also `exceedance`, with a leading dim `threshold`.
+            `thresholds`, also `exceedance`, with a leading dim `threshold`. All have CF metadata,
+            and `write` saves them.
 
         Examples
         --------
@@ -301,7 +315,8 @@ class FittedModel:
             ceiling = extrapolation.usual_ceiling(state.model, one_set(state.sets, 0))
         moments = 2 + len(levels)
         shape = moments + len(limits) + (ceiling is not None), len(state.data.values)
-        where, remedy = _Where(lat, lon, grid, covariates), "Predict a part at a time."
+        where = _Where(*state.or_default_grid(lat, lon, grid), covariates)
+        remedy = "Predict a part at a time."
         targets, attrs = self._targets(where, time, noise, terms, shape[0] * shape[1], remedy)
         predictor, rows, times = state.predictor, targets.rows, state.times
         table = np.empty((*shape, len(rows)))
@@ -317,14 +332,18 @@ class FittedModel:
                 table[..., lot] = result
         if ceiling is not None:
             extrapolation.warn_if_dominated(table[-1].any(axis=0))
-        summary = _labelled(table[:moments], targets, levels, times, attrs)
+        how = f", {'with' if noise else 'without'} observation noise"
+        how = how if terms is None else f", the part that is {' + '.join(chosen)}"
+        summary = _labelled(table[:moments], targets, levels, times, attrs, how)
         if limits:
+            chance = f"probability that {attrs['long_name']} exceeds the threshold{how}"
             summary["exceedance"] = targets.label(
                 table[moments : moments + len(limits)],
                 {"threshold": limits} | times,
                 None,
-                {"long_name": "probability of exceeding"},
+                {"long_name": chance, "units": "1"},
             )
+            summary["threshold"].attrs = attrs | {"long_name": "threshold"}
         if not (wording := state.model.source.wording).bell_shaped:
             summary.attrs["family"] = wording.name
         return summary
@@ -378,7 +397,8 @@ class FittedModel:
         for part in chunks(len(targets.rows), 4 * count_of(sets) + 1000):
             g = bound.profile(term, sets, targets.rows[part])[:, None]
             table[..., part] = mixtures.summarize(g, np.zeros((len(g), 1, 1)), levels)
-        return _labelled(table, targets, levels, {}, {"long_name": "relative standard deviation"})
+        attrs = {"long_name": f"the relative standard deviation of {term}", "units": "1"}
+        return _labelled(table, targets, levels, {}, attrs)
 
     def simulate(
         self,
@@ -429,6 +449,57 @@ class FittedModel:
             fields = self.state.simulate(targets.rows, size, noise, rng, progressbar)
         leading = {"sample" if targets.rows.clock else "time": np.arange(size)}
         return targets.label(fields, leading, self.field.name, attrs)
+
+    def plot(
+        self,
+        *,
+        lat: ArrayLike | None = None,
+        lon: ArrayLike | None = None,
+        time: Any = None,
+        grid: bool = False,
+        covariates: Covariates | None = None,
+        projection: str = "auto",
+        coastlines: bool = True,
+        progressbar: bool = True,
+        **style: Any,
+    ) -> "Figure":
+        """Map the data, the predicted mean and its standard deviation, side by side.
+
+        The mean and the sd are those of the field without noise. The extent and the projection
+        follow the data.
+
+        Parameters
+        ----------
+        lat, lon, grid, progressbar
+            As for `predict_summary`. The default is a grid over the data.
+        time : optional
+            The times or the replicates to show, each in a row. The default is the first.
+        covariates : optional
+            As for `predict`. By default each is held at its median or its commonest label, which
+            the figure says. For the true surface, give their maps, with their `lat` and `lon`.
+        projection, coastlines, **style
+            As for `plots.plot_map`. The style is for the data and the mean, which share a scale.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            Save it with `savefig`.
+
+        Examples
+        --------
+        >>> import pymc_sphere as ps
+        >>> fit = ps.Matern(kappa=1.5).fit_mle(ps.data.winds()[0, 50:64, :20:2])
+        >>> [ax.get_title() for ax in fit.plot().axes[:3]]
+        ['Data', 'Predicted mean', 'Its uncertainty']
+        """
+        # Plots are built on fits, and Matplotlib is slow to import.
+        from pymc_sphere.plots.fits import Mapped, plot_fit, predicted_maps
+
+        mapped = Mapped.of(self, lat, lon, grid, covariates)
+        maps = predicted_maps(self, mapped, time, progressbar)
+        return plot_fit(
+            self, maps, mapped.note, projection=projection, coastlines=coastlines, **style
+        )
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model, the data and the draws or estimates to one NetCDF file, for `load`.

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from pymc_sphere._progress import track
 from pymc_sphere._threads import one_thread
+from pymc_sphere.data.grids import covering_grid
 from pymc_sphere.data.messages import warn
 from pymc_sphere.data.rows import Rows
 from pymc_sphere.engine.prediction import Predictor
@@ -18,9 +19,15 @@ from pymc_sphere.inference.plan import Plan
 from pymc_sphere.solvers.regression import Parameters, count_of, one_set
 from pymc_sphere.sphere.sites import Array
 
+# The cells of the globe at 0.5°.
+_MOST_CELLS = 260_000
+
 
 class State(ABC):
     """A model's plan, its data, and what was learned from them."""
+
+    #: The cells of the default map, unless the sites are many. These are the globe's at 2.5°.
+    cells = 10_400
 
     def __init__(self, plan: Plan) -> None:
         self.plan, self.model, self.data = plan, plan.model, plan.model.data
@@ -44,6 +51,11 @@ class State(ABC):
     @abstractmethod
     def results(self) -> xr.DataTree:
         """What a file holds, besides the model and the field."""
+
+    @property
+    def standard_errors(self) -> dict[str, float] | None:
+        """Those that a point estimate knows, by the rows of its summary. Draws need none."""
+        return None
 
     @property
     def accuracy(self) -> Accuracy | None:
@@ -76,6 +88,15 @@ class State(ABC):
     def times(self) -> dict[str, Any]:
         """The labels of the replicates, if there are any."""
         return self.model.replicates
+
+    def or_default_grid(self, lat: Any, lon: Any, grid: bool) -> tuple[Any, Any, bool]:
+        """Return `lat`, `lon` and `grid` as they were given, or else a grid over the data."""
+        if (lat is None) != (lon is None):
+            raise ValueError("Give both lat and lon, or neither for a grid over the data.")
+        if lat is not None:
+            return lat, lon, grid
+        sites = self.data.rows.places[0]
+        return *covering_grid(sites, min(max(2 * len(sites), self.cells), _MOST_CELLS)), True
 
     def links(
         self, rows: Rows, size: int, rng: np.random.Generator, show: bool

@@ -44,8 +44,8 @@ _MIDDLE_SITES, _MIDDLE = 20_000, 0.6
 _VISITS = 2
 # With more counts than this, κ mixes slowly.
 _FREE_SMOOTHNESS = 5000
-# Up to this extent, which is about 40° in radius, the compass means much the same everywhere.
-_REGIONAL = 0.5
+#: Up to this extent, which is about 40° in radius, the compass means much the same everywhere.
+REGIONAL = 0.5
 # A cycle is fitted if no gap between the times' phases is this wide, and it explains this share.
 _WIDEST_PHASE, _EXPLAINED = 0.2, 0.2
 # Needlets are tried on data of this extent. They need more sites than their 250 harmonics, and too
@@ -187,7 +187,7 @@ def _needlets(field: xr.DataArray, rival: float, options: dict[str, Any]) -> Mod
 
 def _with_season(data: Observations, options: dict[str, Any]) -> dict[str, Any]:
     """Add the cycles that the data follow. On the globe they may differ between hemispheres."""
-    degree = int(extent_of(data.rows.places[0].vectors) > _REGIONAL)
+    degree = int(extent_of(data.rows.places[0].vectors) > REGIONAL)
     season = options["season"] if "season" in options else _cycles(data, degree)
     named = season is not None and np.size(season)
     return {"mean_degree": degree, "season": season} | options if named else options
@@ -260,7 +260,7 @@ def choose(
         model = _stationary(rows, _KAPPA, neighbors, steadied)
         return Choice(model, _describe(model, data))
     along = ["lat"] if np.ptp(rows.sites.lat) else []
-    if along and extent_of(places) < _REGIONAL:
+    if along and extent_of(places) < REGIONAL:
         along += slant(rows, data.values, ["lat", *time])
     model = materns(rows, along + time, neighbors, steadied)
     may_be_needlets = (

@@ -11,15 +11,17 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_sphere import _checks
+from pymc_sphere._display import Code, as_html
 from pymc_sphere.data.convention import as_field
 from pymc_sphere.data.observations import Observations
 from pymc_sphere.data.targets import Covariates, points_at
 from pymc_sphere.engine import conditional
 from pymc_sphere.engine.bound import covariates_of
+from pymc_sphere.engine.description import in_words
 from pymc_sphere.engine.families.base import Family, Source
 from pymc_sphere.engine.families.choice import FAMILIES, source_of
 from pymc_sphere.engine.mean import checked_timing
-from pymc_sphere.engine.options import ModelOptions, expression, keywords, settle
+from pymc_sphere.engine.options import ModelOptions, expression, keywords, pasteable, settle
 from pymc_sphere.engine.priors import SIGNED, Priors, Range, check_priors
 from pymc_sphere.fits import sampling
 from pymc_sphere.fits.fit import Fit, posterior_fit
@@ -46,6 +48,11 @@ class Declarable(ModelOptions):
 
     def __repr__(self) -> str:
         return expression(self)
+
+    def _repr_html_(self) -> str:
+        return as_html(
+            [in_words(self, components_of(self), source_of(self)), Code(pasteable(self))]
+        )
 
     def __add__(self, other: "Declarable") -> "Model":
         return Model([self, other]) if isinstance(other, Declarable) else NotImplemented

@@ -4,9 +4,8 @@ from collections.abc import Sequence
 from copy import copy
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
-from matplotlib.axes import Axes
+import xarray as xr
 from matplotlib.figure import Figure
 
 from pymc_sphere import _checks
@@ -14,35 +13,8 @@ from pymc_sphere.engine.mean import MEAN
 from pymc_sphere.fits import extrapolation
 from pymc_sphere.fits.fit import Fit
 from pymc_sphere.fits.mle import MLEFit
-from pymc_sphere.plots.azimuthal import suitable_projection
-from pymc_sphere.plots.maps import plot_map
-from pymc_sphere.sphere.longitudes import meridians
-
-# Predictions are mapped at about this many points.
-_MAP_POINTS = 5000
-
-
-def map_points(fit: Fit | MLEFit, projection: str) -> dict[str, Any]:
-    """Choose where to predict: a grid over the data, or their own sites if it needs covariates."""
-    points = fit.state.data.rows
-    if needed := [name for name in fit.state.model.field_covariates if name != "time"]:
-        if points.clock:
-            points = points[np.unique(points.places[1], return_index=True)[1]]
-        points = points[:: -(-len(points) // _MAP_POINTS)]
-        covariates = {name: points.covariates[name] for name in needed}
-        return {"lat": points.sites.lat, "lon": points.sites.lon, "covariates": covariates}
-    lat, (east, gaps) = points.sites.lat, meridians(points.sites.lon)
-    south, north = (
-        -90 if projection == "south" else lat.min(),
-        90 if projection == "north" else lat.max(),
-    )
-    # A narrow gap is no edge.
-    west, width = east[0], 360 - gaps[0] * (gaps[0] > 45)
-    if width == 360:
-        south, north = -90 if south < -70 else south, 90 if north > 70 else north
-    rows, columns = ((np.arange(count) + 0.5) / count for count in (50, _MAP_POINTS // 50))
-    lon = west + max(width, 0.01) * columns
-    return {"lat": south + max(north - south, 0.01) * rows, "lon": lon, "grid": True}
+from pymc_sphere.plots.fits import Mapped, predicted_maps, quantity_of
+from pymc_sphere.plots.maps import plot_map, view_of
 
 
 def sketched(fit: Fit | MLEFit) -> Fit | MLEFit:
@@ -50,14 +22,6 @@ def sketched(fit: Fit | MLEFit) -> Fit | MLEFit:
     rough: Any = copy(fit)
     rough.state = fit.state.sketch
     return rough
-
-
-def map_panels(count: int, projection: str) -> tuple[Figure, list[Axes]]:
-    """Make a figure with room for some maps, two to a row."""
-    globe, columns, rows = projection == "mollweide", min(count, 2), -(-count // 2)
-    figure = plt.figure(figsize=(5.5 * columns, (4 if globe else 5.5) * rows), layout="constrained")
-    kind = "mollweide" if globe else None
-    return figure, [figure.add_subplot(rows, columns, k + 1, projection=kind) for k in range(count)]
 
 
 def plot_terms(
@@ -71,7 +35,7 @@ def plot_terms(
 ) -> Figure:
     """Map the predicted mean of each term alone, and of their sum.
 
-    Each map has its own colour scale. A model with covariates is mapped at its own sites. A
+    Each map has its own colour scale. Any covariates are held at typical values. A
     posterior's kernel terms are kriged from 25 draws: for exact values, use `predict_summary`.
 
     Parameters
@@ -110,21 +74,40 @@ def plot_terms(
     names = every if terms is None else [terms] if isinstance(terms, str) else list(terms)
     if not names:
         raise ValueError(f"terms must be one or more of {every}.")
-    projection = suitable_projection(data.rows.sites)
-    options = map_points(fit, projection)
     if np.size(time) != 1:
         raise ValueError(f"A map shows one time, and time has {np.size(time)}. Give one.")
-    if time is None and data.rows.clock:
-        time = data.rows.clock.labels(data.rows.column("time").min(keepdims=True))
-    options.update(time=time, quantiles=[0.5], progressbar=progressbar)
-    fit = sketched(fit)
-    with extrapolation.collected():
-        maps = {name: fit.predict_summary(**options, terms=[name])["mean"] for name in names}
-    if len(maps) > 1:
-        first, *others = maps.values()
+    if data.times is not None:
+        if time is not None:
+            raise ValueError("The model has no time. Choose among its replicates with replicate=.")
+        time = data.times[replicate]
+    mapped = Mapped.of(fit)
+
+    def predicted(fit: Fit | MLEFit, name: str) -> xr.DataArray:
+        with extrapolation.collected():
+            maps = predicted_maps(fit, mapped, time, progressbar, [name])
+        own = maps["mean"].isel(time=0, missing_dims="ignore")
+        return own.assign_attrs(long_name=quantity_of(maps))
+
+    rough = sketched(fit)
+    maps = {name: predicted(rough, name) for name in names}
+    if isinstance(fit, Fit) and MEAN in every:
+        # The mean trades off against the first term, so a few draws give their sum far better
+        # than either. The mean is taken from all the draws, as in the fit's summary.
+        mean = predicted(rough, MEAN)
+        exact = parts.mean.basis(mapped.rows(fit, mean)) @ fit.state.sets["beta"].mean(axis=0)
+        error = mean.to_numpy() - exact.reshape(mean.shape)
+        for name, shift in (MEAN, -error), (every[1], error):
+            if name in maps:
+                maps[name].values += shift
+    first, *others = maps.values()
+    if others:
         maps["their sum"] = sum(others, first).assign_attrs(first.attrs)
-    figure, axes = map_panels(len(maps), projection)
-    for ax, (name, values) in zip(axes, maps.items(), strict=True):
-        layer = values.isel(time=replicate, missing_dims="ignore")
-        plot_map(layer, ax=ax, title=name, projection=projection, coastlines=coastlines)
+    columns = len(maps) if len(maps) < 4 else 2
+    figure, axes = view_of(first, "auto").figure(-(-len(maps) // columns), columns, 4.2)
+    for ax, (name, values) in zip(axes, maps.items(), strict=False):
+        plot_map(values, ax=ax, title=name, coastlines=coastlines)
+    for ax in axes[len(maps) :]:
+        ax.remove()
+    if mapped.note:
+        figure.suptitle(mapped.note, parse_math=False)
     return figure

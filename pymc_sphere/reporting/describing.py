@@ -1,228 +1,174 @@
 """The sections that describe a fit: its data, its model and its predictions."""
 
-import inspect
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from pymc_sphere.data.observations import Observations
-from pymc_sphere.data.targets import Every
-from pymc_sphere.engine.options import expression
-from pymc_sphere.fits import extrapolation
+from pymc_sphere._display import Block, Folded, Table, cell
+from pymc_sphere.data.clock import written
+from pymc_sphere.data.convention import sites_of
+from pymc_sphere.engine.mean import MEAN
+from pymc_sphere.fits import description, extrapolation
 from pymc_sphere.fits.fit import Fit
 from pymc_sphere.fits.mle import MLEFit
-from pymc_sphere.inference.binding import components_of
-from pymc_sphere.models.model import Model
-from pymc_sphere.plots.azimuthal import suitable_projection
-from pymc_sphere.plots.maps import plot_map
+from pymc_sphere.plots.fits import Mapped, data_at, plot_fit, predicted_maps
+from pymc_sphere.plots.maps import plot_map, view_of
 from pymc_sphere.plots.series import plot_series
-from pymc_sphere.plots.terms import map_panels, map_points, plot_terms
-from pymc_sphere.reporting.blocks import Picture, Section, Table, cell
+from pymc_sphere.plots.terms import plot_terms, sketched
+from pymc_sphere.plots.views import View
+from pymc_sphere.reporting.blocks import Picture, Section
+from pymc_sphere.solvers.regression import count_of, one_set
+from pymc_sphere.sphere.sites import Array
 
 _LISTED = 20
-
-
-def field_name(field: xr.DataArray) -> str:
-    """Return what the field is called."""
-    return str(field.name or field.attrs.get("long_name") or "the field")
+# The map rests mostly on the prior where the data leave more than this share of its variance.
+_MOSTLY = 0.5
+# The prior's variance is averaged over about this many sets of parameters, and this many places.
+_SETS, _PLACES = 25, 200
+# The width of a map that stands alone, in inches.
+_ALONE = 5.5
 
 
 def with_units(value: Any, field: xr.DataArray) -> str:
     """Write a quantity in the field's units."""
     units = str(field.attrs.get("units", ""))
-    return cell(float(value)) if units in ("", "1") else f"{cell(float(value))} {units}"
+    text = value if isinstance(value, str) else cell(float(value))
+    return text if units in ("", "1") else f"{text} {units}"
 
 
-def _written(times: np.ndarray) -> list[str]:
-    return [
-        f"{x:.10g}" if isinstance(x, float) else str(x).removesuffix(" 00:00:00")
-        for x in pd.Index(times)
-    ]
-
-
-def _first_values(data: Observations, field: xr.DataArray) -> tuple[xr.DataArray, str]:
-    """Pick what to map of data in time: the first time's, unless each has only a few."""
-    assert data.rows.clock is not None
-    times, sites = data.rows.column("time"), data.rows.sites
-    start, end = _written(data.rows.clock.labels(np.array([times.min(), times.max()])))
-    if (first := times == times.min()).sum() < len(data.rows.places[0]) / 4:
-        first[:], when = True, f", at all times from {start} to {end}"
-    else:
-        when = f", at the first time, {start}. The last is {end}"
-        if "site" not in field.dims:
-            return field.isel(time=data.positions[first][0] // field[0].size), when
-    coords = {"lat": ("site", sites.lat[first]), "lon": ("site", sites.lon[first])}
-    return xr.DataArray(data.values[0, first], coords, "site", field.name, field.attrs), when
-
-
-def _first(fit: Fit | MLEFit, array: Any) -> tuple[Any, str]:
-    """Pick the first replicate that the fit used, and say which that is."""
-    if (times := fit.state.data.times) is None:
-        return array, ""
-    label = _written(times)[0]
-    position = int(np.argmax(array["time"].to_numpy() == times[0]))
-    return array.isel(time=position), f", at time {label}, the first of {len(times)}"
+def _map(values: xr.DataArray, caption: str, **style: Any) -> Picture:
+    figure, (ax,) = view_of(values, "auto").figure(1, 1, _ALONE)
+    plot_map(values, ax=ax, **style)
+    return Picture.of(figure, caption)
 
 
 def data_section(fit: Fit | MLEFit, coastlines: bool) -> Section:
     """Count the data, and map them."""
-    field, values = fit.field, fit.state.data.values
-    used = values[~np.isnan(values)]
-    points = fit.state.data.rows
-    count, sites = values.shape
-    if points.clock:
-        count, sites = len(np.unique(points.column("time"))), len(points.places[0])
-    times = f" at {count:,} times" if count > 1 else ""
+    field, data = fit.field, fit.state.data
+    used = data.values[~np.isnan(data.values)]
     finding = (
-        f"{used.size:,} values of {field_name(field)}, from {sites:,} sites{times}. "
+        f"There are {description.data_in_words(fit.state, field)}. "
         f"Their mean is {with_units(used.mean(), field)}, and their standard deviation "
         f"{with_units(used.std(), field)}."
     )
     if used.size < field.size:
         finding += f" Another {field.size - used.size:,} were missing or left out."
-    layer, when = _first_values(fit.state.data, field) if points.clock else _first(fit, field)
-    ax = plot_map(layer, projection="auto", coastlines=coastlines)
-    return Section("Data", finding, [Picture.of(ax.figure, f"The data{when}.")])
-
-
-def _to_its_spread(row: pd.Series) -> pd.Series:
-    """Write a posterior's figures down to the second digit of its sd."""
-    size = np.abs(row).where(row != 0, 1)
-    digits = np.floor(np.log10(size)) - np.floor(np.log10(max(row["sd"], 1e-9 * size["mean"]))) + 2
-    texts = [f"{value:#.{max(int(count), 2)}g}" for value, count in zip(row, digits, strict=True)]
-    return pd.Series([text.removesuffix(".") for text in texts], row.index)
-
-
-def _options(owner: Any) -> dict[str, str]:
-    """Write out a term's options, or a model's own."""
-    values = {x.name: getattr(owner, x.name) for x in fields(owner) if x.repr and x.name != "name"}
-    texts = {k: v if isinstance(v, str) else expression(v) for k, v in values.items()}
-    texts = {key: "none" if text in ("None", "()") else text for key, text in texts.items()}
-    return texts | ({} if owner.priors else {"priors": "default"})
-
-
-def _summary_line(kind: type) -> str:
-    """Return the first line of a class's own docstring. A dataclass puts its signature there."""
-    line = inspect.cleandoc(kind.__doc__ or "").partition("\n")[0]
-    own = line and not line.startswith(kind.__name__ + "(")
-    return line if own else f"A field of the kind {kind.__name__}."
+    first = None if data.times is None else data.times[0]
+    if clock := data.rows.clock:
+        first, last = clock.labels(np.sort(data.rows.column("time"))[[0, -1]])
+        finding += " They run from {} to {}.".format(*written([first, last]))
+    layer, when = data_at(fit, first)
+    return Section("Data", finding, [_map(layer, f"The data{when}.", coastlines=coastlines)])
 
 
 def model_section(fit: Fit | MLEFit) -> Section:
-    """Describe the model, and tabulate its parameters."""
-    table, terms = fit.summary(), components_of(fit.model)
-    kinds = [type(part.term) for part in terms.values()]
-    about = list(map(_summary_line, kinds))
-    if len(terms) > 1:
-        about = [
-            f"The term {name}: {text[:1].lower()}{text[1:]}"
-            for name, text in zip(terms, about, strict=True)
-        ]
-    name, that = (
-        " + ".join(kind.__name__ for kind in kinds),
-        "those fields" if len(terms) > 1 else "that field",
-    )
-    options = _options(fit.model)
-    if isinstance(fit.model, Model):
-        for part in terms.values():
-            own = _options(part.term).items()
-            options |= {
-                part.prefix + k: v
-                for k, v in own
-                if k not in ("mean_degree", "covariates", "trend", "season")
-            }
-    if isinstance(fit, Fit):
-        draws = fit.state.parameter_draws
-        interval = np.quantile(draws, [0.05, 0.95], axis=(0, 1))
-        table = table[["mean", "sd"]].assign(**{"5%": interval[0], "95%": interval[1]})
-        table = table.apply(_to_its_spread, axis=1) if len(table) else table
-        how, caption = "sampling its posterior", "The parameters' posterior."
-    else:
-        how, caption = "maximum likelihood", "The parameters' estimates."
-        table = table.map("{:.5g}".format)
-    source = fit.state.model.source
-    meanings = {part.prefix + k: v for part in terms.values() for k, v in part.meanings.items()}
-    meanings |= {"beta": "a coefficient of the mean", **source.wording.meanings}
-    meaning = [meanings.get(row.partition("[")[0], "") for row in table.index]
-    blocks: list[str | Table | Picture] = [
-        f"{' '.join(about)} {source.wording.story.format(f'a mean, plus {that}')}",
-        f"In Python, the model is {fit.model!r}.",
-        Table.of(
-            pd.DataFrame({"value": options}).rename_axis("option"),
-            "The model's options, with the automatic ones settled.",
-        ),
-        Table.of(table.assign(meaning=meaning).rename_axis("parameter"), caption),
-    ]
-    if accuracy := fit.state.accuracy:
+    """Describe the model, and tabulate its estimates."""
+    accuracy, state = fit.state.accuracy, fit.state
+    blocks: list[Block | Picture] = [*description.model_blocks(state, fit.summary())]
+    if accuracy:
         sentences = [fit.plan.prediction.replace("It", "Prediction", 1), str(fit.plan.measured)]
         blocks.insert(2, " ".join([*sentences, *accuracy.problems]))
-    finding = f"{name}, fitted by {how}."
-    if fit.state.plan.sampled:
-        finding += f" Its family is {source.wording.name.replace('_', ' ')}."
-    else:
-        noise = np.median(fit.state.sets["tau"])
-        size = cell(noise) if source.wording.link else with_units(noise, fit.field)
+    story, source = str(blocks[0]).partition(". ")[0], state.model.source
+    how = "sampling its posterior" if isinstance(fit, Fit) else "maximum likelihood"
+    finding = f"{story}. The model was fitted by {how}."
+    if not state.plan.sampled:
+        noise = state.sets["tau"]
+        size = description.to_digits(noise.mean(), noise.std(ddof=min(1, len(noise) - 1)))
+        size = size if source.wording.link else with_units(size, fit.field)
         known = source.column or (source.default and f"{source.default:g}")
-        finding += f" It puts {meanings['tau']} at {size}"
+        finding += f" It puts {source.wording.meanings['tau']} at {size}"
         finding += f", beyond the known {known}." if known else "."
     return Section("Model", finding, blocks)
 
 
-def _scale(maps: xr.DataArray) -> dict[str, float]:
-    """Return one colour scale for several times."""
-    low, high = float(maps.min()), float(maps.max())
-    low, high = (-max(-low, high), max(-low, high)) if low < 0 < high else (low, high)
-    return {"vmin": low, "vmax": high}
+def _prior_variance(fit: Fit | MLEFit, mapped: Mapped, like: xr.DataArray) -> Array:
+    """Return the variance that the terms have at each cell of a map, before any data."""
+    model, sets, rows = fit.state.model, fit.state.sets, mapped.rows(fit, like)
+    probes, variances = rows[:: max(1, len(rows) // _PLACES)], []
+    for k in range(0, count_of(sets), -(-count_of(sets) // _SETS)):
+        at, parts = one_set(sets, k), model.components.values()
+        variances.append(sum(x.variance(at, probes) * x.scale(rows)(at) ** 2 for x in parts))
+    return np.broadcast_to(np.mean(variances, axis=0), len(rows)).reshape(like.shape)
+
+
+def prior_share(fit: Fit | MLEFit, mapped: Mapped, maps: xr.Dataset, show: bool) -> xr.DataArray:
+    """Return the share of the prior's variance that the data leave, at the first of the maps."""
+    model = fit.state.model
+    if model.source.wording.link:
+        time = maps["time"].to_numpy()[:1] if "time" in maps.dims else None
+        maps = predicted_maps(sketched(fit), mapped, time, show, [MEAN, *model.names])
+    sd = maps["sd"].isel(time=0, missing_dims="ignore")
+    return np.minimum(sd**2 / _prior_variance(fit, mapped, sd), 1)
+
+
+def _details(fit: Fit | MLEFit, mapped: Mapped, coastlines: bool, show: bool) -> list[Picture]:
+    """Map each term of a sum, and each variance profile."""
+    model, pictures = fit.state.model, []
+    if len(model.names) > 1:
+        # A constant has its value in the table, and would make a blank map.
+        varies = len(model.mean.terms) > 1 + len(model.mean.covariates)
+        terms = [MEAN, *model.names] if varies else model.names
+        figure = plot_terms(fit, terms=terms, coastlines=coastlines, progressbar=show)
+        whole = model.source.wording.link or "field"
+        pictures.append(
+            Picture.of(
+                figure,
+                f"The parts of the predicted {whole}"
+                + ("." if varies else ", apart from the mean."),
+            )
+        )
+    for name in model.profiled:
+        g = fit.predict_profile(**mapped.where, term=name, quantiles=[0.5])["quantiles"][0]
+        style = {
+            "label": "relative standard deviation",
+            "cmap": "magma_r",
+            "coastlines": coastlines,
+        }
+        pictures.append(_map(g, f'Where the term "{name}" varies more, and where less.', **style))
+    return pictures
 
 
 def prediction_section(fit: Fit | MLEFit, coastlines: bool, show: bool) -> Section:
-    """Map the fitted field and its uncertainty."""
-    projection = suitable_projection(fit.state.data.rows.sites)
-    where = map_points(fit, projection)
-    clock, times, titles = fit.state.data.rows.clock, None, [""]
+    """Map the fitted field, its uncertainty, and where it rests on the prior."""
+    mapped, clock, times = Mapped.of(fit), fit.state.data.rows.clock, None
     if clock:
         known = np.unique(fit.state.data.rows.column("time"))
-        labels = clock.labels(np.unique(known[[0, len(known) // 2, -1]]))
-        times, titles = Every(labels), [f", {label}" for label in _written(labels)]
+        times = clock.labels(np.unique(known[[0, len(known) // 2, -1]]))
     with extrapolation.collected() as cautions:
-        summary = fit.predict_summary(
-            **where, time=times, noise=False, quantiles=[0.5], progressbar=show
+        maps = predicted_maps(fit, mapped, times, show)
+    with extrapolation.collected():
+        share, details = (
+            prior_share(fit, mapped, maps, show),
+            _details(fit, mapped, coastlines, show),
         )
-    maps, when = _first(fit, summary)
-    figure, axes = map_panels(2 * len(titles), projection)
-    style: dict[str, Any] = {"projection": projection, "coastlines": coastlines}
-    for k, title in enumerate(titles):
-        own = maps.isel(time=k, missing_dims="ignore")
-        mean, sd = (_scale(maps[name]) | style if clock else style for name in ("mean", "sd"))
-        plot_map(own["mean"], ax=axes[2 * k], title=f"Predicted mean{title}", **mean)
-        plot_map(own["sd"], ax=axes[2 * k + 1], title="Its standard deviation", cmap="YlGnBu", **sd)
+    area = np.cos(np.radians(sites_of(share).lat))
+    unknown = np.average(share.to_numpy().ravel() > _MOSTLY, weights=area)
     low, middle, high = (with_units(q, maps["sd"]) for q in np.quantile(maps["sd"], [0, 0.5, 1]))
+    rests = "Nowhere does the map rest" if unknown < 0.005 else f"{unknown:.0%} of the map rests"
     finding = (
         f"The mapped field's standard deviation is typically {middle}, and ranges from {low} to "
-        f"{high}."
+        f"{high}. {rests} more on the prior than on the data. {mapped.note}"
+    ).strip()
+    expectation = fit.state.model.source.wording.expectation
+    caption = f"{expectation}, beside the data. A new observation would vary by the noise too."
+    figure = plot_fit(fit, maps, mapped.note, coastlines=coastlines)
+    blocks: list[Block | Picture] = [Picture.of(figure, caption), *cautions]
+    caption = (
+        "Where the map rests on the prior" + ", at the first time" * ("time" in maps.dims) + ". "
+        "At 0 the data fix the field. At 1 they say nothing of it, and the map shows only the "
+        "model's mean."
     )
-    wording = fit.state.model.source.wording
-    caption = f"{wording.expectation}{when}. A new observation would vary by the noise too."
-    pictures: list[str | Table | Picture] = [Picture.of(figure, caption), *cautions]
+    label = "share of the prior's variance that the data leave"
+    blocks.append(
+        _map(share, caption, label=label, cmap="Oranges", vmin=0, vmax=1, coastlines=coastlines)
+    )
     if clock:
         caption = "The prediction through time at a few sites, and a forecast beyond the data."
-        pictures.append(Picture.of(plot_series(fit, progressbar=show), caption))
-    if len(fit.state.model.names) > 1:
-        figure = plot_terms(fit, coastlines=coastlines, progressbar=show)
-        whole = wording.link or "mean"
-        pictures.append(
-            Picture.of(figure, f"The parts that add up to the predicted {whole}{when}{titles[0]}.")
-        )
-    for name in fit.state.model.profiled:
-        g = fit.predict_profile(**where, term=name, quantiles=[0.5])["quantiles"][0]
-        ax = plot_map(g, title=f"How the variation of {name} changes", cmap="magma_r", **style)
-        pictures.append(
-            Picture.of(ax.figure, f"The median of g, which multiplies the term {name}.")
-        )
-    return Section("Predictions", finding, pictures)
+        blocks.append(Picture.of(plot_series(fit, progressbar=show), caption))
+    if details:
+        blocks.append(Folded("The model's parts, mapped", details))
+    return Section("Predictions", finding, blocks)
 
 
 def outlier_sections(fit: Fit | MLEFit, coastlines: bool) -> list[Section]:
@@ -238,11 +184,10 @@ def outlier_sections(fit: Fit | MLEFit, coastlines: bool) -> list[Section]:
         return [Section("Outliers", finding, [finding])]
     coords = {name: ("site", table[name].to_numpy()) for name in ("lat", "lon")}
     chance = xr.DataArray(table["probability"].to_numpy(), coords, "site", "probability")
-    projection = suitable_projection(fit.state.data.rows.sites)
-    style: dict[str, Any] = {"vmin": 0, "vmax": 1, "cmap": "Reds", "coastlines": coastlines}
-    ax = plot_map(chance, projection=projection, title="Outliers", **style)
-    blocks: list[str | Table | Picture] = [
-        Picture.of(ax.figure, "Each outlier, with its probability of being one."),
+    figure, (ax,) = View.of(fit.state.data.rows.sites).figure(1, 1, _ALONE)
+    plot_map(chance, ax=ax, vmin=0, vmax=1, cmap="Reds", coastlines=coastlines)
+    blocks: list[Block | Picture] = [
+        Picture.of(figure, "Each outlier, with its probability of being one."),
         Table.of(table.head(_LISTED), "The likeliest. The weight multiplies the noise's variance."),
     ]
     return [Section("Outliers", finding, blocks)]

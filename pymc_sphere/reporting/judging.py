@@ -4,11 +4,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_sphere._display import Block, Folded, Table, cell
 from pymc_sphere.diagnostics.comparison import CrossValidation
 from pymc_sphere.diagnostics.errors import Wanted
 from pymc_sphere.diagnostics.loo import left_out_draws, unreliable
-from pymc_sphere.diagnostics.mixing import diagnose
-from pymc_sphere.diagnostics.predictive.result import CheckResult
+from pymc_sphere.diagnostics.mixing import diagnose, diagnosis_table
+from pymc_sphere.diagnostics.predictive.result import CheckResult, checks_table, failures, findings
 from pymc_sphere.diagnostics.scores import score
 from pymc_sphere.fits.convergence import without_constants
 from pymc_sphere.fits.fit import Fit
@@ -16,7 +17,7 @@ from pymc_sphere.fits.mle import MLEFit
 from pymc_sphere.plots.checks import plot_checks
 from pymc_sphere.plots.convergence import plot_convergence
 from pymc_sphere.plots.scores import plot_cross_validation, plot_pit
-from pymc_sphere.reporting.blocks import Picture, Section, Table, cell
+from pymc_sphere.reporting.blocks import Picture, Section
 from pymc_sphere.reporting.describing import with_units
 
 _LEFT_OUT_DRAWS = 500
@@ -29,26 +30,18 @@ def convergence_section(fit: Fit | MLEFit) -> Section:
         text = f"{finding} The log-likelihood there is {fit.log_likelihood:,.2f}."
         return Section("Convergence", finding, [text], "good" if fit.converged else "bad")
     diagnosis = diagnose(fit)
-    table = diagnosis.table.assign(r_hat=diagnosis.table["r_hat"].map("{:.3f}".format))
-    table = table.round({"ess_bulk": 0, "ess_tail": 0}).set_axis(
-        ["R-hat", "bulk ESS", "tail ESS", "MCSE / sd", "entries", "failing"], axis=1
-    )
     chains, draws = map(len, fit.state.samples.values())
-    caption = (
-        "R-hat should be at most 1.01, and the effective sample size (ESS) at least 400. MCSE is "
-        "the Monte Carlo error of the mean. A row with many entries shows the worst of them, "
-        "and a few may fail by chance."
-    )
-    blocks: list[str | Table | Picture] = [
-        f"{chains} chains of {draws:,} draws. {diagnosis.verdict}",
-        Table.of(table, caption),
-    ]
+    detail: list[Block | Picture] = [diagnosis_table(diagnosis)]
     if len(without_constants(fit.summary())):
         caption = (
             "The parameters that mix worst. The traces should overlap, no chain's ranks stray far "
             "from the others', and the bulk (blue) and tail (orange) ESS grow with the draws."
         )
-        blocks.append(Picture.of(plot_convergence(fit), caption))
+        detail.append(Picture.of(plot_convergence(fit), caption))
+    blocks: list[Block | Picture] = [
+        f"{chains} chains of {draws:,} draws. {diagnosis.verdict}",
+        Folded("Each parameter's diagnostics, and the traces", detail),
+    ]
     # Later problems mostly repeat the first one's remedy.
     finding = " ".join(["Not converged.", *diagnosis.problems[:1]])
     if diagnosis.converged:
@@ -130,7 +123,7 @@ def score_section(
         "Where each value fell within its prediction. The bars should be level: a U shape means "
         "too much confidence, and a hump too little."
     )
-    blocks: list[str | Table | Picture] = [
+    blocks: list[Block | Picture] = [
         f"{finding} {doubt}".strip(),
         Table.of(table.rename_axis("score"), "Apart from coverage, smaller is better."),
         Picture.of(plot_pit(pointwise).figure, pit),
@@ -145,27 +138,21 @@ def score_section(
 
 def check_section(result: CheckResult) -> Section:
     """Lay out the posterior predictive checks."""
-    checks = list(result.checks.values())
-    table = pd.DataFrame(
-        {
-            "result": [check.status for check in checks],
-            "adjusted p": [check.adjusted_pvalue for check in checks],
-            "verdict": [check.verdict for check in checks],
-        },
-        index=pd.Index([check.title for check in checks], name="check"),
-    )
     finding = result.verdict
-    if failed := [check for check in checks if check.status == "failed"]:
-        worst = min(failed, key=lambda check: check.adjusted_pvalue)
-        finding += f' The clearest misfit is in "{worst.title}". {worst.verdict}'
+    if failed := failures(result):
+        finding += f' The clearest misfit is in "{failed[0].title}". {failed[0].verdict}'
     run = [name for name, check in result.checks.items() if check.status != "skipped"]
-    blocks: list[str | Table | Picture] = [
+    caption = "The data against the simulations, with each check's own p-value."
+    blocks: list[Block | Picture] = [
         f"{result.verdict} Each check compares a feature of the data with that of "
         f"{cell(result.size)} new data sets from the fitted model.",
-        Table.of(table, "These p-values allow for the number of checks."),
-        Picture.of(
-            plot_checks(result, checks=run),
-            "The data against the simulations, with each check's own p-value.",
+        *findings(result),
+        Folded(
+            "Every check",
+            [checks_table(result), Picture.of(plot_checks(result, checks=run), caption)],
         ),
     ]
-    return Section("Checks", finding, blocks, "good" if result.passed else "bad")
+    serious = any(set(check.harms) - {"simulations"} for check in failed)
+    return Section(
+        "Checks", finding, blocks, "good" if result.passed else "bad" if serious else "plain"
+    )

@@ -1,17 +1,16 @@
 """One self-contained HTML page about a fit."""
 
-from importlib import resources
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import jinja2
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from pymc_sphere import __version__
+from pymc_sphere._display import template
 from pymc_sphere._files import check_writable, replacing
 from pymc_sphere._progress import working
 from pymc_sphere.data.convention import as_field
@@ -19,25 +18,15 @@ from pymc_sphere.diagnostics.checks import check
 from pymc_sphere.diagnostics.comparison import CrossValidation
 from pymc_sphere.diagnostics.fit_scores import score_field
 from pymc_sphere.diagnostics.predictive.result import CheckResult
+from pymc_sphere.fits.description import field_name
 from pymc_sphere.fits.fit import Fit
 from pymc_sphere.fits.mle import MLEFit
 from pymc_sphere.reporting import describing, judging
-from pymc_sphere.reporting.blocks import Section
 
 
 def _require(value: Any, kinds: Any, name: str, origin: str) -> None:
     if not isinstance(value, kinds):
         raise TypeError(f"{name} must be what {origin} returns; got {type(value).__name__}.")
-
-
-def _render(title: str, sections: list[Section]) -> str:
-    source = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
-    environment = jinja2.Environment(
-        autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined
-    )
-    return environment.from_string(source).render(
-        title=title, sections=sections, version=__version__
-    )
 
 
 def report(
@@ -73,7 +62,7 @@ def report(
     title : str, optional
         The page's title. The default names the field.
     coastlines : bool, default True
-        Whether the maps outline the Earth's land.
+        Whether the maps show the Earth's coasts, lakes and borders.
     rng : int or numpy.random.Generator, optional
         Makes the scores and the checks repeatable.
     progressbar : bool, default True
@@ -102,7 +91,7 @@ def report(
         if not np.array_equal(checked.ravel(), used[~np.isnan(used)]):
             raise ValueError("checks was made from other data than the fit's. Pass ps.check(fit).")
     held_out = None if held_out is None else as_field(held_out, fit.state.model.covariates)
-    title = f"Report on {describing.field_name(fit.field)}" if title is None else str(title)
+    title = f"Report on {field_name(fit.field)}" if title is None else str(title)
     scoring, checking = np.random.default_rng(rng).spawn(2)
     check_writable(path)
     with plt.ioff():
@@ -121,6 +110,9 @@ def report(
             judging.score_section(fit, scores, comparison, scoring, progressbar),
             judging.check_section(checks or check(fit, rng=checking, progressbar=progressbar)),
         ]
+    page = template("reporting/page.html").render(
+        title=title, sections=sections, version=__version__
+    )
     with replacing(path) as temporary:
-        temporary.write_text(_render(title, sections), encoding="utf-8", errors="replace")
+        temporary.write_text(page, encoding="utf-8", errors="replace")
     return Path(path).expanduser()

@@ -14,6 +14,9 @@ Array = NDArray[np.float64]
 _POLE_TOLERANCE = 1e-4
 # No longitude convention goes further; larger numbers are metres or fill values.
 LONGITUDE_LIMIT = 720.0
+#: The Earth's mean radius, and the distance to the far side of it, in km.
+EARTH_RADIUS = 6371.0
+ANTIPODE = np.pi * EARTH_RADIUS
 #: The points of the compass between north and south, with their bearings in degrees.
 BEARINGS = {
     "north-northeast": 22.5,

@@ -1,5 +1,6 @@
-"""Open NetCDF files and Zarr stores."""
+"""Open NetCDF files, Zarr stores and GeoTIFFs."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_sphere._extras import needing
 from pymc_sphere.data.request import Request
 
 #: A file's datasets, by their paths.
@@ -16,6 +18,7 @@ Groups = Mapping[str, xr.Dataset]
 ZERO_FILL = "zero_fill"
 
 _NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+_TIFF = (b"II*\0", b"II+\0", b"MM\0*", b"MM\0+")
 _ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
 
 
@@ -25,8 +28,8 @@ def is_zarr(path: Path) -> bool:
 
 
 def holds_arrays(path: Path) -> bool:
-    """Tell NetCDF and Zarr from tables and archives."""
-    return path.is_dir() or signature(path).startswith(_NETCDF)
+    """Tell NetCDF, Zarr and GeoTIFF from tables and archives."""
+    return path.is_dir() or signature(path).startswith((*_NETCDF, *_TIFF))
 
 
 def signature(path: Path) -> bytes:
@@ -38,9 +41,42 @@ def signature(path: Path) -> bytes:
 
 
 def open_groups(path: Path, request: Request) -> AbstractContextManager[Groups]:
-    """Open NetCDF 3 or 4, or Zarr, with nothing read or decoded."""
+    """Open NetCDF 3 or 4, Zarr or GeoTIFF, with nothing read or decoded."""
     request.refuse_table_options(path.name)
+    if signature(path).startswith(_TIFF):
+        return _geotiff(path)
     return _zarr(path) if path.is_dir() else _netcdf(path)
+
+
+@contextmanager
+def _geotiff(path: Path) -> Iterator[Groups]:
+    """Give each band as a variable, which has the band's description as its name."""
+    with needing("geotiff", "Reading GeoTIFF"):
+        import rasterio
+        import rioxarray
+
+    quiet = rasterio.errors.NotGeoreferencedWarning
+    with (
+        _blaming(path, "GeoTIFF"),
+        warnings.catch_warnings(action="ignore", category=quiet),
+        rasterio.open(path, driver="GTiff") as file,
+    ):
+        if file.crs is None or file.transform.is_identity:
+            raise ValueError(
+                f"{path.name} is a TIFF that does not say where it lies. Give it a coordinate "
+                "reference system and a position in a GIS, and save it as a GeoTIFF."
+            )
+        raster: Any = rioxarray.open_rasterio(file, mask_and_scale=True, cache=False)
+        described = len(set(filter(None, file.descriptions))) == file.count
+        bands = {}
+        for k, band in enumerate(file.indexes):
+            attrs = {"long_name": file.tags(band).get("title"), "units": file.units[k]}
+            values = raster.isel(band=k, drop=True)
+            values.attrs = {key: text for key, text in attrs.items() if text}
+            values.encoding = {"grid_mapping": raster.rio.grid_mapping}
+            bands[file.descriptions[k] if described else f"band_{band}"] = values
+        with raster:
+            yield {"/": xr.Dataset(bands)}
 
 
 @contextmanager

@@ -1,18 +1,19 @@
-"""A table's columns, by name, from a text file or a DataFrame."""
+"""A table's columns, by name, from a file or a DataFrame."""
 
 import re
 from collections import Counter
 from collections.abc import Collection, Hashable, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from pymc_sphere.data.coordinates import Axis, find, likeness, slug, to_degrees
-from pymc_sphere.data.messages import warn
+from pymc_sphere.data.messages import listing, warn
 from pymc_sphere.data.request import Request, resolve
-from pymc_sphere.data.tables import cells
-from pymc_sphere.data.tables.text import Heading, read_cells, with_units
+from pymc_sphere.data.tables import cells, libraries
+from pymc_sphere.data.tables.text import Heading, has_header, read_cells, text_of, with_units
 from pymc_sphere.sphere.sites import Array
 
 Columns = Sequence[tuple[Heading, pd.Series]]
@@ -58,16 +59,30 @@ class Table:
 
 
 def open_table(path: Path, request: Request) -> Table:
-    """Return a file's columns as text."""
-    headings, text, delimiter = read_cells(path, request.encoding, lambda h: _axes(h, request))
-    return Table(headings, text, request, delimiter)
+    """Return a file's columns."""
+    if (frame := libraries.frame_in(path)) is not None:
+        return from_frame(frame, request)
+    locate = partial(_axes, request=request)
+    if sheets := libraries.sheets_in(path):
+        names = [name for name, text in sheets.items() if has_header(text, locate)]
+        if len(names) > 1:
+            raise ValueError(
+                f"{path.name} has sites on the sheets {listing(names)}. Save one of them by "
+                "itself, or open it with pandas and pass that."
+            )
+        if not (text := sheets[names[0]] if names else "".join(sheets.values())).strip():
+            raise ValueError(f"{path.name} is empty. Give it a header and rows of data.")
+    else:
+        text = text_of(path, request.encoding)
+    headings, rows, delimiter = read_cells(text, path.name, locate)
+    return Table(headings, rows, request, delimiter)
 
 
 def from_frame(frame: pd.DataFrame | pd.Series, request: Request) -> Table:
     """Return a frame's columns, after the levels of its index."""
     if isinstance(frame, pd.Series):
         frame = frame.to_frame("value" if frame.name is None else frame.name)
-    if frame.empty:
+    if (frame := libraries.with_point_columns(frame)).empty:
         raise ValueError(f"The table is empty: its shape is {frame.shape}. Give it data.")
     index = frame.index
     numbered = index.dtype.kind in "iu" and index.is_unique and index.name is None

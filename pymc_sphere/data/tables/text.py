@@ -43,14 +43,14 @@ class Heading:
 
 
 def read_cells(
-    path: Path, encoding: str | None, locate: Callable[[Heading], set[str]]
+    text: str, filename: str, locate: Callable[[Heading], set[str]]
 ) -> tuple[list[Heading], pd.DataFrame, str]:
     """Return the headings, the cells as text by line and column number, and the delimiter.
 
     The header is the line with columns that `locate` takes for lat and for lon.
     """
-    lines = re.split(r"\r\n|\r|\n", _decode(path, encoding))
-    start, delimiter, headings = _find_header(lines, locate, path.name)
+    lines = re.split(r"\r\n|\r|\n", text)
+    start, delimiter, headings = _find_header(lines, locate, filename)
     if _has_row_names(lines[start : start + 2], delimiter):
         headings.insert(0, Heading.of(""))
     width = len(headings)
@@ -68,7 +68,7 @@ def read_cells(
         # Between spaces an empty cell leaves no trace, so the cells after it would shift.
         if len(row) != width and (any(row[width:]) or (len(row) < width and delimiter == " ")):
             raise ValueError(
-                f"Row {number} of {path.name} has {len(row)} cells, but the header in row "
+                f"Row {number} of {filename} has {len(row)} cells, but the header in row "
                 f"{start + 1} has {width}: {lines[number - 1][:80]!r}. Give each column a heading "
                 "and a cell, and quote cells that hold the separator, such as decimal commas."
             )
@@ -92,11 +92,20 @@ def read_cells(
         headings = described
         rows, numbers = rows[1:], numbers[1:]
     if not numbers:
-        raise ValueError(f"{path.name} is empty below its header. Give it rows of data.")
+        raise ValueError(f"{filename} is empty below its header. Give it rows of data.")
     return headings, pd.DataFrame(rows, index=np.array(numbers), dtype=object), delimiter
 
 
-def _decode(path: Path, encoding: str | None) -> str:
+def has_header(text: str, locate: Callable[[Heading], set[str]]) -> bool:
+    """Tell whether some text has a header with latitude and longitude columns."""
+    try:
+        return bool(text.strip() and _find_header(text.splitlines(), locate, ""))
+    except ValueError:
+        return False
+
+
+def text_of(path: Path, encoding: str | None) -> str:
+    """Return a file's text."""
     data = path.read_bytes()
     try:
         text = data.decode(encoding) if encoding else decode_text(data)

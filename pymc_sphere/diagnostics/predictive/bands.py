@@ -9,12 +9,15 @@ from scipy.sparse import csr_array
 
 from pymc_sphere.diagnostics.predictive.design import Design
 from pymc_sphere.diagnostics.predictive.discrepancy import (
+    MAPS,
+    SIMULATIONS,
     Batch,
     Discrepancy,
     UnsupportedError,
     degrees,
     ratio,
 )
+from pymc_sphere.models import revisions
 from pymc_sphere.sphere.longitudes import meridians
 from pymc_sphere.sphere.sites import Array
 
@@ -127,12 +130,14 @@ def cross_variogram(bands: Bands) -> Discrepancy:
             [sums[step] @ halves[half] / (terms[step] @ halves[half]) for half, step in entries]
         )
 
-    remedy = " Try ps.Axial, or another of its models or kernels."
     return Discrepancy(
         measure=measure,
         quantity="Cross-semivariance",
-        high="Neighbouring latitudes rise and fall together more than in the model{}." + remedy,
-        low="Neighbouring latitudes rise and fall together less than in the model{}." + remedy,
+        high="Neighbouring latitudes rise and fall together more than in the model{}.",
+        low="Neighbouring latitudes rise and fall together less than in the model{}.",
+        harms=(SIMULATIONS,),
+        if_high=revisions.OF_SCALE,
+        if_low=[revisions.stretch("lat"), *revisions.OF_SCALE],
         **bands.describe(entries),
     )
 
@@ -166,9 +171,19 @@ def asymmetry(bands: Bands) -> Discrepancy:
     return Discrepancy(
         measure=measure,
         quantity="Lean to the north-east",
-        high="Features run from south-west to north-east more than the model's{}. Try ps.Axial, "
-        "where a negative u gives that tilt.",
-        low="Features run from south-east to north-west more than the model's{}. Try ps.Axial, "
-        "where a positive u gives that tilt.",
+        high="Features run from south-west to north-east more than the model's{}.",
+        low="Features run from south-east to north-west more than the model's{}.",
+        harms=(MAPS, SIMULATIONS),
+        slight=0.2,
+        if_high=[
+            revisions.stretch("southeast"),
+            revisions.axial_symmetry,
+            revisions.free_parameters,
+        ],
+        if_low=[
+            revisions.stretch("northeast"),
+            revisions.axial_symmetry,
+            revisions.free_parameters,
+        ],
         **bands.describe(entries),
     )

@@ -1,8 +1,10 @@
 """The list of checks: those built in, and the user's own functions of a field."""
 
+import re
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from pymc_sphere.data.observations import Observations
 from pymc_sphere.diagnostics.predictive import (
     bands,
     counts,
+    covariates,
     latitude,
     places,
     residuals,
@@ -51,6 +54,12 @@ OPTIONAL = {
     "mean": "Mean",
 }
 
+
+def title_of(name: str) -> str:
+    """Return a check's heading. A user's own has its name."""
+    return (TITLES | OPTIONAL).get(name) or re.sub("^covariate ", "Residuals against ", name)
+
+
 Function = Callable[[xr.DataArray], Any]
 
 
@@ -84,6 +93,8 @@ def built_in(
             makers["short_range"] = lambda: residuals.short_range(design, state, panel)
         if (times := panel.times) is not None:
             makers["time"] = lambda: temporal.time_dependence(design, times, panel.clock.units)
+        for name in covariates.worth_checking(state.model):
+            makers[f"covariate {name}"] = partial(covariates.against, state.model, name)
     prepared: dict[str, Discrepancy | str] = {}
     for name, make in makers.items():
         try:

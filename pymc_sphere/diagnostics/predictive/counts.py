@@ -5,12 +5,15 @@ from scipy.spatial import KDTree
 
 from pymc_sphere.diagnostics.predictive.design import evenly
 from pymc_sphere.diagnostics.predictive.discrepancy import (
+    INTERVALS,
+    SIMULATIONS,
     Batch,
     Discrepancy,
     UnsupportedError,
     ratio,
 )
 from pymc_sphere.fits.state import State
+from pymc_sphere.models import revisions
 from pymc_sphere.sphere.sites import Array
 
 _ANCHORS = 20_000
@@ -22,9 +25,11 @@ def zeros(state: State) -> Discrepancy:
     return Discrepancy(
         measure=lambda batch: np.mean(batch.observed[:, present] == 0, axis=1, keepdims=True),
         quantity="Share of zeros",
-        high='The data have more zeros than the model{}. Try family="negative_binomial" for '
-        "Poisson counts, or a covariate that tells where none can be found.",
+        high="The data have more zeros than the model{}.",
         low="The data have fewer zeros than the model{}. Check that empty visits were recorded.",
+        harms=(INTERVALS, SIMULATIONS),
+        slight=0.03,
+        if_high=[revisions.free_parameters, revisions.extra_dispersion],
     )
 
 
@@ -62,7 +67,9 @@ def dispersion(state: State) -> Discrepancy:
     return Discrepancy(
         measure=measure,
         quantity="Pearson's residual between neighbours",
-        high="Neighbouring counts differ more than the model's{}. Try "
-        'family="negative_binomial" for Poisson counts, or add a fine term with + ps.Matern().',
+        high="Neighbouring counts differ more than the model's{}.",
         low="Neighbouring counts differ less than the model's{}. They may not be independent.",
+        harms=(INTERVALS, SIMULATIONS),
+        slight=0.15,
+        if_high=[revisions.free_parameters, revisions.extra_dispersion, revisions.another_scale],
     )

@@ -10,7 +10,13 @@ from numpy.typing import ArrayLike
 
 from pymc_sphere.diagnostics.predictive.design import Design
 from pymc_sphere.diagnostics.predictive.expansion import Expansion
+from pymc_sphere.models.revisions import Remedy
 from pymc_sphere.sphere.sites import Array
+
+#: What a fit is used for.
+MAPS, INTERVALS, SIMULATIONS = USES = "maps", "intervals", "simulations"
+#: A variance that is off by less than this factor puts an sd off by less than about a fifth.
+SLIGHT_RATIO = 1.5
 
 
 class UnsupportedError(Exception):
@@ -71,6 +77,13 @@ class Discrepancy:
     low: str
     #: Whether it is positive, and compared by ratios.
     log: bool = False
+    #: Which uses of the fit a misfit harms, unless it is `slight`: no further than that from the
+    #: simulations' median, as a ratio if `log`. These are rules of thumb.
+    harms: tuple[str, ...] = ()
+    slight: float = 0.0
+    #: What may mend it, in order, when the data are above or below the simulations.
+    if_high: Sequence[Remedy] = ()
+    if_low: Sequence[Remedy] = ()
 
 
 def ratio(top: Any, bottom: Any) -> Array:

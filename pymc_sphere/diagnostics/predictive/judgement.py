@@ -5,8 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
-from pymc_sphere.diagnostics.predictive.catalogue import OPTIONAL, TITLES
-from pymc_sphere.diagnostics.predictive.discrepancy import Discrepancy
+from pymc_sphere._display import cell, listed
+from pymc_sphere.diagnostics.predictive.advice import Adviser
+from pymc_sphere.diagnostics.predictive.catalogue import title_of
+from pymc_sphere.diagnostics.predictive.discrepancy import USES, Discrepancy
 from pymc_sphere.diagnostics.predictive.envelope import Envelope, adjusted_pvalues
 from pymc_sphere.diagnostics.predictive.result import Check
 from pymc_sphere.sphere.sites import Array
@@ -52,15 +54,13 @@ class Measured:
 
 
 def judge(
-    outcomes: dict[str, Measured | str], alpha: float
+    outcomes: dict[str, Measured | str], alpha: float, adviser: Adviser | None = None
 ) -> tuple[dict[str, Check], float, float]:
     """Return the checks, their joint p-value and their joint power. A string is a skip's reason."""
     checks, usable = {}, {}
     for name, outcome in outcomes.items():
         reason = outcome if isinstance(outcome, str) else outcome.fault()
-        checks[name] = Check(
-            title=(TITLES | OPTIONAL).get(name, name), status="skipped", verdict=reason or ""
-        )
+        checks[name] = Check(title=title_of(name), status="skipped", verdict=reason or "")
         if reason is None and isinstance(outcome, Measured):
             usable[name] = outcome
     if not usable:
@@ -71,7 +71,7 @@ def judge(
     envelopes = [measured.against(measured.replicated) for measured in usable.values()]
     adjusted, rivals = adjusted_pvalues(envelopes), []
     for (name, measured), envelope, joint in zip(usable.items(), envelopes, adjusted, strict=True):
-        check = _judged(checks[name].title, measured, envelope, float(joint), alpha)
+        check = _judged(checks[name].title, measured, envelope, float(joint), alpha, adviser)
         if measured.alternative is not None:
             rivals.append(envelope.statistic(measured.scaled(measured.alternative)))
             rival = measured.against(measured.alternative)
@@ -90,18 +90,30 @@ def judge(
     return checks, float(adjusted.min()), power
 
 
+def _harm(discrepancy: Discrepancy, curves: xr.Dataset) -> tuple[tuple[str, ...], str]:
+    """Return the uses of the fit that a misfit harms, and a sentence on them."""
+    observed, median = curves["observed"].to_numpy(), curves["median"].to_numpy()
+    outside = (observed <= curves["lower"].to_numpy()) | (observed >= curves["upper"].to_numpy())
+    sizes = np.exp(np.abs(np.log(observed / median))) if discrepancy.log else abs(observed - median)
+    if not discrepancy.harms:
+        return (), ""
+    if sizes.max(where=outside, initial=0) < discrepancy.slight:
+        return (), "That is slight, and unlikely to harm maps, intervals or simulations."
+    spared = " or ".join(use for use in USES if use not in discrepancy.harms)
+    return discrepancy.harms, f"That harms {listed(discrepancy.harms)}" + (
+        f", but hardly {spared}." if spared else "."
+    )
+
+
 def _judged(
-    title: str, measured: Measured, envelope: Envelope, adjusted: float, alpha: float
+    title: str,
+    measured: Measured,
+    envelope: Envelope,
+    adjusted: float,
+    alpha: float,
+    adviser: Adviser | None,
 ) -> Check:
     discrepancy, pvalue = measured.discrepancy, float(envelope.pvalue(envelope.statistics[:1])[0])
-    deviations = envelope.deviations(measured.scaled(measured.observed[0]))
-    worst = int(np.abs(deviations).argmax())
-    wording = discrepancy.high if deviations[worst] > 0 else discrepancy.low
-    status, verdict = "failed", wording.format(discrepancy.places[worst])
-    if pvalue > alpha:
-        status, verdict = "passed", "The data look like the simulations."
-    elif adjusted > alpha:
-        status, verdict = "doubtful", f"Among this many checks, it may be chance. {verdict}"
     curves = xr.Dataset(
         {
             "observed": ("entry", measured.observed[0]),
@@ -115,11 +127,27 @@ def _judged(
             "scale": "log" if discrepancy.log else "linear",
         },
     )
-    return Check(
+    check = Check(
         title=title,
-        status=status,
-        verdict=verdict,
+        status="passed",
+        verdict="The data look like the simulations.",
         pvalue=pvalue,
         adjusted_pvalue=adjusted,
         curves=curves,
     )
+    if pvalue > alpha:
+        return check
+    deviations = envelope.deviations(measured.scaled(measured.observed[0]))
+    high = deviations[worst := int(np.abs(deviations).argmax())] > 0
+    own, lower, upper = (cell(float(curves[x][worst])) for x in ("observed", "lower", "upper"))
+    misfit = (discrepancy.high if high else discrepancy.low).format(discrepancy.places[worst])
+    misfit += f" {discrepancy.quantity}: {own} in the data, and {lower} to {upper} in simulations."
+    if adjusted > alpha:
+        verdict = f"Among this many checks, it may be chance. {misfit}"
+        return replace(check, status="doubtful", verdict=verdict)
+    harms, harm = _harm(discrepancy, curves)
+    remedy = code = ""
+    if adviser is not None and discrepancy.harms:
+        remedy, code = adviser(discrepancy.if_high if high else discrepancy.if_low)
+    verdict = " ".join(filter(None, [misfit, harm, remedy]))
+    return replace(check, status="failed", verdict=verdict, harms=harms, advice=code)

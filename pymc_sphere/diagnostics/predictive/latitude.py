@@ -1,19 +1,25 @@
 """Discrepancies of variance by latitude: in all, and between neighbouring sites."""
 
+from typing import Any
+
 import numpy as np
 
 from pymc_sphere.diagnostics.predictive.design import Design
 from pymc_sphere.diagnostics.predictive.discrepancy import (
+    INTERVALS,
+    SIMULATIONS,
+    SLIGHT_RATIO,
     Batch,
     Discrepancy,
     UnsupportedError,
     relative_means,
 )
 from pymc_sphere.diagnostics.predictive.variograms import Pairs
+from pymc_sphere.models import revisions
 from pymc_sphere.sphere.sites import Array
 
 _MOST_BANDS, _PER_BAND = 8, 10
-_REMEDY = " Try profile=ps.LatitudeSpline(), or more knots in it."
+_REMEDIES = revisions.latitude_profile, revisions.local_variance
 
 
 class _Bands:
@@ -32,11 +38,14 @@ class _Bands:
             )
         self._members = band[row, None] == np.arange(len(used))
         self._weights = weights
-        self.words = {
+        self.words: dict[str, Any] = {
             "axis": "Latitude (degrees north)",
             "labels": (weights * lat) @ self._members / (weights @ self._members),
             "places": [_span(lat[inside].min(), lat[inside].max()) for inside in self._members.T],
             "log": True,
+            "slight": SLIGHT_RATIO,
+            "if_high": _REMEDIES,
+            "if_low": _REMEDIES,
         }
 
     def relative(self, squares: Array) -> Array:
@@ -65,8 +74,9 @@ def variance(design: Design) -> Discrepancy:
     return Discrepancy(
         measure=measure,
         quantity="Relative variance",
-        high="The data vary more{}, relative to other latitudes, than the model's." + _REMEDY,
-        low="The data vary less{}, relative to other latitudes, than the model's." + _REMEDY,
+        high="The data vary more{}, relative to other latitudes, than the model's.",
+        low="The data vary less{}, relative to other latitudes, than the model's.",
+        harms=(SIMULATIONS,),
         **bands.words,
     )
 
@@ -85,7 +95,8 @@ def roughness(design: Design, classes: list[Pairs]) -> Discrepancy:
     return Discrepancy(
         measure=lambda batch: bands.relative(pairs.squares(batch.residuals, design.present)),
         quantity="Relative semivariance",
-        high=wording.format("rougher") + _REMEDY,
-        low=wording.format("smoother") + _REMEDY,
+        high=wording.format("rougher"),
+        low=wording.format("smoother"),
+        harms=(INTERVALS, SIMULATIONS),
         **bands.words,
     )

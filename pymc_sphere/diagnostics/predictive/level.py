@@ -3,10 +3,9 @@
 import numpy as np
 
 from pymc_sphere.diagnostics.predictive.design import Design
-from pymc_sphere.diagnostics.predictive.discrepancy import Batch, Discrepancy
+from pymc_sphere.diagnostics.predictive.discrepancy import USES, Batch, Discrepancy
+from pymc_sphere.models import revisions
 from pymc_sphere.sphere.sites import Array
-
-_REMEDY = ' Leave the mean free: take "beta" out of priors=, and use a mean_degree of 0 or more.'
 
 
 def mean(design: Design, terms: list[str]) -> Discrepancy:
@@ -25,6 +24,9 @@ def mean(design: Design, terms: list[str]) -> Discrepancy:
         axis="Term of the mean",
         labels=["average", *(terms[k] for k in others)],
         places=["average", *(f"coefficient of {terms[k]}" for k in others)],
-        high="The data's {} is higher than the model's." + _REMEDY,
-        low="The data's {} is lower than the model's." + _REMEDY,
+        high="The data's {} is higher than the model's.",
+        low="The data's {} is lower than the model's.",
+        harms=USES,
+        if_high=[revisions.free_mean],
+        if_low=[revisions.free_mean],
     )

@@ -4,6 +4,9 @@ import numpy as np
 
 from pymc_sphere.diagnostics.predictive.design import Design
 from pymc_sphere.diagnostics.predictive.discrepancy import (
+    INTERVALS,
+    SIMULATIONS,
+    SLIGHT_RATIO,
     Batch,
     Discrepancy,
     UnsupportedError,
@@ -11,6 +14,7 @@ from pymc_sphere.diagnostics.predictive.discrepancy import (
 )
 from pymc_sphere.diagnostics.predictive.variograms import Pairs
 from pymc_sphere.diagnostics.splits import compact_groups
+from pymc_sphere.models import revisions
 from pymc_sphere.sphere.sites import Array, Sites, site_name
 
 _MOST_REGIONS, _PER_REGION = 12, 30
@@ -28,10 +32,7 @@ def roughness(design: Design, classes: list[Pairs]) -> Discrepancy:
     def measure(batch: Batch) -> Array:
         return relative_means(pairs.squares(batch.residuals, design.present), members, pairs.count)
 
-    wording = (
-        "The data are {}{{}}, relative to other places, than the model's. Try "
-        "profile=ps.LocalVariance()."
-    )
+    wording = "The data are {}{{}}, relative to other places, than the model's."
     return Discrepancy(
         measure=measure,
         quantity="Relative semivariance",
@@ -41,4 +42,8 @@ def roughness(design: Design, classes: list[Pairs]) -> Discrepancy:
         high=wording.format("rougher"),
         low=wording.format("smoother"),
         log=True,
+        harms=(INTERVALS, SIMULATIONS),
+        slight=SLIGHT_RATIO,
+        if_high=[revisions.local_variance],
+        if_low=[revisions.local_variance],
     )

@@ -10,6 +10,7 @@ import numpy as np
 
 from pymc_sphere.diagnostics.predictive.design import Design, evenly
 from pymc_sphere.diagnostics.predictive.discrepancy import (
+    USES,
     Batch,
     Discrepancy,
     UnsupportedError,
@@ -18,6 +19,7 @@ from pymc_sphere.diagnostics.predictive.discrepancy import (
 )
 from pymc_sphere.diagnostics.predictive.panel import Panel
 from pymc_sphere.fits.state import State
+from pymc_sphere.models import revisions
 from pymc_sphere.solvers.regression import Likelihood
 from pymc_sphere.sphere.sites import Array
 
@@ -105,7 +107,11 @@ def short_range(design: Design, state: State, panel: Panel) -> Discrepancy:
         labels=[angle for *_, angle in classes],
         places=[f" about {degrees(angle)} apart" for *_, angle in classes],
         high="The residuals of sites{} are more alike than the model's, so it takes fine detail "
-        "for noise. Add a term for that detail, with + ps.Matern(), or use ps.fit(field).",
-        low="The residuals of sites{} are less alike than the model's. It may take noise for "
-        'detail: loosen any prior on tau, or try ps.Matern with kappa="infer".',
+        "for noise.",
+        low="The residuals of sites{} are less alike than the model's, so it may take noise for "
+        "detail.",
+        harms=USES,
+        slight=0.1,
+        if_high=revisions.OF_SCALE,
+        if_low=revisions.OF_SCALE,
     )

@@ -1,18 +1,20 @@
 """What `ps.check` returns."""
 
-import textwrap
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-# Printing gives the verdicts of this many failures, the clearest first.
+from pymc_sphere._display import Block, Code, Displayed, Folded, Table, listed
+from pymc_sphere.diagnostics.predictive.discrepancy import USES
+
+# Printing gives the verdicts of this many failures, the most harmful first.
 _SPELLED_OUT = 3
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Check:
+class Check(Displayed):
     """One comparison of the data with the simulations.
 
     Attributes
@@ -22,7 +24,14 @@ class Check:
     status : {"passed", "doubtful", "failed", "skipped"}
         It has failed if `adjusted_pvalue` is at most alpha, and is doubtful if only `pvalue` is.
     verdict : str
-        Which way the model is wrong and what to try, or why the check was skipped.
+        Which way the model is wrong, by how much, what that harms and what to try; or why the
+        check was skipped.
+    harms : tuple of str
+        Those of "maps", "intervals" and "simulations" that a failure harms. It is empty for a
+        slight one, and for a user's own check.
+    advice : str
+        For a failure, Python that fits a changed model as `better`. It expects the checked fit as
+        `fit`, and the package as `ps`. It is empty if no option of the package applies.
     pvalue : float
         One p-value for the whole curve. NaN if the check was skipped.
     adjusted_pvalue : float
@@ -47,14 +56,17 @@ class Check:
     power: float = np.nan
     alternative_pvalue: float = np.nan
     curves: xr.Dataset | None = None
+    harms: tuple[str, ...] = ()
+    advice: str = ""
 
-    def __repr__(self) -> str:
+    def _blocks(self) -> list[Block]:
         evidence = "" if self.curves is None else f" (p = {self.pvalue:.2g})"
-        return f"{self.title}: {self.status}{evidence}. {self.verdict}"
+        text = f"{self.title}: {self.status}{evidence}. {self.verdict}"
+        return [text, Code(self.advice)] if self.advice else [text]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class CheckResult:
+class CheckResult(Displayed):
     """The predictive checks of a fit.
 
     Attributes
@@ -101,6 +113,8 @@ class CheckResult:
             text = f"The model passes: {run} checks together find no misfit ({evidence})."
         else:
             text = f"The model fails {len(self._names('failed'))} of {run} checks ({evidence})."
+            harmed = [use for use in USES if any(use in x.harms for x in self.checks.values())]
+            text += f" That harms {listed(harmed)}." if harmed else ""
         if not self.converged:
             text += " The fit has not converged, so this may change once it has."
         return text
@@ -118,16 +132,35 @@ class CheckResult:
         rows = [[getattr(check, column) for column in columns] for check in self.checks.values()]
         return pd.DataFrame(rows, pd.Index(list(self.checks), name="check"), columns)
 
-    def __repr__(self) -> str:
-        failed = [self.checks[name] for name in self._names("failed")]
-        failed.sort(key=lambda check: check.adjusted_pvalue)
-        lines = [self.verdict, *(f"- {check!r}" for check in failed[:_SPELLED_OUT])]
-        for status in "failed", "doubtful", "passed", "skipped":
-            if names := self._names(status):
-                lines.append(f"{status.capitalize()}: {', '.join(names)}.")
+    def _blocks(self) -> list[Block]:
+        statuses = {x: self._names(x) for x in ("failed", "doubtful", "passed", "skipped")}
+        lists = [f"{x.capitalize()}: {', '.join(names)}." for x, names in statuses.items() if names]
         if not np.isnan(self.power):
-            lines.append(f"Power against the alternative: {self.power:.0%}.")
-        return "\n".join(textwrap.fill(line, 100, subsequent_indent="  ") for line in lines)
+            lists.append(f"Power against the alternative: {self.power:.0%}.")
+        every = Folded("Every check", [checks_table(self)])
+        return [self.verdict, *findings(self), " ".join(lists), every]
 
     def _names(self, status: str) -> list[str]:
         return [name for name, check in self.checks.items() if check.status == status]
+
+
+def failures(result: CheckResult) -> list[Check]:
+    """List the failed checks: the most harmful first, and among those the clearest."""
+    failed = [check for check in result.checks.values() if check.status == "failed"]
+    return sorted(failed, key=lambda check: (-len(check.harms), check.adjusted_pvalue))
+
+
+def findings(result: CheckResult) -> list[Block]:
+    """Spell the first failures out, with each piece of advice once."""
+    blocks: list[Block] = []
+    for check in failures(result)[:_SPELLED_OUT]:
+        text, *code = check._blocks()
+        blocks += [text, *(x for x in code if x not in blocks)]
+    return blocks
+
+
+def checks_table(result: CheckResult) -> Table:
+    """Tabulate every check for a reader."""
+    rows = {x.title: [x.status, x.adjusted_pvalue, x.verdict] for x in result.checks.values()}
+    table = pd.DataFrame.from_dict(rows, "index", columns=["result", "adjusted p", "verdict"])
+    return Table.of(table.rename_axis("check"), "These p-values allow for the number of checks.")

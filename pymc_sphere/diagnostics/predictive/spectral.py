@@ -4,10 +4,17 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from pymc_sphere.diagnostics.predictive.design import Design
-from pymc_sphere.diagnostics.predictive.discrepancy import Batch, Discrepancy, UnsupportedError
+from pymc_sphere.diagnostics.predictive.discrepancy import (
+    SIMULATIONS,
+    SLIGHT_RATIO,
+    Batch,
+    Discrepancy,
+    UnsupportedError,
+)
 from pymc_sphere.diagnostics.predictive.expansion import Expansion
-from pymc_sphere.diagnostics.predictive.tails import HEAVY, LIGHT, kurtosis
+from pymc_sphere.diagnostics.predictive.tails import HEAVY, LIGHT, SLIGHT_KURTOSIS, kurtosis
 from pymc_sphere.isotropy.spherical.statistics import rotation_statistic
+from pymc_sphere.models import revisions
 from pymc_sphere.sphere.basis import NeedletBasis
 from pymc_sphere.sphere.sites import Array
 
@@ -67,6 +74,10 @@ def tails_by_level(design: Design, expansion: Expansion) -> Discrepancy:
         places=[f" at needlet level {level}" for level in filters],
         high=HEAVY,
         low=LIGHT,
+        harms=(SIMULATIONS,),
+        slight=SLIGHT_KURTOSIS,
+        if_high=[revisions.learn_tails, revisions.local_variance],
+        if_low=[revisions.learn_tails],
         log=True,
     )
 
@@ -83,10 +94,6 @@ def spectrum(design: Design, expansion: Expansion) -> Discrepancy:
         power = np.add.reduceat(np.mean(batch.coefficients**2, axis=1), starts**2, axis=1)
         return power / (4 * np.pi * (ends - starts + 1) * zoom)
 
-    remedy = (
-        " Try needlet levels that span those degrees (level j peaks at degree 2^j), ps.Matern "
-        'with kappa="infer", or for low degrees another mean_degree.'
-    )
     return Discrepancy(
         measure=measure,
         quantity="Variance per degree",
@@ -96,8 +103,12 @@ def spectrum(design: Design, expansion: Expansion) -> Discrepancy:
             f" at degree {a}" if a == b else f" at degrees {a} to {b}"
             for a, b in zip(starts * zoom, ends * zoom, strict=True)
         ],
-        high="The data have more power{} than the model." + remedy,
-        low="The data have less power{} than the model." + remedy,
+        high="The data have more power{} than the model.",
+        low="The data have less power{} than the model.",
+        harms=(SIMULATIONS,),
+        slight=SLIGHT_RATIO,
+        if_high=revisions.OF_SCALE,
+        if_low=revisions.OF_SCALE,
         log=True,
     )
 
@@ -116,12 +127,11 @@ def isotropy(design: Design, expansion: Expansion) -> Discrepancy:
     return Discrepancy(
         measure=measure,
         quantity="Largest eigenvalue",
-        high=(
-            "The replicates share a preferred pattern that the model lacks. Remove each site's "
-            "mean and seasonal cycle, thin replicates that are correlated in time, or try a "
-            "profile or ps.Axial. ps.isotropy.sphere_test maps where the pattern lies."
-        ),
-        low="The data are closer to isotropy than the model. Try an isotropic model, or a "
-        "simpler profile.",
+        high="The replicates share a pattern that the model lacks. ps.isotropy.sphere_test maps "
+        "where it lies.",
+        low="The data are closer to isotropy than the model.",
+        harms=(SIMULATIONS,),
+        slight=SLIGHT_RATIO,
+        if_high=[revisions.anomalies, revisions.lasting_term, revisions.local_variance],
         log=True,
     )

@@ -1,18 +1,20 @@
 """The tails: their weight, measured by kurtosis, and their balance."""
 
 from pymc_sphere.diagnostics.predictive.design import Design
-from pymc_sphere.diagnostics.predictive.discrepancy import Batch, Discrepancy, ratio
+from pymc_sphere.diagnostics.predictive.discrepancy import (
+    INTERVALS,
+    SIMULATIONS,
+    Batch,
+    Discrepancy,
+    ratio,
+)
+from pymc_sphere.models import revisions
 from pymc_sphere.sphere.sites import Array
 
-HEAVY = (
-    "The data have heavier tails than the model{}: extremes are larger or more local. Try "
-    'ps.Needlet with a smaller nu or nu="infer", or family="student_t" for outliers. Variance '
-    "that changes from place to place has the same effect."
-)
-LIGHT = (
-    "The data have lighter tails than the model{}. Try a simpler profile or, for ps.Needlet, a "
-    "larger nu."
-)
+HEAVY = "The data have heavier tails than the model{}: extremes are larger or more local."
+LIGHT = "The data have lighter tails than the model{}."
+#: A kurtosis of 4 where 3 is expected hardly moves a 95% interval.
+SLIGHT_KURTOSIS = 4 / 3
 
 
 def kurtosis(values: Array, weights: Array) -> Array:
@@ -30,6 +32,10 @@ def overall(design: Design) -> Discrepancy:
         high=HEAVY,
         low=LIGHT,
         log=True,
+        harms=(INTERVALS, SIMULATIONS),
+        slight=SLIGHT_KURTOSIS,
+        if_high=[revisions.learn_tails, revisions.outlier_noise, revisions.local_variance],
+        if_low=[revisions.learn_tails],
     )
 
 
@@ -45,8 +51,10 @@ def skewness(design: Design) -> Discrepancy:
     return Discrepancy(
         measure=measure,
         quantity="Skewness",
-        high="The data have a longer upper tail than the model{}. For positive measurements, try "
-        'family="lognormal".',
-        low="The data have a longer lower tail than the model{}. Transform them, or add a "
-        "covariate that explains the low values.",
+        high="The data have a longer upper tail than the model{}.",
+        low="The data have a longer lower tail than the model{}. A covariate may explain the low "
+        "values.",
+        harms=(INTERVALS, SIMULATIONS),
+        slight=0.5,
+        if_high=[revisions.logarithms],
     )

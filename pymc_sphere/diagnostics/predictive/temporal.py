@@ -5,11 +5,14 @@ from scipy.spatial import KDTree
 
 from pymc_sphere.diagnostics.predictive.design import Design, evenly
 from pymc_sphere.diagnostics.predictive.discrepancy import (
+    SLIGHT_RATIO,
+    USES,
     Batch,
     Discrepancy,
     UnsupportedError,
     variance_ratio,
 )
+from pymc_sphere.models import revisions
 from pymc_sphere.sphere.sites import Array
 
 _ANCHORS, _MOST_LAGS, _FEWEST_PAIRS = 20_000, 6, 20
@@ -53,9 +56,11 @@ def time_dependence(design: Design, times: Array, units: str) -> Discrepancy:
         axis=f"Lag ({units})" if units else "Lag",
         labels=list(classes),
         places=[f" over {lag:.3g} {units or 'units of time'}" for lag in classes],
-        high="The data change more{} than the model does. Add a term with a short memory, or a "
-        "cycle with season=.",
-        low="The data change less{} than the model does. Give it a memory, with ps.Matern(along="
-        '["time"]) or time=ps.AR1(), add a term that lasts, or use ps.fit(field).',
+        high="The data change more{} than the model does.",
+        low="The data change less{} than the model does.",
+        harms=USES,
+        slight=SLIGHT_RATIO,
+        if_high=[revisions.free_parameters, revisions.another_scale],
+        if_low=[revisions.memory, revisions.free_parameters, revisions.lasting_term],
         log=True,
     )

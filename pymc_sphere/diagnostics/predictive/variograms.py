@@ -7,12 +7,17 @@ import numpy as np
 
 from pymc_sphere.diagnostics.predictive.design import Design, evenly
 from pymc_sphere.diagnostics.predictive.discrepancy import (
+    INTERVALS,
+    MAPS,
+    SIMULATIONS,
+    SLIGHT_RATIO,
     Batch,
     Discrepancy,
     UnsupportedError,
     degrees,
     variance_ratio,
 )
+from pymc_sphere.models import revisions
 from pymc_sphere.sphere.sites import Array, Sites
 
 # Partners are sought from this many sites, on this many bearings, at up to this many distances.
@@ -99,10 +104,12 @@ def variogram(classes: list[Pairs]) -> Discrepancy:
     return Discrepancy(
         measure=lambda batch: np.column_stack([pairs.semivariance(batch) for pairs in classes]),
         quantity="Semivariance",
-        high="The data change more{} than the model does. Try other needlet levels, or ps.Matern "
-        'with kappa="infer", and loosen any prior on sigma or tau.',
-        low="The data change less{} than the model does. At short distances, it may be taking "
-        "smooth detail for noise: try a higher last needlet level, or ps.Matern.",
+        high="The data change more{} than the model does.",
+        low="The data change less{} than the model does.",
+        harms=(INTERVALS, SIMULATIONS),
+        slight=SLIGHT_RATIO,
+        if_high=revisions.OF_SCALE,
+        if_low=revisions.OF_SCALE,
         **_along_distance(classes),
     )
 
@@ -123,9 +130,11 @@ def directional_variogram(classes: list[Pairs]) -> Discrepancy:
     return Discrepancy(
         measure=measure,
         quantity="East-west over north-south",
-        high="Features are longer from north to south than the model's{}. Try ps.Axial, or "
-        "covariates for what shapes them.",
-        low="Features are longer from east to west than the model's{}. Try "
-        'ps.Matern(along=["lat"]), ps.Axial, or a mean that follows latitude more closely.',
+        high="Features are longer from north to south than the model's{}.",
+        low="Features are longer from east to west than the model's{}.",
+        harms=(MAPS, SIMULATIONS),
+        slight=SLIGHT_RATIO,
+        if_high=[revisions.stretch("east")],
+        if_low=[revisions.stretch("lat"), revisions.axial_symmetry],
         **_along_distance([group[0] for group in split]),
     )

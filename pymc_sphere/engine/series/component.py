@@ -63,6 +63,11 @@ class SeriesComponent(BasisComponent):
         return replace(self.layer.settled(company), time=time)
 
     @property
+    def description(self) -> str:
+        """What the term is, as the end of a sentence."""
+        return f"{self.layer.description}. Its coefficients change in time, and remember their past"
+
+    @property
     def mean_degrees(self) -> tuple[int, int]:
         """Those of one time."""
         return self.layer.mean_degrees

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_sphere.data.messages import warn
-from pymc_sphere.isotropy.planar.projection import EARTH_RADIUS, unwrap
+from pymc_sphere.isotropy.planar.projection import unwrap
 from pymc_sphere.isotropy.planar.sample import Sample
 from pymc_sphere.isotropy.verdicts import OFFER
-from pymc_sphere.sphere.sites import Array
+from pymc_sphere.sphere.sites import EARTH_RADIUS, Array
 
 # In steps. It admits coordinates in single precision, or printed to a few decimals.
 _OFF_GRID = 0.06

@@ -4,9 +4,8 @@ import numpy as np
 
 from pymc_sphere.data.messages import warn
 from pymc_sphere.sphere.longitudes import meridians
-from pymc_sphere.sphere.sites import Array, Sites
+from pymc_sphere.sphere.sites import EARTH_RADIUS, Array, Sites
 
-EARTH_RADIUS = 6371.0
 # Degrees from the centre. At the first, the projection stretches distances by 3%.
 _LARGE, _GLOBAL = 20.0, 150.0
 

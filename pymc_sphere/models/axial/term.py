@@ -150,6 +150,17 @@ class AxialComponent(KernelComponent):
     solver = RingCovariance
     # With less noise, a smooth kernel's likelihood is too rough with rounding to be maximised.
     noise_floor = 1e-4
+    meanings = KernelComponent.meanings | {
+        "a": "how fast the latitude kernel falls",
+        "baseline": "variance at the south pole, over σ²",
+        "p": "smoothness along longitude",
+        "u": "tilt of the features",
+    }
+
+    @property
+    def description(self) -> str:
+        """What the term is, as the end of a sentence."""
+        return "an axially symmetric field, whose law may change with latitude but not longitude"
 
     @property
     def form(self) -> AxialForm:

@@ -9,11 +9,12 @@ import numpy as np
 import pymc as pm
 
 from pymc_sphere.data.rows import Rows
-from pymc_sphere.engine.component import Company, Layout
+from pymc_sphere.engine.component import Company, Layout, Quantity
 from pymc_sphere.engine.kernel import KernelComponent
 from pymc_sphere.engine.pairs import Pairs
 from pymc_sphere.engine.priors import POSITIVE, Range, Scope, Tensors
 from pymc_sphere.models.matern.coordinates import UNIT, centre_of, guess, keys_of, pilot
+from pymc_sphere.models.matern.description import correlation_ranges, description
 from pymc_sphere.solvers import matern
 from pymc_sphere.solvers.matern import SMOOTHEST
 from pymc_sphere.solvers.regression import Parameters
@@ -55,11 +56,17 @@ class MaternComponent(KernelComponent):
     """Adds the further coordinates. A distance in more dimensions is still Euclidean."""
 
     tabulable = True
-    meanings = KernelComponent.meanings | {
-        "along_scale": "range of correlation along a coordinate, in its units",
-        "kappa": "smoothness",
-        "length_scale": "range of correlation, in sphere radii",
-    }
+    meanings = KernelComponent.meanings | {"sigma": "sd of the field", "kappa": "smoothness"}
+    lengths = (*KernelComponent.lengths, "length_scale", "along_scale")
+
+    @property
+    def description(self) -> str:
+        """What the term is, as the end of a sentence."""
+        return description(self.term)
+
+    def correlation_ranges(self, sets: Parameters, rows: Rows) -> dict[str, Quantity]:
+        """Give the range in each direction, in time, and along any covariate."""
+        return correlation_ranges(self.term, sets, rows) | super().correlation_ranges(sets, rows)
 
     @property
     def covariates(self) -> tuple[str, ...]:

@@ -23,7 +23,7 @@ from pymc_sphere.models.needlet.synthesis import synthesize
 from pymc_sphere.solvers.low_rank import Form, Gram, Spread
 from pymc_sphere.solvers.regression import Parameters, Regression, gap_patterns
 from pymc_sphere.sphere.basis import Block, NeedletBasis
-from pymc_sphere.sphere.sites import Array, Sites
+from pymc_sphere.sphere.sites import ANTIPODE, Array, Sites
 from pymc_sphere.sphere.syntheses import Syntheses
 
 
@@ -47,7 +47,22 @@ class NeedletComponent(BasisComponent):
     meanings = BasisComponent.meanings | {
         "alpha": "how fast σ falls from level to level",
         "nu": "degrees of freedom: fewer mean heavier tails",
+        "sigma": "scale of that level's coefficients",
     }
+
+    @property
+    def description(self) -> str:
+        """What the term is, as the end of a sentence."""
+        kind = (
+            f"a sum of needlets with {'heavy-tailed t' if self.mixing else 'normal'} coefficients"
+        )
+        if self.term.levels == "auto":
+            return kind
+        first, last = self.term.levels
+        levels = f"level {first}" if first == last else f"levels {first} to {last}"
+        # Half a wavelength at the highest degree.
+        finest = float(f"{ANTIPODE / (2 ** (last + 1) - 1):.2g}")
+        return f"{kind}, at {levels}, which show features down to about {finest:,.0f} km wide"
 
     @cached_property
     def basis(self) -> NeedletBasis:

@@ -1,0 +1,55 @@
+"""Advice for a failed check: the first remedy that suits the fit at hand, as code that runs."""
+
+import warnings
+from collections.abc import Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+from pymc_sphere.data.convention import as_field
+from pymc_sphere.engine.options import pasteable
+from pymc_sphere.fits.mle import MLEFit
+from pymc_sphere.inference.binding import bind, needs
+from pymc_sphere.models.model import Model
+from pymc_sphere.models.revisions import Remedy, Revision
+
+_UNCHANGED = Revision._field_defaults["field"]
+
+
+class Advice(NamedTuple):
+    """A sentence, and any Python that does what it says."""
+
+    words: str
+    code: str = ""
+
+
+class Adviser:
+    """Works remedies out for one fit."""
+
+    def __init__(self, fit: Any) -> None:
+        self._fit = fit
+        # Several checks may share a remedy, and trying one takes a plan.
+        self._tried = cache(self._try)
+
+    def __call__(self, remedies: Sequence[Remedy]) -> Advice:
+        """Take the first remedy that applies."""
+        found = next(filter(None, map(self._tried, remedies)), None)
+        return found or Advice("The package has no option that would mend it in this model.")
+
+    def _try(self, remedy: Remedy) -> Advice | None:
+        """Return a remedy's advice, unless the package would refuse the changed model."""
+        fit = self._fit
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                if (revision := remedy(Model(fit.model), fit.state.data)) is None:
+                    return None
+                quick = isinstance(fit, MLEFit) and not revision.needs_sampling
+                if revision.field == _UNCHANGED:
+                    field = as_field(fit.field, needs(revision.model))
+                    bind(revision.model, field, quiet=True, mle=quick)
+        except (ValueError, MemoryError):
+            return None
+        lines, field = [f"model = {pasteable(revision.model)}"], revision.field
+        if field != _UNCHANGED:
+            lines, field = [f"field = {field}", *lines], "field"
+        lines.append(f"better = model.{'fit_mle' if quick else 'fit'}({field})")
+        return Advice(f"To mend it, {revision.words}.", "\n".join(lines))

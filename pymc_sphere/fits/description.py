@@ -1,0 +1,126 @@
+"""A fit in words, and its estimates in the units that people think in."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_sphere._display import Block, Code, Folded, Table
+from pymc_sphere.engine.bound import BoundModel
+from pymc_sphere.engine.component import Quantity
+from pymc_sphere.engine.description import in_words
+from pymc_sphere.engine.options import pasteable
+from pymc_sphere.fits.state import State
+from pymc_sphere.solvers.regression import Parameters
+from pymc_sphere.sphere.sites import ANTIPODE, Array
+
+_RANGES = "A range is the distance at which the correlation falls to about 0.1."
+
+
+def field_name(field: xr.DataArray) -> str:
+    """Return what the field is called."""
+    return str(field.name or field.attrs.get("long_name") or "the field")
+
+
+def data_in_words(state: State, field: xr.DataArray) -> str:
+    """Count a fit's values, sites and times."""
+    values, rows = state.data.values, state.data.rows
+    count, sites = values.shape
+    if rows.clock:
+        count, sites = len(np.unique(rows.column("time"))), len(rows.places[0])
+    times = f" and {count:,} times" if count > 1 else ""
+    used = np.count_nonzero(~np.isnan(values))
+    return f'{used:,} values of "{field_name(field)}" at {sites:,} sites{times}'
+
+
+def to_digits(value: float, sd: float = 0) -> str:
+    """Write a number down to the second digit of its sd, or without one to three digits."""
+    unit = sd if sd > 1e-9 * abs(value) else abs(value) / 10
+    if not (unit and np.isfinite(unit)):
+        return f"{value:g}"
+    decimals = 1 - int(np.floor(np.log10(unit)))
+    if abs(decimals) > 6 and value:
+        return f"{value:.{max(int(np.floor(np.log10(abs(value)))) + decimals, 0)}e}"
+    # Adding zero turns a negative zero into a plain one.
+    return f"{round(value, decimals) + 0:,.{max(decimals, 0)}f}"
+
+
+def _of_the_mean(term: str, model: BoundModel) -> str:
+    if term == "intercept":
+        return "the mean's constant" + ", where the covariates are 0" * bool(model.mean.covariates)
+    if term in model.mean.covariates:
+        return f"change for each unit of {term}"
+    return "a coefficient of the mean"
+
+
+def quantities(model: BoundModel, sets: Parameters) -> dict[str, Quantity]:
+    """Return each entry of the learned parameters, with the terms' lengths restated as ranges."""
+    found = {
+        f"beta[{term}]": Quantity(sets["beta"][:, k], _of_the_mean(term, model))
+        for k, term in enumerate(model.mean.terms if "beta" in model.layout else ())
+    }
+
+    def add(name: str, meaning: str) -> None:
+        labels = next(iter(model.layout[name].values()), [None])
+        for label, values in zip(labels, sets[name].reshape(len(sets[name]), -1).T, strict=True):
+            found[name if label is None else f"{name}[{label}]"] = Quantity(values, meaning)
+
+    for part in model.components.values():
+        for name in part.layout | part.scaling.layout:
+            if part.prefix + name in model.layout and name not in part.lengths:
+                add(part.prefix + name, part.meanings.get(name, ""))
+        ranges = part.correlation_ranges(part.own(sets), model.rows)
+        found |= {part.prefix.replace("_", " ") + name: x for name, x in ranges.items()}
+    for name in filter(model.layout.__contains__, model.source.ranges):
+        add(name, model.source.wording.meanings.get(name, ""))
+    return found
+
+
+def _posterior_row(draws: Array) -> list[str]:
+    mean, sd = float(draws.mean()), float(draws.std(ddof=min(1, len(draws) - 1)))
+    if sd <= 1e-9 * abs(mean):
+        return [to_digits(mean), "", ""]
+    low, high = (to_digits(x, sd) for x in np.quantile(draws, [0.05, 0.95]))
+    return [to_digits(mean, sd), to_digits(sd, sd), f"{low} to {high}"]
+
+
+def estimates_table(state: State, *, only_ranges: bool = False) -> Table:
+    """Tabulate a posterior's means and intervals, or the estimates with any standard errors."""
+    found, errors = quantities(state.model, state.sets), state.standard_errors
+    ranges = {k: x for k, x in found.items() if k.partition("[")[0] not in state.model.layout}
+    found = ranges if only_ranges else found
+    if errors is None:
+        rows = [_posterior_row(x.values) for x in found.values()]
+        heading, notes = ["mean", "sd", "90% interval"], []
+    else:
+        rows = [
+            [
+                to_digits(x.values[0], errors.get(k, 0)),
+                to_digits(errors[k], errors[k]) if k in errors else "",
+            ]
+            for k, x in found.items()
+        ]
+        heading = ["estimate", "standard error"]
+        notes = ["fit.bootstrap() gives the other standard errors."]
+    if ranges:
+        notes.append(_RANGES)
+    if any("(km)" in name and x.values.max() >= ANTIPODE for name, x in ranges.items()):
+        notes.append(f"It counts as {ANTIPODE:,.0f} km if that never happens on the globe.")
+    table = pd.DataFrame(rows, pd.Index(list(found), name="quantity"), heading)
+    return Table.of(table.assign(meaning=[x.meaning for x in found.values()]), " ".join(notes))
+
+
+def model_blocks(state: State, summary: pd.DataFrame) -> list[Block]:
+    """Describe the model, tabulate its estimates, and fold the rest away."""
+    model = state.model
+    raw = "These are the names and the units of fit.summary(). Lengths are in radii of the sphere."
+    lengths = {x.prefix + name for x in model.components.values() for name in x.lengths}
+    # The others are in the first table already.
+    summary = summary[[name.partition("[")[0] in lengths for name in summary.index]].iloc[:, :2]
+    detail: list[Block] = [Code(pasteable(model.options)), *str(state.plan).splitlines()[1:4]]
+    if len(summary):
+        detail.append(Table.of(summary.rename_axis("parameter"), raw))
+    return [
+        in_words(model.options, model.components, model.source),
+        estimates_table(state),
+        Folded("The model in Python, and how it is computed", detail),
+    ]
