@@ -24,7 +24,7 @@ _BINARY = {
     rb"%PDF-": "a PDF document. Save its table as CSV",
 }
 _TEXT = {
-    rb'[\[\s]*\{\s*"|\[\s*\[': f"JSON. {_PANDAS}",
+    rb'(?s)(?!.*"Feature)(?:[\[\s]*\{\s*"|\[\s*\[)': f"JSON. {_PANDAS}",
     rb"(?is)<.*<(?:kml|gpx)\b": f"KML or GPX. {_POINTS}",
     rb"(?i)<(?:!doctype html|html)": "an HTML page. If it was downloaded, check the address",
     rb"<\?xml": f"XML. {_PANDAS}",

@@ -9,6 +9,7 @@ from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from pymc_sphere._display import listed
 from pymc_sphere.data.observations import Observations
@@ -22,6 +23,9 @@ from pymc_sphere.models.model import Model
 from pymc_sphere.models.needlet.term import GaussianNeedlet, Needlet
 from pymc_sphere.solvers.ring_grid import RingGrid
 from pymc_sphere.sphere.sites import extent_of
+
+# Something lasts if the sites' earliest and latest values are this correlated.
+_PERSISTENT = 0.3
 
 
 class Revision(NamedTuple):
@@ -222,8 +226,15 @@ def memory(model: Model, data: Observations) -> Revision | None:
 
 
 def lasting_term(model: Model, data: Observations) -> Revision | None:
-    """Add a term that is the same at all times, if every term changes."""
+    """Add a term that is the same at all times, if every term changes and the data persist."""
     if not all(map(_has_time, model.terms)):
+        return None
+    times, place = data.rows.column("time"), data.rows.places[1]
+    early, late = (
+        pd.Series(data.values[0, part]).groupby(place[part]).mean()
+        for part in (times <= np.quantile(times, 0.25), times >= np.quantile(times, 0.75))
+    )
+    if not early.corr(late, min_periods=10) > _PERSISTENT:
         return None
     added = _plus_matern(model, name="lasting")
     return Revision("add a term for what stays the same at all times", added)
@@ -231,22 +242,25 @@ def lasting_term(model: Model, data: Observations) -> Revision | None:
 
 def bend(name: str, knots: list[float]) -> Remedy:
     """Return the remedy that lets a covariate's effect change its slope at some knots."""
-    hinges = {f"{name} above {knot:g}": knot for knot in knots}
+    labels = [f"{knot:g}" for knot in knots]
 
     def remedy(model: Model, data: Observations) -> Revision | None:
-        if not hinges or any(x.startswith(f"{name} above ") for x in model.covariates):
+        if not knots or any(x.startswith(f"{name} above ") for x in model.covariates):
             return None
-        lines = [
-            f"    {k!r}: (fit.field[{name!r}] - {x:g}).clip(min=0),\n" for k, x in hinges.items()
-        ]
-        return Revision(
-            f"let the effect of {name} bend, at {listed([f'{x:g}' for x in knots])}",
-            replace(model, covariates=(*model.covariates, *hinges), priors=_without(model, "beta")),
-            field=f"fit.field.assign_coords({{\n{''.join(lines)}}})",
+        code = (
+            "fit.field.assign_coords({\n"
+            f"    {name + ' above '!r} + knot: (fit.field[{name!r}] - float(knot)).clip(min=0)\n"
+            f"    for knot in {labels}\n"
+            "})"
         )
+        hinges = [f"{name} above {knot}" for knot in labels]
+        bent = replace(
+            model, covariates=(*model.covariates, *hinges), priors=_without(model, "beta")
+        )
+        return Revision(f"let the effect of {name} bend at {len(knots)} knots", bent, field=code)
 
     return remedy
 
 
 #: What to try when the field has too much or too little variation at some scale.
-OF_SCALE = free_parameters, learn_smoothness, another_scale
+OF_SCALE = free_parameters, lasting_term, learn_smoothness, another_scale

@@ -16,8 +16,6 @@ from pymc_sphere.plots.maps import colour_scale, label_of, plot_map, view_of
 
 # With less than this share of the sites seen at a time, the data of nearby times are shown too.
 _FEW = 0.25
-# The colours span the data and the mean, but for this share of the most extreme at each end.
-_CLIPPED = 0.001
 
 
 class Mapped(NamedTuple):
@@ -136,8 +134,7 @@ def plot_fit(
     shown = [(_as_rates(fit, data), when) for data, when in shown]
     view = view_of(layers[0]["mean"], projection)
     values = np.hstack([maps["mean"].values.ravel(), *(data.values.ravel() for data, _ in shown)])
-    limits = np.nanquantile(values, [_CLIPPED, 1 - _CLIPPED])
-    scale = colour_scale(np.clip(values, *limits), style)
+    scale = colour_scale(values, style)
     spread = {"cmap": "YlGnBu", "vmin": float(maps["sd"].min()), "vmax": float(maps["sd"].max())}
     # A long, low map needs the page's whole width.
     stacked = view.aspect < 0.35

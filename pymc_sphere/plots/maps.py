@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib import rcParams
 from matplotlib.axes import Axes
 from matplotlib.cbook import normalize_kwargs
 from matplotlib.collections import PathCollection
@@ -81,9 +82,9 @@ def plot_map(
     if field.sizes.get("time", 1) > 1:
         raise ValueError("A map shows one field. Select a time first, as in field.isel(time=0).")
     field = field.squeeze("time") if "time" in field.dims else field
-    view, host = view_of(field, projection), ax
+    view = view_of(field, projection)
     if ax is None:
-        host = ax = view.figure(1, 1, 7)[1][0]
+        ax = view.figure(1, 1, 7)[1][0]
     elif ax.name == "rectilinear":
         ax = view.inside(ax)
     elif ax.name in GLOBES and projection in ("auto", "mollweide"):
@@ -99,7 +100,7 @@ def plot_map(
     if coastlines:
         draw_outlines(ax)
     panel(ax, title)
-    _colour_bar(image, host, field, label_of(field) if label is None else label)
+    _colour_bar(image, ax, field, label_of(field) if label is None else label)
     return ax
 
 
@@ -123,18 +124,18 @@ def colour_scale(values: ArrayLike, style: dict[str, Any]) -> dict[str, Any]:
     sides = -given.get("vmin", lower), given.get("vmax", upper)
     if min(sides) > _BALANCED * max(sides) > 0:
         return {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)} | style
-    return {"vmin": low, "vmax": high} | style
+    return {"cmap": rcParams["image.cmap"], "vmin": low, "vmax": high} | style
 
 
-def _colour_bar(image: Any, host: Any, field: xr.DataArray, label: str) -> None:
+def _colour_bar(image: Any, ax: Any, field: xr.DataArray, label: str) -> None:
     """Put a colour bar below a map's longitudes. It has a point where values lie beyond it."""
     below, above = bool(field.min() < image.norm.vmin), bool(field.max() > image.norm.vmax)
     extend = ("neither", "min", "max", "both")[below + 2 * above]
-    figure, pad = host.get_figure(root=True), 0.04
+    figure, pad = ax.get_figure(root=True), 0.04
     if not isinstance(figure.get_layout_engine(), ConstrainedLayoutEngine):
-        pad = min(_LABELS * figure.dpi / host.get_position(True).height / figure.bbox.height, 0.3)
-    bar = host.figure.colorbar(
-        image, ax=host, location="bottom", shrink=0.7, pad=pad, aspect=30, extend=extend
+        pad = min(_LABELS * figure.dpi / ax.get_position(True).height / figure.bbox.height, 0.3)
+    bar = ax.figure.colorbar(
+        image, ax=ax, location="bottom", shrink=0.7, pad=pad, aspect=30, extend=extend
     )
     bar.set_label(textwrap.fill(label, 50), parse_math=False)
 
@@ -153,10 +154,12 @@ def _has_cells(field: xr.DataArray) -> bool:
 def _draw(ax: Any, field: xr.DataArray, style: dict[str, Any]) -> Any:
     """Draw cells or dots, and return what a colour bar can describe."""
     if not _has_cells(field):
-        dots, style = sites_of(field), _dot_style(field.size, style)
+        seen = field.notnull().to_numpy().ravel()
+        dots = sites_of(field)[seen]
+        style = {"c": field.to_numpy().ravel()[seen]} | _dot_style(len(dots), style)
         if ax.name in GLOBES:
-            return ax.scatter(*np.radians([wrapped(dots.lon), dots.lat]), c=field.values, **style)
-        return ax.scatter(dots.lon, dots.lat, c=field.values, transform=DEGREES, **style)
+            return ax.scatter(*np.radians([wrapped(dots.lon), dots.lat]), **style)
+        return ax.scatter(dots.lon, dots.lat, transform=DEGREES, **style)
     rows, columns, values = _cells(field)
     # As vectors, many cells would make a large file with seams in it.
     style = {"rasterized": True} | style

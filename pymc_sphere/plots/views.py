@@ -110,17 +110,21 @@ class View:
     def figure(self, rows: int, columns: int, width: float) -> tuple[Figure, list[Axes]]:
         """Make a figure of maps, each at most about this many inches wide or high."""
         across = width * min(1, max(0.9 / self.aspect, 0.6))
-        # The labels, the title and the colour bar need room too.
-        size = columns * (across + 0.55), rows * (min(across * self.aspect, 1.1 * width) + 1.3)
+        # The labels, the title and the colour bar need room too. A circle has no labels beside it.
+        height = min(across * self.aspect, 1.1 * width) + (1.3 if self.pole is None else 1.8)
+        size = columns * (across + 0.55), rows * height
         figure = plt.figure(figsize=size, layout="constrained")
         kind = self.crs or GLOBES[0]
         axes = figure.subplots(rows, columns, subplot_kw={"projection": kind}, squeeze=False)
         return figure, [self._framed(ax) for ax in axes.flat]
 
     def inside(self, plain: Axes) -> Axes:
-        """Fill plain axes with the map's. They stay, unseen, for whoever holds them."""
+        """Put a map's axes in the place of plain ones, which stay unseen for whoever holds them."""
         plain.set_axis_off()
-        return self._framed(plain.inset_axes((0, 0, 1, 1), projection=self.crs or GLOBES[0]))
+        figure, place, kind = plain.figure, plain.get_subplotspec(), self.crs or GLOBES[0]
+        if place is None:
+            return self._framed(figure.add_axes(plain.get_position().bounds, projection=kind))
+        return self._framed(figure.add_subplot(place, projection=kind))
 
     def _framed(self, ax: Any) -> Axes:
         if self.crs is None:

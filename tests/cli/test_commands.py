@@ -67,8 +67,8 @@ def test_predict_on_a_grid_follows_cf(run, saved):
     )
     done = run("predict fit.nc --grid 10 --bounds -10 10 350 20 --no-noise --out p.nc --json")
     assert done.json["sizes"] == {"time": 2, "lat": 2, "lon": 3, "quantile": 3}
-    expected = fit.predict_summary(lat=[-5, 5], lon=[355, 365, 375], grid=True, noise=False)
-    xr.testing.assert_allclose(xr.load_dataset("p.nc").drop_vars("crs"), expected)
+    expected = fit.predict_summary(lat=[-5, 5], lon=[-5, 5, 15], grid=True, noise=False)
+    xr.testing.assert_allclose(xr.load_dataset("p.nc"), expected)
     with netCDF4.Dataset("p.nc") as file:
         assert file.Conventions.startswith("CF-")
         assert (file["lat"].units, file["lon"].units) == ("degrees_north", "degrees_east")
@@ -101,7 +101,7 @@ def test_predict_on_another_file_s_grid(name, run, saved, stations):
     grid.to_netcdf(name) if name == "grid.nc" else grid.to_zarr(name, consolidated=False)
     assert run(f"predict fit.nc --sites {name} --out p.nc").status == 0
     expected = fit.predict_summary(lat=lat, lon=lon, grid=True, covariates={"height": height})
-    xr.testing.assert_allclose(xr.load_dataset("p.nc").drop_vars("crs"), expected)
+    xr.testing.assert_allclose(xr.load_dataset("p.nc"), expected)
 
 
 @pytest.mark.parametrize("times", [["b", "a"], [2, 1], pd.to_timedelta([12, 6], "h")])

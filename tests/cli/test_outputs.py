@@ -1,13 +1,15 @@
 """Users' text stays text in the tables that the command writes."""
 
 import csv
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from numpy.testing import assert_allclose
 
-from pymc_sphere.cli import outputs
+import pymc_sphere as ps
 from tests.helpers import needlet_field
 
 
@@ -21,7 +23,7 @@ def written(tmp_path):
     def written(labels, name="v", delimiter=","):
         coords = {"time": labels, "lat": ("site", [-10.5]), "lon": ("site", [-20.5])}
         dataset = xr.Dataset({name: (("time", "site"), np.full((len(labels), 1), -3.5))}, coords)
-        outputs.write(dataset, tmp_path / "out.csv", "A title")
+        ps.write(dataset, tmp_path / "out.csv")
         return cells(tmp_path / "out.csv", delimiter)
 
     return written
@@ -55,3 +57,12 @@ def test_a_negative_lead_time_is_text(written):
 def test_another_separator_starts_no_formula(delimiter, written):
     rows = written([f"a{delimiter}=1+1"], delimiter=delimiter)
     assert [len(row) for row in rows] == [1, 1]
+
+
+def test_stations_go_to_a_figure_and_a_geotiff(run, refusal, saved):
+    fit = saved(needlet_field(30, 0, lat=(30, 45), lon=(250, 280)))
+    assert run("predict fit.nc --out map.tif").status == run("plot fit.nc --out a.pdf").status == 0
+    assert Path("a.pdf").read_bytes().startswith(b"%PDF")
+    assert_allclose(ps.read("map.tif", var="sd").sortby("lat"), fit.predict_summary()["sd"])
+    assert ".png, .pdf or .svg" in refusal("plot fit.nc --out a.nc")
+    assert "--grid DEGREES" in refusal("predict fit.nc --grid auto --bounds 0 1 0 1 --out a.nc")

@@ -1,6 +1,5 @@
 """A file in a format that is not read is refused by name, whatever it is called."""
 
-import gzip
 import json
 import sqlite3
 from contextlib import closing
@@ -12,9 +11,6 @@ from scipy.io import savemat
 
 import pymc_sphere as ps
 
-POINT = {"type": "Feature", "geometry": {"type": "Point", "coordinates": [5, 50]}}
-GEOJSON = json.dumps({"type": "FeatureCollection", "features": [POINT]}, indent=1)
-
 
 def database(path):
     with closing(sqlite3.connect(path)) as connection:
@@ -24,12 +20,10 @@ def database(path):
 @pytest.mark.parametrize(
     ("write", "name"),
     [
-        (lambda path: imsave(path, np.eye(3), format="tiff"), "GeoTIFF"),
+        (lambda path: imsave(path, np.eye(3), format="tiff"), "does not say where it lies"),
         (lambda path: imsave(path, np.eye(3), format="png"), "PNG"),
         (lambda path: savemat(path, {"lat": 1.0}, appendmat=False), "MATLAB"),
         (database, "GeoPackage"),
-        (lambda path: path.write_text(GEOJSON, "utf-8-sig"), "GeoJSON"),
-        (lambda path: path.write_bytes(gzip.compress(GEOJSON.encode())), "GeoJSON"),
         (lambda path: path.write_text(json.dumps([{"lat": 1, "lon": 2, "t": 3}])), "but JSON"),
         (lambda path: path.write_text('<?xml version="1.0"?>\n<kml></kml>'), "KML"),
         (lambda path: path.write_text("ncols 2\nnrows 1\ncellsize 1\n4 5"), "Esri ASCII grid"),

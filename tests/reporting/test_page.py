@@ -8,9 +8,10 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 import pymc_sphere as ps
+from pymc_sphere._display import Table
+from pymc_sphere.plots.fits import Mapped, predicted_maps
 from pymc_sphere.reporting import describing, judging
-from pymc_sphere.reporting.blocks import Table
-from tests.helpers import made_up_fit, needlet_field
+from tests.helpers import made_up_fit, matern_by_definition, needlet_field
 
 NAME, UNITS, COVARIATE = "<b>x</b>", '"><b>$\\m$</b>', "<b>height</b>"
 SECTIONS = ["Summary", "Data", "Model", "Convergence", "Predictions", "Scores", "Checks"]
@@ -51,8 +52,10 @@ def test_the_page_in_a_browser(fit, field, browser, tmp_path):
     page.goto(path.as_uri())
     assert [url for url in requests if not url.startswith("data:")] == [path.as_uri()]
     assert complaints == []
+    assert not page.locator("pre", has_text="ps.GaussianNeedlet").first.is_visible()
+    page.evaluate("document.querySelectorAll('details').forEach(x => x.open = true)")
     assert page.locator("h2").all_inner_texts() == SECTIONS
-    assert page.evaluate("[...document.images].map(i => i.naturalWidth > 300)") == [True] * 5
+    assert page.evaluate("[...document.images].map(i => i.naturalWidth > 300)") == [True] * 6
 
     assert page.title() == page.locator("h1").inner_text() == f"Report on {NAME}"
     assert page.locator("b").count() == 0
@@ -116,8 +119,8 @@ def test_a_leave_one_out_comparison_gets_a_verdict():
 
 def test_a_narrow_posterior_keeps_its_digits(field):
     beta = 101325.37 + np.array([-0.12, 0.12])[:, None, None] * np.ones((2, 5, 1))
-    table = describing.model_section(made_up_fit(ps.Matern(), field, 5, beta=beta)).blocks[-1]
-    assert [table.rows[0][k] for k in (1, 3, 4)] == ["101325.37", "101325.25", "101325.49"]
+    table = describing.model_section(made_up_fit(ps.Matern(), field, 5, beta=beta)).blocks[1]
+    assert table.rows[0][1:4] == ["101,325.37", "0.13", "101,325.25 to 101,325.49"]
 
 
 def test_tables_keep_the_digits_that_matter():
@@ -136,6 +139,36 @@ def test_a_users_term_is_not_described_as_one_of_the_packages(field):
             return parameters["sigma"] ** 2 * xp.exp(-pairs.chord / parameters["alpha"])
 
     section = describing.model_section(Plain().fit_mle(field[:30], progressbar=False))
-    assert section.blocks[0].startswith("A field of the kind Plain. The data are")
-    assert "scale of the field" in str(section.blocks[-1])
-    assert "level to level" not in str(section.blocks[-1])
+    assert section.blocks[0].endswith("The field is of the kind Plain.")
+    assert "scale of the field" in str(section.blocks[1])
+    assert "level to level" not in str(section.blocks[1])
+
+
+def test_the_share_of_the_prior_is_krigings():
+    priors = {"sigma": 2.0, "length_scale": 0.1, "tau": 0.5, "beta": 0.0}
+    near = needlet_field(40, 1, lat=(0, 40), lon=(0, 40))
+    fit = made_up_fit(ps.Matern(kappa=1.5, priors=priors), near, 2)
+    mapped = Mapped.of(fit, [5, 20, 80], [10, 30], True)
+    share = describing.prior_share(fit, mapped, predicted_maps(fit, mapped, None, False), False)
+    old = {"lat": near.lat.values, "lon": near.lon.values}
+    new = {"lat": np.repeat([5, 20, 80], 2), "lon": np.tile([10, 30], 3)}
+    among, cross = (matern_by_definition(old, x, 1.5, 0.1) for x in (old, new))
+    explained = np.sum(cross * np.linalg.solve(among + np.eye(40) / 16, cross), axis=0)
+    np.testing.assert_allclose(share.values.ravel(), 1 - explained, atol=1e-6)
+
+
+def test_notebook_displays_keep_users_text_as_text(fit, field, browser):
+    model = ps.Matern(covariates=COVARIATE)
+    results = [
+        fit,
+        model,
+        model.fit_mle(field[:40], progressbar=False),
+        ps.check(fit, discrepancies={"<b>mine</b>": np.max}, size=39, rng=1),
+        ps.diagnose(fit),
+        ps.cross_validate({NAME: model}, field[:40], folds=2, mle=True, rng=1, progressbar=False),
+    ]
+    page = browser.new_page(offline=True)
+    for result in results:
+        page.set_content(result._repr_html_())
+        assert "<b>" in page.text_content("body")
+        assert page.locator("b").count() == 0

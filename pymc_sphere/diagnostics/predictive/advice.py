@@ -52,4 +52,4 @@ class Adviser:
         if field != _UNCHANGED:
             lines, field = [f"field = {field}", *lines], "field"
         lines.append(f"better = model.{'fit_mle' if quick else 'fit'}({field})")
-        return Advice(f"To mend it, {revision.words}.", "\n".join(lines))
+        return Advice(f"A remedy to try: {revision.words}.", "\n".join(lines))

@@ -20,7 +20,7 @@ from pymc_sphere.engine.bound import BoundModel
 from pymc_sphere.models import revisions
 from pymc_sphere.sphere.sites import Array
 
-_MOST_CLASSES, _PER_CLASS, _NEIGHBOURS = 8, 15, 4
+_MOST_CLASSES, _PER_CLASS, _NEIGHBOURS, _KNOTS = 8, 15, 4, 6
 # A misfit is slight below this share of the residuals' sd.
 _SLIGHT = 0.1
 
@@ -80,7 +80,7 @@ def against(model: BoundModel, name: str) -> Discrepancy:
     classes = _classes(values)
     effects = _class_effects(model, classes, present.sum(axis=0).astype(float))
     members = [values[classes == k] for k in range(len(effects))]
-    knots = {float(f"{x:.3g}") for x in np.quantile(values, [0.2, 0.4, 0.6, 0.8])}
+    knots = {float(f"{x:.3g}") for x in np.quantile(values, np.linspace(0.05, 0.95, _KNOTS))}
     remedies = [revisions.bend(name, sorted(x for x in knots if values.min() < x < values.max()))]
 
     def measure(batch: Batch) -> Array:
