@@ -34,7 +34,9 @@ def _wgs84() -> dict[str, Any]:
 def _time_attrs(time: xr.DataArray) -> dict[str, Any]:
     """Describe the times, which may be dates, numbers or the names of replicates."""
     if is_dates(time.to_numpy().ravel()):
-        return {"standard_name": "time", "long_name": "time"}
+        attrs = {"standard_name": "time", "long_name": "time"}
+        # NumPy's dates count no leap seconds.
+        return attrs | ({"units_metadata": "leap_seconds: none"} if time.dtype.kind == "M" else {})
     return {"long_name": "time" if "units" in time.attrs else "replicate"}
 
 

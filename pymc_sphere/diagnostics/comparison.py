@@ -83,6 +83,10 @@ class CrossValidation(Displayed):
         caption = "Smaller scores are better."
         if len(self.models) > 1:
             caption += " The difference is from the best CRPS, and se is its standard error."
+        # Scores that differ in the third digit keep it, also where it is 0.
+        shown = shown.map(
+            lambda x: f"{x:#.3g}".rstrip(".") if isinstance(x, float) and 0 < x < 100 else x
+        )
         return [opening, Table.of(shown, caption), *self.verdict.splitlines()]
 
     @property

@@ -105,7 +105,12 @@ def plot_terms(
     columns = len(maps) if len(maps) < 4 else 2
     figure, axes = view_of(first, "auto").figure(-(-len(maps) // columns), columns, 4.2)
     for ax, (name, values) in zip(axes, maps.items(), strict=False):
-        plot_map(values, ax=ax, title=name, coastlines=coastlines)
+        # A term varies about zero.
+        limit = float(abs(values).max())
+        scale: dict[str, Any] = (
+            {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit} if name in parts.names else {}
+        )
+        plot_map(values, ax=ax, title=name, coastlines=coastlines, **scale)
     for ax in axes[len(maps) :]:
         ax.remove()
     if mapped.note:

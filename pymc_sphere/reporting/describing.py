@@ -145,7 +145,7 @@ def prediction_section(fit: Fit | MLEFit, coastlines: bool, show: bool) -> Secti
     area = np.cos(np.radians(sites_of(share).lat))
     unknown = np.average(share.to_numpy().ravel() > _MOSTLY, weights=area)
     low, middle, high = (with_units(q, maps["sd"]) for q in np.quantile(maps["sd"], [0, 0.5, 1]))
-    rests = "Nowhere does the map rest" if unknown < 0.005 else f"{unknown:.0%} of the map rests"
+    rests = "Nowhere does it rest" if unknown < 0.005 else f"In {unknown:.0%} of its area it rests"
     finding = (
         f"The mapped field's standard deviation is typically {middle}, and ranges from {low} to "
         f"{high}. {rests} more on the prior than on the data. {mapped.note}"

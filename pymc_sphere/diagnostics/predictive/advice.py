@@ -33,7 +33,7 @@ class Adviser:
     def __call__(self, remedies: Sequence[Remedy]) -> Advice:
         """Take the first remedy that applies."""
         found = next(filter(None, map(self._tried, remedies)), None)
-        return found or Advice("The package has no option that would mend it in this model.")
+        return found or Advice("No further option of the package is likely to mend it.")
 
     def _try(self, remedy: Remedy) -> Advice | None:
         """Return a remedy's advice, unless the package would refuse the changed model."""

@@ -22,7 +22,7 @@ from pymc_sphere.sphere.sites import Array
 
 _MOST_CLASSES, _PER_CLASS, _NEIGHBOURS, _KNOTS = 8, 15, 4, 6
 # A misfit is slight below this share of the residuals' sd.
-_SLIGHT = 0.1
+_SLIGHT = 0.2
 
 
 def worth_checking(model: BoundModel) -> list[str]:

@@ -56,5 +56,5 @@ def skewness(design: Design) -> Discrepancy:
         "values.",
         harms=(INTERVALS, SIMULATIONS),
         slight=0.5,
-        if_high=[revisions.logarithms],
+        if_high=[revisions.logarithms, revisions.local_variance],
     )
