@@ -57,6 +57,7 @@ nav:
       - guides/time.md
       - guides/families.md
       - guides/fits.md
+      - guides/maps.md
       - guides/diagnostics.md
       - guides/comparing.md
       - guides/checks.md

@@ -105,7 +105,7 @@ def started():
         warnings.simplefilter("ignore", ps.ConvergenceWarning)
         patch.setattr(sampling, "check_options", lambda *x, **k: check(*x, **k) | SHORT)
         patch.setattr(pm, "sample", wraps(sample)(lambda *x, **k: sample(*x, **SHORT | k)))
-        run(*snippets(ROOT / "docs" / "start.md")[0], variables)
+        run(*snippets(ROOT / "docs" / "start.md")[-1], variables)
         yield variables
 
 

@@ -1,6 +1,6 @@
 """The Vecchia Matérn: how its cost grows with the sites, its error, and a fit to 100,000 sites.
 
-    python -m benchmarks.speed.matern_scaling {scaling,errors,dense,fit} [--largest SITES]
+    python -m benchmarks.speed.matern_scaling {scaling,errors,fit} [--largest SITES]
 
 Each row of `scaling` has a fresh process, and its memory is that process's peak, with the imports
 and the simulation.
@@ -16,7 +16,6 @@ import pandas as pd
 import pymc_sphere as ps
 from benchmarks.common.machine import describe, isolated, table
 from pymc_sphere._threads import one_thread
-from pymc_sphere.data.rows import Rows
 from pymc_sphere.solvers import linalg
 from pymc_sphere.sphere.sites import Sites
 
@@ -92,10 +91,6 @@ def whitener(covariance):
     return lambda parameters, columns: covariance.factor(parameters, every).whiten(columns)
 
 
-def kriger_at(covariance, new):
-    return covariance.kriger(np.arange(len(covariance.rows)), Rows(new, {}), covariance.kernels)
-
-
 def scores(whiten, parameters, fields):
     """Return each data set's gradient in the log parameters, by central differences."""
 
@@ -117,19 +112,12 @@ def shift(own, exact):
     return np.max(np.sqrt(np.mean((errors - best) ** 2, axis=1)) / best.std(axis=1))
 
 
-def extra_error(kriger, reference, parameters, size):
-    """Compare the kriging variances, each of which is its predictor's true mean squared error."""
-    own, best = (k(parameters, np.zeros((size, 1))[k.used])[1] for k in (kriger, reference))
-    return f"{max(own.mean() / best.mean() - 1, 0):.1%}"
-
-
 def errors(largest):
     """Against the exact likelihood, at a size where that is affordable."""
     size, rng = min(3000, largest), np.random.default_rng(1)
-    sites, new = scatter(size, rng), scatter(300, rng)
+    sites = scatter(size, rng)
     covariance = solver(sites, None)
     whiteners = [whitener(solver(sites, count)) for count in COUNTS]
-    krigers = kriger_at(solver(sites, 48), new), kriger_at(covariance, new)
 
     def factor(parameters):
         return linalg.cholesky(covariance.matrix(parameters, parameters["tau"] ** 2))
@@ -147,31 +135,10 @@ def errors(largest):
             divergence = (whiten(parameters, fields)[1] - linalg.log_determinant(root)) / 2
             gap = shift(scores(whiten, parameters, fields), best)
             cells.append(f"{1000 * divergence / size:.2f}, {gap:.2f}")
-        extra = extra_error(*krigers, parameters, size)
-        return f"{parameters['kappa']:g}", f"{parameters['tau']:g}", *cells, extra
+        return f"{parameters['kappa']:g}", f"{parameters['tau']:g}", *cells
 
-    header = "κ", "τ", *(f"{count} neighbours" for count in COUNTS), "Kriging, 48"
+    header = "κ", "τ", *(f"{count} neighbours" for count in COUNTS)
     print(table(header, map(row, cases([0.5, 1.5, 3], [0.01, 0.1, 0.5]))))
-
-
-def dense(largest):
-    """Against 288 neighbours, at a size where the exact likelihood is out of reach."""
-    rng = np.random.default_rng(1)
-    sites, new = scatter(largest, rng), scatter(300, rng)
-    solvers, zeros = [solver(sites, count) for count in (48, 96, 288)], np.zeros((largest, 1))
-    whiteners, krigers = list(map(whitener, solvers)), [kriger_at(each, new) for each in solvers]
-
-    def row(parameters):
-        *heights, best = (whiten(parameters, zeros)[1] / 2 for whiten in whiteners)
-        return (
-            f"{parameters['kappa']:g}",
-            f"{parameters['tau']:g}",
-            *(f"{1000 * (height - best) / largest:.1f}" for height in heights),
-            *(extra_error(kriger, krigers[-1], parameters, largest) for kriger in krigers[:-1]),
-        )
-
-    header = "κ", "τ", "Divergence, 48", "Divergence, 96", "Kriging, 48", "Kriging, 96"
-    print(table(header, map(row, cases([0.5, 1.5], [0.01, 0.1, 0.5]))))
 
 
 def fit(largest):
@@ -188,7 +155,7 @@ def fit(largest):
 
 
 if __name__ == "__main__":
-    parts = {"scaling": scaling, "errors": errors, "dense": dense, "fit": fit}
+    parts = {"scaling": scaling, "errors": errors, "fit": fit}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("part", choices=parts)
     parser.add_argument("--largest", type=int, default=100_000, help="the most sites")
