@@ -2,7 +2,7 @@
 
 import lazy_loader
 
-__version__ = "0.1.0"
+from pymc_sphere._version import __version__ as __version__
 
 # The names are listed in __init__.pyi. They load on first use, so that only work that needs PyMC
 # pays for importing it.

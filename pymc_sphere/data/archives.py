@@ -7,13 +7,14 @@ import shutil
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
 from pymc_sphere.data.gridded.stores import is_zarr, signature
 from pymc_sphere.data.messages import listing
+from pymc_sphere.data.tables.libraries import is_workbook
 
 _OPENERS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
@@ -21,17 +22,6 @@ _OPENERS: dict[bytes, Callable[..., Any]] = {
     b"\xfd7zXZ": lzma.open,
 }
 _ZIP = b"PK\x03\x04"
-# Excel and OpenDocument files are zip archives with these members.
-_SPREADSHEET = {"[Content_Types].xml", "mimetype"}
-_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
-
-
-def is_workbook(path: Path) -> bool:
-    """Tell a spreadsheet's file from text and from other archives."""
-    if signature(path).startswith(_ZIP) and zipfile.is_zipfile(path):
-        with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
-            return bool(_SPREADSHEET & set(archive.namelist()))
-    return signature(path).startswith(_OLD_EXCEL)
 
 
 @contextmanager

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 
-from pymc_sphere import __version__
+from pymc_sphere._version import __version__
 from pymc_sphere.data.coordinates import DEGREES, LONG_NAMES, is_dates
 
 #: The coordinate that holds the grid mapping.

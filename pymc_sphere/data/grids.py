@@ -16,7 +16,8 @@ _NARROW, _POLAR = 60, 20
 def covering_grid(sites: Sites, cells: int) -> tuple[Array, Array]:
     """Return the centres of at most about so many square cells, which cover the sites."""
     east, gaps = meridians(sites.lon)
-    south, north, west, width = sites.lat.min(), sites.lat.max(), east[0], 360 - gaps[0]
+    south, north = float(sites.lat.min()), float(sites.lat.max())
+    west, width = float(east[0]), float(360 - gaps[0])
     # A transect or a lone site still gets a map with some width.
     span = max(north - south, width) or 1
     up, across = (max(_MARGIN * span, (span / 4 - x) / 2) for x in (north - south, width))

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
+from importlib import import_module
 from os import PathLike
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -492,14 +493,12 @@ class FittedModel:
         >>> [ax.get_title() for ax in fit.plot().axes[:3]]
         ['Data', 'Predicted mean', 'Its uncertainty']
         """
-        # Plots are built on fits, and Matplotlib is slow to import.
-        from pymc_sphere.plots.fits import Mapped, plot_fit, predicted_maps
-
-        mapped = Mapped.of(self, lat, lon, grid, covariates)
-        maps = predicted_maps(self, mapped, time, progressbar)
-        return plot_fit(
-            self, maps, mapped.note, projection=projection, coastlines=coastlines, **style
-        )
+        # Plots are built on fits, and are slow to import, so they load only now.
+        plots = import_module("pymc_sphere.plots.fits")
+        mapped = plots.Mapped.of(self, lat, lon, grid, covariates)
+        maps = plots.predicted_maps(self, mapped, time, progressbar)
+        options = {"projection": projection, "coastlines": coastlines}
+        return plots.plot_fit(self, maps, mapped.note, **options, **style)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model, the data and the draws or estimates to one NetCDF file, for `load`.

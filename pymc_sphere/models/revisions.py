@@ -147,7 +147,8 @@ def learn_tails(model: Model, data: Observations) -> Revision | None:
         ):
             return None
         options: dict[str, Any] = {x.name: getattr(term, x.name) for x in fields(term)}
-        return Needlet(**options | {"nu": "infer"})
+        options["nu"] = "infer"
+        return Needlet(**options)
 
     words = "give the needlets t coefficients, and learn how heavy their tails are"
     return _revision(words, _changed(model, change), needs_sampling=True)

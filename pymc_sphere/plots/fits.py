@@ -72,7 +72,12 @@ def predicted_maps(
         time = Every(rows.clock.labels(np.ravel(numbers)))
     elif fit.state.data.times is not None:
         time = None
-    options = {"noise": False, "terms": terms, "quantiles": [0.5], "progressbar": show}
+    options: dict[str, Any] = {
+        "noise": False,
+        "terms": terms,
+        "quantiles": [0.5],
+        "progressbar": show,
+    }
     maps = fit.predict_summary(**mapped.where, time=time, **options)
     if rows.clock or "time" not in maps.dims:
         return maps
@@ -147,8 +152,8 @@ def plot_fit(
             (layer["mean"], f"Predicted mean{at}", label, scale),
             (layer["sd"], "Its uncertainty", label_of(layer["sd"], "standard deviation"), spread),
         ]
-        for ax, (values, title, text, own) in zip(axes[3 * k :], panels, strict=False):
-            plot_map(values, ax=ax, title=title, label=text, coastlines=coastlines, **own)
+        for ax, (field, title, text, own) in zip(axes[3 * k :], panels, strict=False):
+            plot_map(field, ax=ax, title=title, label=text, coastlines=coastlines, **own)
     if note:
         figure.suptitle(note, parse_math=False)
     return figure

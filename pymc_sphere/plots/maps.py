@@ -116,11 +116,13 @@ def colour_scale(values: ArrayLike, style: dict[str, Any]) -> dict[str, Any]:
     """Complete a style with colours and limits that suit the values."""
     if "norm" in style:
         return style
-    given = {key: style[key] for key in ("vmin", "vmax") if style.get(key) is not None}
+    given: dict[str, float] = {
+        key: style[key] for key in ("vmin", "vmax") if style.get(key) is not None
+    }
     values = np.clip(values, given.get("vmin", -np.inf), given.get("vmax", np.inf))
     low, high = float(np.nanmin(values)), float(np.nanmax(values))
     # The few most extreme values do not decide.
-    lower, upper = np.nanquantile(values, [0.02, 0.98])
+    lower, upper = map(float, np.nanquantile(values, [0.02, 0.98]))
     sides = -given.get("vmin", lower), given.get("vmax", upper)
     if min(sides) > _BALANCED * max(sides) > 0:
         return {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)} | style

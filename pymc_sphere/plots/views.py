@@ -135,7 +135,7 @@ class View:
         east, gaps = meridians(seen.lon)
         parallels = _round_degrees(seen.lat.min(), seen.lat.max(), 2 + 3 * min(self.aspect, 1))
         lines = wrapped(_round_degrees(east[0], east[0] + 360 - gaps[0], 5))
-        lines = np.arange(-150, 180, 60) if gaps[0] < 20 else np.unique(lines)
+        lines = np.arange(-150.0, 180, 60) if gaps[0] < 20 else np.unique(lines)
         parallels = parallels[np.abs(parallels) < 90]
         style = _GRATICULE | {"xlocs": lines, "ylocs": parallels}
         if self.pole is not None:
@@ -174,7 +174,8 @@ def label_globe(ax: Axes) -> None:
 
 def sites_in_view(ax: Any) -> Sites:
     """Return a mesh of the places that Cartopy's axes show."""
-    x, y = np.meshgrid(np.linspace(*ax.get_xlim(), 61), np.linspace(*ax.get_ylim(), 61))
+    left, right, bottom, top = ax.axis()
+    x, y = np.meshgrid(np.linspace(left, right, 61), np.linspace(bottom, top, 61))
     lon, lat = DEGREES.transform_points(ax.projection, x.ravel(), y.ravel())[:, :2].T
     on_earth = np.isfinite(lon + lat)
     return Sites(lat[on_earth], lon[on_earth])

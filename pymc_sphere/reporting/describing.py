@@ -99,7 +99,7 @@ def prior_share(fit: Fit | MLEFit, mapped: Mapped, maps: xr.Dataset, show: bool)
         time = maps["time"].to_numpy()[:1] if "time" in maps.dims else None
         maps = predicted_maps(sketched(fit), mapped, time, show, [MEAN, *model.names])
     sd = maps["sd"].isel(time=0, missing_dims="ignore")
-    return np.minimum(sd**2 / _prior_variance(fit, mapped, sd), 1)
+    return (sd**2 / _prior_variance(fit, mapped, sd)).clip(max=1)
 
 
 def _details(fit: Fit | MLEFit, mapped: Mapped, coastlines: bool, show: bool) -> list[Picture]:

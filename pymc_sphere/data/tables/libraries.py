@@ -1,18 +1,28 @@
 """Tables in other formats than text, each read by its usual library."""
 
 import re
+import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import pandas as pd
 
 from pymc_sphere._extras import needing
-from pymc_sphere.data.archives import is_workbook
 from pymc_sphere.data.coordinates import AXES, likeness
 from pymc_sphere.data.messages import listing
 
 _GEOJSON = re.compile(rb'(?s)(?:\xef\xbb\xbf)?\s*\{.*"type"\s*:\s*"Feature')
+# Excel and OpenDocument files are zip archives with these members, or start as older ones do.
+_SPREADSHEET, _OLD_EXCEL = {"[Content_Types].xml", "mimetype"}, b"\xd0\xcf\x11\xe0"
+
+
+def is_workbook(path: Path) -> bool:
+    """Tell a spreadsheet's file from text and from other archives."""
+    with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+        return bool(_SPREADSHEET & set(archive.namelist()))
+    with path.open("rb") as stream:
+        return stream.read(4) == _OLD_EXCEL
 
 
 @contextmanager

@@ -44,8 +44,8 @@ class Adviser:
                     return None
                 quick = isinstance(fit, MLEFit) and not revision.needs_sampling
                 if revision.field == _UNCHANGED:
-                    field = as_field(fit.field, needs(revision.model))
-                    bind(revision.model, field, quiet=True, mle=quick)
+                    data = as_field(fit.field, needs(revision.model))
+                    bind(revision.model, data, quiet=True, mle=quick)
         except (ValueError, MemoryError):
             return None
         lines, field = [f"model = {pasteable(revision.model)}"], revision.field
