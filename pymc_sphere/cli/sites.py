@@ -43,7 +43,7 @@ def grid_axes(options: Options) -> tuple[Array, Array]:
     return lat, (west + step * (np.arange(columns) + 0.5)).round(10)
 
 
-def chosen(options: Options, fit: Any, *, noise: bool, gridded: bool) -> dict[str, Any]:
+def chosen(options: Options, fit: Any, *, noise: bool, gridded: bool = False) -> dict[str, Any]:
     """Return the keywords that tell a fit's methods where to work.
 
     If the result is to be `gridded`, scattered data get a grid over them by default.

@@ -35,8 +35,8 @@ class Revision(NamedTuple):
     model: Model
     #: Whether the change is lost on a point estimate.
     needs_sampling: bool = False
-    #: Python that makes the field to fit, from `fit.field`.
-    field: str = "fit.field"
+    #: Python that makes another field to fit, from `fit.field`.
+    field: str | None = None
 
 
 Remedy = Callable[[Model, Observations], Revision | None]

@@ -154,5 +154,5 @@ def test_a_zip_archive_must_hold_one_file(tmp_path):
     assert_is_the_field(add("__MACOSX/._t.csv"))
     with pytest.raises(ValueError, match=r"\['t.csv', 'u.csv'\]"):
         add("u.csv")
-    with pytest.raises(ValueError, match="spreadsheet"):
+    with pytest.raises(ValueError, match="starts as Excel"):
         add("[Content_Types].xml")

@@ -60,6 +60,7 @@ def test_a_saved_fit_lists_every_check_and_repeats_under_a_seed(saved):
         "skewness",
         "short_range",
         "time",
+        "covariate height",
     ]
     skipped = table[table.status == "skipped"]
     assert "tails_by_level" in skipped.index
@@ -108,7 +109,7 @@ def test_simulations_do_not_follow_the_data(saved):
         ("spectrum", "more power at degree 3", lambda z, lat, lon: z + sectoral(3, lat, lon)),
         ("variogram", "change less", lambda z, lat, lon: z / 2),
         ("directional_variogram", "longer from east", lambda z, lat, lon: z + 2 * np.sin(lat / 7)),
-        ("isotropy", "preferred pattern", lambda z, lat, lon: z + 4 * (lat > 40) * (lon < 90)),
+        ("isotropy", "share a pattern", lambda z, lat, lon: z + 4 * (lat > 40) * (lon < 90)),
     ],
 )
 def test_a_fault_fails_its_check_in_the_right_direction(name, words, change):
@@ -119,14 +120,14 @@ def test_a_fault_fails_its_check_in_the_right_direction(name, words, change):
     assert not result.passed
     assert result.checks[name].status == "failed"
     assert words in result.checks[name].verdict
-    assert len(repr(result).splitlines()) < 16
+    assert repr(result).count(": failed (p =") <= 3
 
 
 def sectoral(order, lat, lon):
     return 3 * np.cos(np.radians(lat)) ** order * np.cos(order * np.radians(lon))
 
 
-@pytest.mark.parametrize(("u", "words"), [(1, "positive u"), (-1, "negative u")])
+@pytest.mark.parametrize(("u", "words"), [(1, "from south-east"), (-1, "from south-west")])
 def test_a_tilt_is_found_with_its_sign(u, words):
     field = ps.simulate.axial(ps.simulate.AxialCovariance(u=u), lat=LAT, lon=LON, size=3, rng=4)
     result = check(known(field), source=ps.simulate.AxialCovariance(u=0))

@@ -34,6 +34,6 @@ def test_needlets_alone_fail_on_a_matern_field_and_the_remedy_passes():
     field, options = matern_field(800)[0], {"size": 199, "rng": 1, **QUIET}
     alone = ps.check(ps.GaussianNeedlet(levels=(2, 3)).fit_mle(field, **QUIET), **options)
     assert alone.checks["short_range"].status == "failed"
-    assert "+ ps.Matern()" in alone.checks["short_range"].verdict
+    assert "+ ps.Matern(" in alone.checks["short_range"].advice
     right = ps.check(ps.Matern(kappa=1.5, neighbors=20).fit_mle(field, **QUIET), **options)
     assert right.checks["short_range"].status != "failed"

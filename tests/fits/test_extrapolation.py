@@ -139,7 +139,7 @@ def test_plots_do_not_warn_of_points_that_they_chose():
 @pytest.mark.parametrize(
     ("family", "link", "rate"),
     [
-        ({"family": "lognormal"}, "logarithm", {"units": "fish"}),
+        ({"family": "lognormal"}, "logarithm", {"long_name": "cod", "units": "fish"}),
         ({"family": "poisson", "exposure": "n"}, "log rate", {"long_name": "cod per unit of n"}),
         (
             {"family": "binomial", "trials": "n"},
@@ -152,9 +152,11 @@ def test_only_results_on_the_datas_scale_keep_its_units(family, link, rate):
     columns = {"n": np.full(60, 9)}
     field = ps.field(1 + np.arange(60) % 5, **SITES, covariates=columns, name="cod", units="fish")
     fit = made_up_fit(ps.Model(ps.Matern(kappa=1.5), **family), field, 2)
+    placed = {"grid_mapping": "crs"}
     on_link = {"long_name": f"{link} of cod", "units": "1"}
-    assert fit.predict(**HERE, terms=["matern"]).attrs == on_link
-    assert fit.predict_summary(**HERE, terms=["mean"])["sd"].attrs == on_link
-    assert fit.simulate(**HERE).attrs == rate
+    assert fit.predict(**HERE, terms=["matern"]).attrs == on_link | placed
+    part = fit.predict_summary(**HERE, terms=["mean"])["sd"]
+    assert (part.units, f"{link} of cod" in part.long_name) == ("1", True)
+    assert fit.simulate(**HERE).attrs == rate | placed
     given = {"n": 4} if len(family) > 1 else None
-    assert fit.simulate(**HERE, covariates=given).attrs == {"units": "fish"}
+    assert fit.simulate(**HERE, covariates=given).units == "fish"

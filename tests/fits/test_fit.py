@@ -119,9 +119,9 @@ def test_each_sign_of_trouble_is_reported():
         }
         idata = xr.DataTree.from_dict({name: xr.Dataset(group) for name, group in groups.items()})
         model = ps.Matern(kappa=1, mean_degree=None, priors={"sigma": 1, "length_scale": 1})
-        return repr(ps.Fit(model, needlet_field(20, 0), idata))
+        return " ".join(repr(ps.Fit(model, needlet_field(20, 0), idata)).split())
 
-    assert verdict().endswith("; converged")
+    assert "; converged." in verdict()
     assert "R-hat is" in verdict(shift=0.3)
     assert "chains=4" in verdict(chains=1)
     assert "divergences" in verdict(diverging=True)

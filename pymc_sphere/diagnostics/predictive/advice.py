@@ -12,7 +12,6 @@ from pymc_sphere.inference.binding import bind, needs
 from pymc_sphere.models.model import Model
 from pymc_sphere.models.revisions import Remedy, Revision
 
-_UNCHANGED = Revision._field_defaults["field"]
 
 
 class Advice(NamedTuple):
@@ -43,13 +42,13 @@ class Adviser:
                 if (revision := remedy(Model(fit.model), fit.state.data)) is None:
                     return None
                 quick = isinstance(fit, MLEFit) and not revision.needs_sampling
-                if revision.field == _UNCHANGED:
+                if revision.field is None:
                     data = as_field(fit.field, needs(revision.model))
                     bind(revision.model, data, quiet=True, mle=quick)
         except (ValueError, MemoryError):
             return None
-        lines, field = [f"model = {pasteable(revision.model)}"], revision.field
-        if field != _UNCHANGED:
-            lines, field = [f"field = {field}", *lines], "field"
+        lines, field = [f"model = {pasteable(revision.model)}"], "fit.field"
+        if revision.field is not None:
+            lines, field = [f"field = {revision.field}", *lines], "field"
         lines.append(f"better = model.{'fit_mle' if quick else 'fit'}({field})")
         return Advice(f"A remedy to try: {revision.words}.", "\n".join(lines))

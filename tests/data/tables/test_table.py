@@ -214,7 +214,7 @@ def test_levels_are_selected_or_declared_replicates():
         ("10,20,3\n30,40,5", {}, "add a header"),
         ("lat,lon,t\n", {}, "empty"),
         ("", {}, "empty"),
-        (b"\xd0\xcf\x11\xe0", {}, "spreadsheet"),
+        (b"\xd0\xcf\x11\xe0", {}, "starts as Excel"),
         (CLEAN + "inf,6,1", {}, "Row 4, column 'lat'.*infinite"),
         (CLEAN + "5,6,(1.5)", {}, "Row 4.*minus sign"),
         (CLEAN + "5,6,1\0", {}, "row 4 holds a zero byte"),

@@ -255,7 +255,7 @@ def test_the_check_of_time_fails_independent_replicates_alone():
         for model in (ps.GaussianNeedlet((0, 1)), MODEL)
     ]
     assert [check.status for check in status] == ["failed", "passed"]
-    assert "Give it a memory" in status[0].verdict
+    assert "time=ps.AR1()" in status[0].advice
 
 
 def test_the_report_shows_several_times_and_a_series(field, tmp_path):
