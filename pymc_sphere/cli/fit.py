@@ -4,6 +4,7 @@ import inspect
 import os
 import sys
 import tempfile
+from functools import partial
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -26,9 +27,11 @@ def run(options: Options, console: Console) -> Result:
     out = check_output(options["out"], options["file"])
     field = ps.read(options["file"], **inputs.reading(options))
     console.note(inputs.describe(field))
-    fit = _sample(field, options, console)
+    fit = _fit(field, options, console)
+    sampled = isinstance(fit, ps.Fit)
+    interrupted = sampled and fit.interrupted
     # Under its own name a part could pass for the whole, and `make` would delete it.
-    wanted = _unused(out.parent, out.stem, "interrupted") if fit.interrupted else out
+    wanted = _unused(out.parent, out.stem, "interrupted") if interrupted else out
     saved = _save(fit, wanted, console)
     table = fit.summary()
     data = {
@@ -36,13 +39,13 @@ def run(options: Options, console: Console) -> Result:
         "model": fit.state.model.describe(),
         "sites": len(fit.state.data.rows),
         "replicates": len(fit.state.data.values),
-        "chains": fit.idata["posterior"].sizes["chain"],
-        "draws": fit.idata["posterior"].sizes["draw"],
-        "interrupted": fit.interrupted,
+        "chains": fit.idata["posterior"].sizes["chain"] if sampled else None,
+        "draws": fit.idata["posterior"].sizes["draw"] if sampled else None,
+        "interrupted": interrupted,
         "converged": fit.converged,
         "parameters": table.reset_index(names="parameter"),
     }
-    if fit.interrupted:
+    if interrupted:
         console.complain("interrupted", f"The finished draws are in {saved}. {out} is untouched.")
     text = table.to_string(
         float_format="{:.4g}".format,
@@ -52,7 +55,7 @@ def run(options: Options, console: Console) -> Result:
     if (ranges := estimates_table(fit.state, only_ranges=True)).rows:
         text += f"\n\n{ranges}\n"
     verdict = "converged" if fit.converged else "NOT converged"
-    status = INTERRUPTED if fit.interrupted else FAILED if saved != wanted else 0
+    status = INTERRUPTED if interrupted else FAILED if saved != wanted else 0
     return Result(f"{text}\nThe fit has {verdict}. Wrote {saved}.", data, status)
 
 
@@ -81,10 +84,12 @@ class _Lines:
             self._console.note("A chain has finished tuning. An interrupt now saves the draws.")
 
 
-def _sample(field: xr.DataArray, options: Options, console: Console) -> Any:
+def _fit(field: xr.DataArray, options: Options, console: Console) -> Any:
     settings = options.given("draws", "tune", "chains", "cores")
     settings["progressbar"] = console.progress and sys.stderr.isatty()
-    if not settings["progressbar"]:
+    if quick := options.get("method") == "mle":
+        options.refuse(["draws", "tune", "chains", "cores"], "with --method mle")
+    elif not settings["progressbar"]:
         chains = inspect.signature(ps.Model.fit).parameters["chains"].default
         settings["callback"] = _Lines(options.get("chains", chains), console)
     # A model's flag without --model has always meant the needlet model.
@@ -94,20 +99,24 @@ def _sample(field: xr.DataArray, options: Options, console: Console) -> Any:
     if name == AUTOMATIC:
         shared = (*inputs.SHARED_OPTIONS, "neighbors")
         options.refuse([key for key in flags if key not in shared], f"with --model {AUTOMATIC}")
-        fit: Any = ps.fit
+        fit: Any = partial(ps.fit, method="mle") if quick else ps.fit
         settings, title = (
             settings | options.given(*shared, *inputs.FAMILY_OPTIONS),
             "a model to suit the data",
         )
     else:
         (model,) = inputs.models([name], options).values()
-        fit, title = model.fit, inputs.title(model)
+        fit, title = model.fit_mle if quick else model.fit, inputs.title(model)
     if {"needlet", AUTOMATIC} & set(name.split("+")) and (advice := inputs.time_advice(field)):
         cost = "adds to the work" if name == AUTOMATIC or "ar1" in options else _OWN_FIT
         console.note(f"Each time {cost}. {advice}")
-    console.note(f"Fitting {title}, starting with a search for the posterior mode.")
+    if quick:
+        console.note(f"Fitting {title} by maximum likelihood.")
+    else:
+        console.note(f"Fitting {title}, starting with a search for the posterior mode.")
+        settings["random_seed"] = options.get("seed")
     with inputs.advising(field):
-        return fit(field, random_seed=options.get("seed"), **settings)
+        return fit(field, **settings)
 
 
 def _unused(folder: Path, stem: str, tag: str) -> Path:

@@ -153,6 +153,17 @@ def _sampling(parser: _Parser, draws: int | str, tune: int | str, chains: int) -
     add("--cores", type=int, metavar="N", help="the cores to use (default: all)")
 
 
+def _hold(add: Any) -> None:
+    add(
+        "--hold",
+        nargs="+",
+        action="extend",
+        type=values.setting,
+        metavar="NAME=VALUE",
+        help="give a covariate one value everywhere, as in height=0",
+    )
+
+
 def _places(parser: _Parser, noise: str) -> None:
     parser.add_argument(
         "--out", required=True, metavar="FILE", help="a .nc, .tif, .zarr or .csv file to write"
@@ -186,6 +197,7 @@ def _places(parser: _Parser, noise: str) -> None:
         metavar="TIME",
         help="for a model with time, dates or numbers (default: those in --sites, or the fitted)",
     )
+    _hold(add)
     _reading(parser, "reading --sites", field=False)
 
 
@@ -202,6 +214,11 @@ def _fit(parser: _Parser) -> None:
         "another of these flags is given)",
     )
     _model(add)
+    add(
+        "--method",
+        choices=("mcmc", "mle"),
+        help="sample the posterior (default), or find a point estimate, which is much quicker",
+    )
     _sampling(parser, "1000; for auto, 500 to 2000", "500; for auto, 150", 4)
 
 
@@ -328,6 +345,7 @@ def _plot(parser: _Parser) -> None:
         help="for a model with time, the dates or numbers to map (default: the first)",
     )
     add("--coastlines", action=argparse.BooleanOptionalAction, help="outline land (default: yes)")
+    _hold(add)
     _reading(parser, "reading --sites", field=False)
 
 

@@ -5,7 +5,7 @@ import matplotlib.pyplot as plt
 from pymc_sphere._files import replacing
 from pymc_sphere.cli import inputs, sites
 from pymc_sphere.cli.console import Console, Result
-from pymc_sphere.cli.options import READING, Options
+from pymc_sphere.cli.options import Options
 from pymc_sphere.cli.outputs import check_output
 
 _FORMATS = ("png", "pdf", "svg")
@@ -18,10 +18,7 @@ def run(options: Options, console: Console) -> Result:
         raise ValueError(f"--out must end in .png, .pdf or .svg; got {options['out']!r}.")
     plt.switch_backend("Agg")
     fit, settings = inputs.load(options["fit"], console), options.given("coastlines")
-    if "sites" in options:
-        settings |= sites.to_map(options, fit)
-    else:
-        options.refuse(READING, "without --sites")
+    settings |= sites.to_map(options, fit)
     figure = fit.plot(**settings | {"time": options.get("at")}, progressbar=console.progress)
     with replacing(out) as temporary:
         figure.savefig(temporary, format=kind, dpi=200)

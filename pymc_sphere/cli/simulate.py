@@ -36,7 +36,7 @@ def run(options: Options, console: Console) -> Result:
 
 
 def _axial(options: Options, settings: dict) -> tuple[xr.DataArray, str]:
-    options.refuse(["sites", "noise", "at", *READING], "with --axial")
+    options.refuse(["sites", "noise", "at", "hold", *READING], "with --axial")
     if options.get("grid", AUTOMATIC) == AUTOMATIC:
         raise ValueError("--axial needs a grid. Give its cells' size in degrees, as in --grid 5.")
     parameters = dict(options["axial"])

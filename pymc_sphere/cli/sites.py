@@ -50,7 +50,8 @@ def chosen(options: Options, fit: Any, *, noise: bool, gridded: bool = False) ->
     """
     parts = fit.state.model
     names = parts.covariates if noise or _gives_size(options, fit) else parts.field_covariates
-    needed, timed = tuple(name for name in names if name != "time"), "time" in parts.covariates
+    held, timed = _held(options, names), "time" in parts.covariates
+    needed = tuple(name for name in names if name not in ("time", *held))
     if options.get("grid", AUTOMATIC) == AUTOMATIC:
         options.refuse(["bounds"], "without --grid DEGREES")
     if "sites" in options:
@@ -62,6 +63,7 @@ def chosen(options: Options, fit: Any, *, noise: bool, gridded: bool = False) ->
             where = _on_grid(options, fit, needed)
         else:
             where = _keywords(fit.field, needed, timed and "at" not in options)
+    where["covariates"] = where.get("covariates", {}) | held
     if "at" in options:
         return where | {"time": Every(np.array(options["at"]))}
     if timed and where.get("time") is None and "time" not in fit.field.dims:
@@ -70,9 +72,23 @@ def chosen(options: Options, fit: Any, *, noise: bool, gridded: bool = False) ->
 
 
 def to_map(options: Options, fit: Any) -> dict[str, Any]:
-    """Return the sites of --sites with their covariates, whatever times the file has."""
-    needed = tuple(name for name in fit.state.model.field_covariates if name != "time")
-    return _in_file(options, fit, needed, timed=False)
+    """Return the keywords for `fit.plot`, whatever times the file of --sites has."""
+    names = fit.state.model.field_covariates
+    held = _held(options, names)
+    needed = tuple(name for name in names if name not in ("time", *held))
+    if "sites" in options:
+        where = _in_file(options, fit, needed, timed=False)
+        return where | {"covariates": where["covariates"] | held}
+    options.refuse(READING, "without --sites")
+    return _on_grid(options, fit, needed) | {"covariates": held} if held else {}
+
+
+def _held(options: Options, names: tuple[str, ...]) -> dict[str, Any]:
+    """Return the covariates that --hold gives."""
+    held, known = dict(options.get("hold", ())), [name for name in names if name != "time"]
+    if unknown := sorted(set(held) - set(known)):
+        raise ValueError(f"--hold names {unknown}, but this prediction's covariates are {known}.")
+    return held
 
 
 def _gives_size(options: Options, fit: Any) -> bool:
@@ -122,7 +138,7 @@ def _on_grid(options: Options, fit: Any, needed: tuple[str, ...]) -> dict[str, A
         other = ", or --no-noise" if needed == (fit.state.model.source.column,) else ""
         raise ValueError(
             f"The model needs {list(needed)} at each site, which a plain grid cannot give. Use "
-            f"--sites with a file that holds them{other}."
+            f"--sites with a file that holds them, or --hold {needed[0]}=VALUE{other}."
         )
     automatic = options.get("grid", AUTOMATIC) == AUTOMATIC
     lat, lon = (None, None) if automatic else grid_axes(options)

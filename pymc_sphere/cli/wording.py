@@ -21,8 +21,7 @@ _PHRASES = {
     r": see ps\.isotropy\.degree_limits\(.*?\)": "",
     r"\s*To see where, call \.worst_sites.*": "",
     r"which \+ ps\.Matern\(\) can": "which --model needlet+matern can",
-    r' At this size a posterior is slow: method="mle" is much quicker\.': "",
-    r', which method="mle" does not take': "",
+    r"Set any that is an error to NaN": "Delete any that is an error, or name it with --missing",
     # The isotropy command has a --model of its own.
     r": try(?=\s+(?:ps\.Matern\(along|ps\.Axial\(|profile=))": ": try `pymc-sphere fit` with",
     r'ps\.Matern\(along=\["([\w-]+)"\]\)': r"--model matern --along \1",

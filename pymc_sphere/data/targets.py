@@ -139,6 +139,15 @@ def _check_request(covariates: Covariates | None, needed: tuple[str, ...], time:
         )
 
 
+def held_in_words(covariates: Covariates | None) -> str:
+    """List the covariates that were given one value for every site, as in "height = 0"."""
+    given = covariates.items() if isinstance(covariates, Mapping) else ()
+    held = {name: np.asarray(x).item() for name, x in given if np.ndim(x) == 0}
+    return ", ".join(
+        f"{k} = {x:.6g}" if isinstance(x, float) else f"{k} = {x}" for k, x in held.items()
+    )
+
+
 def _covariate(covariates: Covariates, name: str, frame: Frame) -> NDArray:
     """Return a covariate at each point of a frame: floats, or labels with "" for a missing one."""
     title = f"The covariate {name!r}"

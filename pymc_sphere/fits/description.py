@@ -24,9 +24,8 @@ def field_name(field: xr.DataArray) -> str:
 def data_in_words(state: State, field: xr.DataArray) -> str:
     """Count a fit's values, sites and times."""
     values, rows = state.data.values, state.data.rows
-    count, sites = values.shape
-    if rows.clock:
-        count, sites = len(np.unique(rows.column("time"))), len(rows.places[0])
+    count = len(np.unique(rows.column("time"))) if rows.clock else len(values)
+    sites = len(rows.places[0])
     times = f" and {count:,} times" if count > 1 else ""
     used = np.count_nonzero(~np.isnan(values))
     return f'{used:,} values of "{field_name(field)}" at {sites:,} sites{times}'

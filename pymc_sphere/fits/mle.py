@@ -239,11 +239,15 @@ class MLEFit(FittedModel, Displayed):
         self.state.estimates = estimates
 
     def _blocks(self) -> list[Block]:
-        opening = (
-            f"Maximum-likelihood fit to {description.data_in_words(self.state, self.field)}: "
-            f"log-likelihood {self.log_likelihood:,.2f}; "
-            f"{'converged' if self.converged else 'NOT CONVERGED'}."
-        )
+        model, data = self.state.model, description.data_in_words(self.state, self.field)
+        verdict = "converged" if self.converged else "NOT CONVERGED"
+        maximum = f"log-likelihood {self.log_likelihood:,.2f}"
+        opening = f"Maximum-likelihood fit to {data}: {maximum}; {verdict}."
+        if model.locals or model.log_penalty(one_set(self.state.sets, 0)):
+            opening = (
+                f"Penalised maximum-likelihood fit to {data}: {verdict}. To compare it with "
+                "another model, use ps.cross_validate and not the log-likelihood."
+            )
         return [opening, *description.model_blocks(self.state, self.summary())]
 
     def summary(self) -> pd.DataFrame:

@@ -18,7 +18,7 @@ from pymc_sphere._progress import track
 from pymc_sphere._threads import one_thread, share
 from pymc_sphere.data.cf import ORIGIN
 from pymc_sphere.data.rows import Rows
-from pymc_sphere.data.targets import Covariates, Every, Targets
+from pymc_sphere.data.targets import Covariates, Every, Targets, held_in_words
 from pymc_sphere.engine import mixtures
 from pymc_sphere.engine.families.base import Source
 from pymc_sphere.engine.mean import MEAN
@@ -335,6 +335,7 @@ class FittedModel:
             extrapolation.warn_if_dominated(table[-1].any(axis=0))
         how = f", {'with' if noise else 'without'} observation noise"
         how = how if terms is None else f", the part that is {' + '.join(chosen)}"
+        how += f", for {held}" if (held := held_in_words(covariates)) else ""
         summary = _labelled(table[:moments], targets, levels, times, attrs, how)
         if limits:
             chance = f"probability that {attrs['long_name']} exceeds the threshold{how}"
@@ -461,6 +462,7 @@ class FittedModel:
         covariates: Covariates | None = None,
         projection: str = "auto",
         coastlines: bool = True,
+        label: str | None = None,
         progressbar: bool = True,
         **style: Any,
     ) -> "Figure":
@@ -478,8 +480,8 @@ class FittedModel:
         covariates : optional
             As for `predict`. By default each is held at its median or its commonest label, which
             the figure says. For the true surface, give their maps, with their `lat` and `lon`.
-        projection, coastlines, **style
-            As for `plots.plot_map`. The style is for the data and the mean, which share a scale.
+        projection, coastlines, label, **style
+            As for `plots.plot_map`. The last two apply to the data and the mean.
 
         Returns
         -------
@@ -497,7 +499,7 @@ class FittedModel:
         plots = import_module("pymc_sphere.plots.fits")
         mapped = plots.Mapped.of(self, lat, lon, grid, covariates)
         maps = plots.predicted_maps(self, mapped, time, progressbar)
-        options = {"projection": projection, "coastlines": coastlines}
+        options = {"projection": projection, "coastlines": coastlines, "label": label}
         return plots.plot_fit(self, maps, mapped.note, **options, **style)
 
     def save(self, path: str | PathLike[str]) -> None:

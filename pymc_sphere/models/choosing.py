@@ -214,8 +214,8 @@ def _describe(model: Model, data: Observations) -> str:
             "plus a fine one whose variance changes from place to place",
         ]
         if "lat" in first.along:
-            across = "".join(f" or across the {x}" for x in first.along if x in BEARINGS)
-            parts.append(f"each free to stretch east-west{across}")
+            slanted = " or at a slant" if set(first.along) & set(BEARINGS) else ""
+            parts.append(f"each free to stretch east-west{slanted}")
     elif len(rows.places[0]) < _FEWEST:
         parts = [f"{opening}, too few for more, chose one stationary Matérn"]
     else:

@@ -35,7 +35,7 @@ class Revision(NamedTuple):
     model: Model
     #: Whether the change is lost on a point estimate.
     needs_sampling: bool = False
-    #: Python that makes another field to fit, from `fit.field`.
+    #: Python that makes another `field` to fit, from `fit.field`.
     field: str | None = None
 
 
@@ -209,7 +209,7 @@ def anomalies(model: Model, data: Observations) -> Revision | None:
     # Nothing is gained if the means are no larger than chance would make them.
     if means.var() < 2 * np.nanvar(data.values - means) / len(data.values):
         return None
-    code = 'fit.field.copy(data=fit.field - fit.field.mean("time"))'
+    code = 'field = fit.field.copy(data=fit.field - fit.field.mean("time"))'
     return Revision("fit the departures from each site's own mean", model, field=code)
 
 
@@ -249,10 +249,10 @@ def bend(name: str, knots: list[float]) -> Remedy:
         if not knots or any(x.startswith(f"{name} above ") for x in model.covariates):
             return None
         code = (
-            "fit.field.assign_coords({\n"
-            f"    {name + ' above '!r} + knot: (fit.field[{name!r}] - float(knot)).clip(min=0)\n"
-            f"    for knot in {labels}\n"
-            "})"
+            f"def bends(x):  # to predict, pass covariates=bends(the {name!r} there)\n"
+            f"    knots = {{{name + ' above '!r} + k: float(k) for k in {labels}}}\n"
+            f"    return {{{name!r}: x}} | {{k: (x - at) * (x > at) for k, at in knots.items()}}\n\n"
+            f"field = fit.field.assign_coords(bends(fit.field[{name!r}]))"
         )
         hinges = [f"{name} above {knot}" for knot in labels]
         bent = replace(

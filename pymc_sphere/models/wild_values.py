@@ -34,7 +34,7 @@ def warn_of_wild_values(data: Observations, shown: Array, known_sd: Array) -> No
     wildest = np.argsort(-sizes, axis=None)[: min(count, _LISTED)]
     sites = data.rows.sites
     listed = [
-        f"{shown[row, site]:.4g} at lat {sites.lat[site]:.6g}, lon {sites.lon[site]:.6g}"
+        f"{shown[row, site]:.7g} at lat {sites.lat[site]:.6g}, lon {sites.lon[site]:.6g}"
         for row, site in zip(*np.unravel_index(wildest, sizes.shape), strict=True)
     ]
     opening = "One value is" if count == 1 else f"{count:,} values are"

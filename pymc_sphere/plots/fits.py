@@ -1,5 +1,6 @@
 """Maps of a fit: its data, its mean and its sd."""
 
+import textwrap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from matplotlib.figure import Figure
 from pymc_sphere.data.clock import written
 from pymc_sphere.data.convention import sites_of
 from pymc_sphere.data.rows import Rows
-from pymc_sphere.data.targets import Covariates, Every, points_at
+from pymc_sphere.data.targets import Covariates, Every, held_in_words, points_at
 from pymc_sphere.fits.prediction import FittedModel
 from pymc_sphere.plots.maps import colour_scale, label_of, plot_map, view_of
 
@@ -40,12 +41,11 @@ class Mapped(NamedTuple):
             zip(("lat", "lon", "grid"), fit.state.or_default_grid(lat, lon, grid), strict=True)
         )
         needed = [name for name in fit.state.model.field_covariates if name != "time"]
-        if covariates is not None or not needed:
-            return cls(where | {"covariates": covariates}, "")
-        typical = {name: _typical(rows.covariates[name]) for name in needed}
-        texts = [f"{k} = {x if isinstance(x, str) else f'{x:.4g}'}" for k, x in typical.items()]
-        note = f"The predictions are for {', '.join(texts)} everywhere."
-        return cls(where | {"covariates": typical}, note)
+        if covariates is None and needed:
+            covariates = {name: _typical(rows.covariates[name]) for name in needed}
+        held = held_in_words(covariates)
+        note = f"The predictions are for {held} everywhere." if held else ""
+        return cls(where | {"covariates": covariates}, note)
 
     def rows(self, fit: FittedModel, like: xr.DataArray) -> Rows:
         """List the cells of one of the maps, with its time and the covariates."""
@@ -130,6 +130,7 @@ def plot_fit(
     *,
     projection: str = "auto",
     coastlines: bool = True,
+    label: str | None = None,
     **style: Any,
 ) -> Figure:
     """Draw the data beside `predicted_maps`, with a row for each time."""
@@ -140,11 +141,13 @@ def plot_fit(
     view = view_of(layers[0]["mean"], projection)
     values = np.hstack([maps["mean"].values.ravel(), *(data.values.ravel() for data, _ in shown)])
     scale = colour_scale(values, style)
-    spread = {"cmap": "YlGnBu", "vmin": float(maps["sd"].min()), "vmax": float(maps["sd"].max())}
+    # The map's far corners would otherwise take the whole scale.
+    least, most = np.nanquantile(maps["sd"], [0, 0.9])
+    spread = {"cmap": "YlGnBu", "vmin": least, "vmax": most}
     # A long, low map needs the page's whole width.
     stacked = view.aspect < 0.35
     figure, axes = view.figure(*((3 * len(times), 1, 9) if stacked else (len(times), 3, 4.2)))
-    label = label_of(maps["mean"], quantity_of(maps))
+    label = label_of(maps["mean"], quantity_of(maps)) if label is None else label
     for k, (layer, (data, when)) in enumerate(zip(layers, shown, strict=True)):
         at = "" if times[k] is None else f", {written([times[k]])[0]}"
         panels = [
@@ -154,6 +157,12 @@ def plot_fit(
         ]
         for ax, (field, title, text, own) in zip(axes[3 * k :], panels, strict=False):
             plot_map(field, ax=ax, title=title, label=text, coastlines=coastlines, **own)
-    if note:
-        figure.suptitle(note, parse_math=False)
+    return with_note(figure, note)
+
+
+def with_note(figure: Figure, note: str) -> Figure:
+    """Write a note above a figure's maps, and make room for it."""
+    if lines := textwrap.wrap(note, int(10 * figure.get_figwidth())):
+        figure.set_figheight(figure.get_figheight() + 0.2 + 0.25 * len(lines))
+        figure.suptitle("\n".join(lines), parse_math=False)
     return figure

@@ -13,7 +13,7 @@ from pymc_sphere.engine.mean import MEAN
 from pymc_sphere.fits import extrapolation
 from pymc_sphere.fits.fit import Fit
 from pymc_sphere.fits.mle import MLEFit
-from pymc_sphere.plots.fits import Mapped, predicted_maps, quantity_of
+from pymc_sphere.plots.fits import Mapped, predicted_maps, quantity_of, with_note
 from pymc_sphere.plots.maps import plot_map, view_of
 
 
@@ -113,6 +113,4 @@ def plot_terms(
         plot_map(values, ax=ax, title=name, coastlines=coastlines, **scale)
     for ax in axes[len(maps) :]:
         ax.remove()
-    if mapped.note:
-        figure.suptitle(mapped.note, parse_math=False)
-    return figure
+    return with_note(figure, mapped.note)

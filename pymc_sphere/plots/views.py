@@ -29,7 +29,7 @@ _PROJECTIONS = ("auto", "mollweide", "north", "south", "regional")
 _COMPACT, _FARTHEST = 60.0, 150.0
 # A wider region gets the whole globe if its box of latitudes and longitudes covers this share.
 _MOST_OF_THE_GLOBE = 0.6
-_GRATICULE: dict[str, Any] = {"color": "0.5", "linewidth": 0.3}
+_GRATICULE: dict[str, Any] = {"color": "0.4", "linewidth": 0.4, "linestyle": ":"}
 _SMALL: dict[str, Any] = {"size": "small"}
 
 

@@ -66,3 +66,18 @@ def test_stations_go_to_a_figure_and_a_geotiff(run, refusal, saved):
     assert_allclose(ps.read("map.tif", var="sd").sortby("lat"), fit.predict_summary()["sd"])
     assert ".png, .pdf or .svg" in refusal("plot fit.nc --out a.nc")
     assert "--grid DEGREES" in refusal("predict fit.nc --grid auto --bounds 0 1 0 1 --out a.nc")
+
+
+def test_a_quick_fit_with_a_covariate_is_mapped_at_one_value_or_from_a_table(run, refusal):
+    ps.write(needlet_field(40, 0, lat=(30, 45), lon=(0, 20)), "a.csv")
+    assert run("fit a.csv --model auto --covariates height --method mle --out f.nc").status == 0
+    grid = {"lat": [31, 33], "lon": [2, 4, 6], "grid": True, "covariates": {"height": 4}}
+    expected = ps.load("f.nc").predict_summary(**grid)["mean"]
+    rows = expected.assign_coords(height=4).to_dataframe().reset_index()
+    rows[["lat", "lon", "height"]].to_csv("cells.csv", index=False)
+    for where in "--grid 2 --bounds 30 34 1 7 --hold height=4", "--sites cells.csv":
+        assert run(f"predict f.nc {where} --out a.tif").status == 0
+        assert_allclose(ps.read("a.tif", var="mean").sortby("lat"), expected)
+    assert run("plot f.nc --hold height=4 --no-coastlines --out a.png").status == 0
+    assert "covariates are ['height']" in refusal("plot f.nc --hold depth=4 --out a.png")
+    assert "Leave out --draws" in refusal("fit a.csv --var wind --method mle --draws 9 --out g.nc")

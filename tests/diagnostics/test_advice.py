@@ -255,3 +255,13 @@ def test_the_cod_do_not_follow_depth_in_a_straight_line():
         check = checked(fit).checks["covariate depth"]
         assert (check.status, check.harms[0]) == ("failed", "maps")
         assert checked(follow(check.advice, fit)).checks["covariate depth"].pvalue > 0.02
+
+
+def test_the_bent_model_predicts_from_the_covariate_alone():
+    model, field = misfit(curved_effect)
+    fit = model.fit_mle(field)
+    names = {"ps": ps, "fit": fit}
+    exec(checked(fit).checks["covariate depth"].advice, names)
+    covariates = names["bends"](np.array([130, 200]))
+    mean = names["better"].predict_summary(lat=[0, 0], lon=[9, 9], covariates=covariates)["mean"]
+    assert np.diff(mean).item() == pytest.approx(2 - 2 * np.exp(-1.96), abs=0.3)

@@ -32,7 +32,10 @@ def test_the_panels_are_the_data_the_mean_and_the_sd_at_a_typical_covariate():
         assert_allclose(found, expected)
     labels = [ax.get_xlabel() for ax in figure.axes[3:]]
     assert labels == ["wind (m/s)", "wind (m/s)", "standard deviation (m/s)"]
-    assert f"height = {median:.4g}" in figure.get_suptitle()
+    assert f"height = {median:.6g}" in figure.get_suptitle()
+    assert maps["mean"].long_name.endswith(f"for height = {median:.6g}")
+    own = fit.plot(**GRID, covariates={"height": 0}, label="mine", coastlines=False)
+    assert ("height = 0 " in own.get_suptitle(), own.axes[3].get_xlabel()) == (True, "mine")
     assert len({ax.collections[0].get_clim() for ax in figure.axes[:2]}) == 1
 
 

@@ -47,7 +47,9 @@ def for_file(dataset: xr.Dataset) -> xr.Dataset:
     for dim, index in dataset.indexes.items():
         if not (index.is_monotonic_increasing or index.is_monotonic_decreasing):
             dataset = dataset.sortby(dim)
-    dataset = dataset.transpose(..., *(x for x in ("time", "site", "lat", "lon") if x in dataset.dims))
+    dataset = dataset.transpose(
+        ..., *(x for x in ("time", "site", "lat", "lon") if x in dataset.dims)
+    )
     dataset = with_cf_coordinates(dataset)
     if "time" in dataset.coords:
         # Many programs cannot read a time axis of 64-bit integers.

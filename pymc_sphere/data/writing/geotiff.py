@@ -12,6 +12,8 @@ from pymc_sphere.data.writing.tables import spread_out
 # A cell's centre may miss its even place by this share of a cell, as single precision makes it.
 _UNEVEN = 0.01
 _MOST_BANDS = 65_535
+# Scattered sites fill less than this share of the grid that their coordinates span.
+_LEAST_FILLED = 0.1
 _REMEDY = "Predict on an evenly spaced grid, or write the file as .nc or .csv."
 
 
@@ -24,6 +26,16 @@ def _step(axis: xr.DataArray) -> float:
     if np.abs(centres - even).max() >= _UNEVEN * abs(step):
         raise ValueError(f"A GeoTIFF needs equal steps in {axis.name}, and these vary. {_REMEDY}")
     return abs(float(step))
+
+
+def _gridded(dataset: xr.Dataset) -> xr.Dataset:
+    """Lay out a list of sites that are a grid's cells, or a good part of them."""
+    if not dataset["lat"].dims == dataset["lon"].dims == ("site",):
+        return dataset
+    cells = dataset.drop_vars("site", errors="ignore").set_index(site=["lat", "lon"])
+    index = cells.indexes["site"]
+    filled = len(index) / np.prod([len(level) for level in index.levels])
+    return cells.unstack("site") if index.is_unique and filled > _LEAST_FILLED else dataset
 
 
 def _bands(dataset: xr.Dataset) -> Iterator[tuple[str, xr.DataArray]]:
@@ -40,6 +52,7 @@ def write_geotiff(dataset: xr.Dataset, path: Path) -> None:
     """Write north-up cells in WGS 84, with NaN for no data."""
     import rasterio
 
+    dataset = _gridded(dataset)
     if not all({"lat", "lon"} <= set(x.dims) for x in dataset.values()):
         raise ValueError(f"A GeoTIFF holds a grid, and these values are at sites. {_REMEDY}")
     dataset = with_gis_longitudes(spread_out(dataset)).sortby("lat", ascending=False)

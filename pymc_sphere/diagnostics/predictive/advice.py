@@ -10,8 +10,7 @@ from pymc_sphere.engine.options import pasteable
 from pymc_sphere.fits.mle import MLEFit
 from pymc_sphere.inference.binding import bind, needs
 from pymc_sphere.models.model import Model
-from pymc_sphere.models.revisions import Remedy, Revision
-
+from pymc_sphere.models.revisions import Remedy
 
 
 class Advice(NamedTuple):
@@ -49,6 +48,6 @@ class Adviser:
             return None
         lines, field = [f"model = {pasteable(revision.model)}"], "fit.field"
         if revision.field is not None:
-            lines, field = [f"field = {revision.field}", *lines], "field"
+            lines, field = [revision.field, *lines], "field"
         lines.append(f"better = model.{'fit_mle' if quick else 'fit'}({field})")
         return Advice(f"A remedy to try: {revision.words}.", "\n".join(lines))

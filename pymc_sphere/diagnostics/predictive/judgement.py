@@ -98,7 +98,7 @@ def _harm(discrepancy: Discrepancy, curves: xr.Dataset) -> tuple[tuple[str, ...]
     if not discrepancy.harms:
         return (), ""
     if sizes.max(where=outside, initial=0) < discrepancy.slight:
-        return (), "That is slight, and unlikely to harm maps, intervals or simulations."
+        return (), "That is too slight to harm maps, intervals or simulations, so change nothing."
     spared = " or ".join(use for use in USES if use not in discrepancy.harms)
     return discrepancy.harms, f"That harms {listed(discrepancy.harms)}" + (
         f", but hardly {spared}." if spared else "."
@@ -147,7 +147,7 @@ def _judged(
         return replace(check, status="doubtful", verdict=verdict)
     harms, harm = _harm(discrepancy, curves)
     remedy = code = ""
-    if adviser is not None and discrepancy.harms:
+    if adviser is not None and harms:
         remedy, code = adviser(discrepancy.if_high if high else discrepancy.if_low)
     verdict = " ".join(filter(None, [misfit, harm, remedy]))
     return replace(check, status="failed", verdict=verdict, harms=harms, advice=code)

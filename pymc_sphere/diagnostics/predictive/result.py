@@ -31,7 +31,7 @@ class Check(Displayed):
         slight one, and for a user's own check.
     advice : str
         For a failure, Python that fits a changed model as `better`. It expects the checked fit as
-        `fit`, and the package as `ps`. It is empty if no option of the package applies.
+        `fit`, and the package as `ps`. It is empty for a slight failure, or if nothing applies.
     pvalue : float
         One p-value for the whole curve. NaN if the check was skipped.
     adjusted_pvalue : float
