@@ -251,8 +251,8 @@ def bend(name: str, knots: list[float]) -> Remedy:
         code = (
             f"def bends(x):  # to predict, pass covariates=bends(the {name!r} there)\n"
             f"    knots = {{{name + ' above '!r} + k: float(k) for k in {labels}}}\n"
-            f"    return {{{name!r}: x}} | {{k: (x - at) * (x > at) for k, at in knots.items()}}\n\n"
-            f"field = fit.field.assign_coords(bends(fit.field[{name!r}]))"
+            f"    return {{{name!r}: x}} | {{k: (x - at) * (x > at) for k, at in knots.items()}}"
+            f"\n\nfield = fit.field.assign_coords(bends(fit.field[{name!r}]))"
         )
         hinges = [f"{name} above {knot}" for knot in labels]
         bent = replace(
