@@ -27,6 +27,7 @@ import os
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from matplotlib.colors import CenteredNorm
 
 import pymc_sphere as ps
 
@@ -61,7 +62,8 @@ for ax, j in zip(axes, frame.levels[-3:], strict=True):
     one[np.argmax(at_origin * (frame.level == j))] = 1
     values = frame.synthesize(one, lat=lats, lon=lons).reshape(len(lat), len(lon))
     needlet = ps.field(values, lat=lat, lon=lon, name="needlet")
-    ps.plots.plot_map(needlet, ax=ax, title=f"Level {j}: one of {len(frame.nodes[j]):,}")
+    title = f"Level {j}: one of {len(frame.nodes[j]):,}"
+    ps.plots.plot_map(needlet, ax=ax, title=title, cmap="RdBu_r", norm=CenteredNorm())
 plt.show()
 
 # %% [markdown]
@@ -96,9 +98,10 @@ panels = {"January 1988": wind}
 for j in frame.levels[-3:]:
     panels[f"Level {j}"] = wind.copy(data=frame.synthesize(c * (frame.level == j), **sites))
 
-figure, axes = plt.subplots(2, 2, figsize=(11, 7), **globes)
+figure, axes = plt.subplots(2, 2, figsize=(11, 7.6), **globes)
 for ax, (title, part) in zip(axes.flat, panels.items(), strict=True):
-    ps.plots.plot_map(part.unstack(), ax=ax, title=title, coastlines=True)
+    centred = {"cmap": "RdBu_r", "norm": CenteredNorm()}
+    ps.plots.plot_map(part.unstack(), ax=ax, title=title, coastlines=True, **centred)
 plt.show()
 
 spread = pd.Series(c).groupby(frame.level).std().rename_axis("level")

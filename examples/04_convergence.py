@@ -51,7 +51,7 @@ model = ps.Needlet(levels=(2, 2), nu=4, profile=profile, mean_degree=None)
 run = {"draws": DRAWS, "tune": DRAWS // 2, "chains": CHAINS, "cores": 1, "random_seed": 1}
 
 # %% [markdown]
-# The first of these fits warns that it has not converged. That is the point.
+# The first of these fits gives a `ConvergenceWarning`. That is the point.
 
 # %%
 fits = {

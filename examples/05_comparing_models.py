@@ -19,7 +19,9 @@
 # distribution, so a model gains nothing by bluffing or by hedging.
 #
 # The rivals are the $t$ needlet model, its Gaussian twin, and the Matérn, the usual Gaussian field
-# of geostatistics. First they get a field that really is made of $t$ needlets.
+# of geostatistics. First they get a field that really is made of $t$ needlets. It has no detail
+# beyond its last level, so an estimate of the Matérn's smoothness $\kappa$ would run to its upper
+# bound, 25. We fix it there.
 
 # %%
 import os
@@ -30,7 +32,7 @@ import numpy as np
 import pymc_sphere as ps
 
 SMALL = os.environ.get("PYMC_SPHERE_SMALL") == "1"
-SITES, LEVELS, FOLDS, DRAWS = (160, (2, 2), 2, 60) if SMALL else (600, (2, 3), 4, 300)
+SITES, LEVELS, FOLDS, DRAWS = (160, (2, 2), 2, 60) if SMALL else (600, (2, 3), 4, 500)
 
 rng = np.random.default_rng(1)
 lat, lon = np.degrees(np.arcsin(rng.uniform(-1, 1, SITES))), rng.uniform(0, 360, SITES)
@@ -42,7 +44,7 @@ field = ps.field(values, lat=lat, lon=lon)
 models = {
     "t needlet": ps.Needlet(levels=LEVELS, nu=2.5, mean_degree=None),
     "Gaussian needlet": ps.GaussianNeedlet(levels=LEVELS, mean_degree=None),
-    "Matérn": ps.Matern(mean_degree=None),
+    "Matérn": ps.Matern(kappa=25, mean_degree=None),
 }
 # To save time, mle=True fits the two Gaussian models by maximum likelihood.
 options = {"split": "block", "folds": FOLDS, "mle": True, "rng": 1}
@@ -66,8 +68,8 @@ plt.show()
 # %% [markdown]
 # Every model does far worse across a gap. The Matérn, whose covariance is wrong here, is last. The
 # two needlet models share a covariance and differ only in their tails, so they are closer. A bar
-# that crosses zero means that this one field cannot settle the matter, though one of
-# the two is the truth.
+# that crosses zero means that this one field cannot settle the matter, though one of the two is the
+# truth.
 #
 # ## Calibration
 #

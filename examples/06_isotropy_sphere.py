@@ -96,7 +96,8 @@ plt.show()
 # ## One map, and what to do about it
 #
 # A single field has no replicates to rotate. The test then compares it with fields simulated from
-# a fitted isotropic model. Its verdict names a model to try, and the check that should confirm it.
+# a fitted isotropic model. Its verdict names each remedy to try, and a check that should confirm
+# it. We apply both remedies at once.
 
 # %%
 month = ps.data.winds(anomalies=True)[72, 1::2, ::4]

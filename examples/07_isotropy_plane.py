@@ -56,9 +56,9 @@ for (left, right), (name, runs) in zip(axes, fields.items(), strict=True):
 plt.show()
 
 # %% [markdown]
-# In the stretched field the semivariogram rises most slowly at 45°, and fastest at 135°. The
-# isotropic field's curves part too at long range, by chance alone. That is why the eye needs a
-# test.
+# In the stretched field the semivariogram rises most slowly at 45°, and fastest at 135°. That
+# is the line from northwest to southeast, which the verdict names. The isotropic field's curves
+# part too at long range, by chance alone. That is why the eye needs a test.
 #
 # ## Size and power
 #

@@ -18,9 +18,9 @@
 # coefficients, every $y^{(r)}$ would copy the data, and only the noise would be tested. So
 # `ps.check` draws new coefficients too.
 #
-# For a curve, $T$ is its largest scaled departure from the simulations' median. With ten checks one
-# will often look odd by chance, so a check *fails* only if it is extreme after allowing for all of
-# them. If it is extreme only by itself, it is *doubtful*.
+# For a curve, $T$ is its largest scaled departure from the simulations' median. Among many checks,
+# one will often look odd by chance, so a check *fails* only if it is extreme after allowing for all
+# of them. If it is extreme only by itself, it is *doubtful*.
 #
 # ## A field with two secrets
 #
@@ -37,7 +37,7 @@ import pandas as pd
 import pymc_sphere as ps
 
 SMALL = os.environ.get("PYMC_SPHERE_SMALL") == "1"
-SITES, DRAWS, SIZE = (200, 60, 99) if SMALL else (400, 500, 499)
+SITES, DRAWS, SIZE = (200, 60, 99) if SMALL else (400, 1500, 499)
 REPLICATES, LEVELS = 8, (2, 2)
 
 rng = np.random.default_rng(1)
@@ -55,9 +55,11 @@ ps.plots.plot_checks(first, checks=shown)
 plt.show()
 
 # %% [markdown]
-# Several checks fail, and one fault can be behind many: pooling calm latitudes with wild ones makes
-# tails heavy too. So mend one thing at a time. The variance by latitude calls for a profile $g$, as
-# in lesson 4.
+# Many checks fail. The print spells out three, the most harmful first, each with its size and the
+# code of a model that may mend it. But each remedy answers one symptom, and one fault can be behind
+# many. Pooling calm latitudes with wild ones makes the tails heavy, and leaves patterns in the
+# residuals that pass for fine detail. So look at the pictures, and mend one thing at a time. The
+# variance by latitude is far outside its envelope, and calls for a profile $g$, as in lesson 4.
 
 # %%
 options = {"levels": LEVELS, "mean_degree": None, "profile": ps.LatitudeSpline(knots=[0])}
@@ -68,9 +70,10 @@ ps.plots.plot_checks(second, checks=shown)
 plt.show()
 
 # %% [markdown]
-# The envelope now follows the variance. The tails are still too heavy, so they are a fault of their
-# own. Some checks by latitude still complain, and advise more knots. But a few large needlets can
-# upset a band of latitude too, so first give the coefficients a $t$ distribution.
+# The envelope now follows the variance, and `short_range` passes without the Matérn term that it
+# advised. The tails are still too heavy, so they are a fault of their own. The checks of roughness
+# also fail, and advise a variance that changes from place to place. But a few large needlets can
+# make a place rough too, so first give the coefficients a $t$ distribution.
 
 # %%
 heavy = ps.Needlet(nu=2.5, **options).fit(
@@ -95,4 +98,5 @@ print(status)
 #
 # 1. Set `REPLICATES = 1`, and try a few seeds. How often does the second model get away with it?
 # 2. Check what you care about: pass `discrepancies={"peak": lambda field: abs(field).max()}`.
-# 3. Fit with `nu="infer"`. Does the posterior of $\nu$ cover 2.5?
+# 3. Run the code in `second.checks["tails"].advice`, with `fit = profiled`. It learns $\nu$. Does
+#    the posterior cover 2.5?

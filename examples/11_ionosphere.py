@@ -36,7 +36,7 @@ import pandas as pd
 import pymc_sphere as ps
 
 SMALL = os.environ.get("PYMC_SPHERE_SMALL") == "1"
-SITES, LEVELS, DRAWS, SIZE = (200, (2, 2), 50, 200) if SMALL else (700, (2, 3), 600, 2000)
+SITES, LEVELS, DRAWS, SIZE = (200, (2, 2), 50, 200) if SMALL else (700, (2, 3), 1500, 2000)
 EDGE, TIMES, SIEMENS = 45, 100, 5
 
 rng = np.random.default_rng(1)
@@ -69,7 +69,7 @@ observed = ps.ionosphere.joule_heating(potential[0], conductance=SIEMENS, edge=E
 smooth = ps.ionosphere.joule_heating(large, conductance=SIEMENS, edge=EDGE)["total"].item()
 print(f"Heating: {observed['total'].item():.1f} GW, and {smooth:.1f} GW from the large scales.")
 
-figure, axes = plt.subplots(1, 3, figsize=(13, 5), layout="constrained")
+figure, axes = plt.subplots(1, 3, figsize=(13, 5.6), layout="constrained")
 panels = {"The potential": potential[0], "Its small scales": small, "Heating": observed["local"]}
 for ax, (title, panel) in zip(axes, panels.items(), strict=True):
     ps.plots.plot_map(panel, projection="north", ax=ax, title=title)

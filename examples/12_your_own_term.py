@@ -37,7 +37,7 @@ import pymc as pm
 import pymc_sphere as ps
 
 SMALL = os.environ.get("PYMC_SPHERE_SMALL") == "1"
-SITES, LEVELS, DRAWS, TUNE = (200, (1, 1), 15, 20) if SMALL else (500, (1, 2), 500, 250)
+SITES, LEVELS, DRAWS, TUNE = (200, (1, 1), 15, 20) if SMALL else (500, (1, 2), 1000, 300)
 CHAINS = {"draws": DRAWS, "tune": TUNE, "chains": 2}
 
 # %% [markdown]
@@ -66,20 +66,28 @@ class Cauchy(ps.KernelTerm):
 
 # %% [markdown]
 # It adds to a needlet term. In the sum, each variable starts with its term's name.
+#
+# Few stations are close together, so the data can hardly tell a little noise from none, and the
+# chains of $\tau$ would wander towards zero. We know that the winds have some detail that neither
+# term can follow, so we give $\tau$ a prior that puts it between about 0.2 and 1.3 m/s.
 
 # %%
 rng = np.random.default_rng(1)
 cells = ps.data.winds().sel(time="1988-01-01").stack(site=["lat", "lon"])
 area = np.cos(np.radians(cells.lat.values))
 picked = cells[rng.choice(cells.size, SITES, replace=False, p=area / area.sum())]
-field = ps.field(picked.values, lat=picked.lat.values, lon=picked.lon.values, units="m/s")
+lat, lon = picked.lat.values, picked.lon.values
+field = ps.field(picked.values, lat=lat, lon=lon, name="wind", units="m/s")
 
 needlet = ps.Needlet(levels=LEVELS)
-model = needlet + Cauchy()
+model = ps.Model(needlet + Cauchy(), priors={"tau": pm.LogNormal.dist(np.log(0.5), 0.5)})
 fit = model.fit(field, **CHAINS, cores=1, random_seed=1)
-print(fit.summary()[["mean", "sd", "r_hat"]].round(2))
+print(fit)
 
 # %% [markdown]
+# The print calls the new term "of the kind Cauchy", after its class. Its `width` is a chord, in
+# radii of the Earth, so 0.25 is about 1,600 km.
+#
 # ## The field, scale by scale
 #
 # `terms=` predicts any part alone. The parts are less certain than their sum, because the data see
@@ -94,7 +102,8 @@ spread = {
     " + ".join(terms): float(fit.predict_summary(**here, terms=terms)["sd"].mean())
     for terms in (["needlet"], ["cauchy"], ["mean", "needlet", "cauchy"])
 }
-print(spread)
+for terms, sd in spread.items():
+    print(f"At the stations, the posterior sd of {terms} averages {sd:.2f} m/s.")
 
 # %% [markdown]
 # ## Does it help?

@@ -26,14 +26,14 @@ import numpy as np
 import pymc_sphere as ps
 
 SMALL = os.environ.get("PYMC_SPHERE_SMALL") == "1"
-MONTHS, LEVELS, DRAWS, FOLDS = (12, (1, 1), 40, 2) if SMALL else (48, (1, 2), 500, 12)
+MONTHS, LEVELS, DRAWS, FOLDS = (12, (1, 1), 40, 2) if SMALL else (48, (1, 2), 1500, 12)
 
 winds = ps.data.winds(anomalies=True)[:MONTHS, 4:-1:4, ::8]
 missing = winds.time[MONTHS // 2]
 field = winds.drop_sel(time=[missing.values])
 model = ps.GaussianNeedlet(levels=LEVELS, time=ps.AR1())
-fit = model.fit(field, draws=DRAWS, tune=DRAWS // 4, chains=2, cores=1, random_seed=1)
-print(fit.summary().filter(regex="rho|memory|tau", axis=0)[["mean", "sd"]])
+fit = model.fit(field, draws=DRAWS, tune=DRAWS // 5, chains=2, cores=1, random_seed=1)
+print(fit)
 
 # %% [markdown]
 # `rho` is the correlation over one step, here a month. `memory` says the same in days: after so
@@ -56,11 +56,12 @@ maps = fit.predict_summary(lat=winds.lat, lon=winds.lon, time=list(times.values(
 spread = dict(zip(times, maps["sd"].mean(["lat", "lon"]).values, strict=True))
 
 figure, axes = plt.subplots(
-    2, 2, figsize=(10, 6.6), layout="constrained", subplot_kw={"projection": "mollweide"}
+    2, 2, figsize=(10, 7.2), layout="constrained", subplot_kw={"projection": "mollweide"}
 )
+scale = {"label": "wind anomaly (m/s)", "vmin": -2, "vmax": 2}
 for ax, name, mean in zip(axes.flat, times, maps["mean"], strict=True):
     title = f"{name}: sd {spread[name]:.2f}"
-    ps.plots.plot_map(mean, ax=ax, title=title, coastlines=True, cmap="RdBu_r", vmin=-2, vmax=2)
+    ps.plots.plot_map(mean, ax=ax, title=title, coastlines=True, **scale)
 plt.show()
 
 # %% [markdown]
@@ -83,7 +84,8 @@ comparison = ps.cross_validate(models, winds, split="forecast", folds=FOLDS, mle
 print(comparison)
 
 # %% [markdown]
-# The gain is small: a month is a long time for the wind.
+# The model with memory scores a little better, but twelve forecasts cannot tell the two apart. A
+# month is a long time for the wind.
 #
 # ## Exercises
 #

@@ -25,8 +25,8 @@ import numpy as np
 import pymc_sphere as ps
 
 SMALL = os.environ.get("PYMC_SPHERE_SMALL") == "1"
-SITES, DRAWS, TUNE, CHAINS = (100, 40, 40, 1) if SMALL else (300, 1000, 300, 2)
-SAMPLING = {"draws": DRAWS, "tune": TUNE, "chains": CHAINS, "cores": 1, "random_seed": 1}
+SITES, DRAWS, LONGER, TUNE, CHAINS = (100, 40, 40, 40, 1) if SMALL else (300, 1500, 4000, 300, 2)
+SAMPLING = {"tune": TUNE, "chains": CHAINS, "cores": 1, "random_seed": 1}
 
 
 def log_odds(lat, lon):
@@ -37,7 +37,8 @@ rng = np.random.default_rng(1)
 lat, lon, people = rng.uniform(0, 15, SITES), rng.uniform(0, 20, SITES), rng.integers(3, 50, SITES)
 cases = rng.binomial(people, 1 / (1 + np.exp(-log_odds(lat, lon))))
 survey = ps.field(cases, lat=lat, lon=lon, covariates={"people": people})
-fit = ps.Model(ps.Matern(kappa=2.5), family="binomial", trials="people").fit(survey, **SAMPLING)
+model = ps.Model(ps.Matern(kappa=2.5), family="binomial", trials="people")
+fit = model.fit(survey, draws=DRAWS, **SAMPLING)
 
 # %% [markdown]
 # ## Where is it above 30%?
@@ -54,7 +55,7 @@ right = np.mean(((chance > 0.5).to_numpy() == truly)[sure])
 print(f"The map is 90% sure of {sure.mean():.0%} of the region, and right in {right:.0%} of that.")
 
 figure, axes = plt.subplots(1, 3, figsize=(15, 4.2), layout="constrained")
-scale = {"projection": "auto", "cmap": "viridis", "vmin": 0, "vmax": 1, "label": ""}
+scale = {"cmap": "viridis", "vmin": 0, "vmax": 1, "label": ""}
 ps.plots.plot_map(survey / people, ax=axes[0], title="Each village's share", **scale)
 ps.plots.plot_map(maps["mean"], ax=axes[1], title="Predicted prevalence", **scale)
 ps.plots.plot_map(chance, ax=axes[2], title="Probability that it is above 30%", **scale)
@@ -65,14 +66,15 @@ plt.show()
 #
 # Now let stations measure the same surface directly, and let three of them be faulty. Normal noise
 # has to explain those by a large $\tau$, which blurs the whole map. Student-t noise gives each
-# observation its own variance $w_i \tau^2$, as lesson 2 did for each coefficient.
+# observation its own variance $w_i \tau^2$, as lesson 2 did for each coefficient. Its degrees of
+# freedom, `noise_nu`, mix slowly, so these chains are longer.
 
 # %%
 readings = log_odds(lat, lon) + 0.1 * rng.normal(size=SITES)
 readings[:3] += [8, -6, 10]
 stations, errors = ps.field(readings, lat=lat, lon=lon), {}
 for family in "normal", "student_t":
-    fit = ps.Model(ps.Matern(kappa=2.5), family=family).fit(stations, **SAMPLING)
+    fit = ps.Model(ps.Matern(kappa=2.5), family=family).fit(stations, draws=LONGER, **SAMPLING)
     mean = fit.predict_summary(**grid, grid=True, noise=False)["mean"].to_numpy()
     errors[family] = np.sqrt(np.mean((mean - log_odds(grid["lat"][:, None], grid["lon"])) ** 2))
     print(f"With {family} noise, the map's error is {errors[family]:.3f}.")

@@ -17,7 +17,8 @@
 # \log \frac{\mu_i}{1 - \mu_i} = \eta(s_i).$$
 #
 # The class below says just that. Its third method gives a rough link for each value, which scales
-# the default priors and starts the sampler.
+# the default priors, starts the sampler and feeds the checks. It must always be finite. A simulated
+# share can round to exactly 0 or 1, so we add a little to both sides of the odds.
 
 # %%
 import os
@@ -42,7 +43,7 @@ class Beta(ps.Family):
         return pm.Beta.dist(mean * precision, (1 - mean) * precision)
 
     def to_link(self, values, parameters):
-        return np.log(values / (1 - values))
+        return np.log((values + 0.001) / (1.001 - values))
 
 
 # %% [markdown]
@@ -53,7 +54,7 @@ class Beta(ps.Family):
 
 # %%
 SMALL = os.environ.get("PYMC_SPHERE_SMALL") == "1"
-SITES, DRAWS, TUNE, CHAINS = (80, 30, 30, 1) if SMALL else (250, 600, 300, 2)
+SITES, DRAWS, TUNE, CHAINS = (80, 30, 30, 1) if SMALL else (250, 1000, 300, 2)
 SAMPLING = {"draws": DRAWS, "tune": TUNE, "chains": CHAINS}
 
 
@@ -69,7 +70,7 @@ plots = ps.field(cover, lat=lat, lon=lon, name="cover")
 model = ps.Model(ps.Matern(kappa=2.5), family=Beta())
 print(model.plan(plots))
 fit = model.fit(plots, cores=1, random_seed=1, **SAMPLING)
-print(fit.summary()[["mean", "sd"]])
+print(fit)
 
 # %% [markdown]
 # ## Predict
@@ -85,7 +86,7 @@ error = float(np.abs(maps["mean"] - true_cover(grid["lat"][:, None], grid["lon"]
 print(f"The map's mean absolute error is {error:.3f}.")
 
 figure, axes = plt.subplots(1, 3, figsize=(15, 4.2), layout="constrained")
-scale = {"projection": "auto", "cmap": "viridis", "vmin": 0, "vmax": 0.8, "label": ""}
+scale = {"cmap": "viridis", "vmin": 0, "vmax": 0.8, "label": ""}
 ps.plots.plot_map(plots, ax=axes[0], title="Each plot's cover", **scale)
 ps.plots.plot_map(maps["mean"], ax=axes[1], title="Predicted mean cover", **scale)
 ps.plots.plot_map(lowest, ax=axes[2], title="The 5% quantile of a new plot", **scale)
@@ -100,8 +101,8 @@ plt.show()
 
 # %%
 models = {"beta": model, "normal": ps.Matern(kappa=2.5)}
-short = {"draws": DRAWS // 3, "tune": TUNE // 2, "chains": 1}
-result = ps.cross_validate(models, plots, split="random", folds=2 if SMALL else 4, rng=1, **short)
+short = SAMPLING | {"draws": DRAWS // 2}
+result = ps.cross_validate(models, plots, split="random", folds=2 if SMALL else 3, rng=1, **short)
 comparison = result.compare("log_score")
 print(comparison)
 checks = ps.check(fit, size=19 if SMALL else 199, rng=1)

@@ -20,10 +20,42 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 LESSONS = sorted(EXAMPLES.glob("[0-9]*.py"))
 
 
-def cells(path, kind):
+def notebook_of(path):
     notebook = nbformat.reads(jupytext.writes(jupytext.read(path), "ipynb"), as_version=4)
     nbformat.validate(notebook)
-    return [cell.source for cell in notebook.cells if cell.cell_type == kind]
+    return notebook
+
+
+def cells(path, kind):
+    return [cell.source for cell in notebook_of(path).cells if cell.cell_type == kind]
+
+
+def run(path, *, full):
+    """Run a lesson's cells, and return its variables.
+
+    At full size, a cell must give a ConvergenceWarning if the text just before it names one, and
+    must not otherwise. Nor may its arithmetic give a RuntimeWarning. The small size's chains are
+    too short to converge.
+    """
+    variables, faults, announced = {"__name__": "__main__"}, [], False
+    for number, cell in enumerate(notebook_of(path).cells, 1):
+        if cell.cell_type != "code":
+            announced = "ConvergenceWarning" in cell.source
+            continue
+        where = f"{path.name}, cell {number}"
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.filterwarnings("error", category=UserWarning, module="__main__")
+            warnings.filterwarnings("always", category=ps.ConvergenceWarning)
+            warnings.filterwarnings("error" if full else "default", category=RuntimeWarning)
+            exec(compile(cell.source, where, "exec"), variables)
+        doubts = [str(x.message) for x in caught if x.category is ps.ConvergenceWarning]
+        if full and bool(doubts) != announced:
+            faults.append(f"{where}: {' '.join(doubts) or 'The announced warning never came.'}")
+        for other in (x for x in caught if x.category is not ps.ConvergenceWarning):
+            warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
+        announced = False
+    assert not faults, "\n".join(faults)
+    return SimpleNamespace(**variables)
 
 
 @pytest.fixture(params=["small", pytest.param("full", marks=pytest.mark.slow)])
@@ -43,16 +75,27 @@ def lesson(request, monkeypatch, tmp_path):
     monkeypatch.setattr(plt, "show", show)
     monkeypatch.setattr(multiprocessing.process.BaseProcess, "start", start)
     monkeypatch.chdir(tmp_path)
-    variables = {"__name__": "__main__"}
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", category=UserWarning, module="__main__")
-        warnings.filterwarnings("ignore", category=ps.ConvergenceWarning)
-        for number, source in enumerate(cells(path, "code"), 1):
-            exec(compile(source, f"{path.name}, cell {number}", "exec"), variables)
+    variables = run(path, full=request.param == "full")
     assert pictures
     assert not plt.get_fignums(), "A figure was never shown."
     assert not list(tmp_path.iterdir())
-    return SimpleNamespace(**variables)
+    return variables
+
+
+def test_a_convergence_warning_must_be_announced_at_full_size(tmp_path):
+    def written(text, code):
+        path = tmp_path / "lesson.py"
+        imports = "import warnings\nimport pymc_sphere as ps"
+        path.write_text(f"# %% [markdown]\n# {text}\n\n# %%\n{imports}\n{code}\n")
+        return path
+
+    warns = "warnings.warn(ps.ConvergenceWarning('The chains are stuck.'))"
+    run(written("Expect a `ConvergenceWarning`.", warns), full=True)
+    run(written("All is well.", warns), full=False)
+    with pytest.raises(AssertionError, match="cell 2: The chains are stuck"):
+        run(written("All is well.", warns), full=True)
+    with pytest.raises(AssertionError, match="never came"):
+        run(written("Expect a `ConvergenceWarning`.", "pass"), full=True)
 
 
 @pytest.mark.parametrize("path", LESSONS, ids=lambda path: path.stem)
@@ -60,7 +103,7 @@ def test_a_lesson_is_one_program_as_a_script_and_as_a_notebook(path):
     script = ast.parse(path.read_text(encoding="utf-8"))
     assert ast.dump(ast.parse("\n".join(cells(path, "code")))) == ast.dump(script)
     text = "\n".join(cells(path, "markdown"))
-    assert text.startswith(f"# {LESSONS.index(path) + 1}. ")
+    assert text.startswith(f"# {LESSONS.index(path)}. ")
     assert {"The idea", "The mathematics", "Exercises"} <= set(re.findall("^## (.*)", text, re.M))
     assert f"({path.name})" in (EXAMPLES / "README.md").read_text(encoding="utf-8")
     assert f"test_{path.stem}" in globals()
@@ -73,6 +116,25 @@ def test_a_lesson_uses_only_public_names(path):
     for name, member in re.findall(r"\bps\.(\w+)(?:\.(\w+))?", text):
         assert name in ps.__all__
         assert not member or member in getattr(ps, name).__all__
+
+
+def test_00_stations_to_a_map(lesson):
+    assert lesson.field.size == lesson.STATIONS == lesson.truth.size - len(lesson.unseen)
+    effect = lesson.fit.summary().loc["beta[usual]"]
+    assert effect["mean"] > 3 * effect["sd"]
+    assert lesson.errors["map"] < 0.5 * lesson.errors["usual"]
+    assert lesson.coverage == pytest.approx(0.9, abs=0.07)
+    np.testing.assert_allclose(lesson.again, lesson.maps["mean"], atol=1e-5)
+    assert lesson.again.units == "m/s"
+    assert not lesson.path.parent.exists()
+    if lesson.SMALL:
+        return
+    assert effect["mean"] == pytest.approx(0.6, abs=0.1)
+    assert lesson.checks.passed
+    assert lesson.check.status == "failed"
+    followed = {"ps": ps, "fit": lesson.rough}
+    exec(lesson.check.advice, followed)
+    assert ps.check(followed["better"], rng=1).checks["short_range"].status == "passed"
 
 
 def test_01_needlets(lesson):
@@ -95,7 +157,7 @@ def test_02_heavy_tails(lesson):
     assert ratio[4] > 5
 
 
-def test_03_first_fit(lesson):
+def test_03_fitting_needlets(lesson):
     assert lesson.explained > 0.4
     assert lesson.coverage == pytest.approx(0.9, abs=0.06)
     assert lesson.fit.summary().loc["tau", "mean"] > 1
@@ -104,6 +166,7 @@ def test_03_first_fit(lesson):
 
 
 def test_04_convergence(lesson):
+    assert lesson.SMALL or lesson.fits["Collapsed"].converged
     slow, fast = (fit.summary() for fit in lesson.fits.values())
     eta = slow.index.str.startswith("eta")
     assert fast["ess_bulk"][eta].min() > 10 * slow["ess_bulk"][eta].min()
@@ -154,6 +217,11 @@ def test_09_predictive_checks(lesson):
     failed = lesson.status == "failed"
     assert failed.loc["variance_by_latitude"].tolist() == [True, False, False]
     assert failed.loc["tails"].tolist() == [True, True, False]
+    if not lesson.SMALL:
+        assert failed.loc["short_range"].tolist() == [True, False, False]
+        assert "ps.Matern" in lesson.first.checks["short_range"].advice
+        assert "ps.LocalVariance" in lesson.second.checks["roughness_by_place"].advice
+        assert lesson.third.passed
 
 
 def test_10_counts(lesson):
@@ -174,7 +242,7 @@ def test_11_ionosphere(lesson):
 def test_12_your_own_term(lesson):
     assert lesson.comparison.best == "sum"
     assert lesson.spread["mean + needlet + cauchy"] < lesson.spread["cauchy"]
-    assert "The term cauchy: a Gaussian field whose correlation" in lesson.page
+    assert "is of the kind Cauchy" in lesson.page
 
 
 def test_13_time(lesson):
@@ -202,5 +270,6 @@ def test_15_your_own_family(lesson):
     assert lesson.error < (0.08 if lesson.SMALL else 0.04)
     assert 0 < lesson.lowest.min() < 0.01
     assert lesson.comparison.index[0][-1] == "beta"
+    assert lesson.checks.checks["tails"].status != "skipped"
     assert "The data follow the family Beta" in lesson.page
     assert lesson.again.summary().equals(lesson.fit.summary())

@@ -1,11 +1,12 @@
 # %% [markdown]
-# # 3. A first fit
+# # 3. Fitting needlets
 #
 # ## The idea
 #
-# Lesson 2 went from parameters to fields. Inference goes back: from values at a few hundred
-# stations to the parameters, and to the field everywhere else. The answer is a distribution, so
-# the map comes with a second map that says how far to trust it.
+# Lesson 2 went from parameters to fields of needlets. Inference goes back: from values at a few
+# hundred stations to the parameters, and to the field everywhere else. In lesson 0, `ps.fit` chose
+# a model for one region. Here we name the model ourselves, and fit it to the whole globe. The
+# answer is a distribution, so the map comes with a second map that says how far to trust it.
 #
 # ## The mathematics
 #
@@ -37,7 +38,7 @@ import numpy as np
 import pymc_sphere as ps
 
 SMALL = os.environ.get("PYMC_SPHERE_SMALL") == "1"
-STATIONS, LEVELS, DRAWS = (300, (2, 2), 150) if SMALL else (800, (2, 3), 1500)
+STATIONS, LEVELS, DRAWS = (300, (2, 2), 150) if SMALL else (800, (2, 3), 3000)
 
 truth = ps.data.winds().sel(time="1988-01-01")
 cells = truth.to_dataframe("wind").reset_index()
@@ -57,18 +58,18 @@ field = ps.field(stations.wind, lat=stations.lat, lon=stations.lon, name="wind",
 model = ps.Needlet(levels=LEVELS)
 fit = model.fit(field, draws=DRAWS, tune=DRAWS // 3, chains=2, cores=1, random_seed=1)
 print(fit)
-print(fit.summary()[["mean", "sd", "ess_bulk", "r_hat"]].round(2))
 
 # %% [markdown]
 # `sigma` falls from one level to the next, as the coefficients did in lesson 1. `tau` is over
 # 1 m/s, though the winds are given to 0.05 m/s: whatever is finer than the last level counts as
-# noise. Lesson 4 explains the last two columns.
+# noise. The first line says that the chains have converged, and lesson 4 explains how that is
+# judged.
 
 # %%
 maps = fit.predict_summary(lat=truth.lat, lon=truth.lon, noise=False)
 
 figure, axes = plt.subplots(
-    2, 2, figsize=(11, 7), layout="constrained", subplot_kw={"projection": "mollweide"}
+    2, 2, figsize=(11, 7.6), layout="constrained", subplot_kw={"projection": "mollweide"}
 )
 wind = {"coastlines": True, "label": "eastward wind (m/s)", "vmin": -12, "vmax": 12}
 ps.plots.plot_map(field, ax=axes[0, 0], title=f"{field.size} stations", **wind)
