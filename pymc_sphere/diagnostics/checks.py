@@ -173,7 +173,13 @@ class _Study:
 
     def measure(self, values: Array) -> dict[str, Array]:
         """Take data sets (set, replicate, site) to each discrepancy's (set, entry)."""
-        working = self._source.to_link(values, self._panel.data.rows)
+        with np.errstate(divide="ignore"):
+            working = self._source.to_link(values, self._panel.data.rows)
+        if np.isinf(working).any():
+            # A simulated value may round to the edge of its range, as a share does to 1. Left
+            # infinite, it would have nearly every check skipped.
+            finite = working[np.isfinite(working)]
+            working = np.clip(working, finite.min(initial=0), finite.max(initial=0))
         batch = Batch(self._design, self._expansion, self._panel(working), working, values)
         return {
             name: item.measure(batch)

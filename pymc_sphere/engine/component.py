@@ -1,5 +1,6 @@
 """A term at work. Users hold terms, which are only options; the package holds their components."""
 
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import fields, replace
@@ -163,7 +164,11 @@ class Component(ABC):
     @property
     def description(self) -> str:
         """What the term is, as the end of a sentence."""
-        return f"of the kind {type(self.term).__name__}"
+        kind = type(self.term)
+        line = inspect.cleandoc(kind.__doc__ or "").partition("\n")[0].removesuffix(".")
+        # A dataclass without a docstring gets its signature for one.
+        own = line and not line.startswith(kind.__name__ + "(")
+        return f"of the kind {kind.__name__}" + (f": {line[0].lower()}{line[1:]}" if own else "")
 
     def correlation_ranges(self, sets: Parameters, rows: Rows) -> dict[str, Quantity]:
         """Turn its own `lengths` into the distances at which the correlation is about 0.1."""

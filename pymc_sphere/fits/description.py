@@ -45,7 +45,7 @@ def to_digits(value: float, sd: float = 0) -> str:
 
 def _of_the_mean(term: str, model: BoundModel) -> str:
     if term == "intercept":
-        return "the mean's constant" + ", where the covariates are 0" * bool(model.mean.covariates)
+        return "the mean's constant" + ", at covariates of 0" * bool(model.mean.covariates)
     if term in model.mean.covariates:
         return f"change for each unit of {term}"
     return "a coefficient of the mean"
@@ -102,7 +102,9 @@ def estimates_table(state: State, *, only_ranges: bool = False) -> Table:
         notes = ["fit.bootstrap() gives the other standard errors."]
     if ranges:
         notes.append(_RANGES)
-    if any("(km)" in name and x.values.max() >= ANTIPODE for name, x in ranges.items()):
+    if any(
+        "(km)" in name and np.quantile(x.values, 0.95) >= ANTIPODE for name, x in ranges.items()
+    ):
         notes.append(f"It counts as {ANTIPODE:,.0f} km if that never happens on the globe.")
     table = pd.DataFrame(rows, pd.Index(list(found), name="quantity"), heading)
     return Table.of(table.assign(meaning=[x.meaning for x in found.values()]), " ".join(notes))

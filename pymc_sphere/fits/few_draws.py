@@ -64,7 +64,7 @@ def thinned(group: xr.Dataset) -> xr.Dataset:
 
 def _with_note(group: xr.Dataset) -> xr.Dataset:
     return group.assign_attrs(
-        note=f"To save memory, {', '.join(map(str, group))} are kept for {group.sizes['draw']} "
+        note=f"To save memory, the large latent variables are kept for {group.sizes['draw']} "
         f"draws of each chain, in idata.{GROUP}."
     )
 

@@ -11,7 +11,7 @@ import xarray as xr
 import pymc_sphere as ps
 from pymc_sphere.diagnostics import checks
 from pymc_sphere.diagnostics.predictive import sources
-from tests.helpers import matern_by_definition, scatter
+from tests.helpers import Beta, beta_field, made_up_fit, matern_by_definition, scatter
 
 check = partial(ps.check, size=99, rng=1, progressbar=False)
 LAT, LON = np.arange(-75.0, 90, 15), np.arange(20) * 18.0
@@ -121,6 +121,16 @@ def test_a_fault_fails_its_check_in_the_right_direction(name, words, change):
     assert result.checks[name].status == "failed"
     assert words in result.checks[name].verdict
     assert repr(result).count(": failed (p =") <= 3
+
+
+def test_simulated_values_at_the_edge_of_their_range_skip_no_check():
+    field = beta_field(60)
+    fit = made_up_fit(ps.Model(ps.Matern(kappa=1.5), family=Beta()), field, 2)
+
+    def draw(size, rng):
+        return rng.uniform(0, 1.05, (size, 60)).clip(max=1)
+
+    assert check(fit, source=draw, size=19).checks["tails"].status != "skipped"
 
 
 def sectoral(order, lat, lon):

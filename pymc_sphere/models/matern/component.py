@@ -122,9 +122,10 @@ class MaternComponent(KernelComponent):
         low, high = self.term.kappa if isinstance(self.term.kappa, tuple) else (0, SMOOTHEST)
         inferred, high = self.tabled and "kappa" not in self.fixed, min(high, SMOOTHEST)
         if inferred and not low / _NEARLY < own["kappa"] < high * _NEARLY:
+            name, bound = f"{self.prefix}kappa", f"{min(float(own['kappa']), high):.2g}"
             found.append(
-                f"{self.prefix}kappa is at a bound, {min(float(own['kappa']), high):.2g}, so the "
-                f'data would take it further. Fix it, as with priors={{"{self.prefix}kappa": 2.5}}.'
+                f"{name} is at a bound, {bound}, so the data would take it further. Fix it there, "
+                f'as with priors={{"{name}": {bound}}}.'
             )
         if "length_scale" not in self.fixed and own["length_scale"] > _LONGEST:
             found.append(

@@ -301,7 +301,7 @@ class NeedletSeries(SeriesComponent):
     layer_class: ClassVar[type] = NeedletComponent
     dim = "needlet"
     meanings = NeedletComponent.meanings | {
-        "memory": "the lag over which correlation falls to 37%, in the times' units or days",
+        "memory": "lag at which correlation is 37%",
         "rho": "correlation over one step of time",
     }
 
