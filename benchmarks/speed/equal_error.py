@@ -87,7 +87,10 @@ def compare(label, folder):
     for setting in SETTINGS[label]:
         seconds, error = measure(partial(theirs, setting))
         equal = min((own for own, least in runs.values() if least <= error), default=np.nan)
-        ratios = f"{seconds / runs['auto'][0]:.1f}", f"{seconds / equal:.1f}"
+        ratios = (
+            f"{seconds / runs['auto'][0]:.1f}",
+            "" if np.isnan(equal) else f"{seconds / equal:.1f}",
+        )
         words = ", ".join(map(str, setting))
         yield "", f"GPBoost: {words}", f"{error:.3f}", f"{seconds:.1f}", *ratios
 

@@ -13,6 +13,7 @@ from scipy.linalg import eigh
 from scipy.spatial.distance import cdist
 
 from pymc_sphere._batches import batches
+from pymc_sphere._threads import share
 from pymc_sphere.solvers.vecchia_blocks import central
 from pymc_sphere.sphere.sites import Array, extent_of
 
@@ -60,8 +61,11 @@ def expand(places: Array) -> dict[str, Array]:
 def functions(expansion: Mapping[str, Array], points: Array) -> Array:
     """Evaluate the functions, with shape (point, function)."""
     knots, values = expansion["knots"], np.empty((len(points), len(expansion["offsets"])))
-    for part in batches(len(points), len(knots), 2**18):
+
+    def fill(part: slice) -> None:
         values[part] = _correlation(points[part], knots, expansion["reach"]) @ expansion["weights"]
+
+    share(fill, batches(len(points), len(knots), 2**18))
     values -= expansion["offsets"]
     return values
 

@@ -8,13 +8,14 @@ is kriged from its patch's neighbourhood. docs/methods/vecchia.md has the algebr
 
 import zlib
 from collections.abc import Collection, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from pymc_sphere._batches import batches
+from pymc_sphere._threads import share
 from pymc_sphere.data.rows import Rows
 from pymc_sphere.engine.covariances.base import Draw, Kriger, Kriging
 from pymc_sphere.engine.covariances.inducing import InducingPoints, LowRankPart
@@ -22,7 +23,7 @@ from pymc_sphere.engine.covariances.matrices import matrix_of
 from pymc_sphere.engine.families.base import Source
 from pymc_sphere.engine.kernel import KernelComponent, places_of
 from pymc_sphere.engine.pairs import Pairs
-from pymc_sphere.solvers import linalg
+from pymc_sphere.solvers import linalg, unlocked
 from pymc_sphere.solvers.block_draws import nudged_factor
 from pymc_sphere.solvers.dense import JITTER
 from pymc_sphere.solvers.patches import Patches
@@ -36,6 +37,10 @@ _OWN, _INDUCING = 1 / 4, 1 / 2
 _BATCH = 2**19
 # What the data say of z is kept between predictions, while that takes at most so many floats.
 _MOST_KEPT = 2**25
+# A local variance's basis has up to 300 columns, and is kept for at most this many new rows.
+_KEPT_ROWS = 2**18
+# Threads share the patches in this many lots. A fixed number keeps the sums' order the same.
+_LOTS = 8
 
 
 class _Sites(NamedTuple):
@@ -108,16 +113,22 @@ class _Factor(Sequential):
         self._whole, self.parameters, self._present = whole, parameters, present
         rows, self._place, self.patches = whole.data(present)
         self.low_rank = LowRankPart(whole.inducing, parameters)
-        self._old = self.sites(rows, range(len(whole.kernels)))
+        # The data's own rows have the profiles' bases at hand, which are too large to copy.
+        first = present[np.unique(self._place, return_index=True)[1]]
+        self._old = _Sites(rows, self._profiles(whole.rows)[:, first], range(len(whole.kernels)))
         jitter = JITTER * self.variance(self._old)[self._place]
         self._precisions = 1 / (whole.noise(parameters)[present] + jitter)
         self._noise = 1 / np.bincount(self._place, self._precisions)
 
-    def sites(self, rows: Rows, chosen: Collection[int]) -> _Sites:
-        """Evaluate the profiles at some rows."""
+    def _profiles(self, rows: Rows) -> Array:
         ones = np.ones(len(rows))
-        profiles = [kernel.scale(rows)(self.parameters) * ones for kernel in self._whole.kernels]
-        return _Sites(rows, np.array(profiles), chosen)
+        return np.array([x.scale(rows)(self.parameters) * ones for x in self._whole.kernels])
+
+    def sites(self, rows: Rows, chosen: Collection[int]) -> _Sites:
+        """Evaluate the profiles at new rows. Those of a large map do not keep their bases."""
+        parts = batches(len(rows), 1, _KEPT_ROWS)
+        profiles = [self._profiles(rows[part] if len(parts) > 1 else rows) for part in parts]
+        return _Sites(rows, np.hstack(profiles), chosen)
 
     def variance(self, sites: _Sites) -> Array:
         """Return the terms' variance at each site."""
@@ -134,13 +145,13 @@ class _Factor(Sequential):
         for k in sites.chosen:
             term = matrix_of(self._whole.kernels[k], sites.rows)
             term.add_among(self.parameters, sites.profiles[k], matrix)
-        return basis, linalg.add_gram(matrix.T, basis, -1.0)
+        return basis, unlocked.add_gram(matrix.T, basis, -1.0)
 
     def among(self, places: Index) -> tuple[Array, Array]:
         """Return B' at some places, and the Cholesky factor of their residual plus their noise."""
         basis, matrix = self.residual(self._old.at(places))
         matrix.flat[:: len(matrix) + 1] += self._noise[places]
-        return basis, linalg.cholesky(matrix)
+        return basis, unlocked.cholesky(matrix)
 
     def between(self, places: Index, basis: Array, new: _Sites, new_basis: Array) -> Array:
         """Return the residual's covariance between places and new sites, given B' at each."""
@@ -167,18 +178,26 @@ class _Factor(Sequential):
                 self._whole.kept[key] = found
         return found
 
-    def _condition(self, columns: Array) -> _Weights:
-        pooled, rank = self.pooled(columns), self.low_rank.rank
-        log_determinant = -np.log(self._precisions).sum() - np.log(self._noise).sum()
-        gram = np.zeros((rank + columns.shape[1],) * 2, order="F")
-        for patch, own in enumerate(self.patches.members):
+    def _whitened(self, pooled: Array, patches: Index) -> tuple[Array, float]:
+        """Whiten B and the columns in some patches. Return their products, and log det R there."""
+        gram, logs = np.zeros((self.low_rank.rank + pooled.shape[1],) * 2, order="F"), 0.0
+        for patch in patches:
+            own = self.patches.members[patch]
             places = np.append(self.patches.neighbours(patch, self._whole.size, earlier=True), own)
             basis, factor = self.among(places)
             # The last rows of the factor's inverse whiten the patch, given its neighbours.
             last = np.eye(len(places), len(own), len(own) - len(places), order="F")
-            last = linalg.whiten(factor, last, transposed=True)
-            gram = linalg.add_gram(gram, last.T @ np.hstack([basis.T, pooled[places]]), 1.0)
-            log_determinant += 2 * np.log(factor.diagonal()[-len(own) :]).sum()
+            last = unlocked.whiten(factor, last, transposed=True)
+            gram = unlocked.add_gram(gram, last.T @ np.hstack([basis.T, pooled[places]]), 1.0)
+            logs += 2 * np.log(factor.diagonal()[-len(own) :]).sum()
+        return gram, logs
+
+    def _condition(self, columns: Array) -> _Weights:
+        pooled, rank, count = self.pooled(columns), self.low_rank.rank, len(self.patches.members)
+        lots = [np.arange(k, count, _LOTS) for k in range(min(_LOTS, count))]
+        grams, logs = zip(*share(partial(self._whitened, pooled), lots), strict=True)
+        gram = sum(grams[1:], grams[0])
+        log_determinant = sum(logs) - np.log(self._precisions).sum() - np.log(self._noise).sum()
         scatter = columns - pooled[self._place]
         moments = linalg.mirrored(gram[rank:, rank:]) + scatter.T * self._precisions @ scatter
         factor = linalg.cholesky(np.asfortranarray(gram[:rank, :rank] + np.eye(rank)))
@@ -214,24 +233,28 @@ class _Kriger:
         data = self._whole.factor(parameters, self._present)
         self._last = data, (weights := data.weights(columns))
         new, pooled = data.sites(self._new, self._chosen), data.pooled(columns)
+
+        def by_patch(task: tuple[int, Index, Array]) -> tuple[Array, Array]:
+            """Return the means at a patch's points, and the variance that the data explain."""
+            places, points = self._patches.neighbours(task[0], self._whole.size), task[1]
+            basis, factor = data.among(places)
+            residuals, means, explained = pooled[places] - basis.T @ weights.means, [], []
+            for run in batches(len(points), len(places), _BATCH):
+                new_basis = data.low_rank(*(sites := new.at(points[run])))
+                cross = unlocked.whiten(factor, data.between(places, basis, sites, new_basis))
+                slopes = unlocked.whiten(factor, cross, transposed=True)
+                means.append(new_basis.T @ weights.means + slopes.T @ residuals)
+                # Kriging the residual makes up for some of the error of z, and leaves this.
+                spread = unlocked.whiten(weights.factor, new_basis - basis @ slopes)
+                explained.append(_squares(new_basis) + _squares(cross) - _squares(spread))
+            return np.vstack(means), np.hstack(explained)
+
         means = np.zeros((len(self._new), columns.shape[1]))
         variance = (1 + JITTER) * data.variance(new)
-        for patch, points, shares in self._blend:
-            places = self._patches.neighbours(patch, self._whole.size)
-            basis, factor = data.among(places)
-            residuals = pooled[places] - basis.T @ weights.means
-            for run in batches(len(points), len(places), _BATCH):
-                sites = new.at(own := points[run])
-                new_basis = data.low_rank(*sites)
-                cross = linalg.whiten(factor, data.between(places, basis, sites, new_basis))
-                slopes = linalg.whiten(factor, cross, transposed=True)
-                means[own] += shares[run, None] * (
-                    new_basis.T @ weights.means + slopes.T @ residuals
-                )
-                # Kriging the residual makes up for some of the error of z, and leaves this.
-                spread = linalg.whiten(weights.factor, new_basis - basis @ slopes)
-                explained = _squares(new_basis) + _squares(cross) - _squares(spread)
-                variance[own] -= shares[run] * explained
+        found = share(by_patch, self._blend)
+        for (_, points, shares), (own, explained) in zip(self._blend, found, strict=True):
+            means[points] += shares[:, None] * own
+            variance[points] -= shares * explained
         return means, np.maximum(variance, 0)
 
     @cached_property

@@ -9,13 +9,12 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import blas
 from scipy.sparse import csr_array
 
 from pymc_sphere.data.rows import Rows
 from pymc_sphere.engine.covariances.matrices import PairwiseMatrix, matrix_of
 from pymc_sphere.engine.kernel import KernelComponent, locate
-from pymc_sphere.solvers import linalg
+from pymc_sphere.solvers import linalg, unlocked
 from pymc_sphere.solvers.patches import farthest
 from pymc_sphere.solvers.regression import Index, Parameters
 from pymc_sphere.solvers.vecchia_blocks import central
@@ -104,5 +103,5 @@ class LowRankPart:
                 among.between(rows)(
                     self._parameters, profiles[number], np.ones(len(inverse)), cross
                 )
-                basis[:, columns] = blas.dtrmm(1.0, inverse, cross.T, lower=1, overwrite_b=1).T
+                basis[:, columns] = unlocked.times(inverse, cross.T).T
         return basis.T
