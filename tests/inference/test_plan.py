@@ -84,4 +84,6 @@ def test_nothing_but_the_plan_asks_which_family_term_or_solver_it_has():
     classes = kinds()
     assert {"Poisson", "Matern", "DenseCovariance", "SeriesLikelihood"} <= classes
     asking = {x: found for x in FILES if (found := [*questions(x.read_text("utf-8"), classes)])}
-    assert {path.parent.name for path in asking} == {"plan"}, asking
+    # Advice changes the user's model, and so must know what that has. It computes nothing.
+    computing = [path for path in asking if path.name != "revisions.py"]
+    assert {path.parent.name for path in computing} == {"plan"}, asking

@@ -280,8 +280,8 @@ def test_a_sum_is_saved_checked_and_reported(fit, tmp_path):
     page = ps.report(loaded, tmp_path / "page.html", checks=checks, rng=1, **QUIET).read_text(
         "utf-8"
     )
-    assert "Needlet + Matern, fitted by" in page
-    assert "The parts that add up" in page
+    assert "is a sum of needlets with heavy-tailed t coefficients" in page
+    assert "The parts of the predicted field" in page
 
 
 def test_the_terms_add_up_to_the_whole(fit):

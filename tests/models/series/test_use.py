@@ -264,7 +264,7 @@ def test_the_report_shows_several_times_and_a_series(field, tmp_path):
     page = ps.report(
         fit, tmp_path / "r.html", held_out=field[-1:], checks=checks, **QUIET
     ).read_text()
-    for words in "30 sites at 11 times", "through time at a few sites", "30 held-out", "memory[1]":
+    for words in "30 sites and 11 times", "through time at a few sites", "30 held-out", "memory[1]":
         assert words in page
     line, dots = (
         ps.plots.plot_series(fit, lat=field.lat[0], lon=field.lon[0], **QUIET).axes[0].lines
