@@ -153,6 +153,10 @@ def _sampling(parser: _Parser, draws: int | str, tune: int | str, chains: int) -
     add("--cores", type=int, metavar="N", help="the cores to use (default: all)")
 
 
+def _at(add: Any, about: str) -> None:
+    add("--at", nargs="+", action="extend", type=values.number_or_word, metavar="TIME", help=about)
+
+
 def _hold(add: Any) -> None:
     add(
         "--hold",
@@ -189,14 +193,7 @@ def _places(parser: _Parser, noise: str) -> None:
         metavar=("SOUTH", "NORTH", "WEST", "EAST"),
         help="the grid's edges (default: -90 90 0 360)",
     )
-    add(
-        "--at",
-        nargs="+",
-        action="extend",
-        type=values.number_or_word,
-        metavar="TIME",
-        help="for a model with time, dates or numbers (default: those in --sites, or the fitted)",
-    )
+    _at(add, "for a model with time, dates or numbers (default: those in --sites, or the fitted)")
     _hold(add)
     _reading(parser, "reading --sites", field=False)
 
@@ -336,14 +333,7 @@ def _plot(parser: _Parser) -> None:
         metavar="FILE",
         help="a grid or sites to map, with any covariates (default: a grid over the data)",
     )
-    add(
-        "--at",
-        nargs="+",
-        action="extend",
-        type=values.number_or_word,
-        metavar="TIME",
-        help="for a model with time, the dates or numbers to map (default: the first)",
-    )
+    _at(add, "for a model with time, the dates or numbers to map (default: the first)")
     add("--coastlines", action=argparse.BooleanOptionalAction, help="outline land (default: yes)")
     _hold(add)
     _reading(parser, "reading --sites", field=False)

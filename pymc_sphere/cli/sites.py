@@ -50,8 +50,7 @@ def chosen(options: Options, fit: Any, *, noise: bool, gridded: bool = False) ->
     """
     parts = fit.state.model
     names = parts.covariates if noise or _gives_size(options, fit) else parts.field_covariates
-    held, timed = _held(options, names), "time" in parts.covariates
-    needed = tuple(name for name in names if name not in ("time", *held))
+    (held, needed), timed = _held(options, names), "time" in parts.covariates
     if options.get("grid", AUTOMATIC) == AUTOMATIC:
         options.refuse(["bounds"], "without --grid DEGREES")
     if "sites" in options:
@@ -73,9 +72,7 @@ def chosen(options: Options, fit: Any, *, noise: bool, gridded: bool = False) ->
 
 def to_map(options: Options, fit: Any) -> dict[str, Any]:
     """Return the keywords for `fit.plot`, whatever times the file of --sites has."""
-    names = fit.state.model.field_covariates
-    held = _held(options, names)
-    needed = tuple(name for name in names if name not in ("time", *held))
+    held, needed = _held(options, fit.state.model.field_covariates)
     if "sites" in options:
         where = _in_file(options, fit, needed, timed=False)
         return where | {"covariates": where["covariates"] | held}
@@ -83,12 +80,12 @@ def to_map(options: Options, fit: Any) -> dict[str, Any]:
     return _on_grid(options, fit, needed) | {"covariates": held} if held else {}
 
 
-def _held(options: Options, names: tuple[str, ...]) -> dict[str, Any]:
-    """Return the covariates that --hold gives."""
+def _held(options: Options, names: tuple[str, ...]) -> tuple[dict[str, Any], tuple[str, ...]]:
+    """Return the covariates that --hold gives, and the names of those that are still needed."""
     held, known = dict(options.get("hold", ())), [name for name in names if name != "time"]
     if unknown := sorted(set(held) - set(known)):
         raise ValueError(f"--hold names {unknown}, but this prediction's covariates are {known}.")
-    return held
+    return held, tuple(name for name in known if name not in held)
 
 
 def _gives_size(options: Options, fit: Any) -> bool:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_sphere.sphere.longitudes import meridians
+from pymc_sphere.sphere.longitudes import meridians, wrapped
 from pymc_sphere.sphere.sites import Array, Sites
 
 # A cell's size in degrees is one of these, times a power of ten.
@@ -28,7 +28,7 @@ def covering_grid(sites: Sites, cells: int) -> tuple[Array, Array]:
         west, width, across = -180, 360, 0
         south, north = -90 if south < _POLAR - 90 else south, 90 if north > 90 - _POLAR else north
     south, north = max(south - up, -90), min(north + up, 90)
-    west, width = (west - across + 180) % 360 - 180, width + 2 * across
+    west, width = wrapped(west - across), width + 2 * across
     least = np.sqrt((north - south) * width / cells)
     sizes = _ROUND * 10 ** np.floor(np.log10(least))
     step = sizes[sizes >= least][0]

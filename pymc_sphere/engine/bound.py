@@ -156,12 +156,11 @@ class BoundModel:
         return np.broadcast_to(self.components[name].scale(rows)(sets), (count_of(sets), len(rows)))
 
     def variance(self, parameters: Parameters, rows: Rows) -> Array:
-        """Return how the field's variance follows the profiles, up to a factor."""
+        """Return the terms' variance at each row: each one's average, times its profile."""
         parts, probes = self.components.values(), rows[:: max(1, len(rows) // _PROBES)]
         total = np.zeros(len(rows))
         for part in parts:
-            size = part.variance(parameters, probes) if len(parts) > 1 else 1
-            total += size * part.scale(rows)(parameters) ** 2
+            total += part.variance(parameters, probes) * part.scale(rows)(parameters) ** 2
         return total
 
     def describe(self, arrays: dict[str, xr.Variable] | None = None) -> dict[str, Any]:

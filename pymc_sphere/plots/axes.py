@@ -11,12 +11,11 @@ def panel(
     title: str | None = None,
     *,
     size: tuple[float, float] = (7, 4.2),
-    projection: str | None = None,
     layout: Literal["constrained", "compressed"] = "constrained",
 ) -> Axes:
     """Return the user's axes, or a new figure's, with the title if there is one."""
     if ax is None:
-        ax = plt.figure(figsize=size, layout=layout).add_subplot(projection=projection)
+        ax = plt.figure(figsize=size, layout=layout).add_subplot()
     if title is not None:
         # Users' text is shown as typed: a dollar sign does not start a formula.
         ax.set_title(title, parse_math=False)

@@ -15,8 +15,8 @@ from numpy.typing import ArrayLike
 from pymc_sphere.data.convention import as_field, sites_of
 from pymc_sphere.plots.axes import panel
 from pymc_sphere.plots.outlines import draw_outlines
-from pymc_sphere.plots.views import DEGREES, GLOBES, POLES, View, label_globe, wrapped
-from pymc_sphere.sphere.longitudes import meridians
+from pymc_sphere.plots.views import DEGREES, GLOBES, POLES, View, label_globe
+from pymc_sphere.sphere.longitudes import meridians, wrapped
 from pymc_sphere.sphere.sites import Array
 
 # The least area of a dot with an outline, in square points.

@@ -14,6 +14,7 @@ from pymc_sphere._checks import integer
 from pymc_sphere.isotropy.spherical.result import SphereResult
 from pymc_sphere.plots.axes import panel
 from pymc_sphere.plots.maps import plot_map
+from pymc_sphere.sphere.longitudes import wrapped
 from pymc_sphere.sphere.sites import Sites
 
 
@@ -177,7 +178,7 @@ def plot_correlations(
     figure = plt.figure(figsize=(10, 3.3 * len(sites)), layout="constrained")
     rows = figure.subplots(len(sites), 2, subplot_kw={"projection": "mollweide"}, squeeze=False)
     scale: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -1, "vmax": 1, "label": "correlation"}
-    for axes, north, east in zip(rows, sites.lat, (sites.lon + 180) % 360 - 180, strict=True):
+    for axes, north, east in zip(rows, sites.lat, wrapped(sites.lon), strict=True):
         place = f"{abs(north):.3g}°{'NS'[int(north < 0)]} {abs(east):.4g}°{'EW'[int(east < 0)]}"
         maps = result.correlations(lat=north, lon=east)
         for ax, (name, values) in zip(axes, maps.items(), strict=True):

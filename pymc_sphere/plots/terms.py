@@ -93,7 +93,7 @@ def plot_terms(
     if isinstance(fit, Fit) and MEAN in every:
         # The mean trades off against the first term, so a few draws give their sum far better
         # than either. The mean is taken from all the draws, as in the fit's summary.
-        mean = predicted(rough, MEAN)
+        mean = maps[MEAN] if MEAN in maps else predicted(rough, MEAN)
         exact = parts.mean.basis(mapped.rows(fit, mean)) @ fit.state.sets["beta"].mean(axis=0)
         error = mean.to_numpy() - exact.reshape(mean.shape)
         for name, shift in (MEAN, -error), (every[1], error):

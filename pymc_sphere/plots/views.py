@@ -13,7 +13,7 @@ from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
 from pymc_sphere import _checks
-from pymc_sphere.sphere.longitudes import meridians
+from pymc_sphere.sphere.longitudes import meridians, wrapped
 from pymc_sphere.sphere.sites import EARTH_RADIUS, Array, Sites
 
 #: The coordinates in which to give Cartopy longitudes and latitudes.
@@ -31,11 +31,6 @@ _COMPACT, _FARTHEST = 60.0, 150.0
 _MOST_OF_THE_GLOBE = 0.6
 _GRATICULE: dict[str, Any] = {"color": "0.4", "linewidth": 0.4, "linestyle": ":"}
 _SMALL: dict[str, Any] = {"size": "small"}
-
-
-def wrapped(lon: Any) -> Array:
-    """Bring longitudes between -180 and 180."""
-    return (np.asarray(lon) + 180) % 360 - 180
 
 
 @dataclass(frozen=True)

@@ -24,8 +24,8 @@ from pymc_sphere.sphere.sites import Array
 _LISTED = 20
 # The map rests mostly on the prior where the data leave more than this share of its variance.
 _MOSTLY = 0.5
-# The prior's variance is averaged over about this many sets of parameters, and this many places.
-_SETS, _PLACES = 25, 200
+# The prior's variance is averaged over about this many sets of parameters.
+_SETS = 25
 # The width of a map that stands alone, in inches.
 _ALONE = 5.5
 
@@ -85,11 +85,9 @@ def model_section(fit: Fit | MLEFit) -> Section:
 def _prior_variance(fit: Fit | MLEFit, mapped: Mapped, like: xr.DataArray) -> Array:
     """Return the variance that the terms have at each cell of a map, before any data."""
     model, sets, rows = fit.state.model, fit.state.sets, mapped.rows(fit, like)
-    probes, variances = rows[:: max(1, len(rows) // _PLACES)], []
-    for k in range(0, count_of(sets), -(-count_of(sets) // _SETS)):
-        at, parts = one_set(sets, k), model.components.values()
-        variances.append(sum(x.variance(at, probes) * x.scale(rows)(at) ** 2 for x in parts))
-    return np.broadcast_to(np.mean(variances, axis=0), len(rows)).reshape(like.shape)
+    picks = range(0, count_of(sets), -(-count_of(sets) // _SETS))
+    variances = [model.variance(one_set(sets, k), rows) for k in picks]
+    return np.mean(variances, axis=0).reshape(like.shape)
 
 
 def prior_share(fit: Fit | MLEFit, mapped: Mapped, maps: xr.Dataset, show: bool) -> xr.DataArray:

@@ -1,9 +1,16 @@
 """Where a set of longitudes begins, whatever their convention."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_sphere.sphere.sites import Array
+
+
+def wrapped(lon: Any) -> Any:
+    """Bring longitudes between -180 and 180."""
+    return (np.asarray(lon) + 180) % 360 - 180
 
 
 def meridians(lon: ArrayLike) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ import xarray as xr
 
 from pymc_sphere.data.cf import CRS, ORIGIN, with_cf_coordinates
 from pymc_sphere.data.coordinates import is_dates
-from pymc_sphere.sphere.longitudes import meridians
+from pymc_sphere.sphere.longitudes import meridians, wrapped
 
 _TAKEN = ("lat", "lon", "time", "site", "sample", CRS)
 
@@ -28,7 +28,7 @@ def with_gis_longitudes(dataset: xr.Dataset) -> xr.Dataset:
     columns, gaps = meridians(lon.round(9))
     goes_round = len(columns) > 2 and gaps[0] < 1.5 * np.median(gaps)
     if not (goes_round and np.abs(lon).max() <= 180):
-        west = -180 if goes_round else (columns[0] + 180) % 360 - 180
+        west = -180 if goes_round else wrapped(columns[0])
         turns = np.floor((lon - west + 1e-6) / 360)
         lon = np.where(turns == 0, lon, (lon - 360 * turns).round(10))
     # A grid from 0° to 360° has one meridian twice.
