@@ -42,10 +42,10 @@ def _cross_validate(options: Options, console: Console) -> Result:
     field = ps.read(path, **inputs.reading(options))
     console.note(inputs.describe(field))
     models = inputs.models(options.get("models", _DEFAULT_MODELS), options)
-    settings = options.given("split", "folds", "mle", "draws", "tune", "chains")
+    settings = options.given("split", "folds", "method", "mle", "draws", "tune", "chains")
     settings |= {"rng": options.get("seed"), "progressbar": console.progress}
     cores = _checks.integer(options.get("cores", available_cores()), "cores", 1)
-    quicker = "" if settings.get("mle") else "add --mle, or "
+    quicker = "" if {"mle", "method"} & set(settings) else "add --method laplace, or "
     console.note(
         f"Fitting {', '.join(models)} to each split. To finish sooner, {quicker}give fewer "
         f"--models or --folds. {inputs.time_advice(field)}".strip()

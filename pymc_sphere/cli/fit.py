@@ -1,6 +1,5 @@
 """`pymc-sphere fit`."""
 
-import inspect
 import os
 import sys
 import tempfile
@@ -20,6 +19,7 @@ from pymc_sphere.cli.flags import AUTOMATIC
 from pymc_sphere.cli.options import Options
 from pymc_sphere.cli.outputs import check_output
 from pymc_sphere.fits.description import estimates_table
+from pymc_sphere.fits.drawing import MODEL_DEFAULTS
 
 
 def run(options: Options, console: Console) -> Result:
@@ -55,6 +55,8 @@ def run(options: Options, console: Console) -> Result:
     if (ranges := estimates_table(fit.state, only_ranges=True)).rows:
         text += f"\n\n{ranges}\n"
     verdict = "converged" if fit.converged else "NOT converged"
+    if sampled and fit.state.quality:
+        verdict = f"{'passed' if fit.converged else 'FAILED'} its check against the exact density"
     status = INTERRUPTED if interrupted else FAILED if saved != wanted else 0
     return Result(f"{text}\nThe fit has {verdict}. Wrote {saved}.", data, status)
 
@@ -87,11 +89,14 @@ class _Lines:
 def _fit(field: xr.DataArray, options: Options, console: Console) -> Any:
     settings = options.given("draws", "tune", "chains", "cores")
     settings["progressbar"] = console.progress and sys.stderr.isatty()
-    if quick := options.get("method") == "mle":
+    method = options.get("method", "mcmc")
+    if quick := method == "mle":
         options.refuse(["draws", "tune", "chains", "cores"], "with --method mle")
+    elif method == "laplace":
+        options.refuse(["tune", "chains"], "with --method laplace")
+        settings["method"] = method
     elif not settings["progressbar"]:
-        chains = inspect.signature(ps.Model.fit).parameters["chains"].default
-        settings["callback"] = _Lines(options.get("chains", chains), console)
+        settings["callback"] = _Lines(options.get("chains", MODEL_DEFAULTS.chains), console)
     # A model's flag without --model has always meant the needlet model.
     flags = [*inputs.MODEL_OPTIONS, "knots"]
     older = options.given(*(key for key in flags if key not in ("trend", "season")))

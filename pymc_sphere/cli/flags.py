@@ -20,6 +20,11 @@ FAMILIES = ("normal", "student_t", "lognormal", "binomial", "poisson", "negative
 SPHERICAL_TESTS = ("rotation", "tracy-widom")
 PLANAR_TESTS = ("guan-grid", "guan-uniform", "maity", "lu-zimmerman")
 _DATA = "NetCDF, Zarr, GeoTIFF, a text table, Excel, Parquet or GeoJSON points"
+_METHODS = "mcmc", "laplace", "mle"
+_METHOD = (
+    "sample the posterior exactly (default); approximate it, which is several times as quick; or "
+    "find a point estimate, which is the quickest"
+)
 _FIT = "a file that `pymc-sphere fit` wrote"
 _TERMS = f"one of {', '.join(MODELS)}, or a sum such as needlet+matern"
 
@@ -213,10 +218,10 @@ def _fit(parser: _Parser) -> None:
     _model(add)
     add(
         "--method",
-        choices=("mcmc", "mle"),
-        help="sample the posterior (default), or find a point estimate, which is much quicker",
+        choices=_METHODS,
+        help=_METHOD,
     )
-    _sampling(parser, "1000; for auto, 500 to 2000", "500; for auto, 150", 4)
+    _sampling(parser, "1000; for auto, 500 to 2000; for laplace, 200", "500; for auto, 150", 4)
 
 
 def _predict(parser: _Parser) -> None:
@@ -267,6 +272,7 @@ def _compare(parser: _Parser) -> None:
         help="what is held out (default: random)",
     )
     add("--folds", type=int, metavar="N", help="the number of splits (default: 5)")
+    add("--method", choices=_METHODS, help=_METHOD)
     add("--mle", action="store_true", help="fit Gaussian models by maximum likelihood: faster")
     _sampling(parser, 500, 250, 2)
 

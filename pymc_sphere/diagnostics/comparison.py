@@ -54,7 +54,7 @@ class CrossValidation(Displayed):
         `observed`, and `distance` to the nearest training site in degrees.
     fits : pandas.DataFrame
         For each model and split, the smallest bulk `ess` and the largest `r_hat` if it was sampled,
-        and whether the fit was `adequate` for scoring.
+        whether the fit was `adequate` for scoring, and its `method`.
 
     Examples
     --------
@@ -189,6 +189,8 @@ def doubt_about(fits: pd.DataFrame) -> str:
             f" The worst have an effective sample size of {poor['ess'].min():.0f}{r_hat}. "
             "Raise draws= and tune=."
         )
-    if poor["ess"].isna().any():
+    if (poor["method"] == "laplace").any():
+        words += ' The Laplace method is not accurate there: pass method="mcmc".'
+    if (poor["ess"].isna() & (poor["method"] != "laplace")).any():
         words += " The data may not identify every parameter: fix one through priors=."
     return words

@@ -4,7 +4,7 @@ from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -29,6 +29,8 @@ from pymc_sphere.fits.sampling import check_options
 from pymc_sphere.inference.binding import bind, check_data, needs
 from pymc_sphere.models.model import Declarable
 
+_DRAWS = 500
+
 
 def cross_validate(
     models: Mapping[Any, Declarable],
@@ -39,8 +41,9 @@ def cross_validate(
     blocks: int | None = None,
     strip: tuple[float, float] | None = None,
     train_size: int | None = None,
+    method: Literal["mcmc", "laplace", "mle"] = "mcmc",
     mle: bool = False,
-    draws: int = 500,
+    draws: int | None = None,
     tune: int = 250,
     chains: int = 2,
     quantiles: Sequence[float] = (0.05, 0.95),
@@ -79,12 +82,13 @@ def cross_validate(
         twelfth of a region.
     train_size : int, optional
         For "strip", the number of training sites. The default is 70% of those outside it.
+    method : {"mcmc", "laplace", "mle"}, default "mcmc"
+        How the models are fitted, as for `ps.fit`. "mle" is the fastest, but ignores the
+        uncertainty in their covariance. Needlets with t coefficients are sampled regardless.
     mle : bool, default False
-        Whether the Gaussian models use `fit_mle`, and are scored in closed form. That is much
-        faster, but ignores the uncertainty in their covariance. Models with t needlets, t noise or
-        counts are sampled regardless.
+        Use `fit_mle` for the Gaussian models alone, and `method` for t noise and counts.
     draws, tune, chains : int
-        As for `fit`.
+        As for `fit`. By default two chains tune for 250 draws and keep 500. "laplace" makes 200.
     quantiles, intervals : sequence of float
         As for `score`.
     thresholds : float or sequence of float, optional
@@ -125,7 +129,8 @@ def cross_validate(
         "train_size": train_size,
     }
     splits.refuse_unused(split, options)
-    check_options(draws, tune, chains, 1, None, {})
+    _checks.choice(method, "method", ["mcmc", "laplace", "mle"])
+    check_options(_DRAWS if draws is None else draws, tune, chains, 1, None, {})
     counts = [source_of(model).discrete for model in models.values()]
     wanted = Wanted(
         _checks.probabilities(quantiles, "quantiles"),
@@ -157,10 +162,16 @@ def cross_validate(
     tasks = {}
     for k, seed in enumerate(rng.integers(2**63, size=len(plan)).tolist()):
         # One core, since the executor shares out the cores.
-        sampling = {"draws": draws, "tune": tune, "chains": chains, "cores": 1, "random_seed": seed}
+        shared = {"draws": draws, "cores": 1, "random_seed": seed}
+        ways = {
+            "mcmc": shared | {"draws": draws or _DRAWS, "tune": tune, "chains": chains},
+            "laplace": shared | {"method": "laplace"},
+            "mle": None,
+        }
         for key, whole in resolved.items():
             model = _for_training(whole, data.rows[plan[k].train])
-            how = None if mle and not plans[key].treatment.given else sampling
+            gaussian = not plans[key].treatment.given
+            how = ways["mle" if mle and gaussian else "mcmc" if plans[key].heavy else method]
             tasks[str(key), k] = Task(model, data, plan[k].train, scored[k], how, wanted)
     done = map_tasks(partial(_run, tasks), list(tasks), executor, "Cross-validating", progressbar)
     outcomes = dict(zip(tasks, done, strict=True))

@@ -69,11 +69,9 @@ def run(task: Task) -> Outcome:
         field = training_field(task.model, task.data, task.train)
         if task.sampling is None:
             fit: Any = task.model.fit_mle(field, progressbar=False)
-            health = {"ess": np.nan, "r_hat": np.nan, "adequate": bool(fit.converged)}
         else:
             fit = task.model.fit(field, progressbar=False, **task.sampling)
-            health = _health(fit)
-        return Outcome(_score(fit, task), health)
+        return Outcome(_score(fit, task), _health(fit))
 
 
 @contextmanager
@@ -89,7 +87,10 @@ def _hushed() -> Iterator[None]:
         log.disabled = was_disabled
 
 
-def _health(fit: Fit) -> dict[str, Any]:
+def _health(fit: Any) -> dict[str, Any]:
+    if not isinstance(fit, Fit) or fit.state.quality:
+        method = "laplace" if isinstance(fit, Fit) else "mle"
+        return {"ess": np.nan, "r_hat": np.nan, "adequate": bool(fit.converged), "method": method}
     table = without_constants(fit.summary())
     ess, r_hat = table["ess_bulk"].min(), table["r_hat"].max()
     stats = fit.idata.children.get("sample_stats", xr.DataTree())
@@ -97,7 +98,7 @@ def _health(fit: Fit) -> dict[str, Any]:
     # A chain that never moved has no ESS, and one chain has no R-hat.
     enough = ess >= SMALLEST_ESS or not fit.var_names
     adequate = enough and not r_hat > LARGEST_R_HAT and not diverged
-    return {"ess": ess, "r_hat": r_hat, "adequate": bool(adequate)}
+    return {"ess": ess, "r_hat": r_hat, "adequate": bool(adequate), "method": "mcmc"}
 
 
 def _score(fit: FittedModel, task: Task) -> xr.Dataset:

@@ -100,7 +100,7 @@ def compare(fits: Mapping[str, Fit], *, draws: int = 1000) -> pd.DataFrame:
             )
         if count_of(fit.state.sets) < _FEWEST_DRAWS:
             raise ValueError(
-                f"{name!r} has {len(fit.state.sets['tau'])} draws in all. Fit it again with at "
+                f"{name!r} has {count_of(fit.state.sets)} draws in all. Fit it again with at "
                 f"least {_FEWEST_DRAWS}, and better 1,000."
             )
         ours, theirs = (Observations.of(f.field, (), quiet=True) for f in (fit, fits[first]))

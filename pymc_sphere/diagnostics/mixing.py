@@ -9,7 +9,7 @@ import xarray as xr
 
 from pymc_sphere._display import Block, Displayed, Table
 from pymc_sphere.engine.mean import MEAN
-from pymc_sphere.fits.convergence import LARGEST_R_HAT, SMALLEST_ESS, problems, without_constants
+from pymc_sphere.fits.convergence import LARGEST_R_HAT, SMALLEST_ESS, without_constants
 from pymc_sphere.fits.fit import Fit
 from pymc_sphere.sphere.sites import Array
 
@@ -17,6 +17,12 @@ from pymc_sphere.sphere.sites import Array
 _MOST_ENTRIES = 500
 # Among hundreds of entries, a few miss the thresholds by chance.
 _TOLERATED_SHARE, _INTOLERABLE_R_HAT = 0.05, 1.05
+_HEADINGS = {
+    "r_hat": "R-hat",
+    "ess_bulk": "bulk ESS",
+    "ess_tail": "tail ESS",
+    "mcse_over_sd": "MCSE / sd",
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,6 +39,8 @@ class Diagnosis(Displayed):
 
     table: pd.DataFrame
     problems: tuple[str, ...]
+    #: For independent draws, what their method measured of them.
+    _checked: str | None = None
 
     @property
     def converged(self) -> bool:
@@ -42,6 +50,9 @@ class Diagnosis(Displayed):
     @property
     def verdict(self) -> str:
         """The finding, in words."""
+        if self._checked:
+            opening = "Not accurate." if self.problems else "The independent draws are accurate."
+            return " ".join([opening, *self.problems, self._checked])
         if self.problems:
             return " ".join(["Not converged.", *self.problems])
         return "Converged: the chains agree, and they have enough effective draws."
@@ -52,10 +63,14 @@ class Diagnosis(Displayed):
 
 def diagnosis_table(diagnosis: Diagnosis) -> Table:
     """Lay a diagnosis out for a reader."""
-    table = diagnosis.table.assign(r_hat=diagnosis.table["r_hat"].map("{:.3f}".format))
-    table = table.round({"ess_bulk": 0, "ess_tail": 0}).set_axis(
-        ["R-hat", "bulk ESS", "tail ESS", "MCSE / sd", "entries", "failing"], axis=1
-    )
+    table = diagnosis.table.round({"ess_bulk": 0, "ess_tail": 0}).rename(columns=_HEADINGS)
+    if "R-hat" not in table:
+        caption = (
+            "The draws are independent, so there is no R-hat. MCSE is the Monte Carlo error of the "
+            "mean, which more draws= would lessen."
+        )
+        return Table.of(table, caption)
+    table["R-hat"] = table["R-hat"].map("{:.3f}".format)
     caption = (
         "R-hat should be at most 1.01, and the effective sample size (ESS) at least 400. MCSE is "
         "the Monte Carlo error of the mean. A row with many entries shows the worst of them, "
@@ -125,7 +140,8 @@ def diagnose(fit: Fit) -> Diagnosis:
     """Judge convergence by ArviZ's R-hat, effective sample sizes and Monte Carlo errors.
 
     `fit.converged` covers the parameters. This covers the needlet coefficients, their variances and
-    the field too, each summarised by its worst entry among up to 500.
+    the field too, each summarised by its worst entry among up to 500. The independent draws of
+    `method="laplace"` have no R-hat, and the verdict is that method's own.
 
     Parameters
     ----------
@@ -149,9 +165,10 @@ def diagnose(fit: Fit) -> Diagnosis:
     ['beta[intercept]', 'sigma[2]', 'tau', 'c', 'field']
     """
     summary = require_draws(fit).summary()
-    found = problems(summary, fit.idata)
-    summary = without_constants(summary)
+    found, summary = list(fit.state.problems), without_constants(summary)
     summary = summary.assign(mcse_over_sd=summary["mcse_mean"] / summary["sd"])
+    if quality := fit.state.quality:
+        return Diagnosis(summary[list(_HEADINGS)[1:]], tuple(found), str(quality))
     rows = {name: _row(summary.loc[[name]]) for name in summary.index}
     for name, draws in _blocks(fit).items():
         rows[name] = row = _row(_statistics(draws))

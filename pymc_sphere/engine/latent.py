@@ -75,6 +75,7 @@ class LatentLikelihood:
             self.places, self.place = len(covariance.rows), model.places[1]
             self.by_place = csr_array((np.ones(count), (self.place, np.arange(count))))
         self._kept: list[tuple[bytes, PseudoData, _Conditioned]] = []
+        self._constant: tuple[list[float], float] | None = None
 
     def derivatives(self, link: Array, parameters: Parameters) -> tuple[float, Array, Array]:
         """Return the log-likelihood but for its `constant`, its gradient and its curvatures."""
@@ -84,12 +85,14 @@ class LatentLikelihood:
         return density.sum(), gradient, np.where(curvature > 0, curvature, gradient**2)
 
     def constant(self, parameters: Parameters) -> float:
-        """Return the part of the log-likelihood that is free of the link, if it can change."""
-        if not self._source.ranges:
-            return 0.0
-        link = self.rough + self._offset
-        terms = self._source.log_density(self._values, link, parameters, self._rows)
-        return terms[self._present].sum() - self.derivatives(self.rough, parameters)[0]
+        """Return the part of the log-likelihood that is free of the link. The last is kept."""
+        key = [float(parameters[name]) for name in self._source.ranges]
+        if self._constant is None or self._constant[0] != key:
+            link = self.rough + self._offset
+            terms = self._source.log_density(self._values, link, parameters, self._rows)
+            total = terms[self._present].sum() - self.derivatives(self.rough, parameters)[0]
+            self._constant = key, total
+        return self._constant[1]
 
     def conditioned(self, parameters: Parameters, pseudo: PseudoData) -> _Conditioned:
         """Krige the pseudo-data and the design. The last few results are kept."""
@@ -160,6 +163,12 @@ class Colouring:
 
     def _unwind(self, vector: Array, *, transposed: bool = False) -> Array:
         return linalg.whiten(self._factor, vector, transposed=transposed) if len(vector) else vector
+
+    def mean_posterior(self) -> tuple[Array, Array]:
+        """Return the mean's weights in the normal approximation, and their covariance."""
+        count = self._whole.mean_basis.shape[1] - len(self._fixed)
+        root = self._unwind(np.eye(len(self._centre), count))
+        return self._centre[:count], root.T @ root
 
     def _weights(self, b: Array) -> Array:
         return np.append(self._fixed, b)[self._own]

@@ -24,6 +24,7 @@ from pymc_sphere.sphere.sites import Array
 
 # The information is estimated from at most this many sites' distributions.
 _SAMPLE = 50_000
+_DIFFERENCE = 1e-7
 
 
 class Linearization(NamedTuple):
@@ -69,6 +70,8 @@ class LocalVariances(ABC):
     def __init__(self, model: BoundModel) -> None:
         self.bases = {part: part.scale(model.rows).basis for part in model.locals}
         self.prefixes = [part.prefix for part in model.locals]
+        #: The parameters of η's prior.
+        self.spreads = [k + name for k in self.prefixes for name in ("eta_sd", "eta_range")]
         edges = np.cumsum([0, *(basis.shape[1] for basis in self.bases.values())])
         self._spans = list(starmap(slice, pairwise(edges)))
         #: The length scales of local terms that could swap roles with another kernel term.
@@ -85,6 +88,16 @@ class LocalVariances(ABC):
     def sd(self, parameters: Parameters) -> Array:
         """Return the prior standard deviations."""
         return np.concatenate([part.scaling.sd(part.own(parameters)) for part in self.bases])
+
+    def pullback(self, parameters: Parameters, sd: Array, by_logs: Array) -> Parameters:
+        """Take a gradient in the logarithms of those, which are `sd` here, to their parameters."""
+        found = Parameters()
+        for prefix, span in zip(self.prefixes, self._spans, strict=True):
+            name, step = prefix + "eta_range", _DIFFERENCE * parameters[prefix + "eta_range"]
+            moved = self.sd(parameters | {name: parameters[name] + step})
+            found[name] = by_logs @ np.log(moved / sd) / step
+            found[prefix + "eta_sd"] = by_logs[span].sum() / parameters[prefix + "eta_sd"]
+        return found
 
     @abstractmethod
     def given_at(self, mean: Array, latents: dict[str, Array]) -> Callable[[Parameters], Given]:

@@ -57,9 +57,17 @@ class Predictor:
     """The sum of any terms at any rows, as an equal mixture of normals: one for each set."""
 
     def __init__(
-        self, model: BoundModel, sets: Parameters, conditioners: Sequence[Conditioner]
+        self,
+        model: BoundModel,
+        sets: Parameters,
+        conditioners: Sequence[Conditioner],
+        owners: Index | None = None,
     ) -> None:
-        """Take the `sets`, and conditioners for the terms whose coefficients they lack."""
+        """Take the `sets`, and conditioners for the terms whose coefficients they lack.
+
+        If the sets were thinned, `owners` gives the one that stands for each of the original ones.
+        """
+        self.owners = np.arange(count_of(sets)) if owners is None else owners
         self._model, self.sets, self._conditioners = model, sets, conditioners
         self._shape = count_of(sets), len(model.data.values)
         names = {part: name for name, part in model.components.items()}

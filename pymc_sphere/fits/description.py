@@ -13,6 +13,7 @@ from pymc_sphere.fits.state import State
 from pymc_sphere.solvers.regression import Parameters
 from pymc_sphere.sphere.sites import ANTIPODE, Array
 
+_SHORT = 1e-3
 _RANGES = "A range is the distance at which the correlation falls to about 0.1."
 
 
@@ -82,24 +83,30 @@ def _posterior_row(draws: Array) -> list[str]:
     return [to_digits(mean, sd), to_digits(sd, sd), f"{low} to {high}"]
 
 
+def _estimate_row(value: float, nearby: Array) -> list[str]:
+    """Take a standard error from the values a short way along each deviation."""
+    error = float(np.linalg.norm(nearby - value)) / _SHORT
+    return (
+        [to_digits(value, error), to_digits(error, error)] if error > 0 else [to_digits(value), ""]
+    )
+
+
 def estimates_table(state: State, *, only_ranges: bool = False) -> Table:
     """Tabulate a posterior's means and intervals, or the estimates with any standard errors."""
-    found, errors = quantities(state.model, state.sets), state.standard_errors
+    found, deviations = quantities(state.model, sets := state.sets), state.deviations
     ranges = {k: x for k, x in found.items() if k.partition("[")[0] not in state.model.layout}
     found = ranges if only_ranges else found
-    if errors is None:
+    if deviations is None:
         rows = [_posterior_row(x.values) for x in found.values()]
         heading, notes = ["mean", "sd", "90% interval"], []
     else:
-        rows = [
-            [
-                to_digits(x.values[0], errors.get(k, 0)),
-                to_digits(errors[k], errors[k]) if k in errors else "",
-            ]
-            for k, x in found.items()
-        ]
+        moved = {name: x + _SHORT * deviations[name] for name, x in sets.items()}
+        with np.errstate(invalid="ignore"):
+            nearby = quantities(state.model, moved)
+        rows = [_estimate_row(x.values[0], nearby[k].values) for k, x in found.items()]
         heading = ["estimate", "standard error"]
-        notes = ["fit.bootstrap() gives the other standard errors."]
+        unknown = "Where a standard error is missing, fit.bootstrap() gives one."
+        notes = [unknown] if any(not error for _, error in rows) else []
     if ranges:
         notes.append(_RANGES)
     if any(

@@ -77,12 +77,15 @@ class Fit(FittedModel, Displayed):
     def _blocks(self) -> list[Block]:
         chains, draws = map(len, self.state.samples.values())
         problems, few = self.state.problems, self.idata.children.get(few_draws.GROUP)
-        sentences = [
-            f"Posterior from {description.data_in_words(self.state, self.field)}:",
-            f"{chains} chains of {draws:,} draws{', interrupted' if self.interrupted else ''};",
-            *(["NOT CONVERGED.", *problems] if problems else ["converged."]),
-        ]
-        notes = [] if few is None else [few.attrs["note"]]
+        sentences = [f"Posterior from {description.data_in_words(self.state, self.field)}:"]
+        if quality := self.state.quality:
+            sentences += [f"{draws:,} independent draws by the Laplace method;", quality.verdict]
+        else:
+            sentences += [
+                f"{chains} chains of {draws:,} draws{', interrupted' if self.interrupted else ''};",
+                *(["NOT CONVERGED.", *problems] if problems else ["converged."]),
+            ]
+        notes = [] if few is None or few.sizes["draw"] == draws else [few.attrs["note"]]
         return [" ".join(sentences), *description.model_blocks(self.state, self.summary()), *notes]
 
     @property
@@ -101,7 +104,10 @@ class Fit(FittedModel, Displayed):
 
     @property
     def converged(self) -> bool:
-        """Whether every parameter has R-hat <= 1.01 and bulk ESS >= 400, with no divergences."""
+        """Whether every parameter has R-hat <= 1.01 and bulk ESS >= 400, with no divergences.
+
+        For `method="laplace"`, it is whether the draws passed that method's own check.
+        """
         return not self.state.problems
 
     @property
@@ -116,7 +122,8 @@ class Fit(FittedModel, Displayed):
         -------
         pandas.DataFrame
             A row for each parameter: its mean, sd, credible interval, ESS, R-hat and Monte Carlo
-            errors. Nothing is rounded, since the data may be in any units.
+            errors. Nothing is rounded, since the data may be in any units. The independent draws of
+            `method="laplace"` have no R-hat.
 
         Examples
         --------
@@ -271,5 +278,10 @@ def posterior_fit(plan: Plan, field: xr.DataArray, idata: Any) -> Fit:
         problems, _ = fit.state.problems, fit.state.accuracy
     fit.state.warn_if_inaccurate()
     if problems:
-        warn(convergence.ConvergenceWarning("The fit has not converged. " + " ".join(problems)))
+        opening = (
+            "The Laplace method is not accurate here."
+            if fit.state.quality
+            else "The fit has not converged."
+        )
+        warn(convergence.ConvergenceWarning(" ".join([opening, *problems])))
     return fit

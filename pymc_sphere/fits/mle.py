@@ -1,4 +1,4 @@
-"""Maximum-likelihood fits of the Gaussian models, with kriging and the parametric bootstrap."""
+"""Maximum-likelihood fits, with their standard errors, kriging and the parametric bootstrap."""
 
 from functools import cached_property
 from typing import Any
@@ -19,18 +19,14 @@ from pymc_sphere.engine.prediction import Predictor
 from pymc_sphere.fits import description
 from pymc_sphere.fits.convergence import ConvergenceWarning
 from pymc_sphere.fits.prediction import FittedModel
+from pymc_sphere.fits.search import Search, search_for
 from pymc_sphere.fits.state import State
 from pymc_sphere.inference.binding import bind, with_more_neighbors
-from pymc_sphere.inference.hyperparameters import interpreted
-from pymc_sphere.inference.marginal import Marginal
 from pymc_sphere.inference.plan import Plan
-from pymc_sphere.inference.plan.moves import local_search
-from pymc_sphere.solvers.regression import Parameters, log_likelihood, one_set
+from pymc_sphere.solvers.regression import Parameters, count_of, one_set
 from pymc_sphere.sphere.sites import Array
 
 _DRAWS = 1000
-# The most rounds of the search for a local variance.
-_ROUNDS = 25
 # Vecchia's log-likelihood is below the exact one on average. It exceeds it by this much, under the
 # model, with a probability below exp(-5), unless a search has sought its error out.
 _FLATTERING = 5.0
@@ -40,80 +36,42 @@ _UNIDENTIFIED = (
 )
 
 
-class Search:
-    """The search for the maximum, for the data or for other values at their sites."""
-
-    def __init__(self, plan: Plan) -> None:
-        with interpreted():
-            pm_model = plan.build(observed=False)
-            self.hyper, self._mean = plan.hyperparameters(pm_model), Plan.of(pm_model)[1].mean
-        self._plan, self._layout = plan, plan.model.layout | plan.model.fields
-
-    def __call__(self, values: Array | None = None, start: Array | None = None) -> xr.DataTree:
-        """Return the groups `estimates` and `maximum` of a saved fit, from any start.
-
-        For the data themselves, an approximate likelihood is checked against the one that
-        predictions use, if that is better. The mean is then estimated by that.
-        """
-        plan, model, hyper = self._plan, self._plan.model, self.hyper.fresh()
-        likelihood = plan.likelihood(values, self._mean)
-        marginal = Marginal(hyper, likelihood, model.log_penalty)
-        if (local := local_search(plan, marginal)) is not None:
-            vector, settled = local.maximize(_ROUNDS)
-        else:
-            # The posterior mode is a safe start: the likelihood alone is flat where a σ is tiny.
-            vector = marginal.modes(rough=True)[0] if start is None else start
-            vector, settled = marginal.maximize(vector, prior=False)
-        at = marginal.evaluate(vector)
-        raw, covariance = marginal.best_mean(at.parameters, at.solved)
-        maximum: dict[str, Any] = {
-            "log_likelihood": log_likelihood(likelihood.data, at.solved, raw),
-            "converged": int(settled and not model.at_bounds(at.parameters)),
-        }
-        if values is None and plan.measures:
-            plan.measure(at.parameters | {"beta": self._mean.offset + self._mean.matrix @ raw})
-        if values is None and plan.can_check_neighbors:
-            exact = plan.likelihood(None, self._mean, exact=True)
-            solved = exact.solve(at.parameters)
-            raw, covariance = marginal.best_mean(at.parameters, solved)
-            error = maximum["log_likelihood"] - log_likelihood(exact.data, solved, raw)
-            maximum["approximation_error"] = error
-        maximum["log_likelihood"] += model.source.log_jacobian(
-            model.data.values if values is None else values
-        )
-        best = at.parameters | {"beta": self._mean.offset + self._mean.matrix @ raw}
-        coords = {dim: list(x) for dims in self._layout.values() for dim, x in dims.items()}
-        estimates = xr.Dataset(
-            {k: (tuple(dims), best[k]) for k, dims in self._layout.items()}, coords
-        )
-        eigenvalues, vectors = np.linalg.eigh(covariance)
-        root = self._mean.matrix @ vectors * np.sqrt(np.maximum(eigenvalues, 0))
-        maximum["mean_factor"] = ("mean_row", "mean_column"), root
-        maximum |= {k: (f"{k}_entry", x.ravel()) for k, x in hyper.unravel(vector).items()}
-        return xr.DataTree.from_dict({"estimates": estimates, "maximum": xr.Dataset(maximum)})
-
-
 class Maximum(State):
-    """One set of parameters, and the uncertainty of the mean."""
-
-    # One set of parameters can afford a finer map.
-    cells = 4 * State.cells
+    """One set of parameters, their errors, and for some families draws of the latent variables."""
 
     def __init__(self, plan: Plan, found: xr.DataTree) -> None:
         super().__init__(plan)
         self.estimates = found["estimates"].to_dataset()
         self.maximum = found["maximum"].to_dataset()
+        self._others = {
+            k: found[k].to_dataset() for k in ("errors", "latent") if k in found.children
+        }
+        # One factor of the covariance can afford a finer map.
+        self.cells *= 1 if plan.model.source.mixing else 4
 
     @cached_property
     def search(self) -> Search:
         """The search, which a loaded fit prepares only if it is to bootstrap."""
-        return Search(self.plan)
+        return search_for(self.plan)
 
     @property
-    def standard_errors(self) -> dict[str, float]:
-        """Those of the mean's coefficients, given the other estimates."""
-        errors = np.linalg.norm(self.maximum["mean_factor"].to_numpy(), axis=1)
-        return {f"beta[{term}]": x for term, x in zip(self.model.mean.terms, errors, strict=True)}
+    def deviations(self) -> Parameters:
+        """Changes of the estimates, stacked, whose squares add up to their squared errors."""
+        factor, sets = self.maximum["mean_factor"].to_numpy(), self.sets
+        errors = self._others.get("errors", xr.Dataset())
+        count = errors.sizes.get("direction", 0)
+        # Files of format 2 have no errors but the mean's.
+        found = {
+            k: np.full(
+                (count + factor.shape[1] + 1, *x.shape[1:]),
+                np.nan if k in self.model.layout else 0.0,
+            )
+            for k, x in sets.items()
+        }
+        for name, values in errors.items():
+            found[str(name)][:count], found[str(name)][count:] = values, 0
+        found["beta"][:] = np.pad(factor.T, [(count, 1), (0, 0)])
+        return found
 
     @property
     def approximation_error(self) -> float:
@@ -167,20 +125,27 @@ class Maximum(State):
 
     @property
     def predictor(self) -> Predictor:
-        """Universal kriging."""
-        return self.plan.predictor(self.sets, self.maximum["mean_factor"].to_numpy())
+        """Universal kriging, or kriging from each draw of the latent variables."""
+        if "latent" not in self._others:
+            return self.plan.predictor(self.sets, self.maximum["mean_factor"].to_numpy())
+        drawn = {str(k): x.to_numpy().astype(float) for k, x in self._others["latent"].items()}
+        sets = {k: x.repeat(count_of(drawn), axis=0) for k, x in self.sets.items()}
+        return self.plan.predictor(sets | drawn | {"beta": sets["beta"] + drawn["beta"]})
 
     @property
     def results(self) -> xr.DataTree:
         """The estimates, and the state of the search."""
-        return xr.DataTree.from_dict({"estimates": self.estimates, "maximum": self.maximum})
+        return xr.DataTree.from_dict(
+            {"estimates": self.estimates, "maximum": self.maximum} | self._others
+        )
 
 
 class MLEFit(FittedModel, Displayed):
     """A model at its maximum-likelihood estimates. `fit_mle` returns one.
 
     `predict` and `predict_summary` do universal kriging: they count the uncertainty of the mean,
-    and take the other parameters as known. `predict` returns one chain of 1,000 draws.
+    and take the other parameters as known. For counts and t noise they average over draws of the
+    field, or of the noise's weights, at the estimates. `predict` returns one chain of 1,000 draws.
 
     Attributes
     ----------
@@ -209,7 +174,7 @@ class MLEFit(FittedModel, Displayed):
         plan: Plan | None = bind(model, field, mle=True)
         with working("Maximising the likelihood", progressbar), one_thread():
             while plan is not None:
-                self._hold(plan, field, (search := Search(plan))())
+                self._hold(plan, field, (search := search_for(plan))())
                 self.state.search = search
                 plan = with_more_neighbors(plan) if self.state.needs_neighbors else None
         if not self.converged:
@@ -251,12 +216,14 @@ class MLEFit(FittedModel, Displayed):
         return [opening, *description.model_blocks(self.state, self.summary())]
 
     def summary(self) -> pd.DataFrame:
-        """Tabulate the estimates. `bootstrap` gives their standard errors.
+        """Tabulate the estimates, with their standard errors.
 
         Returns
         -------
         pandas.DataFrame
-            The column `estimate`, with a row for each parameter.
+            The columns `estimate` and `standard_error`, with a row for each parameter. The errors
+            come from the likelihood's curvature, and are NaN where it has almost none. With few
+            sites, `bootstrap` is more reliable.
 
         Examples
         --------
@@ -265,13 +232,15 @@ class MLEFit(FittedModel, Displayed):
         >>> list(mle.summary().index)
         ['beta[intercept]', 'sigma', 'length_scale', 'tau']
         """
-        rows: dict[str, float] = {}
+        rows, deviations = dict[str, tuple](), self.state.deviations
         for name, values in self.estimates.drop_vars(self.state.model.fields).items():
             labels = (
                 [f"[{label}]" for label in values[values.dims[0]].values] if values.dims else [""]
             )
-            rows |= dict(zip([f"{name}{label}" for label in labels], np.ravel(values), strict=True))
-        return pd.DataFrame({"estimate": rows})
+            errors = np.linalg.norm(deviations[str(name)], axis=0)
+            pairs = zip(np.ravel(values), np.ravel(errors), strict=True)
+            rows |= dict(zip([f"{name}{label}" for label in labels], pairs, strict=True))
+        return pd.DataFrame(rows.values(), list(rows), ["estimate", "standard_error"], float)
 
     def bootstrap(
         self, size: int = 200, *, executor: Any = None, rng: Any = None, progressbar: bool = True

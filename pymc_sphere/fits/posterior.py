@@ -16,8 +16,10 @@ from pymc_sphere.engine.prediction import Predictor
 from pymc_sphere.fits import convergence
 from pymc_sphere.fits.compact import unpacked
 from pymc_sphere.fits.few_draws import GROUP, joined
+from pymc_sphere.fits.laplace import quality_of
 from pymc_sphere.fits.left_out import LeftOut, as_group, is_derived, log_likelihood_group
 from pymc_sphere.fits.state import State
+from pymc_sphere.inference.laplace.quality import Quality
 from pymc_sphere.inference.plan import Plan
 from pymc_sphere.solvers.regression import Parameters, count_of, one_set
 from pymc_sphere.sphere.sites import Array
@@ -56,6 +58,11 @@ class Posterior(State):
     def samples(self) -> dict[str, NDArray]:
         """The chain and draw labels."""
         return {dim: self.idata["posterior"].dataset[dim].to_numpy() for dim in ("chain", "draw")}
+
+    @property
+    def quality(self) -> Quality | None:
+        """What the Laplace method measured of its draws, or None for those of chains."""
+        return quality_of(self.idata)
 
     @property
     def conditioned(self) -> "Posterior":
@@ -157,12 +164,15 @@ class Posterior(State):
         """ArviZ's summary of the parameters."""
         key = self._fingerprint(self.model.layout)
         if self._summarized is None or self._summarized[0] != key:
-            self._summarized = key, convergence.summarize(self.parameters)
+            table = convergence.summarize(self.parameters)
+            self._summarized = key, table.drop(columns="r_hat") if self.quality else table
         return self._summarized[1]
 
     @property
     def problems(self) -> list[str]:
-        """Each sign that the chains have not converged, with its remedy."""
+        """Each sign that the draws are not to be trusted, with its remedy."""
+        if self.quality:
+            return self.quality.problems
         return convergence.problems(self.summary, self.idata)
 
     @property

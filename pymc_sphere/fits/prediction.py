@@ -242,15 +242,19 @@ class FittedModel:
         if not len(targets.rows):
             return targets.label(np.empty((results, 0)), leading, self.field.name, attrs)
         predictor = state.predictor
-        runs = np.array_split(np.arange(size), count_of(predictor.sets))
+        owners = predictor.owners[np.arange(size) * len(predictor.owners) // size]
         with one_thread():
-            counts = np.array([len(run) for run in runs])
+            counts = np.bincount(owners)
             draws = predictor.draw(targets.rows, chosen, counts, rng, progressbar)
         source, rows = state.model.source, targets.rows
-        for k, run in enumerate(runs if terms is None else ()):
-            at, own = one_set(predictor.sets, k), draws[run[0] : run[-1] + 1]
+        for k, own in enumerate(np.split(draws, counts.cumsum()[:-1]) if terms is None else ()):
+            at = one_set(predictor.sets, k)
             for part in (own[part] for part in chunks(len(own), 4 * own[0].size)):
                 part[:] = source.draw(part, at, rows, rng) if noise else source.mean(part, at, rows)
+        # The draws came set by set. Each goes back to the posterior draw that its set stands for.
+        places = np.argsort(np.argsort(owners, kind="stable"))
+        for lot in chunks(len(rows), results):
+            draws[..., lot] = draws[places, :, lot]
         return targets.label(draws, leading, self.field.name, attrs)
 
     def predict_summary(

@@ -53,8 +53,8 @@ class State(ABC):
         """What a file holds, besides the model and the field."""
 
     @property
-    def standard_errors(self) -> dict[str, float] | None:
-        """Those that a point estimate knows, by the rows of its summary. Draws need none."""
+    def deviations(self) -> Parameters | None:
+        """What gives a point estimate's standard errors. Draws need none."""
         return None
 
     @property

@@ -143,7 +143,6 @@ def bind(
     """Return the plan for a model and a field. With `mle`, it is of the model that is maximised."""
     source = source_of(model)
     if mle:
-        families.check_mle(source)
         model = _without_distributions(model)
     check_data(model, field)
     parts, plain = list(components_of(model).values()), families.has_plain_noise(source)

@@ -75,6 +75,19 @@ def transition(
     return (new, last, chance) if rng.random() < chance else (start, first, chance)
 
 
+def sheared_mass(factor: Array, cross: Array, precision: Array) -> Array:
+    """Return the Cholesky factor of a mass for latent variables, followed by parameters.
+
+    `factor` is that of the latent variables' precision, whose gradient changes with the parameters
+    by `cross`. `precision` is the parameters', with the latent variables integrated out.
+    """
+    cross = linalg.whiten(factor, cross) if cross.size else cross
+    mass, size = np.zeros((sum(cross.shape),) * 2, order="F"), len(cross)
+    mass[:size, :size], mass[size:, :size] = factor, -cross.T
+    mass[size:, size:] = np.linalg.cholesky(precision)
+    return mass
+
+
 def moments(draws: Array, gradients: Array, precision: Array) -> tuple[Array, Array]:
     """Estimate the covariances of centred draws and of their gradients, from a guess."""
     count = len(draws) + _GUESS_WEIGHT

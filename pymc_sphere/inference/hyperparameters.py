@@ -42,7 +42,7 @@ class Condition(ABC):
     """Latent variables that are held, in some form, while the parameters move."""
 
     @abstractmethod
-    def __call__(self, parameters: Parameters) -> tuple[float, Parameters]:
+    def __call__(self, parameters: Parameters, vector: Array) -> tuple[float, Parameters]:
         """Return the log density of what is held, and the variables at these parameters."""
 
     def pullback(self, parameters: Parameters, by: Parameters) -> Parameters:
@@ -56,7 +56,7 @@ class Constant(Condition):
     def __init__(self, values: Parameters) -> None:
         self._values = values
 
-    def __call__(self, parameters: Parameters) -> tuple[float, Parameters]:
+    def __call__(self, parameters: Parameters, vector: Array) -> tuple[float, Parameters]:
         """Return the variables."""
         return 0.0, self._values
 
@@ -183,16 +183,23 @@ class Hyperparameters:
         """Return the same, with the latent variables that are `given`."""
         log_prior, parameters = self.prior(vector, aside)
         for condition in self.given.values():
-            log_density, latents = condition(parameters)
+            log_density, latents = condition(parameters, vector)
             log_prior, parameters = log_prior + log_density, parameters | latents
         return log_prior, parameters
 
-    def gradient(self, vector: Array, parameters: Parameters, by: Parameters) -> Array:
-        """Return the gradient of the log prior, plus a function whose own gradient is `by`."""
+    def gradient(
+        self, vector: Array, parameters: Parameters, by: Parameters, *, aside: bool = False
+    ) -> Array:
+        """Return the gradient of the log prior, plus a function whose own gradient is `by`.
+
+        With `aside`, the gradient in what is set aside follows that in the vector.
+        """
         for condition in self.given.values():
             by = condition.pullback(parameters, by)
-        axes = _DIFFERENCE * np.eye(len(vector))
-        whole, log_jacobian = self._whole(vector + np.vstack([axes, -axes]))
+        both, count = np.append(vector, self.aside), len(vector)
+        axes = _DIFFERENCE * np.eye(len(both) if aside else count, len(both))
+        moved = both + np.vstack([axes, -axes])
+        whole, log_jacobian = self._whole(moved[:, :count], moved[:, count:])
         weights = np.zeros((results := self._function(whole)).shape[1])
         weights[-1], results[:, -1] = 1, results[:, -1] + log_jacobian
         for name, gradient in by.items():

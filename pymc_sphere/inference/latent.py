@@ -35,7 +35,6 @@ class LatentTarget(Target):
 
     def __init__(self, hyper: Hyperparameters, likelihood: LatentLikelihood) -> None:
         self.hyper, self.likelihood, self.data = hyper, likelihood, likelihood.data
-        self.z: Array | None = None
         #: The model's own variables, from which the next evaluation is to take z.
         self.pending: tuple[Array, dict[str, Array]] | None = None
 
@@ -48,6 +47,19 @@ class LatentTarget(Target):
             self.z, self.pending = colouring.whiten(*self.pending), None
         z = np.zeros(colouring.size) if self.z is None else self.z
         return Evaluation(colouring(z, gradient=False)[0], vector, parameters, colouring)
+
+    def draw(
+        self, at: Evaluation, rng: np.random.Generator | None
+    ) -> tuple[Array, dict[str, Array]]:
+        """Return the model's own variables, from z. With no `rng`, estimate their means."""
+        if rng is not None:
+            return at.solved.variables(self.z, rng)
+        # The gradient has a mean of zero, and for a normal it cancels z altogether.
+        return at.solved.variables(self.z + at.solved(self.z)[1], np.random.default_rng(0))
+
+    def mean_posterior(self, at: Evaluation) -> tuple[Array, Array]:
+        """Take it from the normal approximation."""
+        return at.solved.mean_posterior()
 
     def _newton(self, vector: Array, link: Array) -> Array:
         """Find the field's mode, and take the pseudo-data there."""

@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 
 from pymc_sphere.inference.hyperparameters import Hyperparameters
-from pymc_sphere.inference.optimize import maximize
+from pymc_sphere.inference.optimize import inverted, laplace_covariance, maximize
 from pymc_sphere.inference.ridge import scan_for_modes
-from pymc_sphere.inference.scoring import Conditionals, score
+from pymc_sphere.inference.scoring import Conditionals, gradient_and_information, score
 from pymc_sphere.inference.target import Evaluation, Target
 from pymc_sphere.solvers import regression
 from pymc_sphere.solvers.regression import Likelihood, NormalMean, Parameters, Solved
@@ -59,6 +59,11 @@ class Marginal(Target):
         mean = at.centre if rng is None or at.mean is None else at.mean.draw(rng)
         return mean, self.likelihood.draw(at.solved, at.parameters, mean, rng)
 
+    def mean_posterior(self, at: Evaluation) -> tuple[Array, Array]:
+        """Return it exactly, given what is held."""
+        assert at.mean is not None
+        return at.mean.centre, at.mean.covariance
+
     def best_mean(self, parameters: Parameters, solved: Solved) -> tuple[Array, Array]:
         """Return the mean coefficients that maximise the likelihood, and their covariance."""
         if "mean" in parameters:
@@ -102,6 +107,15 @@ class Marginal(Target):
                 return found
         density = self.log_density if prior else self.profile_likelihood
         return maximize(density, start, self.data.count, rough=rough)
+
+    def covariance(self, estimate: Array) -> Array:
+        """Return that of the maximum of the profile likelihood, from the information there."""
+        sequential = len(estimate) and self.likelihood.sequential(self.hyper.varies)
+        evaluate = partial(self._conditionals, False)
+        if not sequential or (here := evaluate(estimate)) is None:
+            return laplace_covariance(self.profile_likelihood, estimate)
+        information = gradient_and_information(evaluate, estimate, here)[1]
+        return inverted(information + np.diag(self._prior_precision(False, estimate)))
 
     def modes(self, *, rough: bool = False) -> list[Array]:
         """Search from each of the terms' guesses, scanning any parameter that can have several."""

@@ -107,7 +107,12 @@ def laplace_covariance(log_density: LogDensity, mode: Array) -> Array:
     for i, j in combinations(range(len(mode)), 2):
         both = drop(steps[i] * axes[i] + steps[j] * axes[j])
         curvature[i, j] = curvature[j, i] = (both - drops[i] - drops[j]) / 2
-    eigenvalues, vectors = np.linalg.eigh(curvature / np.outer(steps, steps))
+    return inverted(curvature / np.outer(steps, steps))
+
+
+def inverted(curvature: Array) -> Array:
+    """Return the covariance for a curvature, which in some directions may be none."""
+    eigenvalues, vectors = np.linalg.eigh(curvature)
     return vectors / np.maximum(np.abs(eigenvalues), _WIDEST**-2) @ vectors.T
 
 

@@ -182,6 +182,11 @@ class Approximation(NamedTuple):
             location, scale, power, y.mean(axis=0), np.linalg.cholesky(covariance), pivot, quadratic
         )
 
+    def draw(self, rng: np.random.Generator) -> tuple[Array, float]:
+        """Draw from the near-normal component. Also return its log density, up to a constant."""
+        vector, log_jacobian = self.colour(z := _NEAR_NORMAL.draw(len(self.centre), rng))
+        return vector, _NEAR_NORMAL.log_density(_squares(z)) + log_jacobian
+
     def whiten(self, vector: Array) -> Array:
         """Map to the standard mixture."""
         y = _warp((vector - self.location) / self.scale, self.power)

@@ -191,11 +191,15 @@ def make_resumable(step: SphereStep, length: int, starts: Iterable[Checkpoint] =
     step.stats_dtypes_shapes = step.stats_dtypes_shapes | {CHECKPOINT: (object, [])}
 
 
+def first_point(model: pm.Model) -> PointType:
+    """Return where PyMC starts, without compiling."""
+    return {value.name: x for value, x in initial_values(model, model.free_RVs).items()}
+
+
 def warmed_up(kind: type, model: pm.Model, tune: int, threads: int, show: bool) -> SphereStep:
     """Make a step, and tune it for all the chains at once if that will do."""
     step = kind(model=model, progressbar=show, threads=threads)
-    point = {value.name: x for value, x in initial_values(model, model.free_RVs).items()}
     loops = loop_threads()
     with working("Tuning", show), chain_threads(threads), sharing(loops):
-        step.sweeper.share_warmup(point, tune)
+        step.sweeper.share_warmup(first_point(model), tune)
     return step

@@ -88,7 +88,8 @@ class Sweeper:
         if self.shared:
             self.tunings = deepcopy(self.shared)
 
-    def _read(self, point: PointType, rng: np.random.Generator, tune: bool) -> Chain:
+    def read(self, point: PointType, rng: np.random.Generator, tune: bool) -> Chain:
+        """Return the chain at one of PyMC's points."""
         vector, latents = self.hyper.ravel(point), {}
         for name, (key, logged) in self._latents.items():
             values = np.exp(point[key]) if logged else point[key]
@@ -97,7 +98,8 @@ class Sweeper:
         mean = self.hyper.prior(vector)[1]["mean"] if self._mean is None else point[self._mean]
         return Chain(vector, mean, latents, rng, tune, self.iteration)
 
-    def _write(self, chain: Chain, point: PointType) -> PointType:
+    def write(self, chain: Chain, point: PointType) -> PointType:
+        """Undo `read`, given any point of the same layout."""
         updates = self.hyper.unravel(chain.vector)
         for name, (key, logged) in self._latents.items():
             updates[key] = np.log(chain.latents[name]) if logged else chain.latents[name]
@@ -116,7 +118,7 @@ class Sweeper:
         if self.shared and tune and self.iteration >= BURN_IN:
             # Tuning is then only a short wait for the chain to mix, but PyMC cannot be told that.
             return point, {}
-        chain = self._read(point, rng, tune)
+        chain = self.read(point, rng, tune)
         # PyMC does not jitter the start of a custom step. A start that the user chose stands.
         first = tune and self.iteration == 0
         if first and np.allclose(chain.vector, self.hyper.initial, rtol=0, atol=1e-7):
@@ -126,13 +128,17 @@ class Sweeper:
         else:
             for move in self.moves:
                 move.hold(chain)
+        self.advance(chain)
+        return self.write(chain, point), chain.stats
+
+    def advance(self, chain: Chain) -> None:
+        """Take a step of each move, once they all hold their variables."""
         for move in self.moves:
             if self.iteration % move.every == 0:
                 move.step(chain)
-                if tune:
+                if chain.tune:
                     move.adapt(chain)
         self.iteration += 1
-        return self._write(chain, point), chain.stats
 
     def share_warmup(self, point: PointType, most: int) -> None:
         """Tune once for all the chains, in at most so many sweeps, where that is safe."""

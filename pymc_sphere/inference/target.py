@@ -31,6 +31,8 @@ class Target(ABC):
 
     hyper: Hyperparameters
     data: Regression
+    #: The whitened field that is held, where the field is sampled.
+    z: Array | None = None
 
     def evaluate(self, vector: Array) -> Evaluation:
         """Evaluate the log density."""
@@ -57,6 +59,16 @@ class Target(ABC):
     @abstractmethod
     def _evaluate(self, vector: Array, parameters: Parameters) -> Evaluation:
         """Evaluate the log-likelihood."""
+
+    @abstractmethod
+    def draw(
+        self, at: Evaluation, rng: np.random.Generator | None
+    ) -> tuple[Array, dict[str, Array]]:
+        """Return the mean's coefficients, and the terms' latent variables, given what is held."""
+
+    @abstractmethod
+    def mean_posterior(self, at: Evaluation) -> tuple[Array, Array]:
+        """Return the mean and the covariance of the mean's coefficients, under a normal prior."""
 
     @abstractmethod
     def modes(self, *, rough: bool = False) -> list[Array]:

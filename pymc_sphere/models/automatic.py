@@ -13,13 +13,12 @@ from pymc_sphere._progress import log
 from pymc_sphere.data.convention import as_field
 from pymc_sphere.data.messages import warn
 from pymc_sphere.engine.families.choice import source_of
-from pymc_sphere.fits import sampling
-from pymc_sphere.fits.continuation import sample_until_converged
+from pymc_sphere.fits import drawing, sampling
 from pymc_sphere.fits.fit import posterior_fit
 from pymc_sphere.inference.binding import bind, needs
-from pymc_sphere.inference.plan.families import has_closed_form
 from pymc_sphere.models.choosing import Neighbors, choose, for_sampling
 from pymc_sphere.models.model import Model
+from pymc_sphere.solvers.regression import one_set
 
 _OPTIONS = {option.name for option in fields(Model)} - {"terms"}
 # Whole numbers look like counts if this share of them are 0 or 1.
@@ -27,13 +26,6 @@ _SMALL = 0.03
 # Positive values look lognormal if their skewness is above this, and twice their logarithms'.
 # They do not if this share of them have one value, as at an instrument's limit.
 _SKEWED, _COMMONEST = 1.5, 0.2
-_SAMPLING: dict[str, Any] = {
-    "draws": 500,
-    "tune": 150,
-    "chains": 4,
-    "cores": None,
-    "random_seed": None,
-}
 # Beyond this many sites a posterior takes more than about a quarter of an hour on two cores.
 _MANY = 10_000
 
@@ -69,7 +61,7 @@ def _warn_of_other_family(field: xr.DataArray) -> None:
 def fit(
     field: xr.DataArray,
     *,
-    method: Literal["mcmc", "mle"] = "mcmc",
+    method: Literal["mcmc", "laplace", "mle"] = "mcmc",
     neighbors: Neighbors = "auto",
     **options: Any,
 ) -> Any:
@@ -87,9 +79,11 @@ def fit(
     field : xarray.DataArray
         The data. Missing values are dropped. Replicates without times, or with names for them, are
         independent, and share the parameters and the mean.
-    method : {"mcmc", "mle"}, default "mcmc"
-        Sample the posterior, or find a point estimate, penalised for the local variance. That is
-        much quicker, but at a few thousand sites or fewer its intervals are too narrow.
+    method : {"mcmc", "laplace", "mle"}, default "mcmc"
+        "mcmc" samples the posterior exactly. "laplace" makes 200 independent draws from an
+        approximation, several times as quickly, and warns if that is poor. Any needlets are then
+        Gaussian. "mle" finds a point estimate, penalised for the local variance. That is the
+        quickest, but at a few thousand sites or fewer its intervals are too narrow.
     neighbors : int, "auto" or None, default "auto"
         Passed to the Matérn terms: None gives the exact likelihood. With "auto", the usual model
         takes 24 neighbours, or up to 96 if it needs them. It predicts exactly from up to 4,000
@@ -112,7 +106,7 @@ def fit(
     >>> fit.predict_summary(lat=[0, 10], lon=[0, 0])["mean"].shape
     (2,)
     """
-    _checks.choice(method, "method", ["mcmc", "mle"])
+    _checks.choice(method, "method", ["mcmc", "laplace", "mle"])
     if unknown := sorted(set(options) - _OPTIONS - sampling.KEYWORDS):
         raise TypeError(
             f"ps.fit has no options {unknown}. It takes method, neighbors, "
@@ -122,11 +116,14 @@ def fit(
     own = {name: options.pop(name) for name in _OPTIONS & set(options)}
     reads = ["time", *_checks.names(own.get("covariates", ()), "covariates")]
     reads += filter(None, [source_of(SimpleNamespace(**own)).column])
-    progressbar, sampler = options.pop("progressbar", True), options.pop("sampler", "collapsed")
-    # A seed is harmless, and lets one call serve both methods.
-    if method == "mle" and (unused := sorted(set(options) - {"random_seed"})):
+    progressbar = options.pop("progressbar", True)
+    # A seed is harmless, and lets one call serve every method.
+    if method != "mle":
+        run = drawing.checked(method, options, drawing.AUTOMATIC_DEFAULTS)
+    elif unused := sorted(set(options) - {"random_seed", "sampler"}):
         raise TypeError(f'{unused} are for sampling. Leave them out, or leave out method="mle".')
-    model, sentence, found = choose(field := as_field(field, reads), neighbors, progressbar, **own)
+    field = as_field(field, reads)
+    model, sentence, found = choose(field, neighbors, progressbar, method != "laplace", **own)
     field = as_field(field, needs(model))
     if "family" not in own:
         _warn_of_other_family(field)
@@ -140,14 +137,9 @@ def fit(
     if found is not None:
         model = for_sampling(model, found[0])
         found[0].state.warn_if_flattered()
-    slow = ' At this size a posterior is slow: method="mle" is much quicker.'
-    log.info(sentence + slow * bool(field.count() > _MANY and has_closed_form(source_of(model))))
-    if "draws" in options or sampler != "collapsed":
-        return model.fit(field, progressbar=progressbar, sampler=sampler, **_SAMPLING | options)
-    settings = {name: options.pop(name, default) for name, default in _SAMPLING.items()}
-    checked = sampling.check_options(**settings, others=options)
-    step = sampling.step_named(sampler, plan := bind(model, field))
-    idata = sample_until_converged(
-        plan.build(), step, list(plan.model.layout), progressbar, checked
-    )
-    return posterior_fit(plan, field, idata)
+    slow = ' At this size chains are slow: method="laplace" is quicker, and "mle" quicker still.'
+    log.info(sentence + slow * bool(field.count() > _MANY and method == "mcmc"))
+    plan = bind(model, field)
+    if found is not None:
+        plan.estimate = one_set(found[0].state.sets, 0)
+    return posterior_fit(plan, field, run(plan, progressbar))

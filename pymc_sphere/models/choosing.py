@@ -169,7 +169,9 @@ def _estimate(model: Model, field: xr.DataArray, progressbar: bool) -> tuple[MLE
     return estimate, [x.message for x in caught if isinstance(x.message, Warning)]
 
 
-def _needlets(field: xr.DataArray, rival: float, options: dict[str, Any]) -> Model | None:
+def _needlets(
+    field: xr.DataArray, rival: float, heavy_tails: bool, options: dict[str, Any]
+) -> Model | None:
     """Return a model of needlets alone, if its log-likelihood is clearly above a rival's."""
     twin = GaussianNeedlet(_LEVELS, profile=LatitudeSpline())
 
@@ -182,7 +184,8 @@ def _needlets(field: xr.DataArray, rival: float, options: dict[str, Any]) -> Mod
         return None
     if bar < log_likelihood(**(flat := {"mean_degree": 0} | options)):
         options = flat
-    return Model(Needlet(_LEVELS, nu="infer", profile=twin.profile), **options)
+    term = Needlet(_LEVELS, nu="infer", profile=twin.profile) if heavy_tails else twin
+    return Model(term, **options)
 
 
 def _with_season(data: Observations, options: dict[str, Any]) -> dict[str, Any]:
@@ -233,9 +236,16 @@ def _describe(model: Model, data: Observations) -> str:
 
 
 def choose(
-    field: xr.DataArray, neighbors: Neighbors = "auto", progressbar: bool = False, **options: Any
+    field: xr.DataArray,
+    neighbors: Neighbors = "auto",
+    progressbar: bool = False,
+    heavy_tails: bool = True,
+    **options: Any,
 ) -> Choice:
-    """Choose the model for a field, and warn of any wild value in it."""
+    """Choose the model for a field, and warn of any wild value in it.
+
+    Any needlets have t coefficients if `heavy_tails` can be fitted.
+    """
     neighbors = Matern(neighbors=neighbors).neighbors
     time = ["time"] if _has_time(field) else []
     source = source_of(SimpleNamespace(**options))
@@ -272,22 +282,26 @@ def choose(
     if needs_weights(source):
         return Choice(model, _describe(model, data))
     estimate = _estimate(model, field, progressbar)
-    if may_be_needlets and (needlets := _needlets(field, estimate[0].log_likelihood, options)):
+    rival = estimate[0].log_likelihood
+    if may_be_needlets and (needlets := _needlets(field, rival, heavy_tails, options)):
         return Choice(
             needlets,
-            f"{_opening(data)}, which show only noise beyond degree 15, chose heavy-tailed "
-            "needlets whose variance changes with latitude.",
+            f"{_opening(data)}, which show only noise beyond degree 15, chose "
+            f"{'heavy-tailed' if heavy_tails else 'Gaussian'} needlets whose variance changes with "
+            "latitude.",
         )
     return Choice(model, _describe(model, data), estimate)
 
 
 def for_sampling(model: Model, estimate: MLEFit) -> Model:
-    """Give a model the neighbours that its point estimate needed, and hold the fine length there.
+    """Give a model the settings that its point estimate needed, and hold the fine length there.
 
     The data know little more than one combination of a term's σ, κ and length scale. Chains are
     slow to explore the other two, and one is enough to carry the uncertainty.
     """
-    terms = [replace(term, neighbors=estimate.model.terms[0].neighbors) for term in model.terms]
+    # The estimate's terms have their automatic options settled, but have lost their priors.
+    pairs = zip(model.terms, estimate.model.terms, strict=True)
+    terms = [replace(settled, priors=term.priors) for term, settled in pairs]
     for k, term in enumerate(terms):
         priors = term.priors or {}
         free = isinstance(priors, Mapping) and "length_scale" not in priors

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pymc as pm
@@ -23,7 +23,7 @@ from pymc_sphere.engine.families.choice import FAMILIES, source_of
 from pymc_sphere.engine.mean import checked_timing
 from pymc_sphere.engine.options import ModelOptions, expression, keywords, pasteable, settle
 from pymc_sphere.engine.priors import SIGNED, Priors, Range, check_priors
-from pymc_sphere.fits import sampling
+from pymc_sphere.fits import drawing
 from pymc_sphere.fits.fit import Fit, posterior_fit
 from pymc_sphere.fits.mle import MLEFit
 from pymc_sphere.inference.binding import bind, components_of, needs, plan_for, terms_of
@@ -114,9 +114,10 @@ class Declarable(ModelOptions):
         self,
         field: xr.DataArray,
         *,
-        draws: int = 1000,
-        tune: int = 500,
-        chains: int = 4,
+        method: Literal["mcmc", "laplace"] = "mcmc",
+        draws: int | None = None,
+        tune: int | None = None,
+        chains: int | None = None,
         cores: int | None = None,
         random_seed: Any = None,
         progressbar: bool = True,
@@ -124,15 +125,21 @@ class Declarable(ModelOptions):
         executor: Any = None,
         **sample_kwargs: Any,
     ) -> Fit:
-        """Sample the posterior, and warn if the chains have not converged.
+        """Draw from the posterior, and warn if the draws are not to be trusted.
 
         Parameters
         ----------
         field : xarray.DataArray
             The data, as for `build`.
-        draws, tune, chains : int
-            The draws to keep and the draws to tune with, in each chain, and the number of chains.
-            Where the posterior is near normal, the package's sampler needs less tuning, and stops.
+        method : {"mcmc", "laplace"}, default "mcmc"
+            Run Markov chains, or make independent draws from an approximation, which the exact
+            density corrects and judges. That is several times as quick. It takes only `draws`,
+            `cores`, `random_seed` and `progressbar`, and no needlets with t coefficients.
+        draws : int, optional
+            The draws to keep: by default 1,000 in each chain, or 200 in all for "laplace".
+        tune, chains : int, optional
+            The draws to tune each chain with, by default 500, and the number of chains, by default
+            4. Where the posterior is near normal, the package's sampler stops tuning early.
         cores : int, optional
             How many chains run at once. The default is one for each core.
         random_seed : int or numpy.random.Generator, optional
@@ -157,13 +164,14 @@ class Declarable(ModelOptions):
         >>> fit = ps.Needlet(levels=(2, 2)).fit(field, random_seed=1, progressbar=False)
         >>> fit.idata.posterior["sigma"].dims
         ('chain', 'draw', 'level')
+        >>> ps.Matern(kappa=1.5).fit(field, method="laplace", random_seed=1).converged
+        True
         """
-        sample_kwargs["executor"] = executor
-        options = sampling.check_options(draws, tune, chains, cores, random_seed, sample_kwargs)
+        given = {"draws": draws, "tune": tune, "chains": chains, "executor": executor}
+        given |= {"cores": cores, "random_seed": random_seed, "sampler": sampler}
+        run = drawing.checked(method, given | sample_kwargs, drawing.MODEL_DEFAULTS)
         plan = bind(self, field := as_field(field, needs(self)))
-        step = sampling.step_named(sampler, plan)
-        ready = sampling.prepare(plan.build(), step, progressbar, options)
-        return posterior_fit(plan, field, sampling.sample(ready))
+        return posterior_fit(plan, field, run(plan, progressbar))
 
     def fit_mle(self, field: xr.DataArray, *, progressbar: bool = True) -> MLEFit:
         """Estimate the parameters by maximum likelihood.
@@ -172,6 +180,10 @@ class Declarable(ModelOptions):
         coefficients have no likelihood in closed form, so their Gaussian twin takes their place.
         With a local variance, the estimates are penalised by the default priors. A `LatitudeSpline`
         and a bounded κ are penalised by their own. An estimate at a bound has not converged.
+
+        For counts, t noise and your own families, the likelihood and its derivatives are averages
+        over seeded draws of the latent variables. Their Monte Carlo error is about a tenth of a
+        standard error, and is the same in every run.
 
         Parameters
         ----------
@@ -183,7 +195,7 @@ class Declarable(ModelOptions):
         Returns
         -------
         MLEFit
-            The estimates, with kriging and the parametric bootstrap.
+            The estimates, with their standard errors, kriging and the parametric bootstrap.
 
         Examples
         --------

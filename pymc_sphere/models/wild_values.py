@@ -42,5 +42,5 @@ def warn_of_wild_values(data: Observations, shown: Array, known_sd: Array) -> No
     warn(
         f"{opening} wild, lying far outside the range of those nearby: {'; '.join(listed)}{more}. "
         "The map will bend toward such outliers, and its intervals will suffer. Set any that is an "
-        'error to NaN. If they are real, pass family="student_t", which method="mle" does not take.'
+        'error to NaN. If they are real, pass family="student_t".'
     )

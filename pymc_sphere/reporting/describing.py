@@ -70,7 +70,9 @@ def model_section(fit: Fit | MLEFit) -> Section:
         sentences = [fit.plan.prediction.replace("It", "Prediction", 1), str(fit.plan.measured)]
         blocks.insert(2, " ".join([*sentences, *accuracy.problems]))
     story, source = str(blocks[0]).partition(". ")[0], state.model.source
-    how = "sampling its posterior" if isinstance(fit, Fit) else "maximum likelihood"
+    how = "maximum likelihood"
+    if isinstance(fit, Fit):
+        how = "the Laplace method" if fit.state.quality else "sampling its posterior"
     finding = f"{story}. The model was fitted by {how}."
     if not state.plan.sampled:
         noise = state.sets["tau"]

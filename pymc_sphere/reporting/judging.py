@@ -32,6 +32,13 @@ def convergence_section(fit: Fit | MLEFit) -> Section:
     diagnosis = diagnose(fit)
     chains, draws = map(len, fit.state.samples.values())
     detail: list[Block | Picture] = [diagnosis_table(diagnosis)]
+    if quality := fit.state.quality:
+        finding = f"The Laplace method made {draws:,} independent draws; {quality.verdict}"
+        shown: list[Block | Picture] = [
+            f"{finding} {quality}",
+            Folded("Each parameter's Monte Carlo error", detail),
+        ]
+        return Section("Convergence", finding, shown, "good" if fit.converged else "bad")
     if len(without_constants(fit.summary())):
         caption = (
             "The parameters that mix worst. The traces should overlap, no chain's ranks stray far "

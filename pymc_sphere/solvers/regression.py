@@ -238,6 +238,11 @@ class NormalMean:
             - np.log(sd).sum()
         )
 
+    @property
+    def covariance(self) -> Array:
+        """That of the coefficients."""
+        return linalg.solve(self._factor, np.eye(len(self.centre)))
+
     def draw(self, rng: np.random.Generator) -> Array:
         """Draw the coefficients."""
         noise = rng.standard_normal(len(self.centre))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from pymc_sphere.data.convention import as_field
 from pymc_sphere.engine.options import pasteable
+from pymc_sphere.fits.fit import Fit
 from pymc_sphere.fits.mle import MLEFit
 from pymc_sphere.inference.binding import bind, needs
 from pymc_sphere.models.model import Model
@@ -49,5 +50,8 @@ class Adviser:
         lines, field = [f"model = {pasteable(revision.model)}"], "fit.field"
         if revision.field is not None:
             lines, field = [revision.field, *lines], "field"
+        # A remedy for a quick fit is fitted as quickly.
+        if isinstance(fit, Fit) and fit.state.quality and not revision.needs_sampling:
+            field += ', method="laplace"'
         lines.append(f"better = model.{'fit_mle' if quick else 'fit'}({field})")
         return Advice(f"A remedy to try: {revision.words}.", "\n".join(lines))

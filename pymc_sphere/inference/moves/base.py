@@ -1,7 +1,7 @@
 """What every move does, and the state of the chain that moves work on."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -48,13 +48,16 @@ class Move(ABC):
     """An update of some variables, which leaves the posterior as it is.
 
     Before sampling, `approach` and then `start` are called once. Each sweep calls every move's
-    `hold`, and then every move's `step`, and during tuning its `adapt`.
+    `hold`, and then every move's `step`, and during tuning its `adapt`. Only the Laplace method
+    calls `restart`, `step_latents` and `bridge`.
     """
 
     #: What it does, as the plan says it.
     description: str
     #: It steps in one sweep of this many.
     every = 1
+    #: Whether it has a `step_latents`, after which its variables hardly depend on the parameters.
+    nests = True
     #: All that it has learned. A chain's checkpoint copies this, and nothing else.
     tuning: Any = None
 
@@ -75,12 +78,29 @@ class Move(ABC):
         """Take the place of `hold` in a first sweep, and give the chain a start of its own."""
         self.hold(chain)
 
+    def restart(self, chain: Chain) -> None:
+        """Take the place of `hold`, and draw the variables from what tuning has learned of them."""
+        self.hold(chain)
+
     @abstractmethod
     def step(self, chain: Chain) -> None:
         """Update the variables."""
 
     def adapt(self, chain: Chain) -> None:  # noqa: B027
         """Learn from the step."""
+
+    def step_latents(self, chain: Chain) -> None:
+        """Update the latent variables alone. While the chain tunes, learn how best to."""
+        self.step(chain)
+        if chain.tune:
+            self.adapt(chain)
+
+    def bridge(self, chains: Sequence[Chain]) -> Iterator[float]:
+        """Hold each chain's latent variables, and then as many draws of an approximation to them.
+
+        Yield the approximation's log density at each. The chains share their parameters.
+        """
+        return iter(())
 
 
 def find_mode(moves: Sequence[Move], initial: Array) -> Mode:

@@ -1,5 +1,6 @@
 """The move of a sampled field, by Hamiltonian dynamics whose normal part is solved exactly."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -51,6 +52,12 @@ class LatentFieldMove(Move):
         """Start z at zero."""
         self._target.pseudo, self._target.z, self._target.pending = self.tuning.pseudo, None, None
 
+    def restart(self, chain: Chain) -> None:
+        """Draw z from its approximation."""
+        self.disperse(chain)
+        size = self._target.evaluate(chain.vector).solved.size
+        self._target.z = chain.rng.standard_normal(size)
+
     def step(self, chain: Chain) -> None:
         """Follow about a quarter of an orbit."""
         colouring, target = chain.evaluation.solved, self._target
@@ -58,8 +65,17 @@ class LatentFieldMove(Move):
         target.z, _, self._accepted = transition(
             colouring, SplitNormal(), start, self.tuning.step_size, np.pi / 2, chain.rng
         )
-        chain.mean, latents = colouring.variables(target.z, chain.rng)
+        chain.mean, latents = target.draw(chain.evaluation, chain.rng)
         chain.latents |= latents
+
+    def bridge(self, chains: Sequence[Chain]) -> Iterator[float]:
+        """Take the standard normal for z's approximation."""
+        target = self._target
+        for chain in chains:
+            self.hold(chain)
+            z = target.evaluate(chain.vector).solved.whiten(chain.mean, chain.latents)
+            for target.z in z, chain.rng.standard_normal(len(z)):
+                yield -float(target.z @ target.z) / 2
 
     def adapt(self, chain: Chain) -> None:
         """Average the link and the likelihood's derivatives, which beats their values at a mode."""

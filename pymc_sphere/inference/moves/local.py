@@ -1,17 +1,12 @@
-"""Moves for local variances: hundreds of weights η, and the few parameters φ of their prior.
+"""The move of local variances: hundreds of weights η, and the few parameters φ of their prior.
 
 Given all else, η is near normal, with the precision P = H + diag(sd(φ))⁻². It moves by Hamiltonian
 dynamics with that mass. φ moves by slice sampling, and carries η along so as to keep its place
-under that normal.
-
-Where each gradient takes a new factor anyway, the other parameters θ join the trajectory. They
-carry η by the shear P⁻¹C, where C is the change of η's gradient with θ. H and C only make the moves
-efficient: each is exact whatever they are.
+under that normal. H only makes the moves efficient: each is exact whatever it is.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,11 +14,10 @@ import numpy as np
 from pymc_sphere.engine.bound import BoundModel
 from pymc_sphere.engine.local import Given, LocalVariances
 from pymc_sphere.engine.sampled_local import SampledLocal
-from pymc_sphere.inference.hamiltonian import Leapfrog, balanced_precision, moments, transition
+from pymc_sphere.inference.hamiltonian import Leapfrog, transition
 from pymc_sphere.inference.hyperparameters import Constant, Hyperparameters
 from pymc_sphere.inference.latent import LatentTarget
 from pymc_sphere.inference.moves.base import LEARN_EVERY, Chain, Mode, Move
-from pymc_sphere.inference.optimize import Differentiable
 from pymc_sphere.inference.slice_sampling import Approximation, slice_step
 from pymc_sphere.inference.target import Evaluation
 from pymc_sphere.solvers import linalg
@@ -31,12 +25,8 @@ from pymc_sphere.solvers.regression import Parameters
 from pymc_sphere.sphere.sites import Array
 
 _ACCEPTANCE = 0.76
-# The trajectories in a sweep, and their length: of η alone, and with θ. A normal's orbit is 2π.
-_ALONE, _JOINT = (2, 1.6), (1, 2.0)
-#: The step in θ of the finite differences behind its curvature.
-DIFFERENCE = 1e-2
-# A trend of zero counts as this many tuning draws.
-_TREND_WEIGHT = 10
+# The trajectories in a sweep, and their length. A normal's orbit is 2π.
+_REPEATS, _LENGTH = 2, 1.6
 # The variance of each of φ to start from, where no search has measured it.
 _SPREAD = 0.25
 
@@ -60,48 +50,39 @@ class Normal(NamedTuple):
 
 
 class Geometry(NamedTuple):
-    """What is known of the posterior's shape."""
+    """What is known of η's posterior: a typical η, and H."""
 
-    #: A typical η, and H.
     anchor: Array
     curvature: Array
-    #: C, θ's precision as it carries η, and its regression on φ. Empty unless θ joins η.
-    cross: Array
-    precision: Array
-    trend: Array
 
 
 @dataclass
-class _Tuning:
+class Tuning:
+    """What the move has learned."""
+
     geometry: Geometry
     #: That of φ.
     approximation: Approximation
     step_size: float = 0.3
-    history: list[tuple[Array, Array, Array]] = field(default_factory=list)
+    history: list = field(default_factory=list)
 
 
 class LocalVarianceMove(Move):
-    """Moves η and φ, and θ if it joins them. φ is set aside from the other parameters."""
+    """Moves η and φ. φ is set aside from the other parameters θ."""
 
-    tuning: _Tuning
+    description = "Move the local variance by Hamiltonian dynamics"
+    nests = False
+    tuning: Tuning
     #: What is known before tuning: the geometry, and φ's mode and covariance.
     first: tuple[Geometry, Array, Array]
 
     def __init__(self, hyper: Hyperparameters, local: LocalVariances) -> None:
         self.hyper, self.local = hyper, local
-        hyper.set_aside(*(k + name for k in local.prefixes for name in ("eta_sd", "eta_range")))
+        hyper.set_aside(*local.spreads)
         self.hold_eta(0 * local.sd(hyper.prior(hyper.initial)[1]))
-        count, size, phi = len(hyper.initial), len(self.eta), hyper.aside
-        #: Whether θ joins the trajectory.
-        self.joint = 0 < len(hyper.moving_only(*local.differentiated)) == count
-        self.description = "Move the local variance by Hamiltonian dynamics"
-        if self.joint:
-            self.description += ", and the parameters with it"
-        count *= self.joint
-        cross, trend = np.zeros((size, count)), np.zeros((len(phi), count))
-        geometry = Geometry(self.eta, np.eye(size), cross, np.eye(count), trend)
+        geometry, phi = Geometry(self.eta, np.eye(len(self.eta))), hyper.aside
         self.first = geometry, phi, _SPREAD * np.eye(len(phi))
-        self.reset()
+        LocalVarianceMove.reset(self)
 
     @property
     def geometry(self) -> Geometry:
@@ -131,62 +112,15 @@ class LocalVarianceMove(Move):
         """Carry the gradient from η to zero, by H."""
         return given(eta).by_eta + self.geometry.curvature @ eta
 
-    def place(self, normal: Normal, vector: Array) -> Array:
-        """Return what a trajectory moves: η over its prior sd, and then any θ."""
-        return np.append(self.eta / normal.sd, vector[: len(vector) * self.joint])
-
-    def settle(self, normal: Normal, vector: Array, place: Array) -> Array:
-        """Undo `place`, and return θ."""
-        self.hold_eta(normal.sd * place[: len(self.eta)])
-        return place[len(self.eta) :] if self.joint else vector
-
-    def density(self, vector: Array, given_at: GivenAt, sd: Array) -> Differentiable:
-        """Return the log density of what a trajectory moves."""
-        fixed = None if self.joint else self.given(vector, given_at)
-
-        def target(place: Array) -> tuple[float, Array]:
-            raw, own = place[: len(sd)], place[len(sd) :]
-            log_prior, parameters = self.hyper(own if self.joint else vector)
-            log_density, by_eta, by_parameters = (fixed or given_at(parameters))(sd * raw)
-            by_own = self.hyper.gradient(own, parameters, by_parameters()) if self.joint else own
-            return log_prior + log_density - float(raw @ raw) / 2, np.append(
-                sd * by_eta - raw, by_own
-            )
-
-        return target
-
-    def mass(self, normal: Normal) -> Array:
-        """Return the Cholesky factor of the mass."""
-        if not self.joint:
-            return normal.factor
-        cross = linalg.whiten(normal.factor, normal.sd[:, None] * self.geometry.cross)
-        factor, size = np.zeros((sum(cross.shape),) * 2, order="F"), len(cross)
-        factor[:size, :size], factor[size:, :size] = normal.factor, -cross.T
-        factor[size:, size:] = np.linalg.cholesky(self.geometry.precision)
-        return factor
-
-    def sheared(self, normal: Normal) -> Array:
-        """Return the direction in which each of θ moves, as a row."""
-        shear = linalg.solve(normal.factor, normal.sd[:, None] * self.geometry.cross)
-        return np.hstack([shear.T, np.eye(shear.shape[1])])
-
     def measure(self, vector: Array, given_at: GivenAt, share: float) -> None:
-        """Move H and C this share of the way to their values here."""
-        at = self.hyper(vector)[1]
-        curvature, cross = given_at(at).curvature(self.eta), self.geometry.cross
-        if self.joint:
-            pushed = vector + DIFFERENCE * np.eye(len(vector) + 1, len(vector))
-            gradients = np.array([self.given(x, given_at)(self.eta).by_eta for x in pushed])
-            cross = (gradients[:-1] - gradients[-1]).T / DIFFERENCE
-        self.geometry = self.geometry._replace(
-            curvature=(1 - share) * self.geometry.curvature + share * curvature,
-            cross=(1 - share) * self.geometry.cross + share * cross,
-        )
+        """Move H this share of the way to its value here."""
+        old, new = self.geometry.curvature, self.given(vector, given_at).curvature(self.eta)
+        self.geometry = self.geometry._replace(curvature=old + share * (new - old))
 
     def reset(self) -> None:
         """Go back to what was known before tuning."""
         geometry, phi, spread = self.first
-        self.tuning = _Tuning(geometry, Approximation.laplace(phi, spread))
+        self.tuning = Tuning(geometry, Approximation.laplace(phi, spread))
 
     def hold(self, chain: Chain) -> None:
         """Hold η while the parameters move."""
@@ -194,66 +128,55 @@ class LocalVarianceMove(Move):
         self.hold_eta(self.local.sd(self.hyper.prior(chain.vector)[1]) * raw)
 
     def disperse(self, chain: Chain) -> None:
-        """Start a chain at its own draw from the approximation about the mode."""
-        (geometry, phi, spread), rng = self.first, chain.rng
-        self.hyper.aside = phi + np.linalg.cholesky(spread) @ rng.standard_normal(len(phi))
-        self.hold_eta(geometry.anchor)
-        normal = self.normal(chain.vector, self.hyper.aside, self.eta)
-        place = self.place(normal, chain.vector)
-        noise = linalg.whiten(self.mass(normal), rng.standard_normal(len(place)), transposed=True)
-        chain.vector = self.settle(normal, chain.vector, place + noise)
+        """Start a chain at its own draw from the approximation."""
+        self.restart(chain)
+
+    def restart(self, chain: Chain) -> None:
+        """Draw φ, and then η about the anchor, scaled as its approximation is."""
+        approximation, rng = self.tuning.approximation, chain.rng
+        typical = self.normal(chain.vector, approximation.location, self.geometry.anchor)
+        pull = self.geometry.curvature @ self.geometry.anchor + self.geometry.anchor / typical.sd**2
+        self.hyper.aside = approximation.draw(rng)[0]
+        normal = self.normal(chain.vector, self.hyper.aside, pull)
+        noise = linalg.whiten(normal.factor, rng.standard_normal(len(pull)), transposed=True)
+        self.hold_eta(normal.sd * (normal.mean + noise))
+
+    def adapt_step_size(self, accepted: float) -> None:
+        """Lengthen the steps if a trajectory had a good chance of acceptance, or shorten them."""
+        tuning = self.tuning
+        rate = 0.5 / np.sqrt(2 + len(tuning.history))
+        tuning.step_size = min(tuning.step_size * np.exp(rate * (accepted - _ACCEPTANCE)), 1)
 
     def step(self, chain: Chain) -> None:
         """Follow a trajectory, and then move φ."""
-        vector, rng, tuning = chain.vector, chain.rng, self.tuning
-        given_at = self.local.given_at(chain.mean, chain.latents)
-        normal, gradient = self.normal(vector, self.hyper.aside, self.eta), np.empty(0)
-        repeats, length = _JOINT if self.joint else _ALONE
-        if not self.joint:
-            given_at = partial(lambda given, _: given, self.given(vector, given_at))
-        for _ in range(repeats):
-            density, place = self.density(vector, given_at, normal.sd), self.place(normal, vector)
-            place, log_density, accepted = transition(
-                density, Leapfrog(self.mass(normal)), place, tuning.step_size, length, rng
+        given = self.given(chain.vector, self.local.given_at(chain.mean, chain.latents))
+        normal = self.normal(chain.vector, self.hyper.aside, self.eta)
+        pull = self.pull(given, self.geometry.anchor)
+
+        def density(raw: Array) -> tuple[float, Array]:
+            log_density, by_eta, _ = given(normal.sd * raw)
+            return normal.log_prior + log_density - float(raw @ raw) / 2, normal.sd * by_eta - raw
+
+        for _ in range(_REPEATS):
+            dynamics, start = Leapfrog(normal.factor), self.eta / normal.sd
+            raw, log_density, accepted = transition(
+                density, dynamics, start, self.tuning.step_size, _LENGTH, chain.rng
             )
-            vector = self.settle(normal, vector, place)
             if chain.tune:
-                rate = 0.5 / np.sqrt(2 + len(tuning.history))
-                tuning.step_size = min(
-                    tuning.step_size * np.exp(rate * (accepted - _ACCEPTANCE)), 1
-                )
-                gradient = self.sheared(normal) @ density(place)[1] if self.joint else gradient
+                self.adapt_step_size(accepted)
             if len(self.hyper.aside):
                 with np.errstate(all="ignore"):
-                    normal, vector = self._carry(vector, given_at, normal, log_density, rng)
+                    normal, raw = self._carry(chain, given, pull, normal, raw, log_density)
+            self.hold_eta(normal.sd * raw)
+        chain.latents |= self.local.split(raw, "eta_raw") | given.latents(self.eta)
         if chain.tune:
-            self._learn(vector, gradient, given_at)
-        chain.vector = vector
-        chain.latents |= self.local.split(self.eta / normal.sd, "eta_raw")
-        if not self.joint:
-            chain.latents |= self.given(vector, given_at).latents(self.eta)
+            self.remember(chain, self.hyper.aside)
 
     def _carry(
-        self,
-        vector: Array,
-        given_at: GivenAt,
-        normal: Normal,
-        log_density: float,
-        rng: np.random.Generator,
+        self, chain: Chain, given: Given, pull: Array, now: Normal, raw: Array, log_density: float
     ) -> tuple[Normal, Array]:
-        """Move φ, with θ along its trend and η's whitened distance from its approximation held."""
-        geometry = self.geometry
-        start = self.hyper.aside
-        typical = self.tuning.approximation.location
-
-        def vector_at(phi: Array) -> Array:
-            return vector + (phi - start) @ geometry.trend if self.joint else vector
-
-        # This stands for the mode. It must be the same from every state that the move can reach.
-        pull = self.pull(self.given(vector_at(typical), given_at), geometry.anchor)
-
-        def pull_at(phi: Array) -> Array:
-            return pull + geometry.cross @ ((phi - typical) @ geometry.trend)
+        """Move φ, with η's whitened distance from its approximation held."""
+        place = linalg.multiply(now.factor, raw - linalg.solve(now.factor, now.sd * pull))
 
         def state(phi: Array, normal: Normal, raw: Array, log_density: float) -> Evaluation:
             density = log_density - linalg.log_determinant(normal.factor) / 2
@@ -261,48 +184,33 @@ class LocalVarianceMove(Move):
 
         def evaluate(phi: Array) -> Evaluation:
             try:
-                new = self.normal(vector_at(phi), phi, pull_at(phi))
+                new = self.normal(chain.vector, phi, pull)
                 moved = new.mean + linalg.whiten(new.factor, place, transposed=True)
-                log_density = self.given(vector_at(phi), given_at).log_density(new.sd * moved)
-                return state(
-                    phi, new, moved, new.log_prior + log_density - float(moved @ moved) / 2
-                )
+                of_data = given.log_density(new.sd * moved)
+                return state(phi, new, moved, new.log_prior + of_data - float(moved @ moved) / 2)
             except np.linalg.LinAlgError:
                 return Evaluation(-np.inf, phi, {})
 
-        raw, mean = self.eta / normal.sd, linalg.solve(normal.factor, normal.sd * pull_at(start))
-        place = linalg.multiply(normal.factor, raw - mean)
-        found = slice_step(
-            evaluate, state(start, normal, raw, log_density), self.tuning.approximation, rng
-        )[0]
-        self.hyper.aside, (normal, raw) = found.vector, found.solved
-        self.hold_eta(normal.sd * raw)
-        return normal, vector_at(found.vector)
+        start = state(self.hyper.aside, now, raw, log_density)
+        found = slice_step(evaluate, start, self.tuning.approximation, chain.rng)[0]
+        self.hyper.aside = found.vector
+        return found.solved
 
-    def _learn(self, vector: Array, gradient: Array, given_at: GivenAt) -> None:
-        self.tuning.history.append((self.hyper.aside, vector, gradient))
-        anchor, count = self.geometry.anchor, len(self.tuning.history)
+    def remember(self, chain: Chain, draw: Array) -> None:
+        """Keep a tuning draw, and now and then learn from all but the first of them."""
+        (history := self.tuning.history).append(draw)
+        anchor, count = self.geometry.anchor, len(history)
         anchor = anchor + (self.eta - anchor) / min(count + 5, 40)
         self.geometry = self.geometry._replace(anchor=anchor)
-        if count % LEARN_EVERY:
-            return
-        self.measure(vector, given_at, max(LEARN_EVERY / (count + LEARN_EVERY), 0.2))
-        phis, vectors, gradients = map(
-            np.array, zip(*self.tuning.history[count // 4 :], strict=True)
-        )
+        if count % LEARN_EVERY == 0:
+            share = max(LEARN_EVERY / (count + LEARN_EVERY), 0.2)
+            self.learn(chain, np.array(history[count // 4 :]), share)
+
+    def learn(self, chain: Chain, draws: Array, share: float) -> None:
+        """Measure H again, and fit φ's approximation to its draws."""
+        self.measure(chain.vector, self.local.given_at(chain.mean, chain.latents), share)
         if len(self.hyper.aside):
-            self.tuning.approximation = Approximation.learn(phis, self.first[2])
-        if self.joint:
-            phis, vectors = phis - phis.mean(axis=0), vectors - vectors.mean(axis=0)
-            guess = _TREND_WEIGHT * self.first[2]
-            trend = np.linalg.solve(phis.T @ phis + guess, phis.T @ vectors)
-            spread, information = moments(
-                vectors - phis @ trend, gradients, self.first[0].precision
-            )
-            # One straight step cannot follow a curved ridge as far as the draws do.
-            trend = np.linalg.solve(spread @ information, trend.T).T
-            precision = balanced_precision(spread, information)
-            self.geometry = self.geometry._replace(precision=precision, trend=trend)
+            self.tuning.approximation = Approximation.learn(draws, self.first[2])
 
 
 class SampledLocalMove(LocalVarianceMove):

@@ -1,18 +1,25 @@
-"""The search for the mode of local variances, where the field is integrated out."""
+"""The search for the mode of local variances, where the field is integrated out.
+
+Where each gradient in η takes a new factor anyway, the other parameters θ are searched along with
+it. They carry η by the shear P⁻¹C, where C is the change of η's gradient with θ.
+"""
 
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from pymc_sphere.engine.local import LocalVariances
-from pymc_sphere.inference.coordinates import LinearVariance
+from pymc_sphere.inference.hamiltonian import sheared_mass
 from pymc_sphere.inference.marginal import Marginal
 from pymc_sphere.inference.moves.base import Mode
-from pymc_sphere.inference.moves.local import DIFFERENCE, GivenAt, LocalVarianceMove, Normal
+from pymc_sphere.inference.moves.local import GivenAt, LocalVarianceMove, Normal
 from pymc_sphere.inference.optimize import Differentiable, ascend, laplace_covariance, maximize
 from pymc_sphere.solvers import linalg
 from pymc_sphere.sphere.sites import Array
 
+#: The step in θ of the finite differences behind its curvature.
+DIFFERENCE = 1e-2
 # Before sampling the search takes this many rounds, since tuning finishes it.
 _ROUNDS = 3
 # The precision to assume in a direction in which θ's density is flat.
@@ -56,11 +63,43 @@ def _tethered(target: Differentiable, positions: Sequence[int], start: Array) ->
 class LocalSearch(LocalVarianceMove):
     """The move of the local variances, with the search for their mode and the parameters'."""
 
-    def __init__(self, marginal: Marginal, local: LocalVariances) -> None:
-        super().__init__(marginal.hyper, local)
-        self._marginal = marginal
+    #: Whether η's gradient brings all of θ's with it.
+    joint = False
 
-    def _at_their_best(self, vector: Array) -> GivenAt:
+    def __init__(self, marginal: Marginal, local: LocalVariances) -> None:
+        hyper, guess = marginal.hyper, marginal.hyper.guesses[0]
+        #: Any earlier estimate: the parameters as one of PyMC's points, and η.
+        self._estimate = None
+        if all(prefix + "eta" in guess for prefix in local.prefixes):
+            eta = np.concatenate([guess[prefix + "eta"] for prefix in local.prefixes])
+            self._estimate = hyper.unravel(hyper.placed(guess)), eta
+        super().__init__(hyper, local)
+        self._marginal, count = marginal, len(hyper.initial) * self.joint
+        #: C, and θ's precision as it carries η. They are empty unless the search is `joint`.
+        self._cross, self._precision = np.zeros((len(self.eta), count)), np.eye(count)
+
+    def _density(self, vector: Array, given_at: GivenAt, sd: Array) -> Differentiable:
+        """Return the log density of η over its prior sd, followed by θ if that joins it."""
+        fixed = None if self.joint else self.given(vector, given_at)
+
+        def target(place: Array) -> tuple[float, Array]:
+            raw, own = place[: len(sd)], place[len(sd) :]
+            log_prior, parameters = self.hyper(own if self.joint else vector)
+            log_density, by_eta, by_parameters = (fixed or given_at(parameters))(sd * raw)
+            by_own = self.hyper.gradient(own, parameters, by_parameters()) if self.joint else own
+            gradient = np.append(sd * by_eta - raw, by_own)
+            return log_prior + log_density - float(raw @ raw) / 2, gradient
+
+        return target
+
+    def _measure_cross(self, vector: Array, given_at: GivenAt, share: float) -> None:
+        """Move C this share of the way to its value here."""
+        pushed = vector + DIFFERENCE * np.eye(len(vector) + 1, len(vector))
+        gradients = np.array([self.given(x, given_at)(self.eta).by_eta for x in pushed])
+        self._cross += share * ((gradients[:-1] - gradients[-1]).T / DIFFERENCE - self._cross)
+
+    def at_their_best(self, vector: Array) -> GivenAt:
+        """Hold the mean and any coefficients at their posterior mean."""
         return self.local.given_at(*self._marginal.draw(self._marginal.evaluate(vector), None))
 
     def _evidence(self, vector: Array, pull: Array) -> Callable[[Array], float]:
@@ -75,22 +114,22 @@ class LocalSearch(LocalVarianceMove):
 
     def _measure_precision(self, target: Differentiable, normal: Normal, place: Array) -> None:
         """Measure θ's precision."""
-        ways, gradient = self.sheared(normal), target(place)[1]
+        shear = linalg.solve(normal.factor, normal.sd[:, None] * self._cross)
+        ways, gradient = np.hstack([shear.T, np.eye(shear.shape[1])]), target(place)[1]
         hessian = (
             np.array([gradient - target(place + DIFFERENCE * way)[1] for way in ways])
             @ ways.T
             / DIFFERENCE
         )
         values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
-        precision = vectors * np.maximum(np.abs(values), _FLATTEST) @ vectors.T
-        self.geometry = self.geometry._replace(precision=precision)
+        self._precision = vectors * np.maximum(np.abs(values), _FLATTEST) @ vectors.T
 
     def _stationary(self, tied: Sequence[int]) -> Array:
         """Find θ's mode while g is 1, and its `tied` coordinates keep to their start."""
         vector, zero = self.hyper.initial, self.eta
         if not self.joint or not np.isfinite(self._marginal.log_density(vector)):
             return self._marginal.maximize(vector)[0]
-        whole = self.density(vector, self._at_their_best(vector), zero)
+        whole = self._density(vector, self.at_their_best(vector), zero)
 
         def target(own: Array) -> tuple[float, Array]:
             value, gradient = whole(np.append(zero, own))
@@ -123,13 +162,19 @@ class LocalSearch(LocalVarianceMove):
         # While g is 1, a local term is as ready as any to take the broadest features. It would keep
         # them at a poor local optimum, so it starts on the scale that its prior gives it.
         tied = self.hyper.moving_only(*self.local.lengths) if self.joint and pairs else []
-        vector = self._stationary(tied)
+        if self._estimate is None:
+            vector = self._stationary(tied)
+        else:
+            vector, tied = self.hyper.ravel(self._estimate[0]), []
+            self.hold_eta(self._estimate[1])
         offsets = np.zeros((1, len(self.eta)))
         for count in range(rounds):
-            given_at, before = self._at_their_best(vector), self.eta
+            given_at, before = self.at_their_best(vector), self.eta
             # Whole steps can go on overshooting in turn, so the later ones are halved.
             share = 1.0 if count < _UNDAMPED else 0.5
             self.measure(vector, given_at, share)
+            if self.joint:
+                self._measure_cross(vector, given_at, share)
             for _ in range(2 - self.joint):
                 given = self.given(vector, given_at)
                 pull = np.mean([self.pull(given, self.eta + x) for x in offsets], axis=0)
@@ -141,14 +186,19 @@ class LocalSearch(LocalVarianceMove):
                     -_LONGEST_STEP, _LONGEST_STEP
                 )
                 normal = self.normal(vector, self.hyper.aside, pull)
-                probes, place = self._probes(normal, pairs), self.place(normal, vector)
-                target = _averaged(self.density(vector, given_at, normal.sd), probes)
+                probes = self._probes(normal, pairs)
+                place = np.append(self.eta / normal.sd, vector[: len(self._precision)])
+                target = _averaged(self._density(vector, given_at, normal.sd), probes)
                 if count < _TETHERED:
                     target = _tethered(target, [len(self.eta) + k for k in tied], place)
                 if self.joint:
                     self._measure_precision(target, normal, place)
-                place = ascend(target, self.mass(normal), place, _ASCENT_STEPS)
-                vector, offsets = self.settle(normal, vector, place), normal.sd * probes
+                mass = sheared_mass(
+                    normal.factor, normal.sd[:, None] * self._cross, self._precision
+                )
+                raw, own = np.split(ascend(target, mass, place, _ASCENT_STEPS), [len(self.eta)])
+                self.hold_eta(normal.sd * raw)
+                vector, offsets = own if self.joint else vector, normal.sd * probes
             if not self.joint:
                 vector = self._marginal.maximize(vector)[0]
             free = count >= _TETHERED or not tied
@@ -158,10 +208,13 @@ class LocalSearch(LocalVarianceMove):
         self.first = self.geometry._replace(anchor=self.eta), self.hyper.aside, spread
         return vector, bool(settled)
 
+    def covariance(self, vector: Array) -> Array:
+        """Return that of θ and then φ, about the estimates that `maximize` has just found."""
+        if self.joint:
+            return block_diag(np.linalg.inv(self._precision), self.first[2])
+        return block_diag(laplace_covariance(self._marginal.log_density, vector), self.first[2])
+
     def approach(self, mode: Mode) -> Mode:
-        """Find the mode. If θ joins η's trajectories, it starts each chain along with η."""
-        vector = self.maximize(_ROUNDS)[0]
-        if not self.joint:
-            return Mode(vector, laplace_covariance(self._marginal.log_density, vector))
-        self.hyper.coordinates = LinearVariance(self.hyper.moving_only("tau"), vector)
-        return Mode(vector, np.linalg.inv(self.geometry.precision), dispersion=0.0)
+        """Find the mode."""
+        vector = self.maximize(_ROUNDS if self._estimate is None else 1)[0]
+        return Mode(vector, self.covariance(vector)[: len(vector), : len(vector)])

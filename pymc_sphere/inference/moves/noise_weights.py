@@ -1,64 +1,88 @@
 """The move of the weights of t noise, with the kernel terms integrated out."""
 
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
 import numpy as np
-from scipy.special import digamma, gammaln, zeta
+from scipy.special import gammaln, softmax
 
 from pymc_sphere.engine.bound import BoundModel
 from pymc_sphere.engine.covariances.base import Covariance
 from pymc_sphere.engine.residuals import Residuals
 from pymc_sphere.inference.hyperparameters import Condition
 from pymc_sphere.inference.marginal import Marginal
-from pymc_sphere.inference.moves.base import Chain, Mode, Move
+from pymc_sphere.inference.moves.base import LEARN_EVERY, Chain, Mode, Move
 from pymc_sphere.solvers.regression import WEIGHTS, Parameters
 from pymc_sphere.sphere.sites import Array
 
+_FOLLOWED = "noise_nu", "tau"
 _DIFFERENCE, _ROUNDS = 1e-5, 3
+# The edges of the cells in log w over which a weight's posterior is tabulated.
+_EDGES = np.arange(-5, 30, 0.25)
 
 
-def _moments(nu: float) -> tuple[float, float]:
-    """Return the prior mean and sd of a log weight."""
-    return np.log(nu / 2) - digamma(nu / 2), np.sqrt(zeta(2, nu / 2))
+class _Evidence(NamedTuple):
+    """What the data say of each weight, at one τ. Its posterior is roughly an inverse gamma.
 
-
-class _FollowingNu(Condition):
-    """Holds each log weight's standard score under its prior.
-
-    The weights then follow ν, which they would otherwise pin down.
+    That has the shape (ν + `shares`) / 2 and the scale (ν + `squares`) / 2. It is exact where the
+    data say nothing of a value's noise, and where they fix it, as at an outlier.
     """
 
-    def __init__(self, weights: Array, nu: float) -> None:
-        centre, sd = _moments(nu)
-        self._scores, self._known = (np.log(weights) - centre) / sd, dict[float, tuple]()
+    shares: Array | float
+    squares: Array | float
+    #: τ, and any known sd.
+    tau: float
+    known: Array
 
-    def _at(self, nu: float) -> tuple[float, Array]:
-        if nu not in self._known:
-            with np.errstate(all="ignore"):
-                (centre, sd), half = _moments(nu), np.float64(nu / 2)
-                weights = np.exp(logs := centre + sd * self._scores)
-                each = half * np.log(half) - gammaln(half) + np.log(sd)
-                density = logs.size * each - half * np.sum(logs + 1 / weights)
-            self._known = dict([*list(self._known.items())[-3:], (nu, (density, weights))])
-        return self._known[nu]
+    def moments(self, nu: float, tau: float) -> tuple[Array, Array]:
+        """Return about the mean and the sd of each log weight. Any smooth function would do."""
+        shape = nu + self.shares
+        squares = self.squares * (self.tau**2 + self.known**2) / (tau**2 + self.known**2)
+        return np.log((nu + squares) / shape) + 1 / shape, np.sqrt(2 / shape + 2 / shape**2)
 
-    def __call__(self, parameters: Parameters) -> tuple[float, Parameters]:
-        density, weights = self._at(float(parameters["noise_nu"]))
+
+class _Following(Condition):
+    """Holds each log weight's standard score under its rough posterior.
+
+    The weights then follow ν and τ, which they would otherwise pin down.
+    """
+
+    def __init__(self, weights: Array, evidence: _Evidence, at: Parameters) -> None:
+        centre, sd = evidence.moments(float(at["noise_nu"]), float(at["tau"]))
+        self._scores, self._evidence = (np.log(weights) - centre) / sd, evidence
+
+    def _at(self, nu: Any, tau: Any) -> tuple[float, Array]:
+        with np.errstate(all="ignore"):
+            (centre, sd), half = self._evidence.moments(nu, tau), nu / 2
+            weights = np.exp(logs := centre + sd * self._scores)
+            each = np.log(sd) - half * (logs + 1 / weights)
+            return logs.size * (half * np.log(half) - gammaln(half)) + each.sum(), weights
+
+    def __call__(self, parameters: Parameters, vector: Array) -> tuple[float, Parameters]:
+        density, weights = self._at(parameters["noise_nu"], parameters["tau"])
         return density, {WEIGHTS: weights}
 
     def pullback(self, parameters: Parameters, by: Parameters) -> Parameters:
-        nu, by_weights = float(parameters["noise_nu"]), (by := dict(by)).pop(WEIGHTS)
-        ends = (self._at(nu * (1 + step)) for step in (_DIFFERENCE, -_DIFFERENCE))
-        above, below = (density + np.vdot(by_weights, weights) for density, weights in ends)
-        return by | {"noise_nu": (above - below) / np.float64(2 * _DIFFERENCE * nu)}
+        by_weights, here = (by := dict(by)).pop(WEIGHTS), [parameters[k] for k in _FOLLOWED]
+        for name, step in zip(_FOLLOWED, _DIFFERENCE * np.diag(here), strict=True):
+            ends = self._at(*(here + step)), self._at(*(here - step))
+            above, below = (density + np.vdot(by_weights, weights) for density, weights in ends)
+            by[name] = by.get(name, 0) + (above - below) / (2 * step.sum())
+        return by
 
 
 class NoiseWeightMove(Move):
     """Metropolis moves of each observation's weight, given all else."""
 
     description = "Move each observation's weight, which makes its noise Student's t"
+    tuning: _Evidence
 
     def __init__(self, target: Marginal, model: BoundModel, covariance: Covariance) -> None:
         self._target, self._covariance = target, covariance
-        self._residuals = Residuals(model, target.data)
+        self._residuals, self._known = (
+            Residuals(model, target.data),
+            model.source.known_at(model.rows),
+        )
 
     def new_weights(
         self,
@@ -80,20 +104,47 @@ class NoiseWeightMove(Move):
             )
         return weights
 
+    def _cavities(self, at: Parameters, mean: Array) -> tuple[Array, Array, Array]:
+        """Return each value's error given the others, its variance, and the noise's for w = 1."""
+        data = self._target.data
+        residuals = data.values - data.mean_basis @ mean
+        weighted, diagonal = self._target.likelihood.precision(at, residuals)
+        noise = self._covariance.noise(at | {WEIGHTS: np.ones(residuals.shape)})
+        # A gap is a value without noise, which says nothing of its weight.
+        return weighted / diagonal, 1 / diagonal, noise * ~np.isnan(residuals)
+
+    def _learn(self, at: Parameters, mean: Array, share: float) -> None:
+        """Move the evidence this share of the way to what these weights show."""
+        errors, variances, noise = self._cavities(at, mean)
+        shares = np.minimum(noise * at[WEIGHTS] / variances, 1)
+        squares, old = shares**2 * errors**2 / variances * at[WEIGHTS], self.tuning
+        squares *= (at["tau"] ** 2 + old.known**2) / (old.tau**2 + old.known**2)
+        self.tuning = old._replace(
+            shares=old.shares + share * (shares - old.shares),
+            squares=old.squares + share * (squares - old.squares),
+        )
+
     def _hold(self, weights: Array, vector: Array) -> None:
         hyper = self._target.hyper
-        hyper.given[WEIGHTS] = _FollowingNu(weights, float(hyper.prior(vector)[1]["noise_nu"]))
+        hyper.given[WEIGHTS] = _Following(weights, self.tuning, hyper.prior(vector)[1])
 
     def approach(self, mode: Mode) -> Mode:
         """Weigh the data before the search for the mode, which outliers would lead astray."""
         target, vector, rng = self._target, mode.vector, np.random.default_rng(0)
         for _ in range(_ROUNDS):
-            vector = target.maximize(vector, rough=True)[0]
-            for _ in range(_ROUNDS):
+            at = target.evaluate(vector := target.maximize(vector, rough=True)[0])
+            self.tuning = _Evidence(0.0, 0.0, float(at.parameters["tau"]), self._known)
+            for count in range(1, _ROUNDS + 1):
+                weights = self.new_weights(at.parameters, *target.draw(at, rng), rng)
+                self._learn(at.parameters | {WEIGHTS: weights}, at.centre, 1 / count)
+                self._hold(weights, vector)
                 at = target.evaluate(vector)
-                self._hold(self.new_weights(at.parameters, *target.draw(at, rng), rng), vector)
-        self._first = target.hyper.given[WEIGHTS]
+        self._first = self.tuning, target.hyper.given[WEIGHTS]
         return mode
+
+    def reset(self) -> None:
+        """Go back to what the search learned."""
+        self.tuning = self._first[0]
 
     def hold(self, chain: Chain) -> None:
         """Hold the weights while the parameters move."""
@@ -101,9 +152,37 @@ class NoiseWeightMove(Move):
 
     def disperse(self, chain: Chain) -> None:
         """Start from the weights that the search found."""
-        self._target.hyper.given[WEIGHTS] = self._first
+        self._target.hyper.given[WEIGHTS] = self._first[1]
 
     def step(self, chain: Chain) -> None:
         """Move each weight in turn."""
         parameters = self._target.hyper(chain.vector)[1]
         chain.latents[WEIGHTS] = self.new_weights(parameters, chain.mean, chain.latents, chain.rng)
+
+    def adapt(self, chain: Chain) -> None:
+        """Average the evidence over the recent sweeps."""
+        at = self._target.hyper(chain.vector)[1] | {WEIGHTS: chain.latents[WEIGHTS]}
+        self._learn(at, chain.mean, 1 / LEARN_EVERY)
+
+    def bridge(self, chains: Sequence[Chain]) -> Iterator[float]:
+        """Approximate the weights as independent, each by its mean conditional, in cells."""
+        hyper, rng = self._target.hyper, chains[0].rng
+        at, width = hyper(chains[0].vector)[1], _EDGES[1] - _EDGES[0]
+        half, nodes = at["noise_nu"] / 2, (_EDGES + width / 2)[:, None, None]
+        masses = np.zeros((len(nodes), *at[WEIGHTS].shape))
+        for chain in chains:
+            weights = chain.latents[WEIGHTS]
+            errors, variances, noise = self._cavities(at | {WEIGHTS: weights}, chain.mean)
+            total = np.maximum(variances - noise * weights, 1e-12 * variances) + noise * np.exp(
+                nodes
+            )
+            logs = -half * (nodes + np.exp(-nodes)) - (np.log(total) + errors**2 / total) / 2
+            masses += softmax(logs, axis=0) / len(chains)
+        for chain in chains:
+            cells = np.sum(masses.cumsum(axis=0)[:-1] < rng.random(masses.shape[1:]), axis=0)
+            fresh = _EDGES[cells] + width * rng.random(cells.shape)
+            for logs in np.log(chain.latents[WEIGHTS]), fresh:
+                self._hold(np.exp(logs), chain.vector)
+                cells = np.searchsorted(_EDGES[1:], logs)
+                sd = self.tuning.moments(2 * half, at["tau"])[1]
+                yield np.log(np.take_along_axis(masses, cells[None], 0) * sd / width).sum()

@@ -66,6 +66,13 @@ class ParameterMove(Move):
         start = chain.vector + self._dispersion * noise
         chain.vector = start if np.isfinite(self.target.log_density(start)) else self.mode
 
+    def restart(self, chain: Chain) -> None:
+        """Draw from the approximation, unless another move draws the parameters."""
+        if self._dispersion and np.isfinite(
+            self.target.log_density(vector := self.tuning.approximation.draw(chain.rng)[0])
+        ):
+            chain.vector = vector
+
     def shift(self) -> Array | float:
         """Foresee how the latent variables that are held displace the parameters' mode."""
         return 0.0
@@ -95,6 +102,10 @@ class ParameterMove(Move):
             memory = min(_MEMORY, max(len(tuning.history) / 2 - 10, 10))
             tuning.stuck += reflect * ((new is state) - tuning.stuck) / memory
             self.learn(new.vector - shift)
+
+    def step_latents(self, chain: Chain) -> None:
+        """Only evaluate the target, for the next move."""
+        chain.evaluation = self.target.evaluate(chain.vector)
 
     def learn(self, vector: Array) -> None:
         """Add a tuning draw to those that the approximation is fitted to."""

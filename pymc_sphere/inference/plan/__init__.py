@@ -21,7 +21,7 @@ from pymc_sphere.inference.hyperparameters import (
     interpreted,
     parameter_names,
 )
-from pymc_sphere.inference.plan.families import has_plain_noise
+from pymc_sphere.inference.plan.families import has_closed_form, has_plain_noise
 from pymc_sphere.inference.plan.moves import sampler_for
 from pymc_sphere.inference.plan.solvers import Solvers
 from pymc_sphere.solvers.regression import (
@@ -38,6 +38,9 @@ class Plan(Solvers):
 
     `Model.plan` returns one, and so does a fit's `plan`.
     """
+
+    #: The estimates of an earlier fit, if searches are to start from there.
+    estimate: Parameters | None = None
 
     # The variables.
 
@@ -120,7 +123,10 @@ class Plan(Solvers):
         # The moves of a local variance and of a sampled field find one mode, in their own way.
         scanned = not (model.locals or self.sampled)
         return Hyperparameters(
-            pm_model, self.of(pm_model)[1], hints, self.rugged if scanned else None
+            pm_model,
+            self.of(pm_model)[1],
+            hints | (self.estimate or {}),
+            self.rugged if scanned else None,
         )
 
     def check_algorithm_1(self) -> None:
@@ -131,6 +137,19 @@ class Plan(Solvers):
             raise UnsupportedModelError(
                 "Algorithm 1 is for ps.Needlet alone, with one normal noise and without a local "
                 "variance or time."
+            )
+
+    @property
+    def closed_form(self) -> bool:
+        """Whether the likelihood needs no latent variable of the family's."""
+        return has_closed_form(self.model.source)
+
+    def check_laplace(self) -> None:
+        """Refuse a model whose mixing weights no approximation here serves."""
+        if self.heavy:
+            raise ValueError(
+                "Needlets with t coefficients need MCMC, since their mixing weights are far from "
+                'normal and depend on each other. Pass method="mcmc", or use ps.GaussianNeedlet.'
             )
 
     @property

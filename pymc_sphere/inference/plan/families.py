@@ -25,12 +25,3 @@ def has_plain_noise(source: Source) -> bool:
 def has_closed_form(source: Source) -> bool:
     """Say whether the likelihood of the parameters needs no latent variable of the family's."""
     return not (needs_sampled_field(source) or needs_weights(source))
-
-
-def check_mle(source: Source) -> None:
-    """Refuse a family whose likelihood cannot be maximised."""
-    if not has_closed_form(source):
-        raise ValueError(
-            f"The {source.wording.name} family has no likelihood in closed form to maximise. "
-            "Sample the posterior instead, with fit."
-        )

@@ -22,6 +22,7 @@ from pymc_sphere.inference.moves.heavy_tails import (
     ParametersGivenWeights,
     Refresh,
 )
+from pymc_sphere.inference.moves.joint import JointMove
 from pymc_sphere.inference.moves.latent_field import LatentFieldMove
 from pymc_sphere.inference.moves.leaps import LeapMove
 from pymc_sphere.inference.moves.local import SampledLocalMove
@@ -37,11 +38,13 @@ from pymc_sphere.sphere.sites import Array
 # The filter moves the parameters in every sweep up to this many data for each entry of the state,
 # and in a share of them that falls to the second number. Below the third, it runs still less often.
 _FEW_DATA, _LEAST_SHARE, _RARE = 2.0, 0.05, 0.2
+# Trajectories can stick in a narrow corner, so a slice step joins them in this share of the sweeps.
+_BESIDE_TRAJECTORIES = 0.15
 
 
 def local_search(plan: Solvers, target: Marginal) -> LocalSearch | None:
     """Return the move of any local variances, which can also find their mode."""
-    model, follows = plan.model, plan.model.source.follows
+    model, follows, hyper = plan.model, plan.model.source.follows, target.hyper
     if not model.locals:
         return None
     if not plan.at_points:
@@ -56,7 +59,12 @@ def local_search(plan: Solvers, target: Marginal) -> LocalSearch | None:
         differentiated = [x.prefix + name for x in model.kernels for name in x.ranges]
         differentiated += model.source.ranges
     local = LocalLikelihood(model, plan.covariance, target.likelihood, shared, differentiated)
-    return LocalSearch(target, local)
+    joint = (
+        0
+        < len(hyper.moving_only(*differentiated))
+        == len(hyper.initial) - len(hyper.moving_only(*local.spreads))
+    )
+    return (JointMove if joint else LocalSearch)(target, local)
 
 
 def _collapsed_share(plan: Solvers, target: Marginal) -> float:
@@ -105,10 +113,11 @@ def sampler_for(
         )
     target = Marginal(hyper, plan.likelihood(values, mean))
     local = local_search(plan, target)
+    share = _BESIDE_TRAJECTORIES if isinstance(local, JointMove) else 1.0
     moves = (
         _heavy_moves(plan, target)
         if plan.heavy
-        else [ParameterMove(target), CoefficientDraw(target)]
+        else [ParameterMove(target, share), CoefficientDraw(target)]
     )
     steady = moves[0].every == 1
     if local is not None:

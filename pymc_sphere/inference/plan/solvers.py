@@ -31,6 +31,7 @@ from pymc_sphere.engine.prediction import Conditioner, Predictor
 from pymc_sphere.engine.series.component import SeriesComponent
 from pymc_sphere.engine.series.likelihood import SeriesLikelihood
 from pymc_sphere.engine.series.prediction import Bridging, Smoothing
+from pymc_sphere.engine.thinning import thinned
 from pymc_sphere.engine.treatments import FIELD, Integrated, Sampled, Treatment
 from pymc_sphere.inference.accuracy import FIRST_SIZE, Accuracy, Sample, at_the_mode, refine
 from pymc_sphere.inference.plan.families import needs_sampled_field, needs_weights
@@ -356,11 +357,13 @@ class Solvers:
             with one_thread():
                 self.measure(one_set(sets, count_of(sets) // 2))
         count = min(count_of(sets), _SETS * _MORE_SETS if self.sampled else self._factors)
-        sets = one_set(sets, [x[0] for x in np.array_split(np.arange(count_of(sets)), count)])
+        sets, owners = thinned(sets, list(model.layout), count)
         if mean_factor is None:
             mean_factor = np.empty((sets["beta"].shape[1], 0))
         if self.sampled:
             run = -(-count // self._factors) if self.measures else 1
+            if all(np.ptp(sets[name], axis=0).max(initial=0) == 0 for name in model.shaping):
+                run = count
             conditioners += (
                 [FieldKriging(model, sets, self.kriging(), run)] if model.kernels else []
             )
@@ -370,7 +373,7 @@ class Solvers:
         else:
             conditioners.append(DataKriging(model, sets, self.kriging(), mean_factor))
         conditioners += [Bridging(name, part, sets) for name, part in self.series.items()]
-        return Predictor(model, sets, conditioners)
+        return Predictor(model, sets, conditioners, owners)
 
     def simulator(self, rows: Rows) -> Simulator:
         """Prepare to draw fresh fields at some rows, with their mean and without noise."""
