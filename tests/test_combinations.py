@@ -51,7 +51,8 @@ DRAWS = {
     "your family": lambda rng, link: rng.beta(6 * np.exp(link), 6),
 }
 PROFILES = {"none": None, "spline": ps.LatitudeSpline(), "local": ps.LocalVariance()}
-AXES = [list(TERMS), list(DRAWS), ["no", "yes"], list(PROFILES), ["fit", "NUTS", "fit_mle"]]
+METHODS = ["fit", "NUTS", "laplace", "fit_mle"]
+AXES = [list(TERMS), list(DRAWS), ["no", "yes"], list(PROFILES), METHODS]
 CELLS = list(product(*AXES))
 
 
@@ -70,6 +71,8 @@ def fit_and_predict(term, family, time, profile, method):
     field, short = field_for(family, timed), {"draws": 3, "tune": 3, "chains": 1, "random_seed": 1}
     if method == "fit_mle":
         fit = model.fit_mle(field, progressbar=False)
+    elif method == "laplace":
+        fit = model.fit(field, method="laplace", draws=3, random_seed=1, **SERIAL)
     elif method == "fit":
         fit = model.fit(field, **short, **SERIAL)
         assert "n_evaluations" in fit.idata["sample_stats"]
@@ -89,7 +92,7 @@ def result(cell):
             fit_and_predict(*cell)
         except ValueError as error:
             message = re.sub(r"The \w+ family", "This family", str(error))
-            assert re.search(r"\. (Use|Sample|Average|Give|Leave) ", message), (cell, message)
+            assert re.search(r"\. (Use|Pass|Average|Give|Leave) ", message), (cell, message)
             return f"Refused: “{message}”"
     dense = any("will use the dense solver" in str(x.message) for x in caught)
     return "Works, with a warning that the solver is dense" if dense else "Works"

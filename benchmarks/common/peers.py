@@ -12,13 +12,13 @@ def coordinates(rows, timed):
     return np.column_stack([rows["time"], vectors]) if timed else vectors
 
 
-def gpboost_prediction(train, test, *, timed=False, kappa=1.5, covariates=(), threads=1, **options):
-    """Fit a Matérn with an intercept, and return the predictive means and variances.
+def design(rows, covariates):
+    return np.column_stack([np.ones(len(rows)), rows[list(covariates)]])
 
-    With `trials`, those are of the log odds.
-    """
+
+def gpboost_model(train, *, timed=False, kappa=1.5, covariates=(), threads=1, **options):
+    """Fit a Matérn with an intercept. With `trials`, the values are binomial."""
     options = {"gp_approx": "vecchia", "num_neighbors": 20} | options
-    predicting = options.pop("num_neighbors_pred", None)
     values, trials = train["value"].to_numpy(float), options.pop("trials", None)
     if trials is not None:
         values, options = (
@@ -33,13 +33,19 @@ def gpboost_prediction(train, test, *, timed=False, kappa=1.5, covariates=(), th
         num_parallel_threads=threads,
         **options,
     )
-    x, new = (np.column_stack([np.ones(len(r)), r[list(covariates)]]) for r in (train, test))
-    model.fit(y=values, X=x)
+    model.fit(y=values, X=design(train, covariates))
+    return model
+
+
+def gpboost_prediction(train, test, *, timed=False, covariates=(), **options):
+    """Return that model's predictive means and variances: with `trials`, of the log odds."""
+    predicting = options.pop("num_neighbors_pred", None)
+    model = gpboost_model(train, timed=timed, covariates=covariates, **options)
     model.set_prediction_data(num_neighbors_pred=predicting)
     found = model.predict(
         gp_coords_pred=coordinates(test, timed),
-        X_pred=new,
+        X_pred=design(test, covariates),
         predict_var=True,
-        predict_response=trials is None,
+        predict_response="trials" not in options,
     )
     return found["mu"], found["var"]

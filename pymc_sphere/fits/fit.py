@@ -85,7 +85,7 @@ class Fit(FittedModel, Displayed):
                 f"{chains} chains of {draws:,} draws{', interrupted' if self.interrupted else ''};",
                 *(["NOT CONVERGED.", *problems] if problems else ["converged."]),
             ]
-        notes = [] if few is None or few.sizes["draw"] == draws else [few.attrs["note"]]
+        notes = [] if few is None or quality else [few.attrs["note"]]
         return [" ".join(sentences), *description.model_blocks(self.state, self.summary()), *notes]
 
     @property

@@ -37,6 +37,8 @@ class Sampler(NamedTuple):
     #: When one warm-up can serve all the chains. Trajectories find their own way, but proposals
     #: can miss a tail that one chain has missed.
     shares_warmup: Literal["always", "if near normal", "never"]
+    #: The sweeps that it takes for every variable to answer to a change in any other.
+    fewest_sweeps: int = 1
 
 
 #: Takes the parameters, and the data or other values at their rows, to a sampler.
@@ -66,7 +68,8 @@ class Sweeper:
     def start(self, values: Array | None = None) -> None:
         """Take up the data, or other values at their rows, and find where chains start."""
         self.hyper = self._unheld.fresh()
-        self.target, self.moves, self._shares_warmup = self._choose(self.hyper, values)
+        sampler = self._choose(self.hyper, values)
+        self.target, self.moves, self._shares_warmup, self.fewest_sweeps = sampler
         self.mode = find_mode(self.moves, self.hyper.initial)
         self.reset()
 

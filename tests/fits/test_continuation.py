@@ -7,9 +7,8 @@ import pytest
 import xarray as xr
 
 import pymc_sphere as ps
-from pymc_sphere.fits import sampling
+from pymc_sphere.fits import drawing, sampling
 from pymc_sphere.fits.continuation import sample_until_converged
-from pymc_sphere.models import automatic
 from tests.helpers import family_field, needlet_field, short_chains
 
 FIELD = needlet_field(15, 0)
@@ -76,7 +75,7 @@ def test_an_interrupt_while_adding_draws_loses_none(runs, sweeps):
 
 @pytest.mark.filterwarnings("ignore::pymc_sphere.ConvergenceWarning")
 def test_latent_variables_that_are_kept_for_few_draws_go_on_too(runs, monkeypatch):
-    monkeypatch.setitem(automatic._SAMPLING, "draws", 10)
+    monkeypatch.setattr(drawing, "AUTOMATIC_DEFAULTS", drawing.Defaults(10, 150, 4, True))
     fit = ps.fit(FIELD, **EASY, chains=2, family="student_t")
     assert len(runs) > 1
     assert np.array_equal(fit.idata["latent_posterior/draw"], np.arange(40))

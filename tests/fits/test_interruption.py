@@ -8,7 +8,7 @@ import xarray as xr
 from pymc.backends.ndarray import NDArray
 
 import pymc_sphere as ps
-from pymc_sphere.models import automatic
+from pymc_sphere.fits import drawing
 from tests.helpers import SHORT, family_field, short_chains
 
 pytestmark = short_chains
@@ -66,7 +66,7 @@ def test_the_finished_draws_are_kept(model, sweeps, shape, monkeypatch, tmp_path
     [pytest.param(1, 16 + 1, marks=slow), pytest.param(1, 16 + 10, marks=slow), (2, 16 + 10)],
 )
 def test_so_are_those_of_chains_that_are_being_continued(cores, sweeps, monkeypatch, tmp_path):
-    monkeypatch.setitem(automatic._SAMPLING, "draws", 6)
+    monkeypatch.setattr(drawing, "AUTOMATIC_DEFAULTS", drawing.Defaults(6, 150, 4, True))
     interrupt_after(monkeypatch, sweeps)
     with pytest.warns(UserWarning, match="interrupted"):
         fit = ps.fit(FIELD, family="poisson", tune=2, chains=2, cores=cores, progressbar=False)

@@ -58,7 +58,11 @@ def test_matern_mean_is_the_average_of_dense_kriging(matern_fit):
     old, new = {k: FIELD[k].to_numpy() for k in ("lat", "lon")}, {k: NEW[k] for k in ("lat", "lon")}
     heights = FIELD.height.to_numpy(), NEW["covariates"]["height"]
     post, means = matern_fit.idata.posterior.to_dataset().stack(sample=SAMPLE), []
-    for index in range(0, 1000, 10):
+    chosen = np.flatnonzero(np.isin(post["tau"], matern_fit.state.predictor.sets["tau"]))
+    # A chain may stay where it is, while it draws β afresh.
+    chosen = chosen[np.isin(post["beta"][0, chosen], matern_fit.state.predictor.sets["beta"])]
+    assert len(chosen) == 100
+    for index in chosen:
         at = {name: values.to_numpy() for name, values in post.isel(sample=index).items()}
         shape = at["kappa"], at["length_scale"]
         sd_old, sd_new = (at["sigma"] * np.exp(at["eta"] * standardised(h)) for h in heights)

@@ -9,8 +9,10 @@ from scipy.spatial.distance import cdist
 
 import pymc_sphere as ps
 from pymc_sphere.inference.hyperparameters import interpreted
+from pymc_sphere.inference.moves.joint import Straightening
 from pymc_sphere.inference.plan import Plan
 from pymc_sphere.inference.plan.moves import local_search
+from pymc_sphere.inference.skew import Skew
 from tests.helpers import (
     Uneven,
     marginal_of,
@@ -98,8 +100,9 @@ def test_the_joint_trajectory_of_a_local_variance_has_the_gradient():
     pm_model = model.build(needlet_field(20, 0))
     move = local_search(Plan.of(pm_model)[0], marginal_of(pm_model))
     vector, sd = move.hyper.initial, move.local.sd(move.hyper(move.hyper.initial)[1])
-    density = move.density(vector, move.local.given_at(np.zeros(1), {}), sd)
-    place = np.random.default_rng(0).normal(np.append(0 * sd, vector), 0.3)
+    skew = Skew.none(np.append(vector, move.hyper.aside))
+    density = move.target(move.local.given_at(np.zeros(1), {}), Straightening(sd, 1 + 0 * sd, skew))
+    place = np.random.default_rng(0).normal(0, 0.3, len(sd) + len(skew.bend))
     steps = 1e-4 * np.eye(len(place))
     numeric = [(density(place + h)[0] - density(place - h)[0]) / 2e-4 for h in steps]
     assert move.joint

@@ -295,11 +295,9 @@ def test_options_that_do_not_belong_are_refused(options, message):
         ps.Model(ps.Matern(), **options)
 
 
-def test_a_family_survives_adding_and_has_no_maximum_likelihood():
+def test_a_family_survives_adding():
     model = model_of("poisson") + ps.Needlet(levels=(0, 0))
     assert (model.family, model.exposure) == ("poisson", "size")
-    with pytest.raises(ValueError, match="Sample the posterior"):
-        model.fit_mle(family_field("poisson", 30))
     observed = model.build(family_field("poisson", 30))["y"]
     assert isinstance(observed.owner.op, pm.Poisson)
 

@@ -7,8 +7,10 @@ from numpy.testing import assert_allclose
 import pymc_sphere as ps
 from pymc_sphere.inference.coordinates import LinearVariance
 from pymc_sphere.inference.hyperparameters import interpreted
+from pymc_sphere.inference.moves.joint import Straightening
 from pymc_sphere.inference.plan import Plan
 from pymc_sphere.inference.plan.moves import local_search
+from pymc_sphere.inference.skew import Skew
 from pymc_sphere.solvers import expansion
 from tests.helpers import (
     SHORT,
@@ -86,17 +88,25 @@ def test_the_joint_target_and_gradient_are_those_of_logp(neighbors):
         point, hyper = pm_model.initial_point(), moves.hyper
     hyper.coordinates = LinearVariance(hyper.moving_only("tau"), hyper.initial - 1)
     sd = moves.local.sd(hyper(hyper.initial)[1])
-    target = moves.density(hyper.initial, moves.local.given_at(point["beta_raw"], {}), sd)
+    centre, count = np.append(hyper.initial, hyper.aside), len(hyper.initial)
+    skew = Skew(centre, *rng.uniform([0.3, -0.6], [1, 0.6], (len(centre), 2)).T)
+    straightening = Straightening(sd, rng.random(len(sd)), skew)
+    target = moves.target(moves.local.given_at(point["beta_raw"], {}), straightening)
+
+    def variables(place):
+        vector, hyper.aside = np.split(skew.bent(place[len(sd) :])[0], [count])
+        own = moves.local.sd(hyper.prior(vector)[1])
+        raw = place[: len(sd)] * straightening.scale(own) / own
+        return hyper.unravel(vector) | {"matern_2_eta_raw": raw}
 
     def dense(place):
-        raw, vector = np.split(place, [len(sd)])
-        assert_allclose(hyper.ravel(hyper.unravel(vector)), vector)
-        # Only τ's coordinate is bent, and its Jacobian is measured.
-        low, high = (hyper.unravel(vector + step)["tau_interval__"] for step in (-1e-4, 1e-4))
-        return logp(point | hyper.unravel(vector) | {"matern_2_eta_raw": raw}) + np.log(high - low)
+        def flat(x):
+            return np.concatenate(list(variables(x).values()), axis=None)
 
-    first, second, way = rng.normal(0, 0.4, (3, len(sd) + len(hyper.initial)))
-    first, second = (x + np.append(0 * sd, hyper.initial) for x in (first, second))
+        jacobian = [flat(place + step) - flat(place - step) for step in 1e-4 * np.eye(len(place))]
+        return logp(point | variables(place)) + np.linalg.slogdet(jacobian)[1]
+
+    first, second, way = rng.normal(0, 0.4, (3, len(sd) + len(centre)))
     assert moves.joint
     assert target(first)[0] - target(second)[0] == pytest.approx(dense(first) - dense(second))
     for k in range(len(sd) - 1, len(way)):

@@ -196,12 +196,13 @@ def test_values_that_the_family_cannot_give_are_refused_with_their_rows():
         ps.Model(ps.Matern(), family=forgiving).build(field)
 
 
-def test_the_default_takes_a_family_and_says_when_it_cannot_maximise():
+def test_the_default_takes_a_family_by_any_method():
     fit = ps.fit(field := beta_field(60), family=Beta(), priors={"precision": 12}, **SHORT)
     assert "precision" not in fit.idata.posterior
     assert np.isfinite(fit.idata.log_likelihood["y"][0, :3]).all()
-    with pytest.raises(ValueError, match="The Beta family has no likelihood in closed form"):
-        ps.fit(field, family=Beta(), method="mle")
+    for method in "laplace", "mle":
+        quick = ps.fit(field, family=Beta(), method=method, random_seed=1, progressbar=False)
+        assert 5 < quick.summary().loc["precision"].iloc[0] < 40
 
 
 def test_a_mean_that_a_few_draws_dominate_is_warned_of_under_any_log_link():

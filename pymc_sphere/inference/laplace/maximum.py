@@ -22,7 +22,7 @@ from pymc_sphere.solvers.regression import Parameters
 from pymc_sphere.sphere.sites import Array
 
 # The draws of z for each step of Newton's, and the most steps.
-_STATES, _MOST_STEPS = 24, 15
+_STATES, _MOST_STEPS = 48, 15
 # In standard errors: the step of the finite differences, the longest step, and a negligible one.
 _DIFFERENCE, _LONGEST, _SETTLED = 0.25, 3.0, 0.3
 # At most this share of the curvature counts as missing, since a few draws can make it look larger.

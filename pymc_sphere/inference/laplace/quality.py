@@ -13,8 +13,8 @@ class Quality(NamedTuple):
     proposals: int = 0
     effective: float = 0.0
     distance: float = 0.0
-    #: The sweeps that each draw had, the largest correlation of a parameter with its start, and
-    #: the largest error that is left in a mean or an sd, as a share of the sd.
+    #: The sweeps that each draw had, the largest share of its start that a parameter keeps, and
+    #: the largest error in a mean or an sd that their drift foretells, as a share of the sd.
     sweeps: int = 0
     memory: float = 0.0
     error: float = 0.0
@@ -46,7 +46,7 @@ class Quality(NamedTuple):
             )
         return (
             f"Each came from an approximation, and had {self.sweeps} "
-            f"sweep{'s' * (self.sweeps > 1)} of the exact sampler. That left a correlation of at "
-            f"most {self.memory:.2f} with its start, and beyond chance an error of at most "
-            f"{self.error:.2f} sd in any parameter."
+            f"sweep{'s' * (self.sweeps > 1)} of the exact sampler. A parameter keeps at most "
+            f"{self.memory:.0%} of its start, and its drift points to an error of at most "
+            f"{self.error:.2f} sd. This cannot show a mode or a long tail that no sweep reached."
         )

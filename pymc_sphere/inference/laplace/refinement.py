@@ -1,14 +1,13 @@
 """Independent draws from a learned approximation, each corrected by sweeps of the exact sampler.
 
 A sweep leaves the posterior as it is, and so shows the approximation's error by the drift that it
-causes. If the draws keep a correlation ρ with their starts, then about ρ / (1 - ρ) times that drift
-is still to come.
+causes. If the draws keep a share ρ of their starts' deviations, then about ρ / (1 - ρ) times that
+drift is still to come.
 """
 
 import numpy as np
 from pymc.blocking import PointType
 from pymc.exceptions import SamplingError
-from scipy.stats import rankdata
 
 from pymc_sphere._progress import track
 from pymc_sphere.inference.laplace.quality import Quality
@@ -19,6 +18,8 @@ from pymc_sphere.sphere.sites import Array
 _PILOT, _MOST_SWEEPS = 100, 4
 # However few the draws, the drift is judged by this many.
 _FEWEST = 100
+# Standard scores are cut off here, so that one far draw cannot decide.
+_FARTHEST = 3.0
 
 
 def pilot_run(sweeper: Sweeper, point: PointType, rng: np.random.Generator, show: bool) -> list:
@@ -29,15 +30,16 @@ def pilot_run(sweeper: Sweeper, point: PointType, rng: np.random.Generator, show
     return points
 
 
-def _judged(starts: Array, ends: Array, sweeps: int) -> Quality:
-    """Compare the parameters' ranks, so that one far draw cannot decide, and the ranks' squares."""
-    ranks = rankdata(np.vstack([starts, ends]), axis=0)
-    scores = (ranks - ranks.mean(axis=0)) / (ranks.std(axis=0) + 1e-300)
-    first, last = np.split(np.hstack([scores, scores**2]), 2)
+def judged(starts: Array, ends: Array, sweeps: int) -> Quality:
+    """Compare standard scores, and half their squares, which change as the mean and the sd do."""
+    scores = (np.vstack([starts, ends]) - ends.mean(axis=0)) / (ends.std(axis=0) + 1e-300)
+    scores = scores.clip(-_FARTHEST, _FARTHEST)
+    first, last = np.split(np.hstack([scores, scores**2 / 2]), 2)
     change = last - first
-    memory = 1 - change.var(axis=0) / (first.var(axis=0) + last.var(axis=0) + 1e-300)
+    centred = first - first.mean(axis=0)
+    memory = np.clip(np.mean(centred * last, axis=0) / (first.var(axis=0) + 1e-300), 0, 0.99)
     drift = np.abs(change.mean(axis=0)) - 2 * change.std(axis=0) / np.sqrt(len(change))
-    error = drift.clip(0) * memory.clip(0) / (1 - memory + 1e-9)
+    error = drift.clip(0) * memory / (1 - memory)
     return Quality(sweeps=sweeps, memory=memory.max(initial=0), error=error.max(initial=0))
 
 
@@ -65,8 +67,8 @@ def by_sweeps(
         points.append(point)
     for sweeps in range(1, _MOST_SWEEPS + 1):
         ends = [position(hyper.ravel(x)) for x in points]
-        quality = _judged(np.array(starts), np.array(ends), sweeps)
-        if sweeps == _MOST_SWEEPS or not quality.problems:
+        quality = judged(np.array(starts), np.array(ends), sweeps)
+        if sweeps == _MOST_SWEEPS or (sweeps >= sweeper.fewest_sweeps and not quality.problems):
             break
         points = [sweeper.sweep(x, rng, tune=False)[0] for x in track(points, "Correcting", show)]
     return points[:draws], quality

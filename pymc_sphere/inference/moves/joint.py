@@ -35,7 +35,7 @@ _LENGTH, _FIRST_LENGTH = 2.6, 1.6
 _FEWEST_FOR_SKEW = 40
 
 
-class _Coordinates(NamedTuple):
+class Straightening(NamedTuple):
     """What takes v and y to η and x."""
 
     #: A typical prior sd of η, at which v is η over that, and the powers a.
@@ -51,7 +51,7 @@ class _Coordinates(NamedTuple):
 class _Metric(NamedTuple):
     """A normal approximation to v and y."""
 
-    coordinates: _Coordinates
+    straightening: Straightening
     #: The change of v's gradient with y, and as rows the directions in which y carries v.
     cross: Array
     ways: Array
@@ -75,17 +75,17 @@ class JointMove(LocalSearch):
     tuning: _Tuning
     _length = _LENGTH
 
-    def _target(self, given_at: GivenAt, coordinates: _Coordinates) -> Differentiable:
+    def target(self, given_at: GivenAt, straightening: Straightening) -> Differentiable:
         """Return the log density of v and y. Evaluating it changes what is set aside."""
-        hyper, local, size, powers = self.hyper, self.local, len(self.eta), coordinates.powers
-        count = len(coordinates.skew.bend) - len(hyper.aside)
+        hyper, local, size, powers = self.hyper, self.local, len(self.eta), straightening.powers
+        count = len(straightening.skew.bend) - len(hyper.aside)
 
         def target(place: Array) -> tuple[float, Array]:
-            x, slope, turn = coordinates.skew.bent(place[size:])
+            x, slope, turn = straightening.skew.bent(place[size:])
             vector, hyper.aside = x[:count], x[count:]
             log_prior, parameters = hyper(vector)
             sd = local.sd(parameters)
-            logs = (powers - 1) * np.log(sd / coordinates.sd)
+            logs = (powers - 1) * np.log(sd / straightening.sd)
             raw = place[:size] * (stretch := np.exp(logs))
             log_density, by_eta, by_parameters = given_at(parameters)(eta := sd * raw)
             by_log_sd = powers * by_eta * eta + (powers - 1) * (1 - raw**2)
@@ -101,44 +101,46 @@ class JointMove(LocalSearch):
         vector, phi = np.split(x, [len(x) - len(self.hyper.aside)])
         return self.local.sd(self.hyper.prior(vector, phi)[1])
 
-    def _place(self, vector: Array, coordinates: _Coordinates) -> Array:
+    def _place(self, vector: Array, straightening: Straightening) -> Array:
         x = np.append(vector, self.hyper.aside)
-        return np.append(self.eta / coordinates.scale(self._sd(x)), coordinates.skew.straight(x))
+        return np.append(
+            self.eta / straightening.scale(self._sd(x)), straightening.skew.straight(x)
+        )
 
     def _settle(self, chain: Chain, place: Array) -> None:
         """Undo `_place`."""
-        coordinates, size = self.tuning.metric.coordinates, len(self.eta)
-        sd = self._sd(x := coordinates.skew.bent(place[size:])[0])
+        straightening, size = self.tuning.metric.straightening, len(self.eta)
+        sd = self._sd(x := straightening.skew.bent(place[size:])[0])
         chain.vector, self.hyper.aside = np.split(x, [len(chain.vector)])
-        self.hold_eta(coordinates.scale(sd) * place[:size])
+        self.hold_eta(straightening.scale(sd) * place[:size])
         chain.latents |= self.local.split(self.eta / sd, "eta_raw")
 
     def _measured(
         self, vector: Array, given_at: GivenAt, skew: Skew
-    ) -> tuple[_Coordinates, Array, Array]:
-        """Return coordinates about the skew's centre, the factor of v's precision, and `cross`."""
+    ) -> tuple[Straightening, Array, Array]:
+        """Return one about the skew's centre, with the factor of v's precision and `cross`."""
         sd, phi = self._sd(skew.centre), self.hyper.aside
         factor = linalg.cholesky(linalg.standardized(self.geometry.curvature.T, sd))
-        coordinates = _Coordinates(sd, linalg.inverse(factor).diagonal().copy(), skew)
-        place, target = self._place(vector, coordinates), self._target(given_at, coordinates)
+        straightening = Straightening(sd, linalg.inverse(factor).diagonal().copy(), skew)
+        place, target = self._place(vector, straightening), self.target(given_at, straightening)
         steps = DIFFERENCE * np.eye(len(skew.bend) + 1, len(place), len(sd))
         gradients = np.array([target(place + step)[1][: len(sd)] for step in steps])
         self.hyper.aside = phi
-        return coordinates, factor, (gradients[:-1] - gradients[-1]).T / DIFFERENCE
+        return straightening, factor, (gradients[:-1] - gradients[-1]).T / DIFFERENCE
 
     def _metric(
         self,
-        measured: tuple[_Coordinates, Array, Array],
+        measured: tuple[Straightening, Array, Array],
         mean: Array,
         covariance: Array,
         precision: Array,
     ) -> _Metric:
         """Join a measurement with y's mean and covariance, and the precision that suits steps."""
-        coordinates, factor, cross = measured
+        straightening, factor, cross = measured
         ways = np.hstack([linalg.solve(factor, cross).T, np.eye(len(mean))])
         mass = sheared_mass(factor, cross, precision)
-        centre = np.append(self.geometry.anchor / coordinates.sd, mean)
-        return _Metric(coordinates, cross, ways, mass, centre, np.linalg.cholesky(covariance))
+        centre = np.append(self.geometry.anchor / straightening.sd, mean)
+        return _Metric(straightening, cross, ways, mass, centre, np.linalg.cholesky(covariance))
 
     def approach(self, mode: Mode) -> Mode:
         """Find the mode. Each chain's θ starts along with its η."""
@@ -171,8 +173,8 @@ class JointMove(LocalSearch):
     def step(self, chain: Chain) -> None:
         """Follow a trajectory."""
         metric, size = self.tuning.metric, len(self.eta)
-        target = self._target(self.local.given_at(chain.mean, chain.latents), metric.coordinates)
-        start, dynamics = self._place(chain.vector, metric.coordinates), Leapfrog(metric.mass)
+        target = self.target(self.local.given_at(chain.mean, chain.latents), metric.straightening)
+        start, dynamics = self._place(chain.vector, metric.straightening), Leapfrog(metric.mass)
         place, _, accepted = transition(
             target, dynamics, start, self.tuning.step_size, self._length, chain.rng
         )
@@ -181,7 +183,7 @@ class JointMove(LocalSearch):
         self._settle(chain, place)
         if by_y is not None:
             self.adapt_step_size(accepted)
-            x, slope, turn = metric.coordinates.skew.bent(place[size:])
+            x, slope, turn = metric.straightening.skew.bent(place[size:])
             self.remember(chain, np.array([x, (by_y - turn) / slope]))
 
     def learn(self, chain: Chain, draws: Array, share: float) -> None:
@@ -192,10 +194,10 @@ class JointMove(LocalSearch):
         )
         enough = len(xs) >= max(_FEWEST_FOR_SKEW, 2 * xs.shape[1])
         skew = Skew.learn(xs, gradients) if enough else Skew.none(xs.mean(axis=0))
-        coordinates, factor, cross = self._measured(chain.vector, given_at, skew)
+        straightening, factor, cross = self._measured(chain.vector, given_at, skew)
         cross = share * cross + (1 - share) * self.tuning.metric.cross
         ys, gradients = skew.straightened(xs, gradients)
         covariance, information = moments(ys - ys.mean(axis=0), gradients, self._laplace)
         precision = balanced_precision(covariance, information)
-        measured = coordinates, factor, cross
+        measured = straightening, factor, cross
         self.tuning.metric = self._metric(measured, ys.mean(axis=0), covariance, precision)

@@ -124,11 +124,12 @@ def sampler_for(
         moves.append(local)
     if plan.model.source.mixing:
         moves.append(NoiseWeightMove(target, plan.model, plan.covariance))
+    # Latent variables that move apart from the parameters pass an error back to them.
+    sweeps = 2 if plan.model.source.mixing or (local is not None and not local.joint) else 1
     if local is not None:
-        return Sampler(target, moves, "never" if plan.heavy else "always")
-    return Sampler(
-        target, moves, "if near normal" if steady and not plan.model.source.mixing else "never"
-    )
+        return Sampler(target, moves, "never" if plan.heavy else "always", sweeps)
+    quick = steady and not plan.model.source.mixing
+    return Sampler(target, moves, "if near normal" if quick else "never", sweeps)
 
 
 def _latent_sampler(
@@ -144,4 +145,4 @@ def _latent_sampler(
         if not plan.at_points:
             raise UnsupportedModelError("There is no move of a local variance for weighted sums.")
         moves.append(SampledLocalMove(target, model))
-    return Sampler(target, moves, "never" if plan.heavy else "always")
+    return Sampler(target, moves, "never" if plan.heavy else "always", 2 if model.locals else 1)

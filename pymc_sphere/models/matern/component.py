@@ -76,7 +76,9 @@ class MaternComponent(KernelComponent):
     @cached_property
     def ranges(self) -> dict[str, Range]:
         """The parameters that take a prior."""
-        names = [*self.default_priors(1.0, None), *(["along_scale"] if self.term.along else [])]
+        # Making a bounded κ's prior, only to read its name, would take a tenth of a small fit.
+        names = ["sigma", "length_scale", *(["kappa"] if self.tabled else [])]
+        names += ["along_scale"] if self.term.along else []
         return dict.fromkeys(names, POSITIVE)
 
     @property
