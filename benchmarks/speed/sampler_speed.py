@@ -75,8 +75,8 @@ def ours(field, **options):
     return run_fit(MODEL, field, **USUAL | options)
 
 
-def theirs(field, parametrisation):
-    return run_nutpie(MODEL, field, parametrisation, **USUAL)
+def theirs(field, parametrisation, **options):
+    return run_nutpie(MODEL, field, parametrisation, **USUAL | options)
 
 
 def main():

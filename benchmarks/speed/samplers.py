@@ -62,7 +62,7 @@ def r_hat(draws):
     return array_stats.rhat(draws, chain_axis=0, draw_axis=1)
 
 
-def run_fit(model, field, *, draws, tune, cores, sampler="collapsed"):
+def run_fit(model, field, *, draws, tune, cores, sampler="collapsed", seed=1):
     """Time `fit` as a user calls it."""
     stamps, record = [[] for _ in range(CHAINS)], NDArray.record
 
@@ -83,7 +83,7 @@ def run_fit(model, field, *, draws, tune, cores, sampler="collapsed"):
             chains=CHAINS,
             cores=cores,
             sampler=sampler,
-            random_seed=1,
+            random_seed=seed,
             progressbar=False,
         )
     total, stats = time.perf_counter() - began, fit.idata.sample_stats
@@ -114,12 +114,12 @@ def declare(model, field, parametrisation):
     return declared
 
 
-def start_nutpie(model, field, parametrisation, **options):
+def start_nutpie(model, field, parametrisation, seed=1, **options):
     import nutpie  # Only its own runs should pay for this.
 
     compiled = nutpie.compile_pymc_model(declare(model, field, parametrisation))
     return nutpie.sample(
-        compiled, chains=CHAINS, seed=1, progress_bar=False, blocking=False, **options
+        compiled, chains=CHAINS, seed=seed, progress_bar=False, blocking=False, **options
     )
 
 

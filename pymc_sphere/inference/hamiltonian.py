@@ -50,6 +50,24 @@ class SplitNormal:
         return cos * position + sin * momentum, cos * momentum - sin * position
 
 
+class SplitAbout(NamedTuple):
+    """The same for a normal with this mean, and a precision with this lower Cholesky factor."""
+
+    centre: Array
+    factor: Array
+
+    def force(self, position: Array, gradient: Array) -> Array:
+        """Whiten the gradient, and leave out the normal's part."""
+        white = linalg.multiply(self.factor, position - self.centre)
+        return linalg.whiten(self.factor, gradient) + white
+
+    def drift(self, position: Array, momentum: Array, step: float) -> tuple[Array, Array]:
+        """Rotate in whitened coordinates."""
+        white = linalg.multiply(self.factor, position - self.centre)
+        white, momentum = SplitNormal().drift(white, momentum, step)
+        return self.centre + linalg.whiten(self.factor, white, transposed=True), momentum
+
+
 def transition(
     density: Differentiable,
     dynamics: Dynamics,

@@ -14,7 +14,7 @@ import numpy as np
 
 from pymc_sphere.inference.coordinates import LinearVariance
 from pymc_sphere.inference.hamiltonian import (
-    Leapfrog,
+    SplitAbout,
     balanced_precision,
     moments,
     sheared_mass,
@@ -30,7 +30,7 @@ from pymc_sphere.sphere.sites import Array
 
 # A trajectory's length, and that of the first from a fresh start, which it is to forget. A normal's
 # orbit is 2π.
-_LENGTH, _FIRST_LENGTH = 2.6, 1.6
+_LENGTH, _FIRST_LENGTH = 2.2, 1.6
 # Skew is learned from at least this many draws.
 _FEWEST_FOR_SKEW = 40
 
@@ -72,6 +72,8 @@ class JointMove(LocalSearch):
 
     description = "Move the local variance by Hamiltonian dynamics, and the parameters with it"
     joint = True
+    # Parameters with a long tail stick less often under shorter steps.
+    acceptance = 0.85
     tuning: _Tuning
     _length = _LENGTH
 
@@ -174,7 +176,10 @@ class JointMove(LocalSearch):
         """Follow a trajectory."""
         metric, size = self.tuning.metric, len(self.eta)
         target = self.target(self.local.given_at(chain.mean, chain.latents), metric.straightening)
-        start, dynamics = self._place(chain.vector, metric.straightening), Leapfrog(metric.mass)
+        start, dynamics = (
+            self._place(chain.vector, metric.straightening),
+            SplitAbout(metric.centre, metric.mass),
+        )
         place, _, accepted = transition(
             target, dynamics, start, self.tuning.step_size, self._length, chain.rng
         )

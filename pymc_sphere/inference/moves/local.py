@@ -24,7 +24,6 @@ from pymc_sphere.solvers import linalg
 from pymc_sphere.solvers.regression import Parameters
 from pymc_sphere.sphere.sites import Array
 
-_ACCEPTANCE = 0.76
 # The trajectories in a sweep, and their length. A normal's orbit is 2π.
 _REPEATS, _LENGTH = 2, 1.6
 # The variance of each of φ to start from, where no search has measured it.
@@ -72,6 +71,8 @@ class LocalVarianceMove(Move):
 
     description = "Move the local variance by Hamiltonian dynamics"
     nests = False
+    #: The chance of acceptance that tuning aims at.
+    acceptance = 0.76
     tuning: Tuning
     #: What is known before tuning: the geometry, and φ's mode and covariance.
     first: tuple[Geometry, Array, Array]
@@ -145,7 +146,7 @@ class LocalVarianceMove(Move):
         """Lengthen the steps if a trajectory had a good chance of acceptance, or shorten them."""
         tuning = self.tuning
         rate = 0.5 / np.sqrt(2 + len(tuning.history))
-        tuning.step_size = min(tuning.step_size * np.exp(rate * (accepted - _ACCEPTANCE)), 1)
+        tuning.step_size = min(tuning.step_size * np.exp(rate * (accepted - self.acceptance)), 1)
 
     def step(self, chain: Chain) -> None:
         """Follow a trajectory, and then move φ."""
