@@ -1,4 +1,4 @@
-"""A Metropolis move of one coordinate to the far side of its conditional distribution.
+"""Metropolis moves of a coordinate to the far side of its conditional distribution.
 
 Two blocks that are drawn in turn creep along their ridge. Overshooting in one of them about halves
 the time that takes (Adler 1981, Physical Review D 23).
@@ -8,6 +8,8 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+
+from pymc_sphere.sphere.sites import Array
 
 _CORRELATION = -0.9
 # The coordinates are logarithms or the like, in which a parabola holds over this distance.
@@ -42,3 +44,16 @@ def overrelax(
     proposal = mean + sd * there
     gain = log_density(proposal) - log_density(x) + (there**2 - here**2) / 2
     return proposal if gain > -rng.exponential() else x
+
+
+def reflect_gammas(values: Array, shape: Array, rng: np.random.Generator) -> Array:
+    """Move standard gamma variables, whose cube roots are nearly normal (Wilson and Hilferty)."""
+    mean, sd = np.cbrt(shape) * (1 - 1 / (9 * shape)), np.cbrt(shape) / (3 * np.sqrt(shape))
+    here = ((roots := np.cbrt(values)) - mean) / sd
+    noise = math.sqrt(1 - _CORRELATION**2) * rng.standard_normal(values.shape)
+    there = _CORRELATION * here + noise
+    proposal = np.maximum(mean + sd * there, 1e-100)
+    gain = (
+        (3 * shape - 1) * np.log(proposal / roots) - proposal**3 + values + (there**2 - here**2) / 2
+    )
+    return np.where(gain > -rng.exponential(size=values.shape), proposal**3, values)

@@ -16,7 +16,7 @@ from pymc_sphere.inference.marginal import Marginal
 from pymc_sphere.inference.moves.base import RECENT, Chain, Mode, Move, autocorrelation
 from pymc_sphere.inference.moves.parameters import CoefficientDraw, ParameterMove
 from pymc_sphere.inference.moves.score import WeightScore
-from pymc_sphere.inference.overrelaxation import overrelax
+from pymc_sphere.inference.overrelaxation import overrelax, reflect_gammas
 from pymc_sphere.inference.target import Target
 from pymc_sphere.solvers.regression import Parameters
 from pymc_sphere.sphere.sites import Array
@@ -77,7 +77,8 @@ class ParametersGivenWeights(ParameterMove):
 
     description = "Move the parameters together by slice sampling, given the mixing weights"
     # Mixing weights stir the tails, and bring a correlation of their own, which this must offset.
-    reflection = -0.72
+    # They also free a chain that is stuck.
+    reflection, caution = -0.72, 2
 
     def __init__(self, target: Target, share: float, scored: Marginal | None) -> None:
         """With the `scored` marginal, the move aims by the score of the weights."""
@@ -121,8 +122,11 @@ class MixingWeightMove(Move):
 
     description = "Move the scales of the t coefficients given those, and draw their mixing weights"
 
-    def __init__(self, hyper: Hyperparameters, heavy: Sequence[BasisComponent]) -> None:
-        self._hyper, self._heavy = hyper, heavy
+    def __init__(
+        self, hyper: Hyperparameters, heavy: Sequence[BasisComponent], *, paired: bool = False
+    ) -> None:
+        """`paired` says that c was drawn given the weights in hand, which can then be reflected."""
+        self._hyper, self._heavy, self._paired = hyper, heavy, paired
 
     def start(self, mode: Mode) -> None:
         """Find each term's scales among the parameters."""
@@ -145,7 +149,13 @@ class MixingWeightMove(Move):
             self._move_scales(part, coefficients**2, chain)
             at = self._hyper.prior(chain.vector)[1]
             standardized = coefficients / at[part.prefix + "sigma"][level]
-            fresh = draw_weights(standardized, nu_of(part, at), chain.rng)
+            nu = nu_of(part, at)
+            if self._paired and not self._hyper.varies(part.prefix + "nu"):
+                # This gamma variable is independent of c and σ, so moving σ has left it valid.
+                gamma = (nu / own["V_raw"] + chain.latents[raw] ** 2) / 2
+                fresh = (nu + standardized**2) / 2 / reflect_gammas(gamma, (nu + 1) / 2, chain.rng)
+            else:
+                fresh = draw_weights(standardized, nu, chain.rng)
             weights[part.prefix + "V_raw"] = fresh
             chain.latents[raw] = standardized / np.sqrt(fresh)
         chain.latents |= weights

@@ -34,6 +34,8 @@ class ParameterMove(Move):
     description = "Move the parameters together by slice sampling"
     #: The correlation of a reflected step with its start. Its square is small, so that tails mix.
     reflection = -0.5
+    #: How fast the share of slice steps grows with that of the reflected steps that went nowhere.
+    caution = 6
     tuning: _Tuning
 
     def __init__(self, target: Target, share: float = 1.0) -> None:
@@ -93,7 +95,7 @@ class ParameterMove(Move):
         if len(tuning.history) >= LEARN_EVERY:
             aimed = aimed._replace(location=aimed.location + shift)
         # Tuning tries both steps, and the draws that are kept favour reflection where it worked.
-        share = 0.5 if chain.tune else max(_FEWEST_SLICES, 6 * tuning.stuck - 0.2)
+        share = 0.5 if chain.tune else max(_FEWEST_SLICES, self.caution * tuning.stuck - 0.2)
         reflect = len(tuning.history) >= 2 * LEARN_EVERY and chain.rng.random() > share
         step = partial(reflected_step, correlation=self.reflection) if reflect else slice_step
         new, chain.stats["n_evaluations"] = step(self.target.evaluate, state, aimed, chain.rng)

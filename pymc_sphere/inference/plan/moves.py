@@ -92,7 +92,7 @@ def _heavy_moves(plan: Solvers, target: Marginal) -> list[Move]:
     )
     share, scored = _collapsed_share(plan, target), costly or (loose and not plan.model.locals)
     parameters = ParametersGivenWeights(target, share, target if scored else None)
-    draw, weights = CoefficientDraw(target), MixingWeightMove(hyper, plan.heavy)
+    draw, weights = CoefficientDraw(target), MixingWeightMove(hyper, plan.heavy, paired=not loose)
     moves: list[Move] = [parameters, draw]
     if loose:
         moves.append(LeapMove(target))
