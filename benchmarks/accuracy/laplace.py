@@ -142,50 +142,40 @@ def awkward(half, folder):
     return f"{table(header, lines)}\n\nMCMC itself did not converge on {unconverged} of them."
 
 
+def _survey(rows, covariates, kappa):
+    """Score five folds, and time one. GPBoost's model has the same κ, and any time."""
+    fold, timely = np.random.default_rng(1).permutation(len(rows)) % families.FOLDS, "time" in rows
+    options = {"family": "binomial", "trials": "trials", "covariates": covariates}
+    model = ps.Model(ps.Matern(kappa=kappa, along=["time"] * timely), **options)
+    fit, logs, warned = partial(timed, model.fit, cores=1, **QUIET), np.empty((2, len(rows))), 0
+    for held in fold == np.arange(families.FOLDS)[::-1, None]:
+        train, test = (families.field_of(rows[x], "trials", *covariates) for x in (~held, held))
+        ours, seconds = fit(train, method="laplace")
+        exact = fit(train, chains=1, tune=100, draws=400)[0]
+        warned += not ours.converged
+        for k, each in enumerate((ours, exact)):
+            logs[k, held] = timed(ps.score, each, test, pointwise=True)[0]["log_score"]
+    peer = {"timed": timely, "kappa": kappa, "matrix_inversion_method": "cholesky"}
+    peer |= {"covariates": covariates, "trials": rows["trials"][~held].to_numpy(float)}
+    peer |= {"gp_approx": "none"} if len(rows) < 500 else {}
+    quick = timed(model.fit_mle, train, progressbar=False)[1]
+    theirs = timed(gpboost_model, rows[~held], **peer)[1]
+    scored = [
+        f"{x.mean():.4f} ± {x.std() / len(x) ** 0.5:.4f}" for x in (logs[1], logs[0] - logs[1])
+    ]
+    return [*scored, warned, *(f"{x:.2f}" for x in (seconds, quick, theirs, seconds / theirs))]
+
+
 def surveys(folder):
-    """Score five folds. GPBoost's model is ours: with time if the data have it, and the same κ."""
     lines = []
     for name, rows, covariates in families.surveys(Path(folder, "benchmarks")):
-        fold, timely = (
-            np.random.default_rng(1).permutation(len(rows)) % families.FOLDS,
-            "time" in rows,
-        )
-        options = {"family": "binomial", "trials": "trials", "covariates": covariates}
-        for kappa, along in [("infer", timely), (1.5, timely), (1.5, False)][: 2 + timely]:
-            model = ps.Model(ps.Matern(kappa=kappa, along=["time"] * along), **options)
-            own = rows if along else rows.drop(columns="time", errors="ignore")
-            logs, seconds, warned = np.empty((2, len(rows))), np.zeros(3), 0
-            for held in fold == np.arange(families.FOLDS)[:, None]:
-                train, test = (
-                    families.field_of(own[x], "trials", *covariates) for x in (~held, held)
-                )
-                timed(model.fit, train[:60], method="laplace", **QUIET)
-                ours, seconds_ours = timed(model.fit, train, method="laplace", cores=1, **QUIET)
-                chain = {"chains": 1, "tune": 150, "draws": 800, "cores": 1}
-                exact = timed(model.fit, train, **chain, **QUIET)[0]
-                peer = {"timed": along, "kappa": kappa, "matrix_inversion_method": "cholesky"}
-                peer |= {"covariates": covariates, "trials": own["trials"][~held].to_numpy(float)}
-                peer |= {"gp_approx": "none"} if len(rows) < 500 else {}
-                times = (
-                    timed(model.fit_mle, train, progressbar=False)[1],
-                    timed(gpboost_model, own[~held], **peer)[1],
-                )
-                seconds, warned = (
-                    seconds + np.array([seconds_ours, *times]),
-                    warned + (not ours.converged),
-                )
-                for k, fit in enumerate((ours, exact)):
-                    logs[k, held] = timed(ps.score, fit, test, pointwise=True)[0]["log_score"]
-            excess = logs[0] - logs[1]
-            line = [f"{name}, κ {'inferred' if kappa == 'infer' else '= 1.5'}{', in time' * along}"]
-            line += [f"{logs[1].mean():.4f} ± {logs[1].std() / len(rows) ** 0.5:.4f}"]
-            line += [f"{excess.mean():+.4f} ± {excess.std() / len(rows) ** 0.5:.4f}", warned]
-            line += [
-                *(f"{x / families.FOLDS:.2f}" for x in seconds),
-                f"{seconds[0] / seconds[2]:.2f}",
-            ]
-            lines.append(families.progress(line))
-    header = ["Data and model", "MCMC's log score", "Laplace's, less that", "Folds that warned"]
+        cases = {
+            "the model of `ps.fit`": (rows, "infer"),
+            "κ = 1.5, in space": (rows.drop(columns="time", errors="ignore"), 1.5),
+        }
+        for label, (own, kappa) in cases.items():
+            lines.append(families.progress([name, label, *_survey(own, covariates, kappa)]))
+    header = ["Data", "Model", "MCMC's log score", "Laplace's, less that", "Folds that warned"]
     return table([*header, "Seconds", "`fit_mle`", "GPBoost", "Ours over GPBoost's"], lines)
 
 
@@ -198,7 +188,9 @@ def _large(stations=5000, times=20):
         kappa=1.5, along=["time"], stretch={"time": 0.1 / 3}, neighbors=30, priors=truth
     )
     few = {name: values[::50] for name, values in where.items()}
-    source = term.fit_mle(ps.field(rng.normal(size=count // 50), **few), progressbar=False)
+    source = timed(term.fit_mle, ps.field(rng.normal(size=count // 50), **few), progressbar=False)[
+        0
+    ]
     odds, trials = source.simulate(**where, rng=2, progressbar=False)[0], rng.integers(1, 21, count)
     field = ps.field(rng.binomial(trials, expit(odds)), **where, covariates={"n": trials})
     start = time.perf_counter()

@@ -20,7 +20,7 @@ _ROUNDS = 2
 
 
 def pseudo_data(
-    link: Array, gradient: Array, curvature: Array, starts: list, steadying: int = 0
+    link: Array, gradient: Array, curvature: Array, starts: list, steadying: int | None = None
 ) -> PseudoData:
     """Return the normal data whose log-likelihood has these derivatives at this link."""
     values = link + gradient / (precisions := np.maximum(curvature, 1e-300))

@@ -1,6 +1,6 @@
 """The mode and the curvature of a smooth log density."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from itertools import combinations
 
 import numpy as np
@@ -116,7 +116,12 @@ def inverted(curvature: Array) -> Array:
     return vectors / np.maximum(np.abs(eigenvalues), _WIDEST**-2) @ vectors.T
 
 
-def nearly_normal(log_density: LogDensity, mode: Array, covariance: Array) -> bool:
-    """Say whether the density falls about as a normal's does, 3 sd out in each parameter."""
+def falls(log_density: LogDensity, mode: Array, covariance: Array) -> Iterator[float]:
+    """Yield how far the log density has fallen, 3 sd out either way in each parameter."""
     ways, top = 3 * covariance / np.sqrt(covariance.diagonal())[:, None], log_density(mode)
-    return all(2.5 < top - log_density(mode + way) < 9 for way in (*ways, *-ways))
+    return (top - log_density(mode + way) for way in (*ways, *-ways))
+
+
+def nearly_normal(log_density: LogDensity, mode: Array, covariance: Array) -> bool:
+    """Say whether those are about a normal's, which are 4.5."""
+    return all(2.5 < fall < 9 for fall in falls(log_density, mode, covariance))

@@ -17,10 +17,14 @@ from pymc_sphere.solvers.vecchia_blocks import Blocks
 from pymc_sphere.sphere.sites import Array
 
 # Conjugate gradients stop at this share of the squared error that they would start from at zero.
-_TOLERANCE, _MOST_STEPS = 1e-6, 30
+# With many sites that would leave noise in a log density, so the error also has a bound.
+_TOLERANCE, _LARGEST_ERROR, _MOST_STEPS = 1e-6, 1e-2, 30
 # Sites that nearly coincide can make V unstable. Adding this share of each dropped entry to the
 # diagonal mends that (Ajiz and Jennings 1984), but slows the chain, so it is tried only in need.
 _COMPENSATIONS, _PROBES, _STIFFEST = (0.0, 0.2, 1.0), 4, 8
+# The density jumps where the compensation changes. Beyond this many sites no chain can cross such a
+# jump, so one that has been chosen is kept unchecked.
+_CROSSABLE = 1000
 
 
 class DenseTriangle:
@@ -44,7 +48,7 @@ class DenseTriangle:
             return (self._lower.T if transposed else self._lower) @ columns
         return linalg.whiten(self._lower, columns, transposed=not transposed)
 
-    def given(self, precisions: Array, steadying: int = 0) -> "DenseTriangle":
+    def given(self, precisions: Array, steadying: int | None = None) -> "DenseTriangle":
         """Return V."""
         total = linalg.inverse(self._lower)
         total.flat[:: len(total) + 1] += precisions
@@ -70,7 +74,7 @@ class SparseTriangle:
         """Undo `apply`."""
         return triangular.solve(self._matrix, columns, transposed=transposed)
 
-    def given(self, precisions: Array, steadying: int = 0) -> "SparseTriangle":
+    def given(self, precisions: Array, steadying: int | None = None) -> "SparseTriangle":
         """Return V, with the least compensation from this one on that makes it stable."""
         matrix = self._matrix
         if not self._links:
@@ -82,6 +86,8 @@ class SparseTriangle:
             _eliminate(self._blocks, matrix.data, matrix.indptr, self._links[0], entries, share)
             own = csr_array((entries[:-1], matrix.indices, matrix.indptr), matrix.shape)
             found = SparseTriangle(own, self._blocks, self._links)
+            if steadying is not None and len(precisions) > _CROSSABLE:
+                break
             stiffness = _stiffness(self, found, precisions)
             found.steadying = min(step + (not stiffness < _STIFFEST / 2), len(_COMPENSATIONS) - 1)
             if stiffness < _STIFFEST:
@@ -178,7 +184,10 @@ def conditional_means(
         return np.einsum("ij,ij->j", columns, columns) + 1e-300
 
     white = posterior.solve(right, transposed=True)
-    enough, solution = _TOLERANCE * squares(white), np.zeros(right.shape)
+    enough, solution = (
+        np.minimum(_TOLERANCE * squares(white), _LARGEST_ERROR),
+        np.zeros(right.shape),
+    )
     if start is not None:
         solution, white = start.copy(), posterior.solve(right - apply(start), transposed=True)
     way, size = white, squares(white)

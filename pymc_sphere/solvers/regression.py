@@ -46,8 +46,8 @@ class PseudoData(NamedTuple):
     precisions: Array
     #: For each replicate, where the search for the field's mean starts.
     starts: list[Array | None]
-    #: The least of the steps by which an incomplete factor is steadied.
-    steadying: int = 0
+    #: The least of the steps by which an incomplete factor is steadied, once a search has chosen.
+    steadying: int | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -33,7 +33,7 @@ def assert_draws_follow(draws, values, log_weights):
 @pytest.fixture(params=["weights", "sweeps"])
 def way(request, monkeypatch):
     """Force each of the two ways of drawing."""
-    monkeypatch.setattr("pymc_sphere.inference.laplace.posterior.nearly_normal", lambda *_: True)
+    monkeypatch.setattr("pymc_sphere.inference.laplace.posterior.has_long_tail", lambda *_: False)
     monkeypatch.setattr(importance, "_LEAST_EFFECTIVE", 0.1 if request.param == "weights" else 2)
     return request.param
 

@@ -68,6 +68,12 @@ class LatentFieldMove(Move):
         chain.mean, latents = target.draw(chain.evaluation, chain.rng)
         chain.latents |= latents
 
+    def step_latents(self, chain: Chain) -> None:
+        """After tuning step twice, so that a rejection seldom leaves z as it was."""
+        if not chain.tune:
+            self.step(chain)
+        super().step_latents(chain)
+
     def bridge(self, chains: Sequence[Chain]) -> Iterator[float]:
         """Take the standard normal for z's approximation."""
         target = self._target
