@@ -82,6 +82,7 @@ nav:
       - methods/accuracy.md
       - methods/performance.md
       - methods/sampler.md
+      - methods/laplace.md
       - methods/vecchia.md
       - methods/isotropy.md
       - methods/error-rates.md

@@ -169,10 +169,11 @@ def _survey(rows, covariates, kappa):
 def surveys(folder):
     lines = []
     for name, rows, covariates in families.surveys(Path(folder, "benchmarks")):
-        cases = {
-            "the model of `ps.fit`": (rows, "infer"),
-            "κ = 1.5, in space": (rows.drop(columns="time", errors="ignore"), 1.5),
-        }
+        # GPBoost cannot estimate κ for a field in time.
+        cases = (
+            {"κ = 1.5, in time": (rows, 1.5)} if "time" in rows else {"κ inferred": (rows, "infer")}
+        )
+        cases["κ = 1.5"] = rows.drop(columns="time", errors="ignore"), 1.5
         for label, (own, kappa) in cases.items():
             lines.append(families.progress([name, label, *_survey(own, covariates, kappa)]))
     header = ["Data", "Model", "MCMC's log score", "Laplace's, less that", "Folds that warned"]

@@ -15,7 +15,7 @@ def thinned(sets: Parameters, names: list[str], count: int) -> tuple[Parameters,
     """
     if (total := count_of(sets)) <= count:
         return sets, np.arange(total)
-    columns = [sets[name].reshape(total, -1) for name in names] or [np.arange(total)[:, None]]
+    columns = [sets[name].reshape(total, -1) for name in names] or [np.zeros((total, 1))]
     order = KDTree(rankdata(np.hstack(columns), axis=0), leafsize=1).indices
     cells, rng, owners = np.array_split(order, count), np.random.default_rng(0), 0 * order
     for number, cell in enumerate(cells):

@@ -30,7 +30,8 @@ class Skew(NamedTuple):
         The product of their covariances' determinants is least for a normal, by Cramér and Rao.
         """
         best = cls(np.median(draws, axis=0), _WIDTH * draws.std(axis=0) + 1e-9, 0 * draws[0])
-        each = np.array([best._replace(bend=x).straightened(draws, gradients) for x in _BENDS])
+        skews = (best._replace(bend=best.bend + x) for x in _BENDS)
+        each = np.array([skew.straightened(draws, gradients) for skew in skews])
         each -= each.mean(axis=2, keepdims=True)
         chosen = each[len(_BENDS) // 2]
         for k in np.tile(np.arange(draws.shape[1]), 2):

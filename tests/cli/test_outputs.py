@@ -68,6 +68,18 @@ def test_stations_go_to_a_figure_and_a_geotiff(run, refusal, saved):
     assert "--grid DEGREES" in refusal("predict fit.nc --grid auto --bounds 0 1 0 1 --out a.nc")
 
 
+def test_the_laplace_method_fits_and_compares(run, refusal):
+    ps.write(needlet_field(40, 0, lat=(30, 45), lon=(0, 20)), "a.csv")
+    fit = "fit a.csv --var wind --method laplace --out f.nc --model"
+    assert run(f"{fit} matern --draws 120 --seed 1").status == 0
+    expected = ps.Matern().fit(ps.load("f.nc").field, method="laplace", draws=120, random_seed=1)
+    assert_allclose(ps.load("f.nc").summary()["mean"], expected.summary()["mean"])
+    assert "Leave out --chains" in refusal(f"{fit} matern --chains 2")
+    assert "Pass --method mcmc" in refusal(f"{fit} needlet --levels 1 1")
+    compare = "compare a.csv --var wind --models matern --method laplace --folds 2 --cores 1"
+    assert run(compare).status == 0
+
+
 def test_a_quick_fit_with_a_covariate_is_mapped_at_one_value_or_from_a_table(run, refusal):
     ps.write(needlet_field(40, 0, lat=(30, 45), lon=(0, 20)), "a.csv")
     assert run("fit a.csv --model auto --covariates height --method mle --out f.nc").status == 0

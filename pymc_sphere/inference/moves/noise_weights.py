@@ -34,7 +34,7 @@ class _Evidence(NamedTuple):
     tau: float
     known: Array
 
-    def moments(self, nu: float, tau: float) -> tuple[Array, Array]:
+    def moments(self, nu: Any, tau: Any) -> tuple[Array, Array]:
         """Return about the mean and the sd of each log weight. Any smooth function would do."""
         shape = nu + self.shares
         squares = self.squares * (self.tau**2 + self.known**2) / (tau**2 + self.known**2)
