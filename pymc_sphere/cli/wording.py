@@ -39,6 +39,7 @@ _PHRASES = {
     r"Open it with ps\.load, or name a file of data": "Name a file of data",
     r"Load it, and pass it to ps\.field": "Save it as NetCDF or CSV, with its coordinates",
     r"ps\.(Matern|Needlet|Axial)\b(?:\(\))?": lambda found: f"--model {found[1].lower()}",
+    r"ps\.GaussianNeedlet\b(?:\(\))?": "--model gaussian-needlet",
     r"ps\.cross_validate": "`pymc-sphere compare` on the data",
     r"that Fit\.save wrote": "that `pymc-sphere fit` wrote",
     r" To read data, use ps\.read\.": "",

@@ -60,16 +60,13 @@ class Maximum(State):
         factor, sets = self.maximum["mean_factor"].to_numpy(), self.sets
         errors = self._others.get("errors", xr.Dataset())
         count = errors.sizes.get("direction", 0)
+        # A last row of zeros keeps the stack from being empty.
+        found = {k: np.zeros((count + factor.shape[1] + 1, *x.shape[1:])) for k, x in sets.items()}
         # Files of format 2 have no errors but the mean's.
-        found = {
-            k: np.full(
-                (count + factor.shape[1] + 1, *x.shape[1:]),
-                np.nan if k in self.model.layout else 0.0,
-            )
-            for k, x in sets.items()
-        }
+        for name in self.model.layout.keys() - errors.keys():
+            found[name][:] = np.nan
         for name, values in errors.items():
-            found[str(name)][:count], found[str(name)][count:] = values, 0
+            found[str(name)][:count] = values
         found["beta"][:] = np.pad(factor.T, [(count, 1), (0, 0)])
         return found
 

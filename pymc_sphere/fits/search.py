@@ -65,7 +65,7 @@ class Search(ABC):
         values, vectors = np.linalg.eigh(covariance)
         root, flat = vectors * np.sqrt(values.clip(0)), covariance.diagonal() > _FLAT**2
         errors = xr.Dataset()
-        for name in layout.keys() & at.keys():
+        for name in filter(at.__contains__, layout):
             slopes = np.reshape([x[name] - at[name] for x in moved], (len(here), *at[name].shape))
             changes = np.tensordot(root, slopes / _DIFFERENCE, (0, 0))
             unknown = slopes[flat].any(axis=0)

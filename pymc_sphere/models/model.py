@@ -182,7 +182,7 @@ class Declarable(ModelOptions):
         and a bounded κ are penalised by their own. An estimate at a bound has not converged.
 
         For counts, t noise and your own families, the likelihood and its derivatives are averages
-        over seeded draws of the latent variables. Their Monte Carlo error is about a tenth of a
+        over seeded draws of the latent variables. Their Monte Carlo error is a fraction of a
         standard error, and is the same in every run.
 
         Parameters

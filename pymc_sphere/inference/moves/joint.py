@@ -120,7 +120,7 @@ class JointMove(LocalSearch):
     def _measured(
         self, vector: Array, given_at: GivenAt, skew: Skew
     ) -> tuple[Straightening, Array, Array]:
-        """Return one about the skew's centre, with the factor of v's precision and `cross`."""
+        """Straighten about the skew's centre, and measure v's precision factor and `cross`."""
         sd, phi = self._sd(skew.centre), self.hyper.aside
         factor = linalg.cholesky(linalg.standardized(self.geometry.curvature.T, sd))
         straightening = Straightening(sd, linalg.inverse(factor).diagonal().copy(), skew)
@@ -176,10 +176,8 @@ class JointMove(LocalSearch):
         """Follow a trajectory."""
         metric, size = self.tuning.metric, len(self.eta)
         target = self.target(self.local.given_at(chain.mean, chain.latents), metric.straightening)
-        start, dynamics = (
-            self._place(chain.vector, metric.straightening),
-            SplitAbout(metric.centre, metric.mass),
-        )
+        start = self._place(chain.vector, metric.straightening)
+        dynamics = SplitAbout(metric.centre, metric.mass)
         place, _, accepted = transition(
             target, dynamics, start, self.tuning.step_size, self._length, chain.rng
         )
@@ -194,9 +192,8 @@ class JointMove(LocalSearch):
     def learn(self, chain: Chain, draws: Array, share: float) -> None:
         """Measure H and `cross` again, and fit the rest to draws of x with their gradients."""
         xs, gradients = draws.swapaxes(0, 1)
-        self.measure(
-            chain.vector, given_at := self.local.given_at(chain.mean, chain.latents), share
-        )
+        given_at = self.local.given_at(chain.mean, chain.latents)
+        self.measure(chain.vector, given_at, share)
         enough = len(xs) >= max(_FEWEST_FOR_SKEW, 2 * xs.shape[1])
         skew = Skew.learn(xs, gradients) if enough else Skew.none(xs.mean(axis=0))
         straightening, factor, cross = self._measured(chain.vector, given_at, skew)
