@@ -3,12 +3,14 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 from scipy.optimize import minimize
 from scipy.stats import kstest
 
 import pymc_sphere as ps
 from pymc_sphere.inference.hyperparameters import interpreted
 from pymc_sphere.inference.optimize import nearly_normal
+from pymc_sphere.inference.overrelaxation import reflect_gammas
 from pymc_sphere.inference.slice_sampling import Approximation, reflected_step, slice_step
 from pymc_sphere.inference.target import Evaluation
 from tests.helpers import marginal_of, needlet_field, short_chains
@@ -83,3 +85,12 @@ def test_chains_share_a_warmup_and_agree_with_those_that_tune_alone():
     ours, theirs = shared.summary(), model.fit(FIELD, cores=1, tune=70, **options).summary()
     errors = np.hypot(ours["mcse_mean"], theirs["mcse_mean"])
     assert_allclose((ours["mean"] - theirs["mean"]) / errors, 0, atol=4)
+
+
+@pytest.mark.parametrize("shape", [1.75, 4.0])
+def test_reflected_gammas_keep_their_distribution_and_change_sides(shape):
+    rng = np.random.default_rng(0)
+    before = rng.standard_gamma(shape, 50_000)
+    after = reflect_gammas(before, np.full(len(before), shape), rng)
+    assert stats.kstest(after, stats.gamma(shape).cdf).pvalue > 1e-3
+    assert stats.spearmanr(before, after).statistic < -0.7
