@@ -65,8 +65,8 @@ class Maximum(State):
         # Files of format 2 have no errors but the mean's.
         for name in self.model.layout.keys() - errors.keys():
             found[name][:] = np.nan
-        for name, values in errors.items():
-            found[str(name)][:count] = values
+        for key, values in errors.items():
+            found[str(key)][:count] = values
         found["beta"][:] = np.pad(factor.T, [(count, 1), (0, 0)])
         return found
 
