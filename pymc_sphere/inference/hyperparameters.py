@@ -42,7 +42,7 @@ class Condition(ABC):
     """Latent variables that are held, in some form, while the parameters move."""
 
     @abstractmethod
-    def __call__(self, parameters: Parameters, vector: Array) -> tuple[float, Parameters]:
+    def __call__(self, parameters: Parameters) -> tuple[float, Parameters]:
         """Return the log density of what is held, and the variables at these parameters."""
 
     def pullback(self, parameters: Parameters, by: Parameters) -> Parameters:
@@ -56,7 +56,7 @@ class Constant(Condition):
     def __init__(self, values: Parameters) -> None:
         self._values = values
 
-    def __call__(self, parameters: Parameters, vector: Array) -> tuple[float, Parameters]:
+    def __call__(self, parameters: Parameters) -> tuple[float, Parameters]:
         """Return the variables."""
         return 0.0, self._values
 
@@ -183,7 +183,7 @@ class Hyperparameters:
         """Return the same, with the latent variables that are `given`."""
         log_prior, parameters = self.prior(vector, aside)
         for condition in self.given.values():
-            log_density, latents = condition(parameters, vector)
+            log_density, latents = condition(parameters)
             log_prior, parameters = log_prior + log_density, parameters | latents
         return log_prior, parameters
 

@@ -60,7 +60,7 @@ class _Quantiles(Condition):
             tails = gammainc(half, half / self._weights[part.prefix + "V_raw"])
             self._tails[part] = np.clip(tails, 1e-300, 1 - 1e-16)
 
-    def __call__(self, parameters: Parameters, vector: Array) -> tuple[float, Parameters]:
+    def __call__(self, parameters: Parameters) -> tuple[float, Parameters]:
         if (
             key := b"".join(parameters[x.prefix + "nu"].tobytes() for x in self._tails)
         ) != self._key:
@@ -99,8 +99,7 @@ class ParametersGivenWeights(ParameterMove):
         """Take a Newton step by the score."""
         if self._score is None:
             return 0.0
-        held = self.target.hyper.given[_MIXING]
-        return self.laplace @ self._score(lambda at: held(at, self.mode)[1])
+        return self.laplace @ self._score(lambda at: self.target.hyper.given[_MIXING](at)[1])
 
     def step(self, chain: Chain) -> None:
         """Step, from the state before the last weights if those cannot be used."""

@@ -58,7 +58,7 @@ class _Following(Condition):
             each = np.log(sd) - half * (logs + 1 / weights)
             return logs.size * (half * np.log(half) - gammaln(half)) + each.sum(), weights
 
-    def __call__(self, parameters: Parameters, vector: Array) -> tuple[float, Parameters]:
+    def __call__(self, parameters: Parameters) -> tuple[float, Parameters]:
         density, weights = self._at(parameters["noise_nu"], parameters["tau"])
         return density, {WEIGHTS: weights}
 
@@ -178,11 +178,12 @@ class NoiseWeightMove(Move):
             )
             logs = -half * (nodes + np.exp(-nodes)) - (np.log(total) + errors**2 / total) / 2
             masses += softmax(logs, axis=0) / len(chains)
+        cumulative = masses.cumsum(axis=0)[:-1]
+        sd = self.tuning.moments(2 * half, at["tau"])[1]
         for chain in chains:
-            cells = np.sum(masses.cumsum(axis=0)[:-1] < rng.random(masses.shape[1:]), axis=0)
+            cells = np.sum(cumulative < rng.random(masses.shape[1:]), axis=0)
             fresh = _EDGES[cells] + width * rng.random(cells.shape)
             for logs in np.log(chain.latents[WEIGHTS]), fresh:
                 self._hold(np.exp(logs), chain.vector)
                 cells = np.searchsorted(_EDGES[1:], logs)
-                sd = self.tuning.moments(2 * half, at["tau"])[1]
                 yield np.log(np.take_along_axis(masses, cells[None], 0) * sd / width).sum()
