@@ -58,6 +58,20 @@ def write_land(folder: Path, path: Path) -> None:
     dataset.to_netcdf(path, engine="netcdf4", encoding={"land": {"zlib": True, "complevel": 9}})
 
 
+def write_relief(folder: Path, path: Path) -> None:
+    # The file's last column repeats its first.
+    relief = load(folder / "etopo20.cdf", lat="ETOPO20Y", lon="ETOPO20X1_1081").ROSE
+    relief = relief[:, np.diff(relief.lon, prepend=-1) > 0.1]
+    axes = {"lat": (np.arange(540) + 0.5) / 3 - 90, "lon": (np.arange(1080) + 0.5) / 3}
+    relief = relief.assign_coords({k: relief[k].copy(data=x).variable for k, x in axes.items()})
+    height = relief.round().astype(np.int16).assign_attrs(long_name="height", units="m")
+    dataset = height.to_dataset(name="height").assign_attrs(
+        title="Relief at 20 minutes of arc", source=f"ETOPO20 relief (etopo20.cdf). {CREDIT}"
+    )
+    packing = {"zlib": True, "complevel": 9, "shuffle": True, "chunksizes": height.shape}
+    dataset.to_netcdf(path, engine="netcdf4", encoding={"height": packing})
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -66,6 +80,7 @@ def main() -> None:
     folder = parser.parse_args().folder
     write_winds(folder, DESTINATION / "navy_winds.nc")
     write_land(folder, DESTINATION / "land.nc")
+    write_relief(folder, DESTINATION / "relief.nc")
 
 
 if __name__ == "__main__":

@@ -24,7 +24,7 @@ from pymc_sphere.fits.drawing import MODEL_DEFAULTS
 
 def run(options: Options, console: Console) -> Result:
     """Fit, and save whatever draws there are."""
-    out = check_output(options["out"], options["file"])
+    out = check_output(options["out"], options["file"], *dict(options.get("raster", ())).values())
     field = ps.read(options["file"], **inputs.reading(options))
     console.note(inputs.describe(field))
     fit = _fit(field, options, console)
@@ -99,14 +99,20 @@ def _fit(field: xr.DataArray, options: Options, console: Console) -> Any:
         settings["callback"] = _Lines(options.get("chains", MODEL_DEFAULTS.chains), console)
     # A model's flag without --model has always meant the needlet model.
     flags = [*inputs.MODEL_OPTIONS, "knots"]
-    older = options.given(*(key for key in flags if key not in ("trend", "season")))
-    name = options.get("model", "matern" if "along" in older else "needlet" if older else AUTOMATIC)
+    older = options.given(*(key for key in flags if key not in ("trend", "season", "formula")))
+    # Beside the flags that came later, covariates have no such meaning.
+    if options.given("formula", "noise_formula", "censored", "raster"):
+        older.pop("covariates", None)
+    name = "matern" if options.given("along", "by") else "needlet" if older else AUTOMATIC
+    name = options.get("model", name)
     if name == AUTOMATIC:
         shared = (*inputs.SHARED_OPTIONS, "neighbors")
-        options.refuse([key for key in flags if key not in shared], f"with --model {AUTOMATIC}")
+        options.refuse(
+            [key for key in (*flags, "by") if key not in shared], f"with --model {AUTOMATIC}"
+        )
         fit: Any = partial(ps.fit, method="mle") if quick else ps.fit
         settings, title = (
-            settings | options.given(*shared, *inputs.FAMILY_OPTIONS),
+            settings | options.given(*shared, *inputs.FAMILY_OPTIONS) | inputs.rasters(options),
             "a model to suit the data",
         )
     else:

@@ -15,8 +15,19 @@ MODELS = {
     "matern": "Matern",
     "axial": "Axial",
 }
-AUTOMATIC = "auto"
-FAMILIES = ("normal", "student_t", "lognormal", "binomial", "poisson", "negative_binomial")
+AUTOMATIC, RELIEF = "auto", "relief"
+FAMILIES = (
+    "normal",
+    "student_t",
+    "lognormal",
+    "binomial",
+    "poisson",
+    "negative_binomial",
+    "gamma",
+    "tweedie",
+    "hurdle_gamma",
+    "hurdle_lognormal",
+)
 SPHERICAL_TESTS = ("rotation", "tracy-widom")
 PLANAR_TESTS = ("guan-grid", "guan-uniform", "maity", "lu-zimmerman")
 _DATA = "NetCDF, Zarr, GeoTIFF, a text table, Excel, Parquet or GeoJSON points"
@@ -112,7 +123,35 @@ def _model(add: Any) -> None:
     )
     add("--noise-sd", metavar="NAME", help="the variable or column of known standard deviations")
     add("--trials", metavar="NAME", help="that of a binomial's numbers of trials (default: 1)")
-    add("--exposure", metavar="NAME", help="that of the effort behind other counts (default: 1)")
+    add(
+        "--exposure",
+        metavar="NAME",
+        help="that of the effort behind counts or amounts (default: 1)",
+    )
+    add(
+        "--censored",
+        nargs=2,
+        type=values.number_or_word,
+        metavar=("LOWER", "UPPER"),
+        help="the detection limits, each a number, a variable or column, or none",
+    )
+    add("--formula", metavar="TEXT", help='the mean, as in "C(year) + s(depth) + (1|vessel)"')
+    add("--noise-formula", metavar="TEXT", help="what the noise or the dispersion changes with")
+    add(
+        "--raster",
+        nargs="+",
+        action="extend",
+        type=values.named_file,
+        metavar="NAME=FILE",
+        help=f"a covariate to look up in a map; height={RELIEF} is the bundled relief",
+    )
+    add(
+        "--by",
+        nargs="+",
+        action="extend",
+        metavar="NAME",
+        help="add a Matern coefficient of this covariate, or a field for each time or category",
+    )
     add("--trend", action="store_true", help="add a trend in time to the mean")
     add(
         "--season",

@@ -13,28 +13,45 @@ import xarray as xr
 
 import pymc_sphere as ps
 from pymc_sphere.cli.console import Console
-from pymc_sphere.cli.flags import MODELS
-from pymc_sphere.cli.options import READING, Options
+from pymc_sphere.cli.flags import MODELS, RELIEF
+from pymc_sphere.cli.options import READING, Options, flag
+from pymc_sphere.engine.formulas.parsing import parse
 from pymc_sphere.sphere.sites import BEARINGS
 
 #: The flags that belong to the whole model, and all that describe one.
-SHARED_OPTIONS = ("mean_degree", "covariates", "trend", "season")
+SHARED_OPTIONS = ("mean_degree", "covariates", "formula", "trend", "season")
 MODEL_OPTIONS = ("levels", "nu", "kappa", "neighbors", "along", "ar1", *SHARED_OPTIONS)
 _COLUMNS = ("noise_sd", "trials", "exposure")
-FAMILY_OPTIONS = ("family", *_COLUMNS)
+FAMILY_OPTIONS = ("family", *_COLUMNS, "noise_formula", "censored")
 
 
 def reading(options: Options) -> dict[str, Any]:
     """Return the keywords for `ps.read`."""
     keywords = options.given(*READING)
     along = [name for name in options.get("along", ()) if name not in ("lat", "time", *BEARINGS)]
-    if stored := [*along, *options.given(*_COLUMNS).values()]:
-        keywords["covariates"] = list(dict.fromkeys([*keywords.get("covariates", ()), *stored]))
+    stored = [*keywords.get("covariates", ()), *along, *options.given(*_COLUMNS).values()]
+    stored += [limit for limit in options.get("censored", ()) if isinstance(limit, str)]
+    formulas = [
+        parse(text, flag(key)) for key, text in options.given("formula", "noise_formula").items()
+    ]
+    formulas += [parse(text, "--by") for text in options.get("by", ())]
+    read = [name for formula in formulas for name in formula.names if name != "time"]
+    stored += [name for name in read if name not in dict(options.get("raster", ()))]
+    if stored:
+        keywords["covariates"] = list(dict.fromkeys(stored))
     if pairs := keywords.get("select"):
         keywords["select"] = dict(pairs)
         if len(keywords["select"]) < len(pairs):
             raise ValueError("--select has a name twice. List its labels, as in lev=500,850.")
     return keywords
+
+
+def rasters(options: Options) -> dict[str, Any]:
+    """Return the option `covariates` with the rasters of --raster in it, if there are any."""
+    if "raster" not in options:
+        return {}
+    maps = {k: ps.data.relief() if path == RELIEF else path for k, path in options["raster"]}
+    return {"covariates": dict.fromkeys(options.get("covariates", ())) | maps}
 
 
 def load(path: str, console: Console) -> Any:
@@ -53,7 +70,7 @@ def models(names: list[str], options: Options) -> dict[str, Any]:
         own.update(["ar1"] * ("time" in own))
     unused = [key for key in MODEL_OPTIONS if not any(key in own for own in takes.values())]
     options.refuse(unused, f"with the model {' or '.join(names)}")
-    settings = options.given(*MODEL_OPTIONS)
+    settings = options.given(*MODEL_OPTIONS) | rasters(options)
     if settings.pop("ar1", False):
         settings["time"] = ps.AR1()
     if "knots" in options:
@@ -62,7 +79,10 @@ def models(names: list[str], options: Options) -> dict[str, Any]:
         term: kind(**{key: value for key, value in settings.items() if key in takes[term]})
         for term, kind in kinds.items()
     }
-    sums = {name: reduce(add, (terms[term] for term in name.split("+"))) for name in names}
+    further = [
+        ps.Matern(by=by, **options.given("kappa", "neighbors")) for by in options.get("by", ())
+    ]
+    sums = {name: reduce(add, [*map(terms.get, name.split("+")), *further]) for name in names}
     family = options.given(*FAMILY_OPTIONS)
     return {name: ps.Model(model, **family) for name, model in sums.items()} if family else sums
 

@@ -7,6 +7,7 @@ from pymc_sphere.cli import inputs
 from pymc_sphere.cli.console import Console, Result
 from pymc_sphere.cli.options import READING, Options
 from pymc_sphere.cli.outputs import check_output
+from pymc_sphere.engine.options import rasters_of
 
 
 def run(options: Options, console: Console) -> Result:
@@ -21,7 +22,11 @@ def run(options: Options, console: Console) -> Result:
     settings = options.given("title", "coastlines") | {"rng": options.get("seed")}
     if "held_out" in options:
         keywords = inputs.reading(options)
-        keywords["covariates"] = [name for name in fit.state.model.covariates if name != "time"]
+        keywords["covariates"] = [
+            name
+            for name in fit.state.model.covariates
+            if name not in ("time", *rasters_of(fit.model))
+        ]
         settings["held_out"] = ps.read(options["held_out"], **keywords)
     console.note("Diagnosing, mapping, scoring and checking the fit.")
     ps.report(fit, out, **settings, progressbar=console.progress)

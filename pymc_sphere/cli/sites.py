@@ -1,5 +1,6 @@
 """Where to predict or simulate: at a file's sites, on a regular grid, or at the fitted sites."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -49,8 +50,16 @@ def chosen(options: Options, fit: Any, *, noise: bool, gridded: bool = False) ->
     If the result is to be `gridded`, scattered data get a grid over them by default.
     """
     parts = fit.state.model
-    names = parts.covariates if noise or _gives_size(options, fit) else parts.field_covariates
-    (held, needed), timed = _held(options, names), "time" in parts.covariates
+    source, timed = parts.source, "time" in parts.covariates
+    names = [
+        *parts.field_covariates,
+        *(source.noise_covariates if noise else source.mean_covariates),
+    ]
+    if source.column and (
+        noise or (source.is_size and "terms" not in options and _in_sites(options, source.column))
+    ):
+        names.append(source.column)
+    held, needed = _held(options, fit, names, source.limit_columns if noise else ())
     if options.get("grid", AUTOMATIC) == AUTOMATIC:
         options.refuse(["bounds"], "without --grid DEGREES")
     if "sites" in options:
@@ -72,7 +81,8 @@ def chosen(options: Options, fit: Any, *, noise: bool, gridded: bool = False) ->
 
 def to_map(options: Options, fit: Any) -> dict[str, Any]:
     """Return the keywords for `fit.plot`, whatever times the file of --sites has."""
-    held, needed = _held(options, fit.state.model.field_covariates)
+    model = fit.state.model
+    held, needed = _held(options, fit, [*model.field_covariates, *model.source.mean_covariates])
     if "sites" in options:
         where = _in_file(options, fit, needed, timed=False)
         return where | {"covariates": where["covariates"] | held}
@@ -80,20 +90,25 @@ def to_map(options: Options, fit: Any) -> dict[str, Any]:
     return _on_grid(options, fit, needed) | {"covariates": held} if held else {}
 
 
-def _held(options: Options, names: tuple[str, ...]) -> tuple[dict[str, Any], tuple[str, ...]]:
-    """Return the covariates that --hold gives, and the names of those that are still needed."""
-    held, known = dict(options.get("hold", ())), [name for name in names if name != "time"]
+def _held(
+    options: Options, fit: Any, names: Sequence[str], limits: Sequence[str] = ()
+) -> tuple[dict[str, Any], tuple[str, ...]]:
+    """Return the covariates that --hold gives, and the names of those that are still needed.
+
+    Rasters are looked up. Groups and `limits` are read from --sites only if it has them.
+    """
+    held = dict(options.get("hold", ()))
+    known = [name for name in dict.fromkeys([*names, *limits]) if name != "time"]
     if unknown := sorted(set(held) - set(known)):
         raise ValueError(f"--hold names {unknown}, but this prediction's covariates are {known}.")
-    return held, tuple(name for name in known if name not in held)
+    optional = {*fit.state.model.lookups.defaults, *limits}
+    wanted = (name for name in known if name not in held)
+    return held, tuple(name for name in wanted if name not in optional or _in_sites(options, name))
 
 
-def _gives_size(options: Options, fit: Any) -> bool:
-    """Tell whether --sites holds the trials or the exposure, which scale an expected count."""
-    if "sites" not in options or "terms" in options:
-        return False
-    source = fit.state.model.source
-    if not source.is_size:
+def _in_sites(options: Options, column: str) -> bool:
+    """Tell whether a file of --sites has a column or a variable."""
+    if "sites" not in options:
         return False
     request = Request.checked(**options.given(*READING))
     with unpacked(files.existing_file(options["sites"])) as file:
@@ -104,7 +119,7 @@ def _gives_size(options: Options, fit: Any) -> bool:
             with naming_other_formats(file):
                 headings = open_table(file, request).headings.values()
             names = [name for heading in headings for name in (heading.name, heading.text)]
-    return source.column.casefold() in (str(name).casefold() for name in names)
+    return column.casefold() in (str(name).casefold() for name in names)
 
 
 def _in_file(options: Options, fit: Any, needed: tuple[str, ...], timed: bool) -> dict[str, Any]:

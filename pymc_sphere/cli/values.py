@@ -38,6 +38,11 @@ def setting(text: str) -> tuple[str, Any]:
     return name, number_or_word(value)
 
 
+def named_file(text: str) -> tuple[str, str]:
+    """Read NAME=FILE."""
+    return _pair(text, "height=terrain.tif")
+
+
 def selection(text: str) -> tuple[str, Any]:
     """Read NAME=LABELS. Labels stay text, which the reader matches to numbers and dates."""
     name, labels = _pair(text, "lev=850")

@@ -31,6 +31,7 @@ _PHRASES = {
     r"Leave out time=, or fit": "Leave out --at, or fit",
     r"^time (holds|is missing)": r"--at \1",
     r'family="(\w+)", "(\w+)" or "(\w+)"': r"--family \1, \2 or \3",
+    r", as with field\.clip\(lower, upper\)": "",
     r"\bps\.fit\(field\)": "--model auto",
     r", or predict_summary for a map": "",
     r",? or pass its \.values to match it by position": "",

@@ -2,6 +2,6 @@
 
 from pymc_sphere.data.arrays import field
 from pymc_sphere.data.files import read
-from pymc_sphere.data.samples import winds
+from pymc_sphere.data.samples import relief, winds
 
-__all__ = ["field", "read", "winds"]
+__all__ = ["field", "read", "relief", "winds"]

@@ -259,6 +259,12 @@ class Clock:
         lapse = ticks.astype("timedelta64[ms]")
         return _EPOCH + lapse if self.dated else lapse
 
+    def axis(self, numbers: Array) -> NDArray:
+        """Return times that Matplotlib can plot. It has no calendar but the standard one."""
+        if self.kind == STANDARD:
+            return self.labels(numbers)
+        return 1970 + numbers / self.period("year") if self.dated else numbers
+
     def period(self, cycle: str | float) -> float:
         """Return the length of a "year", a "day", or a cycle that is a number already."""
         if not isinstance(cycle, str):

@@ -7,6 +7,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 _PACKAGE = Path(__file__).parents[1]
 
 
@@ -24,3 +26,20 @@ def listing(items: Iterable[Any]) -> str:
     if len(texts) > 24:
         texts = [*texts[:8], f"... {len(texts) - 12} more ...", *texts[-4:]]
     return f"[{', '.join(texts)}]"
+
+
+def refuse_rows(rows: Any, problem: str, remedy: str, what: str = "row") -> None:
+    """Raise an error that names the rows at which something is wrong, if there are any."""
+    if len(rows):
+        raise ValueError(
+            f"{problem} in {len(rows):,} {what}{'s' * (len(rows) > 1)}: {listing(rows)}, counting "
+            f"from 0. {remedy}"
+        )
+
+
+def refuse(wrong: Any, problem: str, remedy: str) -> None:
+    """Do so for a mask of the rows, or of the cells of an array."""
+    cells = np.argwhere(np.atleast_1d(wrong))
+    if cells.shape[1] == 1:
+        return refuse_rows(cells[:, 0].tolist(), problem, remedy)
+    return refuse_rows(list(map(tuple, cells.tolist())), problem, remedy, "cell")

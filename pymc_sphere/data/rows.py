@@ -104,16 +104,18 @@ class Rows:
         rows = self.origin and self.origin[0].rows_in(whole)
         return None if rows is None or self.origin is None else rows[self.origin[1]]
 
-    def derived(self, key: Hashable, compute: Callable[[Sites], Array]) -> Array:
-        """Return a costly array with a row for each site. It is kept, and serves subsets too."""
+    def derived(self, key: Hashable, compute: Callable[["Rows"], Array]) -> Array:
+        """Return a costly array with an entry for each row. It is kept, and serves subsets too."""
         if key not in self._derived:
             whole, index = self.origin or (self, slice(None))
             known = whole._derived.get(key)
-            self._derived[key] = compute(self.sites) if known is None else known[index]
+            self._derived[key] = compute(self) if known is None else known[index]
         return self._derived[key]
 
-    def column(self, name: str | tuple) -> Array:
-        """Return the latitudes, a covariate that holds numbers, or degrees along a unit vector."""
+    def column(self, name: Any) -> Array:
+        """Return the latitudes, a covariate's numbers, degrees along a vector, or a function's."""
+        if callable(name):
+            return name(self)
         if isinstance(name, tuple):
             return np.degrees(self.sites.vectors @ name)
         return self.sites.lat if name == "lat" else self.matrix((name,))[:, 0]

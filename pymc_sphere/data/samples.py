@@ -55,6 +55,36 @@ def winds(var: str = "UWND", *, anomalies: bool = False) -> xr.DataArray:
     return wind.assign_attrs(long_name=f"{wind.long_name} anomaly")
 
 
+def relief(*, sea_floor: bool = False) -> xr.DataArray:
+    """Load the height of the Earth's surface, on a grid of a third of a degree.
+
+    Parameters
+    ----------
+    sea_floor : bool, default False
+        Whether to keep the heights below sea level. By default they are 0, which is where the air
+        and any station on a coast are.
+
+    Returns
+    -------
+    xarray.DataArray
+        A field in m with dims ``(lat, lon)``. Pass it as ``covariates={"height": ...}``.
+
+    Notes
+    -----
+    US government data: NOAA's ETOPO20, by way of NOAA PMEL's Ferret data sets, rounded to 1 m.
+
+    Examples
+    --------
+    >>> import pymc_sphere as ps
+    >>> ps.data.relief().sel(lat=33, lon=88, method="nearest").item() > 4000
+    True
+    >>> ps.data.relief(sea_floor=True).sel(lat=0, lon=200, method="nearest").item() < -4000
+    True
+    """
+    heights = _load("relief.nc", "height")
+    return heights if sea_floor else heights.copy(data=heights.to_numpy().clip(0))
+
+
 def land_mask() -> xr.DataArray:
     """Load a one-degree ``(lat, lon)`` field that is 1 above sea level and 0 elsewhere."""
     return _load("land.nc", "land")

@@ -1,7 +1,7 @@
 """The sites at which a user asks for a field, and the labelling of results there."""
 
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self, TypeAlias
 
@@ -18,6 +18,7 @@ from pymc_sphere.data.labels import as_labelled, column_of, location_of
 from pymc_sphere.data.matching import Frame, look_up
 from pymc_sphere.data.messages import warn
 from pymc_sphere.data.observations import is_known
+from pymc_sphere.data.rasters import Raster, is_raster
 from pymc_sphere.data.rows import Rows
 from pymc_sphere.sphere.sites import Array, Sites, as_floats
 
@@ -34,6 +35,18 @@ class Every(NamedTuple):
     """Times at which to take every site."""
 
     times: NDArray | xr.DataArray
+
+
+class Lookups(NamedTuple):
+    """What a model adds to the covariates that it is given."""
+
+    #: What supplies a covariate that is not given: a raster, or another function of the rows.
+    defaults: Mapping[str, Callable[[Rows], NDArray]] = {}
+    #: Marks, for each transform of the covariates that has any, the rows where it is not finite.
+    undefined: Callable[[Rows], Mapping[str, NDArray[np.bool_]]] = lambda rows: {}
+
+
+_NO_LOOKUPS = Lookups()
 
 
 def _concrete(values: Any, name: str) -> Any:
@@ -121,7 +134,9 @@ def _holds_sites(array: xr.DataArray, frame: Frame) -> bool:
         return False
 
 
-def _check_request(covariates: Covariates | None, needed: tuple[str, ...], time: Any) -> None:
+def _check_request(
+    covariates: Covariates | None, needed: tuple[str, ...], time: Any, lookups: Lookups
+) -> None:
     """Refuse a time or covariates that the model needs and lacks, or has no use for."""
     if (timed := "time" in needed) != (time is not None):
         raise ValueError(_NEEDS_TIME if timed else _NO_TIME)
@@ -129,7 +144,9 @@ def _check_request(covariates: Covariates | None, needed: tuple[str, ...], time:
     covariates = {} if covariates is None else covariates
     if not isinstance(covariates, Mapping | pd.DataFrame):
         raise TypeError("covariates must map names to values, as in {'elevation': values}.")
-    if absent := [name for name in names if name not in covariates]:
+    if absent := [
+        name for name in names if name not in covariates and name not in lookups.defaults
+    ]:
         raise ValueError(
             f"The model needs {absent} at the new sites. Pass covariates={{{absent[0]!r}: values}}."
         )
@@ -161,26 +178,45 @@ def _covariate(covariates: Covariates, name: str, frame: Frame) -> NDArray:
     return np.broadcast_to(values, frame.shape).flatten()
 
 
-def _rows(frame: Frame, covariates: Covariates | None, needed: tuple[str, ...]) -> Rows:
+def _rows(
+    frame: Frame, covariates: Covariates | None, needed: tuple[str, ...], lookups: Lookups
+) -> Rows:
     """List a frame's points, time by time. Their covariates and times may have gaps."""
     lat, lon = np.broadcast_arrays(frame.location["lat"], frame.location["lon"])
-    sites = Sites.from_degrees(lat=lat, lon=lon)
-    given: Covariates = {} if covariates is None else covariates
-    columns = {name: _covariate(given, name, frame) for name in needed if name != "time"}
+    sites, columns = Sites.from_degrees(lat=lat, lon=lon), {}
     if frame.times is not None and frame.steps is not None:
         columns["time"] = np.repeat(frame.times, len(sites))
         sites = sites[np.tile(np.arange(len(sites)), frame.steps)]
     elif frame.times is not None:
         columns["time"] = np.broadcast_to(frame.times, frame.space).flatten()
-    return Rows(sites, columns, frame.clock)
+    bare = Rows(sites, columns, frame.clock)
+
+    def column(name: str) -> NDArray:
+        default = lookups.defaults.get(name)
+        if covariates is None or name not in covariates:
+            return lookups.defaults[name](bare)
+        given = covariates[name]
+        # Another raster may take the place of the fitted one.
+        if isinstance(default, Raster) and isinstance(given, xr.DataArray) and is_raster(given):
+            return Raster.of(covariates if isinstance(covariates, xr.Dataset) else given, name)(
+                bare
+            )
+        return _covariate(covariates, name, frame)
+
+    return Rows(sites, {k: column(k) for k in needed if k != "time"} | columns, frame.clock)
 
 
-def _gaps(rows: Rows) -> tuple[NDArray[np.bool_], str]:
+def _gaps(rows: Rows, lookups: Lookups) -> tuple[NDArray[np.bool_], str]:
     """Mark the points that have every covariate and a time, and say what the others lack."""
     known = {name: is_known(values) for name, values in rows.covariates.items()}
     whole = np.all([np.ones(len(rows), dtype=bool), *known.values()], axis=0)
-    lacking = " or ".join(repr(name) for name, present in known.items() if not present.all())
-    return whole, f"{lacking} is missing at {np.sum(~whole):,} of {len(whole):,} points"
+    lacking = [repr(name) for name, present in known.items() if not present.all()]
+    problems = [f"{' or '.join(lacking)} is missing"] if lacking else []
+    others = np.flatnonzero(whole)
+    for text, wrong in lookups.undefined(rows[others] if lacking else rows).items():
+        whole[others[wrong]] = False
+        problems.append(f"{text} is not finite")
+    return whole, f"{' or '.join(problems)} at {np.sum(~whole):,} of {len(whole):,} points"
 
 
 def points_at(
@@ -190,13 +226,14 @@ def points_at(
     needed: tuple[str, ...],
     time: Any = None,
     clock: Clock | None = None,
+    lookups: Lookups = _NO_LOOKUPS,
 ) -> Rows:
     """Check a list of sites, with their covariates and times, none of which may be missing.
 
     The times are read by the model's `clock`, or by their own.
     """
     frame = _site_frame(lat, lon, grid=False)
-    _check_request(covariates, needed, time)
+    _check_request(covariates, needed, time, lookups)
     if time is not None:
         if np.size(_concrete(time, "time")) > 1 and _is_axis(time, lat, frame):
             raise ValueError(
@@ -204,7 +241,7 @@ def points_at(
                 "site once for each of its times, and give those as a plain array, as time.values."
             )
         frame = _with_times(frame, time, clock or Clock.of(time), every=False)
-    known, problem = _gaps(rows := _rows(frame, covariates, needed))
+    known, problem = _gaps(rows := _rows(frame, covariates, needed, lookups), lookups)
     if not known.all():
         raise ValueError(f"{problem}. Give a value for each, or leave those sites out.")
     return rows
@@ -232,6 +269,7 @@ class Targets:
         time: Any = None,
         clock: Clock | None = None,
         *,
+        lookups: Lookups = _NO_LOOKUPS,
         results: int,
         remedy: str,
     ) -> Self:
@@ -250,10 +288,10 @@ class Targets:
         floats, when = (2 * results + 10.0) * count, f" and {steps:,} times" if steps > 1 else ""
         what = f"{results:,} values at each of {count:,} sites{when}"
         _checks.fits_in_memory(floats * steps, what, remedy)
-        _check_request(covariates, needed, time)
+        _check_request(covariates, needed, time, lookups)
         if clock:
             frame = _with_times(frame, time, clock, every)
-        known, problem = _gaps(rows := _rows(frame, covariates, needed))
+        known, problem = _gaps(rows := _rows(frame, covariates, needed, lookups), lookups)
         if not known.all():
             warn(
                 f"{problem}, so the results there are NaN. To fill them, give a value at every "

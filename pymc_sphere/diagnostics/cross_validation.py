@@ -17,6 +17,7 @@ from pymc_sphere.data.convention import as_field
 from pymc_sphere.data.layers import layer_of
 from pymc_sphere.data.messages import listing, warn
 from pymc_sphere.data.observations import Observations
+from pymc_sphere.data.rasters import with_rasters
 from pymc_sphere.data.rows import Rows
 from pymc_sphere.diagnostics import held_out, splits
 from pymc_sphere.diagnostics.comparison import CrossValidation, doubt_about, regions
@@ -24,6 +25,7 @@ from pymc_sphere.diagnostics.errors import Wanted
 from pymc_sphere.diagnostics.held_out import Outcome, Task
 from pymc_sphere.diagnostics.splits import Mask, Split
 from pymc_sphere.engine.families.choice import source_of
+from pymc_sphere.engine.options import covariate_map, rasters_of
 from pymc_sphere.fits.convergence import ConvergenceWarning
 from pymc_sphere.fits.sampling import check_options
 from pymc_sphere.inference.binding import bind, check_data, needs
@@ -131,16 +133,20 @@ def cross_validate(
     splits.refuse_unused(split, options)
     _checks.choice(method, "method", ["mcmc", "laplace", "mle"])
     check_options(_DRAWS if draws is None else draws, tune, chains, 1, None, {})
-    counts = [source_of(model).discrete for model in models.values()]
+    sources = [source_of(model) for model in models.values()]
+    zeros = any(source.has_zeros for source in sources)
     wanted = Wanted(
         _checks.probabilities(quantiles, "quantiles"),
         _checks.probabilities(intervals, "intervals"),
-        _checks.thresholds([0] * any(counts) if thresholds is None else thresholds),
+        _checks.thresholds([0] * zeros if thresholds is None else thresholds),
     )
     check_executor(executor)
     in_time = isinstance(split, str) and split in splits.IN_TIME
     covariates = [name for model in models.values() for name in needs(model)] + ["time"] * in_time
-    field, rng = as_field(field, covariates), np.random.default_rng(rng)
+    field, rng = (
+        _with_rasters(as_field(field, covariates), models.values()),
+        np.random.default_rng(rng),
+    )
     for key, model in models.items():
         with _blaming(key, "the field"):
             check_data(model, field)
@@ -156,7 +162,7 @@ def cross_validate(
         plan = splits.named_splits(split, data.rows.sites, rng, **options)
     plans = _resolve(models, data)
     resolved = {key: own.model.options for key, own in plans.items()}
-    scored = _scored_values(resolved, data, plan)
+    scored = _scored_values(plans, data, plan)
 
     # The models share each split's seed, so that adding one changes nothing for the others.
     tasks = {}
@@ -182,7 +188,7 @@ def cross_validate(
     ]
     points = _points(data, plan, scored, min(blocks or splits.BLOCKS, splits.BLOCKS), block)
     pointwise = xr.concat(by_model, "model").assign_coords(model=names, **points)
-    if any(counts) != all(counts):
+    if len({source.atoms for source in sources}) > 1:
         # A density and a probability cannot be compared.
         pointwise = pointwise.drop_vars("log_score")
     if "units" in field.attrs:
@@ -209,6 +215,17 @@ def _check_models(models: Any) -> None:
         raise ValueError(f"The models' names must differ as text; got {list(models)}.")
 
 
+def _with_rasters(field: xr.DataArray, models: Iterable[Declarable]) -> xr.DataArray:
+    """Look up every model's rasters. Those that share a name must agree."""
+    found: dict[str, xr.DataArray] = {}
+    for rasters in map(rasters_of, models):
+        field = with_rasters(field, rasters)
+        for name in rasters:
+            if not found.setdefault(name, field[name]).variable.equals(field[name].variable):
+                raise ValueError(f"Two models have different rasters called {name!r}. Rename one.")
+    return field
+
+
 @contextmanager
 def _blaming(name: Hashable, data: str) -> Iterator[None]:
     """Say which model and data an error is about."""
@@ -232,44 +249,46 @@ def _resolve(models: Mapping[Any, Declarable], data: Observations) -> dict[Hasha
 
 def _for_training(model: Any, train: Rows) -> Declarable:
     """Leave out of the mean each covariate that has one value at all the training sites."""
-    varying = tuple(name for name in model.covariates if len(set(train.covariates[name])) > 1)
-    return model if varying == tuple(model.covariates) else replace(model, covariates=varying)
+    covariates = covariate_map(model)
+    varying = {k: x for k, x in covariates.items() if len(set(train.covariates[k])) > 1}
+    return model if len(varying) == len(covariates) else replace(model, covariates=varying)
 
 
-def _unseen(models: Iterable[Any], points: Rows, train: Mask) -> dict[str, Mask]:
-    """Mark, for each covariate of a mean, the points whose effect the training sites cannot tell.
+def _unseen(plans: Iterable[Any], points: Rows, train: Mask) -> dict[str, tuple[Mask, Any]]:
+    """Mark, for each covariate, the points whose fixed effect the training sites cannot tell.
 
-    Those have a new category, or differ in a number that is constant at the training sites.
+    Those have a new category, or differ in a number that is constant at the training sites. With
+    the marks come the points' values.
     """
     unseen = {}
-    for name in dict.fromkeys(name for model in models for name in model.covariates):
-        column = pd.Series(points.covariates[name])
-        seen = column[train].unique()
-        if column.dtype.kind != "f" or len(seen) == 1:
-            unseen[name] = ~column.isin(seen).to_numpy()
+    for model in (plan.model for plan in plans):
+        numbers = {k: points.covariates[k] for k in model.options.covariates}
+        columns = {k: x for k, x in numbers.items() if len(set(x[train])) == 1}
+        columns |= {levels.title: levels.keys(points) for levels in model.factors}
+        unseen |= {k: (~pd.Series(x).isin(x[train]).to_numpy(), x) for k, x in columns.items()}
     return unseen
 
 
 def _scored_values(
-    models: Mapping[Hashable, Declarable], data: Observations, plan: list[Split]
+    plans: Mapping[Hashable, Any], data: Observations, plan: list[Split]
 ) -> list[Mask]:
     """Mark each split's values to score, and refuse a split that a model cannot take."""
     masks, lost, unseen = [], 0, 0
     for k, split in enumerate(plan):
         fitted = np.ones(len(data.values), bool)
         held = ~np.isnan(data.values) & np.any(list(split.tests.values()), axis=0)
-        for name, new in _unseen(models.values(), data.rows, split.train).items():
+        for name, (new, values) in _unseen(plans.values(), data.rows, split.train).items():
             if held.any() and not held[:, ~new].any():
-                labels = np.unique(data.rows.covariates[name][held.any(axis=0)]).tolist()
+                labels = np.unique(values[held.any(axis=0)]).tolist()
                 raise ValueError(
                     f"In split {k}, every held-out value has a category of {name!r} that no "
                     f"training row has: {listing(labels)}. Its effect there is unknown. Leave "
                     f"{name!r} out of the models, or use another split."
                 )
             unseen, held = unseen + int(held[:, new].sum()), held & ~new
-        for key, whole in models.items():
+        for key, whole in plans.items():
             with _blaming(key, f"the training sites of split {k}"):
-                model = _for_training(whole, data.rows[split.train])
+                model = _for_training(whole.model.options, data.rows[split.train])
                 field = held_out.training_field(model, data, split.train)
                 used = bind(model, field, quiet=True).model.data
             if not data.rows.clock:

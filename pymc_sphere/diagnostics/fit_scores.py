@@ -1,5 +1,7 @@
 """Scores of a fit's own predictive distribution, which has a density and needs no draws."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -9,16 +11,16 @@ from pymc_sphere._batches import chunks
 from pymc_sphere._progress import track
 from pymc_sphere._threads import one_thread
 from pymc_sphere.data.clock import same_times
-from pymc_sphere.data.layers import layer_of, per_site, with_covariates
+from pymc_sphere.data.layers import layer_of, per_site
 from pymc_sphere.data.messages import listing, warn
 from pymc_sphere.data.observations import is_known
 from pymc_sphere.data.rows import Rows
 from pymc_sphere.data.targets import points_at
 from pymc_sphere.diagnostics.errors import Errors, Wanted, normal_errors, sample_errors, site_scores
-from pymc_sphere.engine.mean import MEAN
 from pymc_sphere.engine.mixtures import Mixture
 from pymc_sphere.fits.prediction import FittedModel
-from pymc_sphere.fits.state import State
+from pymc_sphere.fits.state import State, simulated
+from pymc_sphere.inference.binding import field_for
 from pymc_sphere.solvers.regression import Index, count_of
 from pymc_sphere.sphere.sites import Array
 
@@ -30,10 +32,9 @@ _PROBABILITIES = ((np.arange(400) + 0.5) / 400).tolist()
 _FIELDS, _LOT = 2000, 500
 
 
-def _errors(state: State, link: Mixture, points: Rows, truth: Array) -> Errors:
-    source = state.model.source
-    response = source.predictive(link, state.predictor.sets, points, True)
-    if isinstance(response, Mixture) and len(link.means) == 1:
+def _errors(state: State, links: list[Mixture], points: Rows, truth: Array) -> Errors:
+    source, response = state.model.source, state.predictor.observed(links, points, True)
+    if isinstance(response, Mixture) and len(response.means) == 1:
         mean, sd = response.summarize([])[:, 0]
         return normal_errors(mean - truth, sd)
     table = response.summarize(_PROBABILITIES)[:, 0] - truth
@@ -46,15 +47,18 @@ def _errors(state: State, link: Mixture, points: Rows, truth: Array) -> Errors:
     )
 
 
-def _link(state: State, points: Rows, rows: Index, sites: Index) -> Mixture:
-    """Return the distribution of the mean plus the terms, with one replicate for all the cells."""
-    moments = state.predictor.moments(points, [MEAN, *state.model.names])
-    means, variances = (x[:, rows, sites] for x in np.broadcast_arrays(*moments))
-    # Only each point's own distribution counts, so small lots lose nothing.
-    for lot in chunks(len(new := np.flatnonzero(rows == NEW)), 1, _LOT):
-        fields = state.links(points[sites[new[lot]]], _FIELDS, np.random.default_rng(0), False)[0]
-        means[:, new[lot]], variances[:, new[lot]] = fields.mean(axis=0), fields.var(axis=0)
-    return Mixture(means[:, None], variances[:, None])
+def _links(state: State, points: Rows, rows: Index, sites: Index) -> Iterator[Mixture]:
+    """Yield the distribution of each part's link, with one replicate for all the cells."""
+    parts = zip(state.predictor.parts, state.plan.split(state.sets), strict=True)
+    for predictor, (plan, sets) in parts:
+        moments = predictor.moments(points, predictor.every_term)
+        means, variances = (x[:, rows, sites] for x in np.broadcast_arrays(*moments))
+        # Only each point's own distribution counts, so small lots lose nothing.
+        for lot in chunks(len(new := np.flatnonzero(rows == NEW)), 1, _LOT):
+            simulate = plan.simulator(points[sites[new[lot]]])
+            fields = simulated(simulate, sets, _FIELDS, np.random.default_rng(0), False)
+            means[:, new[lot]], variances[:, new[lot]] = fields.mean(axis=0), fields.var(axis=0)
+        yield Mixture(means[:, None], variances[:, None])
 
 
 def score_cells(
@@ -69,13 +73,21 @@ def score_cells(
     (rows, sites), parts, where = cells, [], points.keywords
     needed, clock = state.model.covariates, state.data.rows.clock
     columns = {name: x for name, x in where["covariates"].items() if name in needed}
-    points = points_at(where["lat"], where["lon"], columns, needed, clock and where["time"], clock)
+    points = points_at(
+        where["lat"],
+        where["lon"],
+        columns,
+        needed,
+        clock and where["time"],
+        clock,
+        state.model.lookups,
+    )
     each = 8 * max(len(_PROBABILITIES), count_of(state.predictor.sets)) * np.bincount(sites).max()
     with one_thread():
         for part in track(chunks(len(points), state.predictor.width + int(each)), "Scoring", show):
             own = slice(*sites.searchsorted([part.start, part.stop]))
-            link = _link(state, points[part], rows[own], sites[own] - part.start)
-            errors = _errors(state, link, points[sites[own]], truth[own])
+            links = list(_links(state, points[part], rows[own], sites[own] - part.start))
+            errors = _errors(state, links, points[sites[own]], truth[own])
             parts.append(site_scores(errors, truth[own], wanted))
     return xr.concat(parts, "point")
 
@@ -111,7 +123,7 @@ def score_field(
     fit: FittedModel, field: xr.DataArray, wanted: Wanted, label: str, show: bool
 ) -> tuple[xr.Dataset, Index]:
     """Score each value of another field. Return too their positions in it, flattened."""
-    state, field = fit.state, with_covariates(field, fit.state.model.covariates)
+    state, field = fit.state, field_for(fit.model, field)
     _check_match(fit, field, label)
     clock = state.data.rows.clock
     layer = field if clock else layer_of(field)

@@ -99,7 +99,7 @@ def _blocks(fit: Fit) -> dict[str, Array]:
     posterior, blocks = fit.idata["posterior"], {}
     shape = *map(len, fit.state.samples.values()), -1
     state = fit.state
-    for name in state.latents | state.model.fields:
+    for name in state.latents | state.model.unlisted:
         if name in posterior:
             draws = posterior[name].transpose("chain", "draw", ...).to_numpy().reshape(shape)
             blocks[name] = draws[..., _spread(draws.shape[-1])]

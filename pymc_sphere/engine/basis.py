@@ -46,6 +46,16 @@ class BasisComponent(Component):
         """The term at any one time."""
         return self
 
+    def bind(self, rows: Rows, shared: bool) -> None:
+        """Refuse categories, since each would need coefficients of its own."""
+        super().bind(rows, shared)
+        if self.by and self.by.levels:
+            raise ValueError(
+                f"by={self.term.by!r} asks for a field in each category, which takes a kernel term "
+                "such as ps.Matern. For needlets that are new at each time, pass time=ps.AR1() and "
+                'priors={"rho": 0.001}.'
+            )
+
     def leading(self, rows: Rows, replicates: dict[str, Any]) -> dict[str, Any]:
         """Return the labels of the coefficients' leading dim, given those of any replicates."""
         return replicates

@@ -12,6 +12,7 @@ import numpy as np
 from pymc_sphere.data.observations import Observations
 from pymc_sphere.data.rows import Rows
 from pymc_sphere.engine.distributions import is_distribution
+from pymc_sphere.engine.multipliers import Multiplier, by_formula
 from pymc_sphere.engine.priors import Range, Scope, Tensor, Tensors, fixed_values, range_under
 from pymc_sphere.engine.profiles import Scale, scaling_of
 from pymc_sphere.solvers.regression import Parameters, Regression
@@ -79,6 +80,8 @@ class Component(ABC):
         """`position` counts the earlier terms of the same class, with or without time alike."""
         self.term, self.prefix, self.position = term, prefix, position
         self.scaling = scaling_of(term.profile)
+        #: The option `by` at work, once the model is bound to its data.
+        self.by: Multiplier | None = None
 
     def default_priors(self, scale: float, sites: Sites | None) -> dict[str, Tensor]:
         """Return the priors of the term's own parameters. Without sites, only their kinds count."""
@@ -119,7 +122,7 @@ class Component(ABC):
     @property
     def covariates(self) -> tuple[str, ...]:
         """The coordinates of the field that the term reads."""
-        return self.scaling.covariates
+        return *self.scaling.covariates, *by_formula(self.term.by).names
 
     @property
     def shaping(self) -> list[str]:
@@ -184,9 +187,20 @@ class Component(ABC):
             return parameters
         return {own: parameters[name] for own, name in _with_prefix(prefix, tuple(parameters))}
 
-    def scale(self, rows: Rows) -> Scale:
+    def bind(self, rows: Rows, shared: bool) -> None:
+        """Take up the option `by` at the fitted rows. Other kernel terms may be `shared`."""
+        if self.term.by is not None:
+            self.by = Multiplier(self.term.by, rows, shared)
+
+    def profile(self, rows: Rows) -> Scale:
         """Return the profile at the rows."""
         return Scale(self.scaling.basis(rows), self.prefix + "eta")
+
+    def scale(self, rows: Rows) -> Scale:
+        """Return all that multiplies the field there: the profile, and any covariate."""
+        return Scale(
+            self.scaling.basis(rows), self.prefix + "eta", self.by and self.by.factor(rows)
+        )
 
     @abstractmethod
     def variance(self, parameters: Parameters, rows: Rows) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_sphere.data.rows import Rows
 from pymc_sphere.engine.component import Component
+from pymc_sphere.engine.multipliers import Multiplier
 from pymc_sphere.engine.pairs import NeedsSitesError, Pairs, table_nodes
 from pymc_sphere.solvers.regression import Index, Parameters
 from pymc_sphere.solvers.tables import cubics
@@ -32,8 +33,18 @@ class KernelComponent(Component):
         """The parameters on which the covariance depends."""
         return ["eta", *self.ranges]
 
+    @property
+    def categories(self) -> Multiplier | None:
+        """The further coordinate that tells any independent copies of the field apart."""
+        return self.by if self.by and self.by.levels else None
+
     def evaluate(self, parameters: dict[str, Any], pairs: Pairs, xp: Any = np) -> Any:
         """Return the covariance within each pair, without the profile."""
+        values = self.within_category(parameters, pairs, xp)
+        return values if self.categories is None else values * pairs.alike(self.categories)
+
+    def within_category(self, parameters: dict[str, Any], pairs: Pairs, xp: Any) -> Any:
+        """Return the same for one copy of the field."""
         values = self.term.evaluate(self.own(parameters), pairs, xp)
         if np.ndim(values) == 0:
             return values * np.ones(pairs.chord.shape)
@@ -84,9 +95,9 @@ class KernelComponent(Component):
         return gradient
 
     @property
-    def stretch(self) -> dict[str, float]:
+    def stretch(self) -> dict[Any, float]:
         """The radii that a unit of each further coordinate counts for, in choosing neighbours."""
-        return {}
+        return {} if self.categories is None else {self.categories: self.categories.stretch}
 
     @property
     def neighbors(self) -> Any:
@@ -101,6 +112,8 @@ class KernelComponent(Component):
     @cached_property
     def tabulable(self) -> bool:
         """Whether the covariance depends on a distance alone, so that `table` can hold it."""
+        if self.categories is not None:
+            return False
         parameters = {self.prefix + name: np.array(0.5) for name in self.ranges}
         try:
             with np.errstate(all="ignore"):
@@ -125,5 +138,7 @@ def places_of(rows: Rows, kernels: Sequence[KernelComponent]) -> tuple[Rows, Ind
     if rows.weights is not None:
         return rows, np.arange(len(rows))
     names = sorted({name for kernel in kernels for name in kernel.covariates})
-    place = distinct_rows(np.column_stack([rows.sites.vectors, *map(rows.column, names)]))[1]
+    columns = (rows.covariates[name] for name in names)
+    numbers = (x if x.dtype.kind == "f" else np.unique(x, return_inverse=True)[1] for x in columns)
+    place = distinct_rows(np.column_stack([rows.sites.vectors, *numbers]))[1]
     return rows[np.unique(place, return_index=True)[1]], place

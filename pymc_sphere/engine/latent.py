@@ -2,15 +2,17 @@
 
 Normal pseudo-data stand in for the data. Given them, the mean's and the basis terms' weights b
 and the kernel terms' field f are normal. Undoing that normal leaves noise z, which is nearly
-independent of the parameters. The density of z is exact whatever the pseudo-data are.
+independent of the parameters. The density of z is exact whatever the pseudo-data are. The effects
+of many groups have no columns in the mean, and follow the field in f.
 """
 
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, hstack
 
 from pymc_sphere import _checks
 from pymc_sphere.engine.basis import BasisMatrix
@@ -18,14 +20,13 @@ from pymc_sphere.engine.bound import BoundModel
 from pymc_sphere.engine.covariances.base import KernelCovariance
 from pymc_sphere.engine.mean import DeclaredMean
 from pymc_sphere.solvers import linalg
-from pymc_sphere.solvers.latent_field import Triangle, conditional_means
+from pymc_sphere.solvers.bordered import BorderedTriangle
+from pymc_sphere.solvers.latent_field import conditional_means
 from pymc_sphere.solvers.low_rank import variances
+from pymc_sphere.solvers.mean import MeanPrior
 from pymc_sphere.solvers.regression import Parameters, PseudoData
 from pymc_sphere.sphere.basis import multiply, multiply_transposed
 from pymc_sphere.sphere.sites import Array
-
-#: The mean and the sd of the mean's weights, or None if they are among the parameters.
-MeanPrior = tuple[Array, Array] | None
 
 
 class _Conditioned(NamedTuple):
@@ -35,9 +36,13 @@ class _Conditioned(NamedTuple):
     design: Array
     prior: Any
     #: For each replicate: V, f's mean for the pseudo-data and each column, and their Gram matrix.
-    roots: list[Triangle]
+    roots: list[Any]
     means: list[Array]
     grams: list[Array]
+
+
+def _key(parameters: Parameters, names: Iterable[str]) -> bytes:
+    return b"".join(np.asarray(parameters[name]).tobytes() for name in names)
 
 
 class LatentLikelihood:
@@ -68,14 +73,24 @@ class LatentLikelihood:
             f"A sampled field with {rank:,} basis functions in all",
             "Use fewer levels, replicates or times, or ps.Matern.",
         )
-        self._matrix, self._shaping = BasisMatrix(self.bases, model.rows), model.shaping
+        self._matrix, sparse = BasisMatrix(self.bases, model.rows), model.mean.sparse
+        #: The number of each sparse kind of group, by the stem of its variables.
+        self.groups = {stem: len(x.labels) for stem, x in sparse.items()}
+        self._shaping = [*model.shaping, *model.source.ranges, *(f"{k}_sd" for k in sparse)]
         self.prior = self.bases.prior() if self.bases else None
-        self.covariance, self.places = covariance, 0
+        self.covariance, self.by_place = covariance, csr_array((0, count))
         if covariance is not None:
-            self.places, self.place = len(covariance.rows), model.places[1]
-            self.by_place = csr_array((np.ones(count), (self.place, np.arange(count))))
+            self.by_place = csr_array((np.ones(count), (model.places[1], np.arange(count))))
+        #: The model's standardised variables that make up W f, with their sizes.
+        self.raw_sizes = {} if covariance is None else {"raw": len(covariance.rows)}
+        self.raw_sizes |= {f"{stem}_effect_raw": size for stem, size in self.groups.items()}
+        #: What takes f to the rows, and its transpose.
+        self.reader = hstack(
+            [self.by_place.T, *(x.sparse(model.rows) for x in sparse.values())], "csr"
+        )
+        self.gatherer = self.reader.T.tocsr()
         self._kept: list[tuple[bytes, PseudoData, _Conditioned]] = []
-        self._constant: tuple[list[float], float] | None = None
+        self._of_family: tuple[bytes, float, Array | float] | None = None
 
     def derivatives(self, link: Array, parameters: Parameters) -> tuple[float, Array, Array]:
         """Return the log-likelihood but for its `constant`, its gradient and its curvatures."""
@@ -84,38 +99,73 @@ class LatentLikelihood:
         # Where the log density is not concave, the squared gradient estimates the information.
         return density.sum(), gradient, np.where(curvature > 0, curvature, gradient**2)
 
-    def constant(self, parameters: Parameters) -> float:
-        """Return the part of the log-likelihood that is free of the link. The last is kept."""
-        key = [float(parameters[name]) for name in self._source.ranges]
-        if self._constant is None or self._constant[0] != key:
+    def _family(self, parameters: Parameters) -> tuple[float, Array | float]:
+        """Return the `constant` and the `stiffness`. The last are kept."""
+        key = _key(parameters, self._source.ranges)
+        if self._of_family is None or self._of_family[0] != key:
             link = self.rough + self._offset
             terms = self._source.log_density(self._values, link, parameters, self._rows)
-            total = terms[self._present].sum() - self.derivatives(self.rough, parameters)[0]
-            self._constant = key, total
-        return self._constant[1]
+            varying, _, curvature = self.derivatives(self.rough, parameters)
+            stiffness = np.where(curvature > 0, curvature, 1) if self._source.ranges else 1.0
+            self._of_family = key, terms[self._present].sum() - varying, stiffness
+        return self._of_family[1:]
+
+    def constant(self, parameters: Parameters) -> float:
+        """Return the part of the log-likelihood that is free of the link."""
+        return self._family(parameters)[0]
+
+    def stiffness(self, parameters: Parameters) -> Array | float:
+        """Return the curvature at the rough link. A dispersion scales it as it does any other."""
+        return self._family(parameters)[1]
+
+    def relative_derivatives(self, link: Array, parameters: Parameters) -> Array:
+        """Stack the gradient and the curvature, in units of the stiffness."""
+        return np.array(self.derivatives(link, parameters)[1:]) / self.stiffness(parameters)
+
+    def of_groups(self, parameters: Parameters, latents: dict[str, Array]) -> Array:
+        """Return the sum of the sparse groups' effects at each row."""
+        each = (parameters[f"{k}_sd"] * latents[f"{k}_effect_raw"][0] for k in self.groups)
+        return self.reader @ np.concatenate([np.zeros(self.by_place.shape[0]), *each])
 
     def conditioned(self, parameters: Parameters, pseudo: PseudoData) -> _Conditioned:
         """Krige the pseudo-data and the design. The last few results are kept."""
-        key = b"".join(np.asarray(parameters[name]).tobytes() for name in self._shaping)
+        key = _key(parameters, self._shaping)
         found = next((x for x in self._kept if x[0] == key and x[1] is pseudo), None)
         found = found or (key, pseudo, self._condition(parameters, pseudo))
         self._kept = [found, *(x for x in self._kept if x is not found)][:2]
         return found[2]
 
+    def _prior_root(self, parameters: Parameters) -> Any:
+        root = None if self.covariance is None else self.covariance.root(parameters)
+        if not self.groups:
+            return root
+        sds = [parameters[f"{stem}_sd"] for stem in self.groups]
+        return BorderedTriangle(root, 1 / np.repeat(sds, list(self.groups.values())))
+
+    def _added(self, precisions: Array) -> Any:
+        """Return the precision that pseudo-data add to f's: its diagonal, unless it has more."""
+        if self.groups:
+            return csr_array(self.gatherer * precisions) @ self.reader
+        return self.gatherer @ precisions
+
     def _condition(self, parameters: Parameters, pseudo: PseudoData) -> _Conditioned:
-        design = self._matrix(parameters, self.mean_basis)
-        prior = None if self.covariance is None else self.covariance.root(parameters)
-        found = _Conditioned(design, prior, [], [], [])
-        for values, precisions, start in zip(*pseudo[:3], strict=True):
+        design, prior = self._matrix(parameters, self.mean_basis), self._prior_root(parameters)
+        found, every = (
+            _Conditioned(design, prior, [], [], []),
+            pseudo.precisions * self.stiffness(parameters),
+        )
+        for values, precisions, start in zip(pseudo.values, every, pseudo.starts, strict=True):
             columns, gram = np.column_stack([values, design]), np.zeros(1)
             if prior is not None:
-                own = self.by_place @ precisions
-                right = self.by_place @ (precisions[:, None] * columns)
+                own, right = (
+                    self._added(precisions),
+                    self.gatherer @ (precisions[:, None] * columns),
+                )
                 found.roots.append(prior.given(own, pseudo.steadying))
                 found.means.append(conditional_means(prior, found.roots[-1], own, right, start))
                 # In this form, the error of the means counts only by its square.
                 gram = (white := prior.apply(found.means[-1])).T @ white
-                columns -= found.means[-1][self.place]
+                columns -= self.reader @ found.means[-1]
             found.grams.append(gram + columns.T @ (precisions[:, None] * columns))
         return found
 
@@ -135,8 +185,7 @@ class Colouring:
     ) -> None:
         self._whole, self._parameters, self.given = whole, parameters, given
         count, rank, terms = len(given.grams), whole.bases.rank, whole.mean_basis.shape[1]
-        self._fixed = parameters["mean"] if mean is None else np.empty(0)
-        location, sd = (np.empty(0), np.empty(0)) if mean is None else mean
+        self._fixed, location, sd = mean
         self._spreads = whole.bases.spreads(parameters)
         self._roots = [whole.prior.root(self._spreads, k) for k in range(count) if whole.prior]
         inverses = [np.tril(linalg.inverse(root)) for root in self._roots]
@@ -156,10 +205,10 @@ class Colouring:
         )
         self._factor = np.linalg.cholesky(gram[free, free] + self._precision).T.copy().T
         self._centre = self._unwind(self._unwind(right), transposed=True)
-        self.size = len(right) + count * whole.places
+        self.size = len(right) + count * whole.reader.shape[1]
         logs = [linalg.log_determinant(x) / -2 for x in (self._factor, *self._roots)]
         logs += [given.prior.log_determinant - root.log_determinant for root in given.roots]
-        self._constant = sum(logs) + whole.constant(parameters)
+        self._constant = sum(logs) - np.log(sd).sum() + whole.constant(parameters)
 
     def _unwind(self, vector: Array, *, transposed: bool = False) -> Array:
         return linalg.whiten(self._factor, vector, transposed=transposed) if len(vector) else vector
@@ -168,7 +217,9 @@ class Colouring:
         """Return the mean's weights in the normal approximation, and their covariance."""
         count = self._whole.mean_basis.shape[1] - len(self._fixed)
         root = self._unwind(np.eye(len(self._centre), count))
-        return self._centre[:count], root.T @ root
+        return np.append(self._fixed, self._centre[:count]), np.pad(
+            root.T @ root, (len(self._fixed), 0)
+        )
 
     def _weights(self, b: Array) -> Array:
         return np.append(self._fixed, b)[self._own]
@@ -184,12 +235,12 @@ class Colouring:
         """Return b, each replicate's f as a column, and the link."""
         b = self._centre + self._unwind(z[: len(self._centre)], transposed=True)
         weights = self._weights(b)
-        white = z[len(b) :].reshape(len(self._own), self._whole.places, 1)
+        white = z[len(b) :].reshape(len(self._own), self._whole.reader.shape[1], 1)
         parts = zip(self._means(weights), self.given.roots, white, strict=False)
         fields = [mean + root.solve(own) for mean, root, own in parts]
         link = weights @ self.given.design.T
         for row, field in zip(link, fields, strict=False):
-            row += field[self._whole.place, 0]
+            row += self._whole.reader @ field[:, 0]
         return b, fields, link
 
     def __call__(self, z: Array, *, gradient: bool = True) -> tuple[float, Any]:
@@ -204,7 +255,7 @@ class Colouring:
             return log_density, None
         by_weights, by_white = by_link @ given.design, []
         for k, raw in enumerate(raws):
-            by_field = (whole.by_place @ by_link[k])[:, None] - given.prior.apply(
+            by_field = (whole.gatherer @ by_link[k])[:, None] - given.prior.apply(
                 raw, transposed=True
             )
             by_weights[k] -= by_field[:, 0] @ given.means[k][:, 1:]
@@ -222,9 +273,9 @@ class Colouring:
         if whole.prior:
             raw = np.hstack([latents[part.prefix + "c_raw"] for part in whole.bases])
             b = np.append(b, multiply(whole.prior.blocks, raw * np.sqrt(self._variance)))
-        parts = zip(
-            self.given.roots, latents.get("raw", ()), self._means(self._weights(b)), strict=True
-        )
+        raws = [latents[name] for name in whole.raw_sizes]
+        means = self._means(self._weights(b))
+        parts = zip(self.given.roots, np.hstack(raws) if raws else (), means, strict=True)
         white = [
             root.apply(self.given.prior.solve(raw[:, None]) - x)[:, 0] for root, raw, x in parts
         ]
@@ -245,5 +296,7 @@ class Colouring:
                 for x, own in zip(whole.bases, whole.bases.split(raw), strict=True)
             }
         if fields:
-            latents["raw"] = np.hstack([self.given.prior.apply(field) for field in fields]).T
+            raws = np.hstack([self.given.prior.apply(field) for field in fields]).T
+            edges = np.cumsum(list(whole.raw_sizes.values()))[:-1]
+            latents |= zip(whole.raw_sizes, np.hsplit(raws, edges), strict=True)
         return mean[0], latents

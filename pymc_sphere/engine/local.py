@@ -17,6 +17,7 @@ from scipy.linalg import block_diag
 from pymc_sphere.engine.bound import BoundModel
 from pymc_sphere.engine.component import Component
 from pymc_sphere.engine.covariances.base import Covariance, Rescaled
+from pymc_sphere.engine.families.noise import NOISE_BETA
 from pymc_sphere.engine.residuals import Residuals
 from pymc_sphere.solvers import linalg
 from pymc_sphere.solvers.regression import WEIGHTS, Likelihood, Parameters
@@ -32,7 +33,8 @@ class Linearization(NamedTuple):
 
     log_density: float
     by_eta: Array
-    #: Returns the gradient in the `differentiated` parameters, and in any weights of the noise.
+    #: Returns the gradient in the `differentiated` parameters, in any weights of the noise, and
+    #: under "beta" in the mean's coefficients.
     by_parameters: Callable[[], Parameters]
 
 
@@ -120,6 +122,8 @@ class LocalLikelihood(LocalVariances):
         self.data, self.covariance, self.shared = likelihood.data, covariance, shared
         self.follows, self.kernels = model.source.follows, model.kernels
         self.differentiated, self._explicit = differentiated, bool(model.bases)
+        self.penalised, noise = bool(model.mean.effects), model.source.noise
+        self.noise_columns = None if noise is None else noise(model.rows)
         self._residuals = Residuals(model, likelihood.data)
         #: Each group's cells among (site, replicate), and its sites. Slices spare the copies.
         self.cells: list[tuple[Any, Any]] = [(np.s_[:, :], np.s_[:])]
@@ -220,11 +224,13 @@ class _Given:
 
         parts = [by_logs[part] @ basis for part, basis in whole.bases.items()]
         return Linearization(
-            log_density, np.concatenate(parts), partial(self._by_parameters, found)
+            log_density, np.concatenate(parts), partial(self._by_parameters, found, by_residuals)
         )
 
-    def _by_parameters(self, found: list[tuple]) -> Parameters:
+    def _by_parameters(self, found: list[tuple], by_residuals: Array) -> Parameters:
         at, total = self._parameters, defaultdict[str, Any](float)
+        if self._whole.penalised:
+            total["beta"] = -by_residuals.sum(axis=1) @ self._whole.data.mean_basis
         if WEIGHTS in at:
             total[WEIGHTS] = np.zeros(at[WEIGHTS].shape)
         for group, solver, (factors, gradients, noise, by_noise) in zip(
@@ -233,6 +239,8 @@ class _Given:
             for name, gradient in solver.pullback(factors, gradients).items():
                 total[name] += gradient
             total["tau"] += by_noise.sum() / at["tau"]
+            if (columns := self._whole.noise_columns) is not None:
+                total[NOISE_BETA] += by_noise @ columns[group.present]
             if WEIGHTS in at:
                 cells = group.replicates[0], group.present
                 total[WEIGHTS][cells] = gradients.by_diagonal * noise / at[WEIGHTS][cells]

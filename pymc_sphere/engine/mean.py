@@ -1,175 +1,157 @@
-"""The linear mean: an intercept, low-degree harmonics, covariates, a trend and cycles."""
+"""The mean: an intercept, low-degree harmonics, a trend and cycles, and a formula's terms.
 
+Its coefficients are the fixed ones, which users know as `beta`, and then the effects of each smooth
+and each kind of group. Within the package `beta` goes on through the effects that have columns.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from scipy.special import eval_legendre
 
-from pymc_sphere import _checks
-from pymc_sphere.data.covariates import as_text
-from pymc_sphere.data.messages import listing, warn
+from pymc_sphere.data.messages import warn
 from pymc_sphere.data.rows import Rows
-from pymc_sphere.engine.priors import Scope
+from pymc_sphere.engine.formulas import rank
+from pymc_sphere.engine.formulas.design import Design, Groups
+from pymc_sphere.engine.formulas.parsing import Formula, parse
+from pymc_sphere.engine.priors import Scope, Tensor, Tensors, indices
 from pymc_sphere.engine.profiles import spreads
+from pymc_sphere.engine.timing import Timing
+from pymc_sphere.solvers.regression import Parameters
 from pymc_sphere.sphere.harmonics import degrees_and_orders, harmonic_matrix
 from pymc_sphere.sphere.sites import Array
 
 #: The name that stands for the mean among those of the terms.
 MEAN = "mean"
 
-# The pairs of a sine and a cosine in each cycle.
-_OVERTONES = 2
-# A column repeats others if they leave less than this share of its spread, which allows for
-# single precision. Below the second share, what is left of a harmonic is rounding error.
-_REPEATED, _ROUNDING = 1e-4, 1e-9
 
-
-def checked_timing(model: Any) -> dict[str, Any]:
-    """Return the options `trend` and `season` in their plain form."""
-    if not isinstance(model.trend, bool | np.bool_):
-        raise TypeError(f"trend must be True or False; got {model.trend!r}.")
-    given = () if model.season is None else model.season
-    cycles = (
-        x if str(x) in ("year", "day") else _checks.number(x, 'season, unless "year" or "day",', 0)
-        for x in (given if np.ndim(given) else [given])
-    )
-    return {"trend": bool(model.trend), "season": tuple(dict.fromkeys(cycles))}
+def formula_of(options: Any) -> Formula:
+    """Return a model's formula, with its covariates as further terms."""
+    return parse(options.formula).plus(options.covariates)
 
 
 @dataclass(frozen=True, eq=False)
 class DeclaredMean:
-    """The coefficients as `offset + matrix @ raw`. Samplers move `raw`, which has unit scale."""
+    """The coefficients as `offset + matrix @ b`. Samplers move b, which begins with `raw`."""
 
-    raw: pt.TensorVariable
+    raw: Tensor
     offset: Array
     matrix: Array
-    beta: pt.TensorVariable
+    beta: Tensor
+    #: The number of columns of each penalised term that has any, by its stem.
+    sizes: dict[str, int]
+    #: Each penalised term's sd and effects, and the free variables behind the effects.
+    variables: Tensors
+    latents: Tensors
+
+    def spreads(self, parameters: Parameters) -> Array:
+        """Return the prior sd of each penalised column's coefficient."""
+        each = (np.full(size, parameters[f"{stem}_sd"]) for stem, size in self.sizes.items())
+        return np.concatenate([np.empty(0), *each])
 
 
-@dataclass(frozen=True)
 class LinearMean:
     """The mean's terms. A degree of None leaves out the harmonics and the intercept."""
 
-    degree: int | None
-    covariates: tuple[str, ...]
-    #: Harmonics of order 0 go on to this degree.
-    zonal_degree: int
-    #: The labels of each covariate that holds categories. All but the first have a term.
-    categories: dict[str, list[str]]
-    #: The time at which any trend is zero, and each cycle's period by its name.
-    midpoint: float | None = None
-    periods: tuple[tuple[str, float], ...] = ()
-
-    @classmethod
-    def of(cls, model: Any, zonal_degree: int, rows: Rows) -> Self:
-        """Take the categories and the times from the data."""
-        degree, covariates, clock = model.mean_degree, tuple(model.covariates), rows.clock
-        categories = {
-            name: sorted(set(values))
-            for name in covariates
-            if (values := rows.covariates[name]).dtype.kind != "f"
-        }
-        if degree is None and zonal_degree:
+    def __init__(
+        self, options: Any, zonal_degree: int, design: Design, most_columns: float = np.inf
+    ) -> None:
+        """Harmonics of order 0 go on to `zonal_degree`. Groups beyond `most_columns` are sparse."""
+        self.degree, self.zonal_degree, self.design = options.mean_degree, zonal_degree, design
+        if self.degree is None and zonal_degree:
             raise ValueError("mean_degree=None leaves out the mean. Leave out zonal_degree too.")
-        if lone := [name for name, labels in categories.items() if len(labels) == 1]:
-            raise ValueError(f"The covariates {lone} are the same at every site. Leave them out.")
-        if clock is None:
-            return cls(degree, covariates, zonal_degree, categories)
-        times = rows.column("time")
-        midpoint = (times.min() + times.max()) / 2 if model.trend else None
-        periods = [(x if isinstance(x, str) else f"{x:g}", clock.period(x)) for x in model.season]
-        return cls(degree, covariates, zonal_degree, categories, midpoint, tuple(periods))
+        self._from_formula = options.formula is not None
+        self.timing = Timing.of(options, design.values.fitted)
+        self.groups = {k: x for k, x in design.penalised.items() if isinstance(x, Groups)}
+        self.smooths = {k: x for k, x in design.penalised.items() if k not in self.groups}
+        self.sparse = {k: x for k, x in self.groups.items() if len(x.labels) > most_columns}
+        self._dense = self.smooths | {k: x for k, x in self.groups.items() if k not in self.sparse}
+        #: The fixed coefficients' labels.
+        self.terms = [*self._spatial_terms, *self.timing.terms, *design.labels]
 
     @property
-    def terms(self) -> list[str]:
-        """The coefficients' labels."""
+    def _spatial_terms(self) -> list[str]:
         if self.degree is None:
-            return [*self._time_terms, *self._covariate_terms]
+            return []
         harmonics = [f"Y({n},{m})" for n, m in zip(*degrees_and_orders(self.degree), strict=True)]
         zonal = [f"Y({n},0)" for n in range(self.degree + 1, self.zonal_degree + 1)]
-        return ["intercept", *harmonics[1:], *zonal, *self._time_terms, *self._covariate_terms]
+        return ["intercept", *harmonics[1:], *zonal]
 
     @property
     def owners(self) -> list[str]:
-        """What each coefficient belongs to: a part of the mean, or a covariate's name in quotes."""
-        timed = ["the trend" if x.startswith("trend") else "the season" for x in self._time_terms]
-        named = [repr(name) for name in self.covariates for _ in range(self._width(name))]
-        spatial = len(self.terms) - len(timed) - len(named)
+        """What each fixed coefficient belongs to: a part of the mean, or a term in quotes."""
+        spatial = range(len(self._spatial_terms))
         return [
-            *("the harmonics" if k else "the intercept" for k in range(spatial)),
-            *timed,
-            *named,
+            *("the harmonics" if k else "the intercept" for k in spatial),
+            *("the trend" if x.startswith("trend") else "the season" for x in self.timing.terms),
+            *(repr(block.term.title) for block in self.design.fixed for _ in block.labels),
         ]
-
-    def _width(self, name: str) -> int:
-        """Count a covariate's columns."""
-        return len(self.categories[name]) - 1 if name in self.categories else 1
 
     @property
-    def _covariate_terms(self) -> list[str]:
-        contrasts = {k: [f"{k}={label}" for label in v[1:]] for k, v in self.categories.items()}
-        return [term for name in self.covariates for term in contrasts.get(name, [name])]
+    def effects(self) -> dict[str, dict[str, Any]]:
+        """The variables that hold the penalised terms' coefficients, with their labels."""
+        penalised = self.design.penalised.items()
+        return {f"{stem}_effect": {f"{stem}_level": block.labels} for stem, block in penalised}
 
-    @property
-    def _time_terms(self) -> list[str]:
-        waves = [
-            f"{wave}({name}{f'/{k}' * (k > 1)})"
-            for name, _ in self.periods
-            for k in range(1, _OVERTONES + 1)
-            for wave in ("cos", "sin")
-        ]
-        shapes = ["", *(f":Y(1,{m})" for m in (-1, 0, 1) if self.degree)]
-        stems = waves if self.midpoint is None else ["trend", *waves]
-        return [stem + shape for stem in stems for shape in shapes]
+    # The columns.
 
-    def in_time(self, rows: Rows) -> Array:
-        """Return the columns of the trend and the cycles."""
-        if not self._time_terms:
-            return np.empty((len(rows), 0))
-        times = rows.column("time")
-        columns = [] if self.midpoint is None else [times - self.midpoint]
-        for _, period in self.periods:
-            turns = 2 * np.pi * (times % period / period)
-            columns += [f(k * turns) for k in range(1, _OVERTONES + 1) for f in (np.cos, np.sin)]
-        shapes = harmonic_matrix(rows.sites, min(self.degree or 0, 1))
-        shapes[:, 0] = 1
-        # A wave that the times never show is zero, and not rounding error for a fit to blow up.
-        return np.hstack([np.where(abs(x) < 1e-9, 0, x)[:, None] * shapes for x in columns])
+    def _fixed_at(self, points: Rows) -> Array:
+        spatial = []
+        if self.degree is not None:
+            harmonics = harmonic_matrix(points.sites, self.degree)
+            harmonics[:, 0] = 1
+            n = np.arange(self.degree + 1, self.zonal_degree + 1)
+            sine = np.sin(np.radians(points.sites.lat))[:, None]
+            spatial = [harmonics, np.sqrt((2 * n + 1) / (4 * np.pi)) * eval_legendre(n, sine)]
+        return np.hstack([*spatial, self.timing(points), self.design(points)])
 
-    def _columns(self, rows: Rows) -> Array:
-        columns = [
-            self._contrasts(rows, name) if name in self.categories else rows.matrix((name,))
-            for name in self.covariates
-        ]
-        return np.hstack([np.empty((len(rows), 0)), *columns])
+    def _columns(self, rows: Rows, penalised: dict[str, Any]) -> Array:
+        blocks = (block(rows.nodes) for block in penalised.values())
+        return rows.combine(np.hstack([self._fixed_at(rows.nodes), *blocks]))
 
-    def _contrasts(self, rows: Rows, name: str) -> Array:
-        labels, known = rows.covariates[name], self.categories[name]
-        if labels.dtype.kind == "f":  # Categories that look like numbers may come back as such.
-            labels = np.array([as_text(label) for label in labels.tolist()], dtype=object)
-        if unseen := sorted(set(labels) - set(known)):
-            raise ValueError(
-                f"The covariate {name!r} has the labels {listing(unseen)}, but the fit knows only "
-                f"{listing(known)}. Relabel those sites, or leave them out."
-            )
-        return (labels[:, None] == np.array(known[1:], dtype=object)).astype(float)
+    def fixed(self, rows: Rows) -> Array:
+        """Return the columns of the fixed coefficients, with shape (row, term)."""
+        return self._columns(rows, {})
+
+    def shared(self, rows: Rows) -> Array:
+        """Return those and the smooths', which make the mean that all groups share."""
+        return self._columns(rows, self.smooths)
 
     def basis(self, rows: Rows) -> Array:
-        """Return the design matrix, with shape (row, term)."""
-        return rows.combine(self._at_points(rows.nodes))
+        """Return the columns of the whole of `beta`."""
+        return self._columns(rows, self._dense)
 
-    def _at_points(self, rows: Rows) -> Array:
-        if self.degree is None:
-            return np.hstack([self.in_time(rows), self._columns(rows)])
-        harmonics = harmonic_matrix(rows.sites, self.degree)
-        harmonics[:, 0] = 1
-        n = np.arange(self.degree + 1, self.zonal_degree + 1)
-        sine = np.sin(np.radians(rows.sites.lat))[:, None]
-        zonal = np.sqrt((2 * n + 1) / (4 * np.pi)) * eval_legendre(n, sine)
-        return np.hstack([harmonics, zonal, self.in_time(rows), self._columns(rows)])
+    def typical(self, rows: Rows, sets: Parameters) -> Array:
+        """Return the shared mean, averaged over some sets of parameters."""
+        columns = self.shared(rows)
+        return columns @ sets["beta"].mean(axis=0)[: columns.shape[1]]
+
+    def of_sparse(self, rows: Rows) -> Callable[[Parameters], Any]:
+        """Prepare to give what `basis` leaves out, along a last axis. Sets may be stacked."""
+        matrices = {f"{k}_effect": x.sparse(rows.nodes) for k, x in self.sparse.items()}
+        return lambda at: sum(
+            rows.combine((matrix @ at[name].T).T, axis=-1) for name, matrix in matrices.items()
+        )
+
+    def at(self, rows: Rows) -> Callable[[Parameters], Array]:
+        """Prepare to give the whole mean, along a last axis. A new group's effect is zero."""
+        basis, rest = self.basis(rows), self.of_sparse(rows)
+        return lambda at: at["beta"] @ basis.T + rest(at)
+
+    def tensor(self, parameters: Tensors, rows: Rows) -> Tensor:
+        """Return the same from declared variables."""
+        columns = self.shared(rows)
+        beta = parameters["beta"][: columns.shape[1]] if self.groups else parameters["beta"]
+        total = pt.dot(columns, beta) if columns.size else pt.zeros(len(rows))
+        for stem, block in self.groups.items():
+            codes = block.levels.codes(rows.nodes)
+            effects = parameters[f"{stem}_effect"][indices(codes.clip(0))]
+            total = total + rows.combine(effects * (block.multiplier(rows.nodes) * (codes >= 0)))
+        return total
 
     def harmonics(self, beta: Array) -> Array:
         """Turn the leading terms of rows of `beta` into harmonic series, as columns."""
@@ -177,63 +159,55 @@ class LinearMean:
         series[:1] *= np.sqrt(4 * np.pi)
         return series
 
-    def _repeats(self, rows: Rows) -> dict[str, list[str]]:
-        """Find the covariates with a column that other terms make up, and name those terms."""
-        design, owners = self.basis(rows), np.array(self.owners)
-        if self.degree is not None:
-            design = design - design.mean(axis=0)
-        lengths = np.linalg.norm(design, axis=0)
-        # The triangle has the design's lengths and angles, in far fewer rows.
-        columns = np.linalg.qr(design / np.where(lengths > 0, lengths, 1), mode="r")
-        first = len(owners) - len(self._covariate_terms)
-        kept, repeats = list[int](), dict[str, list[str]]()
-        directions = np.empty((len(columns), 0))
-        # Of nested factors the finer comes first, so that the coarser is the one to leave out.
-        widths = {repr(name): self._width(name) for name in self.covariates}
-        later = sorted(range(first, len(owners)), key=lambda k: -widths[owners[k]])
-        for k in [*range(first), *later]:
-            left = columns[:, k]
-            # A second pass removes the first one's rounding error.
-            for _ in range(2):
-                left = left - directions @ (directions.T @ left)
-            if (length := np.linalg.norm(left)) > (_ROUNDING if k < first else _REPEATED):
-                kept.append(k)
-                directions = np.column_stack([directions, left / length])
-            elif k >= first and str(owners[k]) not in repeats:
-                weights = np.linalg.lstsq(columns[:, kept], columns[:, k])[0]
-                others = owners[kept][np.abs(weights) > 100 * _REPEATED].tolist()
-                repeats[str(owners[k])] = [x for x in dict.fromkeys(others) if x != owners[k]]
-        return repeats
+    # The coefficients.
 
-    def _warn_if_rank_deficient(self, rows: Rows) -> None:
+    def joined(self, variables: dict[str, Any], xp: Any = np) -> Any:
+        """Return the whole of `beta` from a posterior's variables. Sets may be stacked."""
+        effects = [variables[f"{stem}_effect"] for stem in self._dense]
+        return xp.concatenate([variables["beta"], *effects], -1) if effects else variables["beta"]
+
+    def split(self, beta: Array) -> Parameters:
+        """Undo `joined`."""
+        edges = np.cumsum([len(self.terms), *(len(x.labels) for x in self._dense.values())])
+        names = ["beta", *(f"{stem}_effect" for stem in self._dense)]
+        return dict(zip(names, np.split(beta, edges[:-1], axis=-1), strict=True))
+
+    def _check_rank(self, rows: Rows) -> None:
+        """Refuse a formula whose terms repeat each other. Plain covariates get a warning."""
         # With no more rows than terms, as a prior may have, any columns repeat each other.
-        if not self.covariates or len(rows) <= len(self.terms):
+        if not self.design.fixed or len(rows) <= len(self.terms):
             return
-        if repeats := self._repeats(rows):
-            causes = [f"{name} repeats {' and '.join(others)}" for name, others in repeats.items()]
+        design, first = self.fixed(rows), len(self.terms) - len(self.design.labels)
+        centre = 0 if self.degree is None else design.mean(axis=0)
+        found = rank.repeats(design - centre, self.owners, first)
+        if self._from_formula:
+            rank.refuse_repeats(found, "The formula")
+        elif found:
+            causes = [f"{name} repeats {' and '.join(others)}" for name, others in found.items()]
             warn(
                 f"The mean is rank deficient: the covariate {'; '.join(causes)}. The data cannot "
                 "tell their effects apart, so those coefficients are arbitrary. Leave "
-                f"{' and '.join(repeats)} out of the covariates."
+                f"{' and '.join(found)} out of the covariates."
             )
 
-    def declare(self, scope: Scope, rows: Rows) -> DeclaredMean:
-        """Declare the coefficients `beta`."""
+    def _declare_fixed(self, scope: Scope, rows: Rows) -> tuple[Tensor, Array, Array, Tensor]:
         count = len(self.terms)
         offset, matrix = np.zeros(count), np.eye(count)
         if not count:
-            return DeclaredMean(pt.zeros(0), offset, matrix, pt.zeros(0))
+            return pt.zeros(0), offset, matrix, pt.zeros(0)
         dims = (scope.dim("mean_term", self.terms),)
         if scope.replaced("beta"):
             beta = scope.parameter("beta", None, dims)
-            return DeclaredMean(beta, offset, matrix, beta)
-        values = self._columns(rows)
-        first, spread = count - values.shape[1], np.array(spreads(values, self._covariate_terms))
-        self._warn_if_rank_deficient(rows)
+            return beta, offset, matrix, beta
+        values = self.design(rows)
+        if self._from_formula:
+            rank.refuse_constants(values, self.design.labels, "The formula")
+        first, spread = count - values.shape[1], np.array(spreads(values, self.design.labels))
+        self._check_rank(rows)
         if self.degree is None:
             spread = np.hypot(spread, values.mean(axis=0))
         sizes = np.ones(first)
-        if self.midpoint is not None:
+        if self.timing.midpoint is not None:
             trends = [term.partition(":")[0] == "trend" for term in self.terms[:first]]
             sizes[trends] = rows.column("time").std() or 1
         matrix = np.diag(scope.scale / np.concatenate([sizes, spread]))
@@ -243,6 +217,24 @@ class LinearMean:
             matrix[0, first:] = -values.mean(axis=0) * matrix.diagonal()[first:]
         raw = pm.Normal(scope.prefix + "beta_raw", shape=count, dims=dims)
         beta = offset + (matrix * raw).sum(axis=1)
-        return DeclaredMean(
-            raw, offset, matrix, pm.Deterministic(scope.prefix + "beta", beta, dims=dims)
+        return raw, offset, matrix, pm.Deterministic(scope.prefix + "beta", beta, dims=dims)
+
+    def declare(self, scope: Scope, rows: Rows) -> DeclaredMean:
+        """Declare `beta`, and each penalised term's sd and effects, which are non-centred."""
+        (raw, offset, matrix, beta), variables, latents = self._declare_fixed(scope, rows), {}, {}
+        for stem, block in self.design.penalised.items():
+            slopes = block.multiplier(rows.nodes) if stem in self.groups else np.ones(1)
+            prior = pm.HalfNormal.dist(scope.scale / (np.sqrt(np.mean(slopes**2)) or 1))
+            variables[f"{stem}_sd"] = sd = scope.parameter(f"{stem}_sd", prior)
+            name, dims = f"{stem}_effect", (scope.dim(f"{stem}_level", block.labels),)
+            white = pm.Normal(f"{scope.prefix}{name}_raw", shape=scope.shape(dims), dims=dims)
+            variables[name] = pm.Deterministic(scope.prefix + name, sd * white, dims=dims)
+            latents[f"{name}_raw"] = white
+        sizes = {stem: len(block.labels) for stem, block in self._dense.items()}
+        whole = np.eye(len(offset) + sum(sizes.values()))
+        whole[: len(offset), : len(offset)] = matrix
+        offset, beta = (
+            np.pad(offset, (0, sum(sizes.values()))),
+            self.joined(variables | {"beta": beta}, pt),
         )
+        return DeclaredMean(raw, offset, whole, beta, sizes, variables, latents)

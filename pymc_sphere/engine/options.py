@@ -6,7 +6,10 @@ from typing import Any, Literal
 
 import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
 
+from pymc_sphere import _checks
+from pymc_sphere.data.rasters import Raster
 from pymc_sphere.engine.distributions import describe_distribution, write_distribution
 from pymc_sphere.engine.priors import Priors
 
@@ -18,7 +21,8 @@ class ModelOptions:
     """The options that a model has, and so does a term that stands for a model of itself alone."""
 
     mean_degree: int | Literal["auto"] | None = "auto"
-    covariates: Sequence[str] = ()
+    covariates: Sequence[str] | Mapping[str, Any] = ()
+    formula: str | None = None
     trend: bool = False
     season: str | float | Sequence[str | float] | None = ()
     priors: Priors = None
@@ -28,6 +32,34 @@ def settle(options: Any, **values: Any) -> None:
     """Replace options by their checked form, during construction."""
     for name, value in values.items():
         object.__setattr__(options, name, value)
+
+
+def checked_covariates(given: Any) -> tuple[str, ...] | dict[str, Raster | None]:
+    """Return the option as names, or if some have a raster, as each name's raster or None."""
+    if isinstance(given, xr.DataArray):
+        raise TypeError("covariates needs a name for a raster, as in {'height': raster}.")
+    names = _checks.names(given, "covariates")
+    if not isinstance(given, Mapping) or all(given[name] is None for name in names):
+        return names
+    if reserved := sorted({"lat", "lon", "time", "site"} & set(names)):
+        raise ValueError(f"A raster cannot be called {reserved[0]!r}. Give it another name.")
+    dataset = isinstance(given, xr.Dataset)
+    return {
+        k: None if given[k] is None else Raster.of(given if dataset else given[k], k) for k in names
+    }
+
+
+def covariate_map(options: Any) -> dict[str, Raster | None]:
+    """Return each of a model's covariates, with its raster if it has one."""
+    own = options.covariates
+    return dict(own) if isinstance(own, Mapping) else dict.fromkeys(own)
+
+
+def rasters_of(options: Any) -> dict[str, Raster]:
+    """Return the rasters of a model, and of any part for presence."""
+    presence = getattr(options, "presence", None)
+    own = {name: raster for name, raster in covariate_map(options).items() if raster}
+    return (rasters_of(presence) if presence else {}) | own
 
 
 def is_ours(kind: type) -> bool:
@@ -42,7 +74,8 @@ def expression(value: Any) -> str:
         return write_distribution(**described) if described else f"<{name_of(value)}>"
     if isinstance(value, Mapping):
         return "{" + ", ".join(f"{key!r}: {expression(v)}" for key, v in value.items()) + "}"
-    if not is_dataclass(value) or isinstance(value, type):
+    is_sum = is_ours(type(value)) and hasattr(value, "terms")
+    if not is_dataclass(value) or isinstance(value, type | Raster) or is_sum:
         return repr(value)
     return f"{'ps.' * is_ours(type(value))}{type(value).__name__}({', '.join(keywords(value))})"
 
@@ -69,7 +102,15 @@ def name_of(prior: pt.TensorVariable) -> str:
 
 
 def _is_common(option: Field) -> bool:
-    return option.name in ("mean_degree", "covariates", "trend", "season", "priors", "name")
+    return option.name in (
+        "mean_degree",
+        "covariates",
+        "formula",
+        "trend",
+        "season",
+        "priors",
+        "name",
+    )
 
 
 def _default(option: Field) -> str:

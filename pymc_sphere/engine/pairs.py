@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache, cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy.spatial.distance import pdist
@@ -79,7 +79,11 @@ class Pairs:
         """The second site of each pair."""
         return self._ends[1].sites
 
-    def squares(self, name: str) -> Array:
+    def alike(self, column: Callable[[Rows], Array]) -> Array | float:
+        """Mark the pairs whose sites agree in a column. Those of a table of distances all do."""
+        return 1.0 if self._list_ends is None else self.squares(column) == 0
+
+    def squares(self, name: Any) -> Array:
         """Return the squared differences of a coordinate, or for "" the squared chords."""
         if name not in self._squares:
             ends = self._list_ends() if name and self._list_ends else None

@@ -5,6 +5,7 @@ the parts' variances, and joint draws add up their draws, so the two cannot disa
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -14,8 +15,9 @@ from pymc_sphere._progress import track
 from pymc_sphere.data.rows import Rows
 from pymc_sphere.engine.basis import Fields
 from pymc_sphere.engine.bound import BoundModel
+from pymc_sphere.engine.families.hurdle import joined
 from pymc_sphere.engine.mean import MEAN
-from pymc_sphere.engine.mixtures import Mixture
+from pymc_sphere.engine.mixtures import Mixture, Predictive
 from pymc_sphere.solvers.regression import Index, Parameters, count_of
 from pymc_sphere.sphere.sites import Array
 
@@ -68,7 +70,7 @@ class Predictor:
         If the sets were thinned, `owners` gives the one that stands for each of the original ones.
         """
         self.owners = np.arange(count_of(sets)) if owners is None else owners
-        self._model, self.sets, self._conditioners = model, sets, conditioners
+        self.model, self.sets, self._conditioners = model, sets, conditioners
         self._shape = count_of(sets), len(model.data.values)
         names = {part: name for name, part in model.components.items()}
         self._sampled = {
@@ -76,16 +78,36 @@ class Predictor:
             for part in model.bases
             if part.prefix + "c" in sets
         }
+        self.every_term, self._presence = [MEAN, *model.names], tuple["Predictor", ...]()
         self._with_mean: dict[str, Fields | None] = {}
         #: The number of floats that predicting one row works with, for each replicate.
         self.width = sum(x.width + 4 * count_of(sets) for x in conditioners) or (
             max(model.bases.rank, count_of(sets)) // _STREAMED + 1
         )
 
+    def after(self, presence: "Predictor") -> "Predictor":
+        """Return the same predictor, as that of a hurdle model's amounts."""
+        both = copy(self)
+        both._presence, both.width = (presence,), self.width + presence.width
+        return both
+
+    @property
+    def parts(self) -> tuple["Predictor", ...]:
+        """The predictors of all the model's links. This one is the last."""
+        return *self._presence, self
+
+    def observed(self, links: Sequence[Mixture], rows: Rows, noise: bool) -> Predictive:
+        """Take each part's link to the distribution of new values, or of their expected value."""
+        laws = [
+            part.model.source.predictive(link, part.sets, rows, noise and part is self)
+            for part, link in zip(self.parts, links, strict=True)
+        ]
+        return joined(laws, noise)
+
     def _carrier(self, name: str) -> Fields | None:
         """Return a term's fields with the mean's harmonics, which a series carries at no cost."""
         if name not in self._with_mean:
-            series = self._model.mean.harmonics(self.sets["beta"]).repeat(self._shape[1], axis=1)
+            series = self.model.mean.harmonics(self.sets["beta"]).repeat(self._shape[1], axis=1)
             self._with_mean[name] = self._sampled[name][0].with_harmonics(self.sets, series)
         return self._with_mean[name]
 
@@ -99,9 +121,9 @@ class Predictor:
             part, fields = self._sampled[name]
             scale = part.scale(rows)
             if MEAN in terms and scale.constant and not carried and (both := self._carrier(name)):
-                fields, carried = both, len(self._model.mean.harmonics(self.sets["beta"][:1]))
+                fields, carried = both, len(self.model.mean.harmonics(self.sets["beta"][:1]))
             parts.append((fields(rows), scale))
-        basis = self._model.mean.basis(rows)[:, carried:]
+        basis = self.model.mean.basis(rows)[:, carried:]
         beta = np.ascontiguousarray(self.sets["beta"].T[carried:])
 
         def values(run: slice) -> Array:
@@ -109,11 +131,13 @@ class Predictor:
             for fields, scale in parts:
                 field = fields(run).reshape(*self._shape, -1)
                 if not scale.constant:
-                    field *= np.exp(scale.basis[run] @ self.sets[scale.name].T).T[:, None]
+                    field *= np.atleast_2d(scale[run](self.sets))[:, None]
                 total = field if total is None else np.add(total, field, out=total)
             total = np.zeros((*self._shape, run.stop - run.start)) if total is None else total
             if MEAN in terms and basis.size:
                 total += np.dot(basis[run], beta).T[:, None]
+            if MEAN in terms and self.model.mean.sparse:
+                total += self.model.mean.of_sparse(rows[run])(self.sets)[:, None]
             return total
 
         return values
@@ -144,7 +168,7 @@ class Predictor:
     ) -> Array:
         """Draw `counts[k]` times from component k, with shape (draw, replicate, row)."""
         draws = np.empty((int(counts.sum()), self._shape[1], len(rows)))
-        for lot in chunks(len(rows), max(self._model.bases.rank, len(draws)) * self._shape[1]):
+        for lot in chunks(len(rows), max(self.model.bases.rank, len(draws)) * self._shape[1]):
             values = self._determined(rows[lot], terms)(slice(0, lot.stop - lot.start))
             draws[..., lot] = values.repeat(counts, axis=0)
         runs = np.split(draws, counts.cumsum()[:-1].tolist()) if self._conditioners else []
@@ -152,7 +176,7 @@ class Predictor:
             seeds = rng.integers(2**63, size=len(counts))
             # The size of a run may not depend on a lot's, or lots would get other random numbers.
             lots = chunks(len(rows), self.width)
-            each = len(self._model.rows) + self._model.bases.rank
+            each = len(self.model.rows) + self.model.bases.rank
             if not conditioner.separable:
                 lots, each = [slice(None)], each + len(rows)
             for lot in track(lots, "Predicting", show and len(lots) > 1):

@@ -86,9 +86,11 @@ def _check_prior(name: str, prior: Any, valid: Range) -> Any:
                 f"{name} is positive, but its prior allows negative values. Use one such as "
                 "pm.HalfNormal.dist or pm.LogNormal.dist."
             )
-        if valid.high < np.inf and _allows(prior, valid.high + 1e-9):
+        too_low = valid.low > 0 and valid.high < np.inf and _allows(prior, valid.low - 1e-9)
+        if too_low or (valid.high < np.inf and _allows(prior, valid.high + 1e-9)):
+            way = "smaller" if too_low else "larger"
             raise ValueError(
-                f"{name} is {valid.words}, but its prior allows larger values. Use one such as "
+                f"{name} is {valid.words}, but its prior allows {way} values. Use one such as "
                 "pm.Beta.dist or pm.Uniform.dist."
             )
     if isinstance(prior, pt.TensorVariable | UnsavedPrior):

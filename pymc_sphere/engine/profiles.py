@@ -297,7 +297,7 @@ class LocalVariance(Profile):
     def _basis(self, rows: Rows) -> Array:
         own = self.functions or {}
         key = zlib.crc32(np.ascontiguousarray(own["offsets"]).data), own["sites"]
-        return rows.derived(key, lambda sites: expansion.functions(own, sites.vectors))
+        return rows.derived(key, lambda at: expansion.functions(own, at.sites.vectors))
 
 
 class LatitudeBasis(NamedTuple):
@@ -307,25 +307,31 @@ class LatitudeBasis(NamedTuple):
     at: Callable[[Array], Array]
 
 
-class Scale(NamedTuple):
-    """A profile at fixed sites, whose coefficients are the parameter `name`."""
+@dataclass(frozen=True, eq=False)
+class Scale:
+    """A profile at fixed sites, whose coefficients are the parameter `name`, times any `factor`."""
 
     basis: Array
     name: str
+    factor: Array | None = None
 
     @property
     def constant(self) -> bool:
         """Whether g is 1 everywhere."""
-        return not self.basis.shape[1]
+        return not self.basis.shape[1] and self.factor is None
 
     def __call__(self, parameters: dict[str, Any], xp: Any = np) -> Any:
         """Return g along a last axis, of length 1 if g is constant. Sets may be stacked.
 
         Coefficients of None stand for zeros.
         """
-        if self.constant or parameters[self.name] is None:
-            return np.ones(1)
-        return xp.exp(xp.dot(parameters[self.name], self.basis.T))
+        if not self.basis.shape[1] or parameters[self.name] is None:
+            return np.ones(1) if self.factor is None else self.factor
+        g = xp.exp(xp.dot(parameters[self.name], self.basis.T))
+        return g if self.factor is None else g * self.factor
+
+    def __getitem__(self, run: slice) -> "Scale":
+        return Scale(self.basis[run], self.name, None if self.factor is None else self.factor[run])
 
 
 class Scaling:

@@ -28,7 +28,7 @@ class Residuals:
         for part, scale, realise in self._explicit:
             field = realise(parameters, latents[part.prefix + "c_raw"])
             if part in apart:
-                fields[part] = field
+                fields[part] = scale({scale.name: None})[:, None] * field
             else:
                 residuals -= self._rows.combine(scale(parameters)[:, None] * field)
         return residuals, fields

@@ -66,12 +66,13 @@ class _Given:
         self._whole, self._parameters, model = whole, parameters, whole.model
         likelihood, plain = whole.likelihood, whole.plain(parameters)
         #: The part of the link that η leaves alone, and the basis terms that it multiplies.
-        self._rest = np.tile(likelihood.mean_basis @ mean, (len(model.data.values), 1))
+        rest = likelihood.mean_basis @ mean + likelihood.of_groups(parameters, latents)
+        self._rest = np.tile(rest, (len(model.data.values), 1))
         self._scaled = {}
         for part, (scale, realise) in whole.realisers.items():
             field = realise(parameters, latents[part.prefix + "c_raw"]).T
             if part in whole.bases:
-                self._scaled[part] = field
+                self._scaled[part] = scale(plain) * field
             else:
                 self._rest += scale(parameters) * field
         self._powers: dict[int, float] = {}

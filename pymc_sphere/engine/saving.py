@@ -1,5 +1,6 @@
 """Options as plain JSON values, and back. docs/reference/saved-fits.md describes them."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import fields, is_dataclass, replace
 from typing import Any
@@ -28,7 +29,10 @@ def describe(value: Any, name: str = "", arrays: dict[str, xr.Variable] | None =
         arrays[name] = xr.Variable([f"{name}_axis_{k}" for k in range(value.ndim)], value)
         return {"class": "array", "name": name}
     if isinstance(value, Mapping):
-        described = {key: describe(item, f"{name}_{key}", arrays) for key, item in value.items()}
+        # A user's own word may be no name for a variable of NetCDF's.
+        words = (x if re.fullmatch(r"\w+", str(x), re.ASCII) else k for k, x in enumerate(value))
+        pairs = zip(value.items(), words, strict=True)
+        described = {key: describe(item, f"{name}_{word}", arrays) for (key, item), word in pairs}
         plain = all(isinstance(key, str) for key in value) and "class" not in value
         return described if plain else {"class": "mapping", "items": list(described.items())}
     if isinstance(value, list | tuple):

@@ -9,7 +9,7 @@ from pymc_sphere._progress import track
 from pymc_sphere._threads import one_thread
 from pymc_sphere.data.messages import warn
 from pymc_sphere.engine.compat import as_datatree
-from pymc_sphere.fits import few_draws
+from pymc_sphere.fits import few_draws, hurdle
 from pymc_sphere.fits.left_out import as_group
 from pymc_sphere.fits.posterior import Posterior
 from pymc_sphere.inference.hyperparameters import interpreted, parameter_names
@@ -50,7 +50,9 @@ def all_groups(
 ) -> dict[str, xr.Dataset]:
     """Return what `Fit.to_arviz` does."""
     state = thinned(whole, draws)
-    groups = {"posterior": _with_free_variables(state)} | left_out_groups(state, rng, show)
+    parts = state.parts
+    posteriors = [_with_free_variables(part) for part in parts]
+    groups = {"posterior": hurdle.one_group(posteriors)} | left_out_groups(state, rng, show)
     terms = groups["log_likelihood"]["y"]
     remainder = _joint_log_likelihood(state, show) - terms.sum(list(state.observation_coords))
     groups["log_likelihood"][DEPENDENCE] = remainder
@@ -59,9 +61,11 @@ def all_groups(
     # Improper priors cannot be drawn from, and a file cannot hold every prior.
     try:
         with interpreted():
-            model = state.plan.build()
-            groups["log_prior"] = _log_prior(model, groups["posterior"])
-            groups["prior"] = _prior(model, state, rng)
+            models = [part.plan.build() for part in parts]
+            groups["log_prior"] = hurdle.one_group(list(map(_log_prior, models, posteriors)))
+            groups["prior"] = hurdle.one_group(
+                [_prior(*x, rng) for x in zip(models, parts, strict=True)]
+            )
         groups["prior_predictive"] = _prior_predictive(groups["prior"], state, rng, show)
     except (ValueError, NotImplementedError) as error:
         lacking = [x for x in ("log_prior", "prior", "prior_predictive") if x not in groups]
@@ -83,11 +87,11 @@ def _with_free_variables(state: Posterior) -> xr.Dataset:
 
 
 def _joint_log_likelihood(state: Posterior, show: bool) -> xr.DataArray:
-    log_density = state.plan.treatment.log_likelihood()
     sets = state.full_sets
+    parts = [(plan.treatment.log_likelihood(), own) for plan, own in state.plan.split(sets)]
     numbers = track(range(count_of(sets)), "Computing the log-likelihood", show)
     with one_thread():
-        values = np.array([log_density(one_set(sets, k)) for k in numbers])
+        values = np.array([sum(density(one_set(x, k)) for density, x in parts) for k in numbers])
     return as_group(values, state.samples)["y"]
 
 
@@ -107,7 +111,10 @@ def _log_prior(model: pm.Model, posterior: xr.Dataset) -> xr.Dataset:
 
 
 def _prior(model: pm.Model, state: Posterior, rng: np.random.Generator) -> xr.Dataset:
-    names = [*(state.model.layout | state.model.fields), *parameter_names(model, Plan.of(model)[1])]
+    names = [
+        *(state.model.layout | state.model.unlisted),
+        *parameter_names(model, Plan.of(model)[1]),
+    ]
     drawn = pm.sample_prior_predictive(
         count_of(state.sets), model, var_names=list(dict.fromkeys(names)), random_seed=rng
     )
@@ -119,14 +126,12 @@ def _prior_predictive(
 ) -> xr.Dataset:
     """Simulate by the fit's own solver, which is far quicker than PyMC's graph."""
     bound, data, count = state.model, state.data, prior.sizes["draw"]
-    learned = {name: prior[name].to_numpy()[0] for name in bound.layout | bound.fields}
-    sets, simulate = bound.complete(learned, count), state.plan.simulator(data.rows)
+    learned = {name: prior[name].to_numpy()[0] for name in bound.layout | bound.unlisted}
+    sets, simulate = bound.complete(learned, count), state.plan.observer(data.rows)
     values = []
     with one_thread(), np.errstate(over="ignore"):
         for k in track(range(count), "Simulating from the prior", show):
-            parameters = one_set(sets, k)
-            link = simulate(parameters, len(data.values), rng)
-            drawn = bound.source.draw(link, parameters, data.rows, rng)
+            drawn = simulate(one_set(sets, k), len(data.values), rng)
             values.append(drawn[~np.isnan(data.values)])
     samples = {dim: prior[dim].to_numpy() for dim in ("chain", "draw")}
     return state.data_group(np.array(values), samples)

@@ -7,9 +7,11 @@ import xarray as xr
 from pymc_sphere._display import Block, Code, Folded, Table
 from pymc_sphere.engine.bound import BoundModel
 from pymc_sphere.engine.component import Quantity
-from pymc_sphere.engine.description import in_words
+from pymc_sphere.engine.description import bound_in_words
+from pymc_sphere.engine.families.noise import NOISE_BETA
 from pymc_sphere.engine.options import pasteable
 from pymc_sphere.fits.state import State
+from pymc_sphere.inference.plan import Plan
 from pymc_sphere.solvers.regression import Parameters
 from pymc_sphere.sphere.sites import ANTIPODE, Array
 
@@ -45,15 +47,31 @@ def to_digits(value: float, sd: float = 0) -> str:
 
 
 def _of_the_mean(term: str, model: BoundModel) -> str:
+    design = model.mean.design
     if term == "intercept":
-        return "the mean's constant" + ", at covariates of 0" * bool(model.mean.covariates)
-    if term in model.mean.covariates:
-        return f"change for each unit of {term}"
+        return "the mean's constant" + ", at covariates of 0" * bool(design.fixed)
+    for block in (x for x in design.fixed if x.labels == [term] and not x.factors):
+        if len(block.term.factors) == 1:
+            return (
+                f"the overall slope in {term}"
+                if block.term.smooth
+                else f"change for each unit of {term}"
+            )
     return "a coefficient of the mean"
 
 
-def quantities(model: BoundModel, sets: Parameters) -> dict[str, Quantity]:
+def quantities(plan: Plan, sets: Parameters) -> dict[str, Quantity]:
     """Return each entry of the learned parameters, with the terms' lengths restated as ranges."""
+    return {
+        prefix + name
+        if name.partition("[")[0] in part.model.layout
+        else f"{prefix.replace('_', ' ')}{name}": x
+        for prefix, (part, own) in zip(plan.model.parts, plan.split(sets), strict=True)
+        for name, x in _quantities(part.model, own).items()
+    }
+
+
+def _quantities(model: BoundModel, sets: Parameters) -> dict[str, Quantity]:
     found = {
         f"beta[{term}]": Quantity(sets["beta"][:, k], _of_the_mean(term, model))
         for k, term in enumerate(model.mean.terms if "beta" in model.layout else ())
@@ -64,6 +82,12 @@ def quantities(model: BoundModel, sets: Parameters) -> dict[str, Quantity]:
         for label, values in zip(labels, sets[name].reshape(len(sets[name]), -1).T, strict=True):
             found[name if label is None else f"{name}[{label}]"] = Quantity(values, meaning)
 
+    for stem, block in model.mean.design.penalised.items():
+        if f"{stem}_sd" in model.layout:
+            add(
+                f"{stem}_sd",
+                "sd of the groups' effects" if block.term.groups else "how far the curve bends",
+            )
     for part in model.components.values():
         for name in part.layout | part.scaling.layout:
             if part.prefix + name in model.layout and name not in part.lengths:
@@ -71,7 +95,8 @@ def quantities(model: BoundModel, sets: Parameters) -> dict[str, Quantity]:
         ranges = part.correlation_ranges(part.own(sets), model.rows)
         found |= {part.prefix.replace("_", " ") + name: x for name, x in ranges.items()}
     for name in filter(model.layout.__contains__, model.source.ranges):
-        add(name, model.source.wording.meanings.get(name, ""))
+        changes = {NOISE_BETA: f"change in the logarithm of {model.source.dispersion}"}
+        add(name, (changes | dict(model.source.wording.meanings)).get(name, ""))
     return found
 
 
@@ -93,7 +118,7 @@ def _estimate_row(value: float, nearby: Array) -> list[str]:
 
 def estimates_table(state: State, *, only_ranges: bool = False) -> Table:
     """Tabulate a posterior's means and intervals, or the estimates with any standard errors."""
-    found, deviations = quantities(state.model, sets := state.sets), state.deviations
+    found, deviations = quantities(state.plan, sets := state.sets), state.deviations
     ranges = {k: x for k, x in found.items() if k.partition("[")[0] not in state.model.layout}
     found = ranges if only_ranges else found
     if deviations is None:
@@ -102,7 +127,7 @@ def estimates_table(state: State, *, only_ranges: bool = False) -> Table:
     else:
         moved = {name: x + _SHORT * deviations[name] for name, x in sets.items()}
         with np.errstate(invalid="ignore"):
-            nearby = quantities(state.model, moved)
+            nearby = quantities(state.plan, moved)
         rows = [_estimate_row(x.values[0], nearby[k].values) for k, x in found.items()]
         heading = ["estimate", "standard error"]
         unknown = "Where a standard error is missing, fit.bootstrap() gives one."
@@ -121,14 +146,19 @@ def model_blocks(state: State, summary: pd.DataFrame) -> list[Block]:
     """Describe the model, tabulate its estimates, and fold the rest away."""
     model = state.model
     raw = "These are the names and the units of fit.summary(). Lengths are in radii of the sphere."
-    lengths = {x.prefix + name for x in model.components.values() for name in x.lengths}
+    lengths = {
+        k + x.prefix + name
+        for k, part in model.parts.items()
+        for x in part.components.values()
+        for name in x.lengths
+    }
     # The others are in the first table already.
     summary = summary[[name.partition("[")[0] in lengths for name in summary.index]].iloc[:, :2]
-    detail: list[Block] = [Code(pasteable(model.options)), *str(state.plan).splitlines()[1:4]]
+    detail: list[Block] = [Code(pasteable(model.options)), *state.plan.computation]
     if len(summary):
         detail.append(Table.of(summary.rename_axis("parameter"), raw))
     return [
-        in_words(model.options, model.components, model.source),
+        bound_in_words(model),
         estimates_table(state),
         Folded("The model in Python, and how it is computed", detail),
     ]

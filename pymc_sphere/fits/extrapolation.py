@@ -100,7 +100,8 @@ class Support:
         self._covariates = {
             name: _Range.of(values[:, None])
             for name in model.field_covariates
-            if name != "time" and (values := model.rows.covariates[name]).dtype.kind == "f"
+            if name not in ("time", *model.categorical)
+            and (values := model.rows.covariates[name]).dtype.kind == "f"
         }
         # Coefficients that the user fixed owe nothing to the data.
         self._columns: dict[str, list[int]] = {}
@@ -111,7 +112,7 @@ class Support:
                     self._columns[part] = own.tolist()
             if len(set(owners) - {"the intercept"}) > 1:
                 self._columns["all"] = list(range(len(owners)))
-        design = self._mean.basis(model.rows) if self._columns else np.empty((0, 0))
+        design = self._mean.fixed(model.rows) if self._columns else np.empty((0, 0))
         self._ranges = {part: _Range.of(design[:, own]) for part, own in self._columns.items()}
 
     def warn_if_beyond(self, rows: Rows, *, with_mean: bool) -> None:
@@ -124,6 +125,8 @@ class Support:
                 explained[far] = True
 
         for name, fitted in self._covariates.items():
+            if name not in rows.covariates:
+                continue
             values, known = rows.column(name), self._rows.column(name)
             if (far := fitted.beyond(values[:, None])).any():
                 furthest = values[np.argmax(np.abs(values - known.mean()))]
@@ -137,7 +140,7 @@ class Support:
         if with_mean and self._columns:
             beyond = {part: np.empty(len(rows), dtype=bool) for part in self._columns}
             for lot in chunks(len(rows), 4 * len(self._mean.terms)):
-                design = self._mean.basis(rows[lot])
+                design = self._mean.fixed(rows[lot])
                 for part, own in self._columns.items():
                     beyond[part][lot] = self._ranges[part].beyond(design[:, own])
             for part, far in beyond.items():

@@ -9,7 +9,6 @@ import xarray as xr
 from pymc_sphere import _checks
 from pymc_sphere._display import Block, Displayed
 from pymc_sphere._signals import watching
-from pymc_sphere.data.convention import as_field
 from pymc_sphere.data.layers import with_covariates
 from pymc_sphere.data.messages import warn
 from pymc_sphere.fits import (
@@ -18,12 +17,14 @@ from pymc_sphere.fits import (
     convergence,
     description,
     few_draws,
+    hurdle,
     interruption,
 )
+from pymc_sphere.fits.drawing import Run
 from pymc_sphere.fits.left_out import observation_coords
 from pymc_sphere.fits.posterior import Posterior
 from pymc_sphere.fits.prediction import FittedModel
-from pymc_sphere.inference.binding import bind, needs
+from pymc_sphere.inference.binding import bind, field_for
 from pymc_sphere.inference.plan import Plan
 from pymc_sphere.solvers.regression import WEIGHTS
 
@@ -66,13 +67,18 @@ class Fit(FittedModel, Displayed):
     state: Posterior
 
     def __init__(self, model: Any, field: xr.DataArray, idata: Any) -> None:
-        field = as_field(field, needs(model))
+        field = field_for(model, field)
         self._hold(bind(model, field, quiet=True), field, idata)
 
     def _hold(self, plan: Plan, field: xr.DataArray, idata: Any) -> None:
         self.model = plan.model.options
         self.field = with_covariates(field, plan.model.covariates).copy()
         self.state = Posterior(plan, idata, observation_coords(plan.model.data, field))
+
+    def _part(self, number: int, field: xr.DataArray) -> "Fit":
+        fit, own = Fit.__new__(Fit), hurdle.apart(self.idata, 2)[number]
+        fit._hold(self.state.plan.parts[number], field, own)
+        return fit
 
     def _blocks(self) -> list[Block]:
         chains, draws = map(len, self.state.samples.values())
@@ -266,15 +272,16 @@ class Fit(FittedModel, Displayed):
         return xr.DataTree.from_dict(arviz_groups.all_groups(self.state, draws, rng, progressbar))
 
 
-def posterior_fit(plan: Plan, field: xr.DataArray, idata: Any) -> Fit:
-    """Make the fit of fresh draws, and warn if they have not converged."""
-    fit = Fit.__new__(Fit)
+def posterior_fit(plan: Plan, field: xr.DataArray, run: Run, show: bool) -> Fit:
+    """Draw from each part's posterior, and warn if the draws have not converged."""
+    fit, trees = Fit.__new__(Fit), [run(part, show) for part in plan.parts]
     with watching(keep=True) as watch:
         # The caller does not hold the draws yet, so an interrupt here would lose them all.
         watch.hold()
-        for name in {"posterior", interruption.SURPLUS} & set(idata.children):
-            idata[name] = compact.rounded(plan.model, idata[name].to_dataset())
-        fit._hold(plan, field, idata)
+        for part, idata in zip(plan.parts, trees, strict=True):
+            for name in {"posterior", interruption.SURPLUS} & set(idata.children):
+                idata[name] = compact.rounded(part.model, idata[name].to_dataset())
+        fit._hold(plan, field, hurdle.joined(trees))
         problems, _ = fit.state.problems, fit.state.accuracy
     fit.state.warn_if_inaccurate()
     if problems:

@@ -12,6 +12,7 @@ from pymc.blocking import PointType
 
 from pymc_sphere._threads import chain_threads, loop_threads
 from pymc_sphere.engine.compat import as_datatree
+from pymc_sphere.engine.hurdle import PREFIX
 from pymc_sphere.fits.few_draws import GROUP, FewDraws
 from pymc_sphere.inference.hyperparameters import UnsupportedModelError, interpreted
 from pymc_sphere.inference.laplace.posterior import draw_posterior
@@ -27,8 +28,12 @@ _MARK = "laplace"
 
 def quality_of(idata: xr.DataTree) -> Quality | None:
     """Return what the Laplace method measured of its draws, or None for those of chains."""
-    text = idata["posterior"].attrs.get(_MARK)
-    return None if text is None else Quality(**json.loads(text))
+    attrs = idata["posterior"].attrs
+    found = [
+        Quality(**json.loads(attrs[name])) for name in (_MARK, PREFIX + _MARK) if name in attrs
+    ]
+    # Of a hurdle model's two parts, the worse counts.
+    return max(found, key=lambda x: (bool(x.problems), x.sweeps, x.distance), default=None)
 
 
 def recorded(plan: Plan, model: pm.Model, points: list[PointType]) -> xr.DataTree:

@@ -19,10 +19,11 @@ from pymc_sphere import _checks
 from pymc_sphere._progress import track
 from pymc_sphere._threads import one_thread
 from pymc_sphere.data.observations import Observations
+from pymc_sphere.data.rows import Rows
 from pymc_sphere.engine.mixtures import Mixture
 from pymc_sphere.engine.treatments import LeftOutLinks
 from pymc_sphere.inference.plan import Plan
-from pymc_sphere.solvers.regression import Parameters, one_set
+from pymc_sphere.solvers.regression import Index, Parameters, one_set
 from pymc_sphere.sphere.sites import Array
 
 _ATTRS = {"terms": "each observation given the others", "computed_by": "pymc-sphere"}
@@ -51,6 +52,8 @@ class LeftOut:
 
         `picked` numbers the observations that are wanted.
         """
+        if len(self._plan.parts) > 1:
+            return self._of_hurdle(index, np.arange(self.present.sum())[picked])
         model, cells = self._plan.model, tuple(x[picked] for x in np.nonzero(self.present))
         wanted, rows = np.bincount(cells[1], minlength=len(model.rows)) > 0, model.rows[cells[1]]
         at = one_set(self._sets, index)
@@ -63,6 +66,41 @@ class LeftOut:
             return model.source.draw(rng.normal(mean, np.sqrt(variance)), at, rows, rng)
 
         return law.log_density(model.data.values[cells][None])[0], draw
+
+    @cached_property
+    def _parts(self) -> "list[LeftOut]":
+        return [LeftOut(*part) for part in self._plan.split(self._sets)]
+
+    def _of_hurdle(self, index: int, picked: Index) -> tuple[Array, Callable]:
+        """Join the parts' terms. The amounts left a zero out already, and so simply predict it."""
+        (presence, amount), data = self._parts, self._plan.model.data
+        positive = data.values[self.present] > 0
+        densities, of_presence = presence.terms(index, picked)
+        numbers, of_amounts = (np.cumsum(positive) - 1)[picked][own := positive[picked]], None
+        if own.any():
+            terms, of_amounts = amount.terms(index, numbers)
+            densities[own] += terms
+
+        def draw(rng: np.random.Generator) -> Array:
+            values = of_presence(rng)
+            if (new := ~own & (values > 0)).any():
+                replicates, sites = (x[picked[new]] for x in np.nonzero(self.present))
+                values[new] = amount._predicted(index, replicates, data.rows[sites], rng)
+            values[own] *= of_amounts(rng) if of_amounts else 1
+            return values
+
+        return densities, draw
+
+    def _predicted(
+        self, index: int, replicates: Index, rows: Rows, rng: np.random.Generator
+    ) -> Array:
+        """Draw a new value at each row, in its own replicate."""
+        predictor = self._plan.predictor(one_set(self._sets, [index]))
+        with one_thread():
+            moments = np.broadcast_arrays(*predictor.moments(rows, predictor.every_term))
+        mean, variance = (x[0, replicates, np.arange(len(rows))] for x in moments)
+        link = rng.normal(mean, np.sqrt(variance))
+        return self._plan.model.source.draw(link, one_set(self._sets, index), rows, rng)
 
 
 class _LazyTerms(xr.backends.BackendArray):

@@ -13,7 +13,7 @@ from pymc_sphere.data.coordinates import same_labels
 from pymc_sphere.engine.compat import as_datatree
 from pymc_sphere.engine.component import Layout
 from pymc_sphere.engine.prediction import Predictor
-from pymc_sphere.fits import convergence
+from pymc_sphere.fits import convergence, hurdle
 from pymc_sphere.fits.compact import unpacked
 from pymc_sphere.fits.few_draws import GROUP, joined
 from pymc_sphere.fits.laplace import quality_of
@@ -35,14 +35,17 @@ class Posterior(State):
     _summarized: tuple[list, pd.DataFrame] | None = None
     _sketched = False
 
-    def __init__(self, plan: Plan, idata: Any, observation_coords: dict[str, NDArray]) -> None:
+    def __init__(
+        self, plan: Plan, idata: Any, observation_coords: dict[str, NDArray] | None
+    ) -> None:
         super().__init__(plan)
-        self.observation_coords = observation_coords
+        numbers = np.arange(np.sum(~np.isnan(self.data.values)))
+        self.observation_coords = observation_coords or {"observation": numbers}
         self.idata, self.latents = as_datatree(idata).copy(), plan.latents
         if "posterior" in self.idata.children:
             self.idata["posterior"] = unpacked(plan.model, self.idata["posterior"].to_dataset())
         needed = {name: self.latents[name] for name in plan.predicted_from}
-        self._own = plan.model.layout | plan.model.fields
+        self._own = plan.model.layout | plan.model.unlisted
         self._read = self._own | needed
         _check_posterior(joined(self.idata, needed), self._read)
         own = self.idata.children.get("log_likelihood")
@@ -58,6 +61,14 @@ class Posterior(State):
     def samples(self) -> dict[str, NDArray]:
         """The chain and draw labels."""
         return {dim: self.idata["posterior"].dataset[dim].to_numpy() for dim in ("chain", "draw")}
+
+    @property
+    def parts(self) -> "list[Posterior]":
+        """The posteriors of a hurdle model's two parts, or else this one."""
+        if len(plans := self.plan.parts) == 1:
+            return [self]
+        pairs = zip(plans, hurdle.apart(self.idata, 2), strict=True)
+        return [Posterior(plan, tree, None) for plan, tree in pairs]
 
     @property
     def quality(self) -> Quality | None:

@@ -1,106 +1,35 @@
 """Prediction and simulation, which posterior and maximum-likelihood fits share."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 from importlib import import_module
 from os import PathLike
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_sphere import _checks
-from pymc_sphere._batches import batches, chunks
+from pymc_sphere._batches import chunks
 from pymc_sphere._executors import map_tasks
 from pymc_sphere._progress import track
-from pymc_sphere._threads import one_thread, share
+from pymc_sphere._threads import one_thread
 from pymc_sphere.data.cf import ORIGIN
-from pymc_sphere.data.rows import Rows
-from pymc_sphere.data.targets import Covariates, Every, Targets, held_in_words
+from pymc_sphere.data.targets import Covariates, Targets, held_in_words
 from pymc_sphere.engine import mixtures
-from pymc_sphere.engine.families.base import Source
+from pymc_sphere.engine.hurdle import PARTS
 from pymc_sphere.engine.mean import MEAN
-from pymc_sphere.engine.mixtures import Predictive
-from pymc_sphere.engine.prediction import Predictor
-from pymc_sphere.fits import extrapolation, storage
+from pymc_sphere.fits import effects, extrapolation, storage
+from pymc_sphere.fits.locating import Where, locate, targets_of
 from pymc_sphere.fits.state import State
+from pymc_sphere.fits.summaries import Summary, draws_of, labelled
 from pymc_sphere.inference.plan import Plan
+from pymc_sphere.inference.plan.hurdle import part_fields
 from pymc_sphere.solvers.regression import count_of, one_set
-from pymc_sphere.sphere.sites import Array
-from pymc_sphere.sphere.syntheses import quickest_order
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-# A lot of rows is summarised in runs of about this many numbers, which stay in the cache.
-_CACHED = 2**19
-
-
-class _Where(NamedTuple):
-    """The arguments that say where to predict."""
-
-    lat: ArrayLike
-    lon: ArrayLike
-    grid: bool
-    covariates: Covariates | None
-
-    def gives(self, name: str | None) -> bool:
-        """Tell whether the covariates hold this one."""
-        return name is not None and self.covariates is not None and name in self.covariates
-
-
-def _summarize(
-    predictor: Predictor,
-    source: Source | None,
-    rows: Rows,
-    terms: list[str],
-    noise: bool,
-    levels: list[float],
-    limits: Sequence[float],
-    ceiling: float | None,
-    replicates: int,
-    lot: slice,
-) -> Array:
-    """Summarise a lot of sites. Without a source, that is on the scale of the link.
-
-    With a `ceiling`, a last row marks the means above it that a few draws dominate.
-    """
-
-    def summary(run: slice) -> list:
-        law: Predictive
-        law = link = links(run)
-        marks = [] if ceiling is None else [extrapolation.is_dominated(link, ceiling)]
-        if source is not None:
-            law = source.predictive(link, predictor.sets, rows[run], noise)
-        return [*law.summarize(levels), *map(law.above, limits), *marks]
-
-    rows = rows[lot]
-    rows = rows[order := quickest_order(rows.sites)]
-    links, each = predictor.by_runs(rows, terms), max(count_of(predictor.sets), 64) * replicates
-    found = share(summary, batches(len(rows), each, _CACHED))
-    return np.concatenate(found, axis=-1)[..., np.argsort(order)]
-
-
-def _labelled(
-    table: Array,
-    targets: Targets,
-    levels: list[float],
-    times: dict,
-    attrs: dict[str, str],
-    how: str = "",
-) -> xr.Dataset:
-    """Label the rows of a summary. `attrs` name the quantity, and `how` it was predicted."""
-    name, variables = attrs["long_name"], {}
-    for key, meaning, values, leading in (
-        ("mean", "mean", table[0], times),
-        ("sd", "standard deviation", table[1], times),
-        ("quantiles", "quantiles", table[2:], {"quantile": levels} | times),
-    ):
-        own = attrs | {"long_name": f"predictive {meaning} of {name}{how}"}
-        variables[key] = targets.label(values, leading, None, own)
-    return xr.Dataset(variables, attrs=ORIGIN | {"title": f"Prediction of {name}"})
 
 
 class FittedModel:
@@ -128,20 +57,9 @@ class FittedModel:
     def _support(self) -> extrapolation.Support:
         return extrapolation.Support(self.state.model)
 
-    def _locate(
-        self, where: _Where, needed: tuple[str, ...], time: Any, results: int, remedy: str
-    ) -> Targets:
-        """Find the rows, with the `needed` covariates. The family's is welcome, if unused."""
-        covariates, column = where.covariates, self.state.model.source.column
-        if not set(needed) - {"time"} and where.gives(column):
-            covariates = None
-        clock = self.state.data.rows.clock if "time" in needed else None
-        sites = where.lat, where.lon, where.grid
-        return Targets.of(*sites, covariates, needed, time, clock, results=results, remedy=remedy)
-
     def _targets(
         self,
-        where: _Where,
+        where: Where,
         time: Any,
         noise: bool,
         terms: Sequence[str] | None,
@@ -149,33 +67,24 @@ class FittedModel:
         remedy: str,
     ) -> tuple[Targets, dict[str, str]]:
         """Check a request. Return its rows, and the name and units of its results."""
-        bound, source = self.state.model, self.state.model.source
-        if time is None and self.state.data.rows.clock and "time" in self.field.dims:
-            time = Every(self.field["time"])
-        sized = terms is None and (noise or (source.is_size and where.gives(source.column)))
-        needed = bound.covariates if sized else bound.field_covariates
-        targets = self._locate(where, needed, time, results, remedy)
-        rows = targets.rows
-        if len(rows):
-            self._support.warn_if_beyond(rows, with_mean=MEAN in self._chosen(terms))
-        if source.column in needed:
-            # An error counts the rows as the user does.
-            given = rows.covariates[source.column]
-            values = np.full(len(targets.known), source.default, given.dtype)
-            values[targets.known] = given
-            source.check_known(values)
-        elif source.column:
-            columns = rows.covariates | {source.column: np.full(len(rows), source.default)}
-            targets = replace(targets, rows=Rows(rows.sites, columns, rows.clock))
-
-        own = self.field.attrs
-        name = str(own.get("long_name") or self.field.name or "the field")
-        attrs = {"long_name": name} | {key: own[key] for key in ["units"] if key in own}
-        if terms is not None and source.wording.link:
-            attrs = {"long_name": f"{source.wording.link} of {name}", "units": "1"}
-        elif terms is None and not noise and source.column not in needed:
-            attrs = source.rate_attrs(name) or attrs
+        request = where, time, noise, terms is not None, results, remedy
+        targets, attrs = targets_of(self.state.model, self.field, *request)
+        if len(targets.rows):
+            self._support.warn_if_beyond(targets.rows, with_mean=MEAN in self._chosen(terms))
         return targets, attrs
+
+    def _part(self, number: int, field: xr.DataArray) -> Self:
+        raise NotImplementedError
+
+    # Python would otherwise take a fit for a sequence.
+    __iter__ = None
+
+    def __getitem__(self, name: str) -> Self:
+        """Return the fit of one part of a hurdle model: "presence", or "amount"."""
+        if len(self.state.plan.parts) == 1:
+            raise TypeError("Only the fit of a hurdle model has parts.")
+        number = PARTS.index(_checks.choice(name, "The part", PARTS))
+        return self._part(number, part_fields(self.field, self.state.data)[number])
 
     def predict(
         self,
@@ -236,25 +145,13 @@ class FittedModel:
         size = int(np.prod([len(labels) for labels in state.samples.values()]))
         results = size * len(state.data.values)
         remedy = "Use fewer sites, or predict_summary, which keeps no draws."
-        where = _Where(lat, lon, grid, covariates)
+        where = Where(lat, lon, grid, covariates)
         targets, attrs = self._targets(where, time, noise, terms, results, remedy)
         leading = state.samples | state.times
         if not len(targets.rows):
             return targets.label(np.empty((results, 0)), leading, self.field.name, attrs)
-        predictor = state.predictor
-        owners = predictor.owners[np.arange(size) * len(predictor.owners) // size]
-        with one_thread():
-            counts = np.bincount(owners)
-            draws = predictor.draw(targets.rows, chosen, counts, rng, progressbar)
-        source, rows = state.model.source, targets.rows
-        for k, own in enumerate(np.split(draws, counts.cumsum()[:-1]) if terms is None else ()):
-            at = one_set(predictor.sets, k)
-            for part in (own[part] for part in chunks(len(own), 4 * own[0].size)):
-                part[:] = source.draw(part, at, rows, rng) if noise else source.mean(part, at, rows)
-        # The draws came set by set. Each goes back to the posterior draw that its set stands for.
-        places = np.argsort(np.argsort(owners, kind="stable"))
-        for lot in chunks(len(rows), results):
-            draws[..., lot] = draws[places, :, lot]
+        asked = None if terms is None else chosen, noise, size, rng, progressbar
+        draws = draws_of(state.predictor, targets.rows, *asked)
         return targets.label(draws, leading, self.field.name, attrs)
 
     def predict_summary(
@@ -314,20 +211,20 @@ class FittedModel:
         if chunk_size is not None:
             _checks.integer(chunk_size, "chunk_size", 1)
         limits = _checks.thresholds(thresholds)
-        source = state.model.source if terms is None else None
         ceiling = None
-        if source is not None:
-            ceiling = extrapolation.usual_ceiling(state.model, one_set(state.sets, 0))
+        if terms is None:
+            plan, sets = state.plan.split(state.sets)[-1]
+            ceiling = extrapolation.usual_ceiling(plan.model, one_set(sets, 0))
         moments = 2 + len(levels)
         shape = moments + len(limits) + (ceiling is not None), len(state.data.values)
-        where = _Where(*state.or_default_grid(lat, lon, grid), covariates)
+        where = Where(*state.or_default_grid(lat, lon, grid), covariates)
         remedy = "Predict a part at a time."
         targets, attrs = self._targets(where, time, noise, terms, shape[0] * shape[1], remedy)
         predictor, rows, times = state.predictor, targets.rows, state.times
         table = np.empty((*shape, len(rows)))
         lots = chunks(len(rows), predictor.width * shape[1], chunk_size)
-        asked = chosen, bool(noise), levels, limits, ceiling
-        work = partial(_summarize, predictor, source, rows, *asked, shape[1])
+        asked = Summary(None if terms is None else chosen, bool(noise), levels, limits, ceiling)
+        work = partial(asked, predictor, rows)
         with one_thread():
             if executor is None:
                 results: Any = map(work, track(lots, "Predicting", progressbar))
@@ -340,7 +237,7 @@ class FittedModel:
         how = f", {'with' if noise else 'without'} observation noise"
         how = how if terms is None else f", the part that is {' + '.join(chosen)}"
         how += f", for {held}" if (held := held_in_words(covariates)) else ""
-        summary = _labelled(table[:moments], targets, levels, times, attrs, how)
+        summary = labelled(table[:moments], targets, levels, times, attrs, how)
         if limits:
             chance = f"probability that {attrs['long_name']} exceeds the threshold{how}"
             summary["exceedance"] = targets.label(
@@ -394,9 +291,9 @@ class FittedModel:
             )
         term = _checks.choice(bound.profiled[0] if term is None else term, "term", bound.names)
         levels = _checks.probabilities(quantiles, "quantiles")
-        where = _Where(lat, lon, grid, covariates)
-        needed = tuple(name for name in bound.field_covariates if name != "time")
-        targets = self._locate(where, needed, None, 2 + len(levels), "Use fewer.")
+        where = Where(lat, lon, grid, covariates)
+        needed = bound.components[term].scaling.covariates
+        targets = locate(bound, where, needed, None, 2 + len(levels), "Use fewer.")
         if len(targets.rows):
             self._support.warn_if_beyond(targets.rows, with_mean=False)
         table = np.empty((2 + len(levels), 1, len(targets.rows)))
@@ -404,7 +301,67 @@ class FittedModel:
             g = bound.profile(term, sets, targets.rows[part])[:, None]
             table[..., part] = mixtures.summarize(g, np.zeros((len(g), 1, 1)), levels)
         attrs = {"long_name": f"the relative standard deviation of {term}", "units": "1"}
-        return _labelled(table, targets, levels, {}, attrs)
+        return labelled(table, targets, levels, {}, attrs)
+
+    def effect(
+        self,
+        name: str,
+        *,
+        values: ArrayLike | None = None,
+        covariates: Mapping[str, Any] | None = None,
+        quantiles: Sequence[float] = (0.05, 0.5, 0.95),
+    ) -> xr.Dataset:
+        """Summarise what one covariate adds to the mean, on the scale of the link.
+
+        The effect is measured from its average over the data, so that the intercept's uncertainty
+        does not widen its band. A group's effect is measured from the groups' own centre.
+
+        Parameters
+        ----------
+        name : str
+            A coordinate in `formula` or `covariates`, or "time" for a trend and cycles.
+        values : array_like, optional
+            Where to evaluate it. The default is each category, or an even range over the data.
+        covariates : dict, optional
+            One value of any covariate that it interacts with. The default is the median, or the
+            commonest label.
+        quantiles : sequence of float, default (0.05, 0.5, 0.95)
+            The probabilities of the quantiles.
+
+        Returns
+        -------
+        xarray.Dataset
+            The variables `mean`, `sd` and `quantiles`, along the dim `name`. A hurdle model has a
+            dim `part` before that, for the log odds of presence and the logarithm of the amounts.
+
+        See Also
+        --------
+        pymc_sphere.plots.plot_effects
+
+        Examples
+        --------
+        >>> import pymc_sphere as ps
+        >>> model = ps.Matern(kappa=1.5, formula="s(lat)")
+        >>> fit = model.fit_mle(ps.data.winds()[0, 2::4, ::8], progressbar=False)
+        >>> fit.effect("lat", values=[-50, 0, 50])["mean"].dims
+        ('lat',)
+        """
+        levels = _checks.probabilities(quantiles, "quantiles")
+        found, held = effects.effect(self.state, name, values, covariates, levels)
+        if name in self.field.coords and found[name].dtype.kind == "f":
+            own = self.field[name].attrs
+            found[name].attrs = {key: own[key] for key in ("long_name", "units") if key in own}
+        link, how = self.state.model.source.wording.link, held_in_words(held)
+        quantity = str(self.field.attrs.get("long_name") or self.field.name or "the field")
+        quantity = (
+            f"the {'link' if 'part' in found.dims else link} of {quantity}" if link else quantity
+        )
+        attrs = {"long_name": f"effect of {name} on {quantity}" + (f", for {how}" if how else "")}
+        if units := "1" if link else self.field.attrs.get("units"):
+            attrs["units"] = units
+        for variable in found.values():
+            variable.attrs = attrs
+        return found.assign_attrs(ORIGIN | {"title": f"Effect of {name}", "held": how})
 
     def simulate(
         self,
@@ -448,7 +405,7 @@ class FittedModel:
         """
         size, rng = _checks.integer(size, "size", 1), np.random.default_rng(rng)
         remedy = "Simulate in batches, or at fewer sites."
-        where = _Where(lat, lon, grid, covariates)
+        where = Where(lat, lon, grid, covariates)
         targets, attrs = self._targets(where, time, noise, None, size, remedy)
         fields = np.empty((size, 0))
         if len(targets.rows):
@@ -521,4 +478,5 @@ class FittedModel:
         See `load`.
         """
         state = self.state
-        storage.write(path, state.model, self.field, state.results, state.accuracy)
+        accuracies = [part.accuracy for part in self.plan.parts[::-1]]
+        storage.write(path, state.model, self.field, state.results, accuracies)

@@ -15,7 +15,7 @@ from pymc_sphere.inference.marginal import Marginal
 from pymc_sphere.inference.plan import Plan
 from pymc_sphere.inference.plan.moves import local_search
 from pymc_sphere.inference.steps import MarginalStep, first_point
-from pymc_sphere.solvers.regression import log_likelihood
+from pymc_sphere.solvers.regression import Parameters
 from pymc_sphere.sphere.sites import Array
 
 # The most rounds of the search for a local variance.
@@ -42,12 +42,20 @@ class Search(ABC):
         """Return the groups of a saved fit, from any start. Other values get no errors."""
 
     def _groups(
-        self, hyper: Hyperparameters, vector: Array, mean: tuple[Array, Array], maximum: dict
+        self,
+        hyper: Hyperparameters,
+        vector: Array,
+        mean: tuple[Array, Array],
+        maximum: dict,
+        sparse: Parameters,
     ) -> dict[str, xr.Dataset]:
-        """Return `estimates` and `maximum`, given the mean's raw coefficients and covariance."""
+        """Return `estimates` and `maximum`, given the mean's raw coefficients and covariance.
+
+        `sparse` has the effects of any groups that are not among those.
+        """
         model, declared, parameters = self._plan.model, self._mean, hyper(vector)[1]
-        layout = model.layout | model.fields
-        best = parameters | {"beta": declared.offset + declared.matrix @ mean[0]}
+        layout = model.layout | model.unlisted
+        best = parameters | sparse | model.mean.split(declared.offset + declared.matrix @ mean[0])
         coords = {dim: list(x) for dims in layout.values() for dim, x in dims.items()}
         estimates = xr.Dataset({k: (tuple(dims), best[k]) for k, dims in layout.items()}, coords)
         eigenvalues, vectors = np.linalg.eigh(mean[1])
@@ -91,23 +99,20 @@ class _ClosedForm(Search):
             vector = marginal.modes(rough=True)[0] if start is None else start
             vector, settled = marginal.maximize(vector, prior=False)
         at = marginal.evaluate(vector)
-        raw, covariance = marginal.best_mean(at.parameters, at.solved)
-        maximum: dict[str, Any] = {
-            "log_likelihood": log_likelihood(likelihood.data, at.solved, raw),
-            "converged": settled,
-        }
+        best = marginal.best_mean(at.parameters, at.solved)
+        maximum: dict[str, Any] = {"log_likelihood": best.log_likelihood, "converged": settled}
         if values is None and plan.measures:
-            plan.measure(at.parameters | {"beta": self._mean.offset + self._mean.matrix @ raw})
+            plan.measure(
+                at.parameters | {"beta": self._mean.offset + self._mean.matrix @ best.centre}
+            )
         if values is None and plan.can_check_neighbors:
             exact = plan.likelihood(None, self._mean, exact=True)
-            solved = exact.solve(at.parameters)
-            raw, covariance = marginal.best_mean(at.parameters, solved)
-            error = maximum["log_likelihood"] - log_likelihood(exact.data, solved, raw)
-            maximum["approximation_error"] = error
+            best = marginal.best_mean(at.parameters, exact.solve(at.parameters))
+            maximum["approximation_error"] = maximum["log_likelihood"] - best.log_likelihood
         maximum["log_likelihood"] += model.source.log_jacobian(
             model.data.values if values is None else values
         )
-        groups = self._groups(hyper, vector, (raw, covariance), maximum)
+        groups = self._groups(hyper, vector, (best.centre, best.covariance), maximum, {})
         if values is None:
             groups["errors"] = self._errors(hyper, vector, (local or marginal).covariance(vector))
         return xr.DataTree.from_dict(groups)
@@ -127,7 +132,13 @@ class _MonteCarlo(Search):
             found = maximize(sweeper, first_point(pm_model), plan.model.log_penalty, draws)
             maximum = {"log_likelihood": found.log_likelihood, "converged": found.settled}
             mean = found.mean, found.mean_covariance
-            groups = self._groups(sweeper.hyper, found.vector, mean, maximum)
+            at = sweeper.hyper.prior(found.vector)[1]
+            sparse = {
+                f"{k}_effect": at[f"{k}_sd"]
+                * np.mean([x[f"{k}_effect_raw"] for x in found.points], 0)
+                for k in plan.model.mean.sparse
+            }
+            groups = self._groups(sweeper.hyper, found.vector, mean, maximum, sparse)
             if values is None:
                 groups["errors"] = self._errors(sweeper.hyper, found.vector, found.covariance)
                 drawn = laplace.recorded(plan, pm_model, found.points)
@@ -136,10 +147,11 @@ class _MonteCarlo(Search):
 
     def _latent(self, drawn: xr.DataTree, estimates: xr.Dataset) -> xr.Dataset:
         """Keep what predictions read of each draw, with `beta` less its estimate."""
-        both = joined(drawn, self._plan.predicted_from).isel(chain=0, drop=True)
+        names = [*self._plan.predicted_from, *self._plan.model.mean.effects]
+        both = joined(drawn, names).isel(chain=0, drop=True)
         shape = both.sizes["draw"], len(self._plan.model.mean.terms)
         beta = both["beta"] - estimates["beta"] if "beta" in estimates else np.zeros(shape)
-        return both[self._plan.predicted_from].assign(beta=(("draw", "mean_term"), np.array(beta)))
+        return both[names].assign(beta=(("draw", "mean_term"), np.array(beta)))
 
 
 def search_for(plan: Plan) -> Search:

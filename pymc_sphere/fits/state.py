@@ -12,6 +12,7 @@ from pymc_sphere._threads import one_thread
 from pymc_sphere.data.grids import covering_grid
 from pymc_sphere.data.messages import warn
 from pymc_sphere.data.rows import Rows
+from pymc_sphere.engine.basis import Simulator
 from pymc_sphere.engine.prediction import Predictor
 from pymc_sphere.fits.left_out import LeftOut
 from pymc_sphere.inference.accuracy import Accuracy
@@ -51,6 +52,11 @@ class State(ABC):
     @abstractmethod
     def results(self) -> xr.DataTree:
         """What a file holds, besides the model and the field."""
+
+    @property
+    def mean_sets(self) -> list[tuple[Parameters, Array]]:
+        """For each part, sets, and a square root of any covariance that `beta` has about them."""
+        return [(x, np.empty((x["beta"].shape[1], 0))) for _, x in self.plan.split(self.sets)]
 
     @property
     def deviations(self) -> Parameters | None:
@@ -98,20 +104,21 @@ class State(ABC):
         sites = self.data.rows.places[0]
         return *covering_grid(sites, min(max(2 * len(sites), self.cells), _MOST_CELLS)), True
 
-    def links(
-        self, rows: Rows, size: int, rng: np.random.Generator, show: bool
-    ) -> tuple[Array, Parameters]:
-        """Draw the mean plus new fields, each from a random set of parameters. Return those too."""
-        simulate, sets = self.plan.simulator(rows), self.sets
-        picks, fields = rng.integers(count_of(sets), size=size), np.empty((size, len(rows)))
-        with one_thread():
-            for k in track(np.unique(picks), "Simulating", show):
-                fields[picks == k] = simulate(one_set(sets, k), int(np.sum(picks == k)), rng)
-        return fields, one_set(sets, picks)
-
     def simulate(
         self, rows: Rows, size: int, noise: bool, rng: np.random.Generator, show: bool
     ) -> Array:
         """Draw new observations, or their expectations."""
-        given, source = (*self.links(rows, size, rng, show), rows), self.model.source
-        return source.draw(*given, rng) if noise else source.mean(*given)
+        return simulated(self.plan.observer(rows, noise), self.sets, size, rng, show)
+
+
+def simulated(
+    simulate: Simulator, sets: Parameters, size: int, rng: np.random.Generator, show: bool
+) -> Array:
+    """Simulate fields, each from a random set of parameters."""
+    picks = rng.integers(count_of(sets), size=size)
+    with one_thread():
+        runs = [
+            simulate(one_set(sets, k), int(np.sum(picks == k)), rng)
+            for k in track(np.unique(picks), "Simulating", show)
+        ]
+    return np.concatenate(runs)[np.argsort(np.argsort(picks, kind="stable"))]

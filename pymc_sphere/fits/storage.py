@@ -19,6 +19,9 @@ from pymc_sphere.inference.accuracy import Accuracy
 FORMAT = "pymc-sphere fit"
 FORMAT_VERSION = 3
 _GROUP = "pymc_sphere"
+_ACCURACIES = "accuracy", "presence_accuracy"
+# An option with more numbers than this, such as a raster, is compressed.
+_LARGE = 10_000
 
 
 class Stored(NamedTuple):
@@ -30,7 +33,8 @@ class Stored(NamedTuple):
     field: xr.DataArray
     #: The draws, or the estimates.
     results: xr.DataTree
-    accuracy: Accuracy | None
+    #: What was measured of the model's predictions, and then of any part for presence.
+    accuracies: list[Accuracy | None]
 
 
 def write(
@@ -38,7 +42,7 @@ def write(
     model: BoundModel,
     field: xr.DataArray,
     idata: xr.DataTree,
-    accuracy: Accuracy | None,
+    accuracies: list[Accuracy | None],
 ) -> None:
     """Write a fit, whole or not at all."""
     groups = {node.path: _storable(node.to_dataset(inherit=False)) for node in idata.subtree}
@@ -51,8 +55,10 @@ def write(
         "written_by": __version__,
     }
     arrays: dict[str, xr.Variable] = {}
-    about = {"model": model.describe(arrays), "accuracy": accuracy and accuracy._asdict()}
+    about: dict[str, Any] = {"model": model.describe(arrays)}
+    about |= {k: x and x._asdict() for k, x in zip(_ACCURACIES, accuracies, strict=False)}
     groups[f"/{_GROUP}"] = xr.Dataset(arrays, attrs={k: json.dumps(x) for k, x in about.items()})
+    encoding[f"/{_GROUP}"] = {k: {"zlib": True} for k, x in arrays.items() if x.size > _LARGE}
     groups[f"/{_GROUP}/field"] = _pack(field)
     with replacing(path) as temporary:
         xr.DataTree.from_dict(groups).to_netcdf(temporary, engine="netcdf4", encoding=encoding)
@@ -82,9 +88,9 @@ def read(path: str | PathLike[str]) -> Stored:
     idata.attrs = {
         k: v for k, v in tree.attrs.items() if k not in ("format", "format_version", "written_by")
     }
-    measured = json.loads(own.attrs.get("accuracy", "null"))
+    measured = [json.loads(own.attrs.get(name, "null")) for name in _ACCURACIES]
     field = _unpack(own["field"].to_dataset())
-    return Stored(description, arrays, field, idata, measured and Accuracy(**measured))
+    return Stored(description, arrays, field, idata, [x and Accuracy(**x) for x in measured])
 
 
 def _from_version_1(description: dict, arrays: dict) -> dict:

@@ -10,22 +10,25 @@ import numpy as np
 import xarray as xr
 
 from pymc_sphere._progress import log
+from pymc_sphere.data.convention import as_field
 from pymc_sphere.data.layers import with_covariates
 from pymc_sphere.data.messages import warn
 from pymc_sphere.data.observations import Observations
+from pymc_sphere.data.rasters import with_rasters
 from pymc_sphere.engine.bound import BoundModel, covariates_of
 from pymc_sphere.engine.component import Company, Component, component_of, gaussian_twin
-from pymc_sphere.engine.families.base import Source
 from pymc_sphere.engine.families.choice import source_of
+from pymc_sphere.engine.families.source import Source
 from pymc_sphere.engine.least_noise import flat_noise, least_noise
-from pymc_sphere.engine.options import ModelOptions
+from pymc_sphere.engine.options import ModelOptions, rasters_of
 from pymc_sphere.engine.priors import fixed_values
-from pymc_sphere.inference.plan import Plan, families, solvers
+from pymc_sphere.inference.plan import Plan, families, hurdle, solvers
 
 # A field is flat enough for a warning if steadying it would take noise of this share of its sd.
 _NOTABLY_FLAT = 0.01
 # Refinement stops at so many neighbours, or at this product of their square and the rows.
 _MOST_NEIGHBORS, _MOST_WORK = 96, 2**31
+_PARTS = "presence", "the positive values"
 
 
 @singledispatch
@@ -54,7 +57,7 @@ def components_of(model: ModelOptions) -> dict[str, Component]:
         choices = stem, *(f"{stem}_{k}" for k in range(2, len(terms) + 2))
         name = term.name or next(x for x in choices if x not in (*named, *components))
         # A term that lasts cannot swap roles with one that changes in time.
-        kind = type(term), "time" in component_of(term).covariates
+        kind = type(term), "time" in component_of(term).covariates, term.by
         components[name] = component_of(term, f"{name}_" if len(terms) > 1 else "", kinds[kind])
         kinds[kind] += 1
     return components
@@ -62,7 +65,15 @@ def components_of(model: ModelOptions) -> dict[str, Component]:
 
 def needs(model: ModelOptions) -> tuple[str, ...]:
     """Name the coordinates of a field that a model reads."""
-    return covariates_of(model, list(components_of(model).values()), source_of(model))
+    own = covariates_of(model, list(components_of(model).values()), source_of(model))
+    presence = getattr(model, "presence", None)
+    return tuple(dict.fromkeys([*own, *(needs(presence) if presence else ())]))
+
+
+def field_for(model: ModelOptions, field: object, *, quiet: bool = True) -> xr.DataArray:
+    """Return a field with the coordinates that a model reads, those of its rasters too."""
+    field = with_covariates(as_field(field, needs(model)), needs(model))
+    return with_rasters(field, rasters_of(model), quiet=quiet)
 
 
 def check_data(model: ModelOptions, field: xr.DataArray) -> None:
@@ -90,6 +101,7 @@ def plan_for(
 ) -> Plan:
     """Settle the options that depend on a source's data, and choose how to compute."""
     assert source.data is not None
+    source = solvers.for_groups(model.formula, source)
     rows, parts = source.data.rows, list(components_of(model).values())
     values = None if prior else source.to_link(source.data.values, rows)
     automatic = model.mean_degree == "auto"
@@ -137,11 +149,28 @@ def _warn_if_flat(data: Observations) -> None:
         )
 
 
+def _bind_parts(model: Any, field: xr.DataArray, quiet: bool, mle: bool) -> Plan:
+    """Return the plan of a hurdle model."""
+    check_data(model, field)
+    data, models = Observations.of(field, needs(model), quiet=quiet), hurdle.part_models(model)
+    if len({"time" in needs(part) for part in models}) > 1:
+        raise ValueError("Only one part of the hurdle model has time. Give it to both, or neither.")
+    plans = []
+    for part, own, about in zip(models, hurdle.part_fields(field, data), _PARTS, strict=True):
+        try:
+            plans.append(bind(part, own, quiet=True, mle=mle))
+        except ValueError as error:
+            raise ValueError(f"The model of {about} cannot be fitted. {error}") from error
+    return hurdle.HurdlePlan(model.family, plans[0], plans[1], data)
+
+
 def bind(
     model: ModelOptions, field: xr.DataArray, *, quiet: bool = False, mle: bool = False
 ) -> Plan:
     """Return the plan for a model and a field. With `mle`, it is of the model that is maximised."""
     source = source_of(model)
+    if hurdle.amount_family(model):
+        return _bind_parts(model, field, quiet, mle)
     if mle:
         model = _without_distributions(model)
     check_data(model, field)

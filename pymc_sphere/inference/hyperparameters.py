@@ -21,6 +21,7 @@ from pymc_sphere.engine.component import Rugged
 from pymc_sphere.engine.declaration import Declared
 from pymc_sphere.engine.tape import FlatFunction, constants
 from pymc_sphere.inference.coordinates import Coordinates
+from pymc_sphere.solvers.mean import MeanPrior
 from pymc_sphere.solvers.regression import Parameters
 from pymc_sphere.sphere.sites import Array
 
@@ -119,7 +120,10 @@ class Hyperparameters:
     ) -> None:
         """`hints` are rough values of some parameters, a better start than their priors' centre."""
         parameters, hidden = dict(declared.parameters), set(declared.latents.values())
-        #: The mean coefficients' prior, if they can be integrated out.
+        self.declared_mean = declared.mean
+        #: The sds of the mean's penalised columns.
+        self.effect_sds = [f"{stem}_sd" for stem in declared.mean.sizes]
+        #: The prior of the mean's fixed coefficients, if they can be integrated out.
         self.normal_mean = _fixed_normal(model, parameters["mean"])
         if self.normal_mean is not None:
             hidden.add(parameters.pop("mean"))
@@ -186,6 +190,14 @@ class Hyperparameters:
             log_density, latents = condition(parameters)
             log_prior, parameters = log_prior + log_density, parameters | latents
         return log_prior, parameters
+
+    def mean_prior(self, parameters: Parameters) -> MeanPrior:
+        """Return the prior of all the mean's coefficients."""
+        location, sd = self.normal_mean or (np.empty(0), np.empty(0))
+        if self.effect_sds:
+            spreads = self.declared_mean.spreads(parameters)
+            location, sd = np.append(location, 0 * spreads), np.append(sd, spreads)
+        return MeanPrior(parameters.get("mean", np.empty(0)), location, sd)
 
     def gradient(
         self, vector: Array, parameters: Parameters, by: Parameters, *, aside: bool = False

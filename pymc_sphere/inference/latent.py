@@ -4,9 +4,12 @@ z is the field's distance from a normal approximation to its own posterior. It i
 of the parameters, which therefore move almost as freely as if the field were integrated out.
 """
 
+from typing import Any
+
 import numpy as np
 
 from pymc_sphere.engine.latent import Colouring, LatentLikelihood
+from pymc_sphere.inference.hamiltonian import SplitNormal, transition
 from pymc_sphere.inference.hyperparameters import Hyperparameters
 from pymc_sphere.inference.optimize import maximize
 from pymc_sphere.inference.target import Evaluation, Target
@@ -17,6 +20,8 @@ from pymc_sphere.sphere.sites import Array
 _LONGEST, _SETTLED, _NEWTON_STEPS = 2.0, 0.05, 25
 # The search alternates this often between the parameters and the pseudo-data.
 _ROUNDS = 2
+# The trajectories that make z typical, and the length of their steps until one is rejected.
+_TRANSITIONS, _FIRST_STEP = 4, 0.3
 
 
 def pseudo_data(
@@ -39,10 +44,10 @@ class LatentTarget(Target):
         self.pending: tuple[Array, dict[str, Array]] | None = None
 
     def _colouring(self, parameters: Parameters) -> Colouring:
-        return self.likelihood.colouring(parameters, self.pseudo, self.hyper.normal_mean)
+        return self.likelihood.colouring(parameters, self.pseudo, self.hyper.mean_prior(parameters))
 
-    def _evaluate(self, vector: Array, parameters: Parameters) -> Evaluation:
-        colouring = self._colouring(parameters)
+    def _evaluate(self, vector: Array, parameters: Parameters, solved: Any) -> Evaluation:
+        colouring = solved or self._colouring(parameters)
         if self.pending is not None:
             self.z, self.pending = colouring.whiten(*self.pending), None
         z = np.zeros(colouring.size) if self.z is None else self.z
@@ -66,7 +71,7 @@ class LatentTarget(Target):
         parameters, starts, unit = self.hyper(vector)[1], list[Array](), self.likelihood.unit
         for _ in range(_NEWTON_STEPS):
             self.pseudo = pseudo_data(
-                link, *self.likelihood.derivatives(link, parameters)[1:], starts
+                link, *self.likelihood.relative_derivatives(link, parameters), starts
             )
             colouring = self._colouring(parameters)
             step = (colouring.colour(np.zeros(colouring.size))[2] - link) / unit
@@ -75,10 +80,15 @@ class LatentTarget(Target):
                 break
         # Where the steadying changes the density jumps, and with many sites no chain can cross.
         steadying = max((root.steadying for root in colouring.given.roots), default=0)
-        _, gradient, curvature = self.likelihood.derivatives(link, parameters)
+        gradient, curvature = self.likelihood.relative_derivatives(link, parameters)
         self.pseudo = pseudo_data(link, gradient, curvature, starts, steadying)
-        # At zero, an error in the approximation's determinant would displace the mode.
-        self.z = np.random.default_rng(0).standard_normal(colouring.size)
+        # The approximation's errors add up over the sites, and would displace the mode if z were
+        # drawn from that. So z is taken on toward its exact posterior.
+        rng, colouring, step = np.random.default_rng(0), self._colouring(parameters), _FIRST_STEP
+        self.z = rng.standard_normal(colouring.size)
+        for _ in range(_TRANSITIONS):
+            self.z, _, accepted = transition(colouring, SplitNormal(), self.z, step, np.pi / 2, rng)
+            step *= 1 if accepted > 0.5 else 0.5
         return link
 
     def modes(self, *, rough: bool = False) -> list[Array]:

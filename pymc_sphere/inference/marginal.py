@@ -10,8 +10,8 @@ from pymc_sphere.inference.optimize import inverted, laplace_covariance, maximiz
 from pymc_sphere.inference.ridge import scan_for_modes
 from pymc_sphere.inference.scoring import Conditionals, gradient_and_information, score
 from pymc_sphere.inference.target import Evaluation, Target
-from pymc_sphere.solvers import regression
-from pymc_sphere.solvers.regression import Likelihood, NormalMean, Parameters, Solved
+from pymc_sphere.solvers.mean import BestMean, NormalMean
+from pymc_sphere.solvers.regression import Likelihood, Parameters, Solved
 from pymc_sphere.sphere.sites import Array
 
 # Scoring stops when a step would gain less than this: for an estimate, and for a start.
@@ -37,12 +37,9 @@ class Marginal(Target):
         self.hyper, self.likelihood, self.data = hyper, likelihood, likelihood.data
         self._log_penalty = log_penalty
 
-    def _evaluate(self, vector: Array, parameters: Parameters) -> Evaluation:
-        solved = self.likelihood.solve(parameters)
-        if self.hyper.normal_mean is None:
-            value = regression.log_likelihood(self.data, solved, parameters["mean"])
-            return Evaluation(value, vector, parameters, solved)
-        mean = NormalMean(self.data, solved, *self.hyper.normal_mean)
+    def _evaluate(self, vector: Array, parameters: Parameters, solved: Solved | None) -> Evaluation:
+        solved = solved or self.likelihood.solve(parameters)
+        mean = NormalMean(self.data, solved, self.hyper.mean_prior(parameters))
         return Evaluation(mean.log_evidence, vector, parameters, solved, mean)
 
     def current(self, vector: Array, last: Evaluation | None) -> Evaluation:
@@ -56,24 +53,21 @@ class Marginal(Target):
         self, at: Evaluation, rng: np.random.Generator | None
     ) -> tuple[Array, dict[str, Array]]:
         """Draw the mean's coefficients, and then any basis terms'. With no `rng`, their means."""
-        mean = at.centre if rng is None or at.mean is None else at.mean.draw(rng)
+        mean = at.mean.centre if rng is None else at.mean.draw(rng)
         return mean, self.likelihood.draw(at.solved, at.parameters, mean, rng)
 
     def mean_posterior(self, at: Evaluation) -> tuple[Array, Array]:
         """Return it exactly, given what is held."""
-        assert at.mean is not None
         return at.mean.centre, at.mean.covariance
 
-    def best_mean(self, parameters: Parameters, solved: Solved) -> tuple[Array, Array]:
-        """Return the mean coefficients that maximise the likelihood, and their covariance."""
-        if "mean" in parameters:
-            return parameters["mean"], np.zeros((len(parameters["mean"]),) * 2)
-        return regression.least_squares(self.data, solved)
+    def best_mean(self, parameters: Parameters, solved: Solved) -> BestMean:
+        """Return the mean's coefficients that maximise the likelihood."""
+        sd = self.hyper.declared_mean.spreads(parameters)
+        return BestMean(self.data, solved, parameters.get("mean"), sd)
 
     def _profiled(self, at: Evaluation) -> float:
-        coefficients = self.best_mean(at.parameters, at.solved)[0]
-        log_likelihood = regression.log_likelihood(self.data, at.solved, coefficients)
-        return log_likelihood + self._log_penalty(at.parameters)
+        best = self.best_mean(at.parameters, at.solved)
+        return best.log_likelihood + self._log_penalty(at.parameters)
 
     def profile_likelihood(self, vector: Array) -> float:
         """Evaluate the log-likelihood at the best mean coefficients."""
@@ -83,7 +77,11 @@ class Marginal(Target):
         if (at := self.evaluate(vector)).solved is None:
             return None
         value = at.log_density if prior else self._profiled(at)
-        return Conditionals(value, *self.likelihood.conditionals(at.solved, at.centre))
+        scores, logs = self.likelihood.conditionals(at.solved, at.mean.centre)
+        # Each penalised coefficient tells of its sd as a value does, as far as the data fix it.
+        count = sum(self.hyper.declared_mean.sizes.values())
+        effects = at.mean.narrowing[len(at.mean.narrowing) - count :]
+        return Conditionals(value, np.append(scores, 0 * effects), np.append(logs, effects))
 
     def _prior_precision(self, prior: bool, vector: Array) -> Array:
         """Return the curvature along each axis, of the log prior or else of the penalty."""

@@ -60,6 +60,10 @@ class Sweeper:
             name: (model.rvs_to_values[x].name, model.rvs_to_transforms[x] is not None)
             for name, x in declared.latents.items()
         }
+        #: The effects that a chain keeps among the mean's coefficients, by the name of their sd.
+        self._effects = {
+            f"{k}_sd": self._latents.pop(f"{k}_effect_raw")[0] for k in declared.mean.sizes
+        }
         self._mean = None
         if hyper.normal_mean is not None:
             self._mean = model.rvs_to_values[declared.mean.raw].name
@@ -96,9 +100,14 @@ class Sweeper:
         vector, latents = self.hyper.ravel(point), {}
         for name, (key, logged) in self._latents.items():
             values = np.exp(point[key]) if logged else point[key]
-            rows = 1 if name.endswith("eta_raw") else len(self.target.data.values)
+            rows = 1 if name.endswith(("eta_raw", "effect_raw")) else len(self.target.data.values)
             latents[name] = values.reshape(rows, -1)
         mean = self.hyper.prior(vector)[1]["mean"] if self._mean is None else point[self._mean]
+        if self._effects:
+            at = self.hyper.prior(vector)[1]
+            mean = np.concatenate(
+                [mean, *(at[sd] * point[key] for sd, key in self._effects.items())]
+            )
         return Chain(vector, mean, latents, rng, tune, self.iteration)
 
     def write(self, chain: Chain, point: PointType) -> PointType:
@@ -106,8 +115,12 @@ class Sweeper:
         updates = self.hyper.unravel(chain.vector)
         for name, (key, logged) in self._latents.items():
             updates[key] = np.log(chain.latents[name]) if logged else chain.latents[name]
+        mean, at = chain.mean, self.hyper.prior(chain.vector)[1] if self._effects else {}
+        for sd, key in reversed(self._effects.items()):
+            mean, effects = np.split(mean, [-len(point[key])])
+            updates[key] = effects / at[sd]
         if self._mean is not None:
-            updates[self._mean] = chain.mean
+            updates[self._mean] = mean
         # PyMC passes the values on by position, so the keys keep their order.
         return {
             name: np.array(updates[name], old.dtype, order="C").reshape(old.shape)

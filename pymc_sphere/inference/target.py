@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_sphere.inference.hyperparameters import Hyperparameters
-from pymc_sphere.solvers.regression import NormalMean, Parameters, Regression
+from pymc_sphere.solvers.regression import Parameters, Regression
 from pymc_sphere.sphere.sites import Array
 
 
@@ -17,13 +17,8 @@ class Evaluation(NamedTuple):
     vector: Array
     parameters: Parameters
     solved: Any = None
-    #: The posterior of the mean's coefficients, if they were integrated out.
-    mean: NormalMean | None = None
-
-    @property
-    def centre(self) -> Array:
-        """The mean's coefficients, or their posterior mean."""
-        return self.parameters["mean"] if self.mean is None else self.mean.centre
+    #: The `NormalMean` of the mean's coefficients, if they were integrated out.
+    mean: Any = None
 
 
 class Target(ABC):
@@ -34,14 +29,14 @@ class Target(ABC):
     #: The whitened field that is held, where the field is sampled.
     z: Array | None = None
 
-    def evaluate(self, vector: Array) -> Evaluation:
-        """Evaluate the log density."""
+    def evaluate(self, vector: Array, solved: Any = None) -> Evaluation:
+        """Evaluate the log density. An earlier evaluation's `solved` may be known to hold."""
         log_prior, parameters = self.hyper(vector)
         # Wild proposals overflow or lose definiteness. Their density is zero for all purposes.
         try:
             with np.errstate(all="ignore"):
                 if np.isfinite(log_prior):
-                    found = self._evaluate(vector, parameters)
+                    found = self._evaluate(vector, parameters, solved)
                     if np.isfinite(found.log_density):
                         return found._replace(log_density=log_prior + found.log_density)
         except np.linalg.LinAlgError:
@@ -57,7 +52,7 @@ class Target(ABC):
         return self.evaluate(vector)
 
     @abstractmethod
-    def _evaluate(self, vector: Array, parameters: Parameters) -> Evaluation:
+    def _evaluate(self, vector: Array, parameters: Parameters, solved: Any) -> Evaluation:
         """Evaluate the log-likelihood."""
 
     @abstractmethod

@@ -1,7 +1,6 @@
 """`ps.fit`: choose a model for a field, and fit it."""
 
 from dataclasses import fields
-from types import SimpleNamespace
 from typing import Any, Literal
 
 import numpy as np
@@ -10,19 +9,21 @@ from scipy.stats import skew
 
 from pymc_sphere import _checks
 from pymc_sphere._progress import log
-from pymc_sphere.data.convention import as_field
 from pymc_sphere.data.messages import warn
-from pymc_sphere.engine.families.choice import source_of
+from pymc_sphere.engine.families.amounts import FOR_ZEROS
+from pymc_sphere.engine.formulas.parsing import parse
 from pymc_sphere.fits import drawing, sampling
 from pymc_sphere.fits.fit import posterior_fit
-from pymc_sphere.inference.binding import bind, needs
-from pymc_sphere.models.choosing import Neighbors, choose, for_sampling
+from pymc_sphere.fits.mle import completed
+from pymc_sphere.inference.binding import bind, field_for
+from pymc_sphere.models.choosing import Neighbors, choose, for_sampling, stand_in
 from pymc_sphere.models.model import Model
 from pymc_sphere.solvers.regression import one_set
 
 _OPTIONS = {option.name for option in fields(Model)} - {"terms"}
-# Whole numbers look like counts if this share of them are 0 or 1.
-_SMALL = 0.03
+# Whole numbers look like counts if this share of them are 0 or 1, and amounts if they also exceed
+# the second number.
+_SMALL, _LARGE = 0.03, 20
 # Positive values look lognormal if their skewness is above this, and twice their logarithms'.
 # They do not if this share of them have one value, as at an instrument's limit.
 _SKEWED, _COMMONEST = 1.5, 0.2
@@ -39,12 +40,20 @@ def _warn_of_other_family(field: xr.DataArray) -> None:
         warn(
             "The values look like counts, but normal noise was assumed. For counts, pass "
             'family="binomial", "poisson" or "negative_binomial". If not, pass family="normal".'
+            + f" They may be rounded amounts instead. {FOR_ZEROS}"
+            * (levels[-1] > _LARGE and levels[0] == 0)
         )
     elif len(levels) == 2:
         warn(
             f"The field takes only two values, {levels[0]:g} and {levels[1]:g}, which normal noise "
             'describes badly. Code them as 0 and 1 and pass family="binomial", or else pass '
             'family="normal" to keep this model.'
+        )
+    elif levels[0] == 0 and counts[0] > _SMALL * len(values):
+        warn(
+            f"The values are positive but for {counts[0] / len(values):.0%} that are exactly zero. "
+            f"With normal noise, predictions will go below zero. {FOR_ZEROS} For a detection "
+            'limit, pass censored=(0, None). To keep this model, pass family="normal".'
         )
     elif (
         levels[0] > 0
@@ -114,18 +123,20 @@ def fit(
             "and edit fit.model."
         )
     own = {name: options.pop(name) for name in _OPTIONS & set(options)}
-    reads = ["time", *_checks.names(own.get("covariates", ()), "covariates")]
-    reads += filter(None, [source_of(SimpleNamespace(**own)).column])
+    probe = stand_in(own, timed=True)
+    own |= {name: getattr(probe, name) for name in ("covariates", "mean_degree") if name in own}
+    if not parse(probe.formula).intercept:
+        own["mean_degree"] = None
     progressbar = options.pop("progressbar", True)
     # A seed is harmless, and lets one call serve every method.
     if method != "mle":
         run = drawing.checked(method, options, drawing.AUTOMATIC_DEFAULTS)
     elif unused := sorted(set(options) - {"random_seed", "sampler"}):
         raise TypeError(f'{unused} are for sampling. Leave them out, or leave out method="mle".')
-    field = as_field(field, reads)
+    field = field_for(probe, field, quiet=False)
     model, sentence, found = choose(field, neighbors, progressbar, method != "laplace", **own)
-    field = as_field(field, needs(model))
-    if "family" not in own:
+    field = field_for(model, field)
+    if "family" not in own and "censored" not in own:
         _warn_of_other_family(field)
     if method == "mle":
         log.info(sentence)
@@ -133,7 +144,7 @@ def fit(
             return model.fit_mle(field, progressbar=progressbar)
         for warning in found[1]:
             warn(warning)
-        return found[0]
+        return completed(model, field, found[0], progressbar)
     if found is not None:
         model = for_sampling(model, found[0])
         found[0].state.warn_if_flattered()
@@ -141,5 +152,5 @@ def fit(
     log.info(sentence + slow * bool(field.count() > _MANY and method == "mcmc"))
     plan = bind(model, field)
     if found is not None:
-        plan.estimate = one_set(found[0].state.sets, 0)
-    return posterior_fit(plan, field, run(plan, progressbar))
+        plan.parts[-1].estimate = one_set(found[0].state.sets, 0)
+    return posterior_fit(plan, field, run, progressbar)

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from os import PathLike
 from typing import Any
 
+from pymc_sphere.data.rasters import Raster
 from pymc_sphere.engine.distributions import UnsavedPrior
 from pymc_sphere.engine.families.base import Family
 from pymc_sphere.engine.profiles import (
@@ -26,7 +27,7 @@ from pymc_sphere.models.term import Term
 
 TERMS = Needlet, GaussianNeedlet, Matern, Axial
 _PROFILES = ConstantProfile, LatitudeSpline, NaturalSpline, CovariateProfile, LocalVariance
-_CLASSES = {kind.__name__: kind for kind in (*TERMS, *_PROFILES, AR1, Model, UnsavedPrior)}
+_CLASSES = {kind.__name__: kind for kind in (*TERMS, *_PROFILES, AR1, Model, UnsavedPrior, Raster)}
 
 
 def load(path: str | PathLike[str], *, terms: Iterable[Any] = ()) -> Fit | MLEFit:
@@ -61,8 +62,9 @@ def load(path: str | PathLike[str], *, terms: Iterable[Any] = ()) -> Fit | MLEFi
         raise TypeError(
             f"terms must list your own classes of term or family, as in [MyTerm]; got {terms!r}."
         )
-    description, arrays, field, results, accuracy = storage.read(path)
+    description, arrays, field, results, accuracies = storage.read(path)
     model = rebuild(description, arrays, _CLASSES, users)
     fit = restore(model, field, results) or Fit(model, field, results)
-    fit.state.plan.accuracy = accuracy
+    for part, accuracy in zip(fit.state.plan.parts[::-1], accuracies, strict=False):
+        part.accuracy = accuracy
     return fit

@@ -15,11 +15,15 @@ from pymc_sphere.data.layers import with_covariates
 from pymc_sphere.data.observations import Observations
 from pymc_sphere.data.rows import Rows
 from pymc_sphere.engine.families.choice import source_of
+from pymc_sphere.engine.formulas.parsing import parse
 from pymc_sphere.engine.least_noise import least_noise
-from pymc_sphere.engine.mean import LinearMean
 from pymc_sphere.engine.profiles import LatitudeSpline, LocalVariance
+from pymc_sphere.engine.timing import Timing
 from pymc_sphere.fits.mle import MLEFit
+from pymc_sphere.inference.binding import needs
+from pymc_sphere.inference.plan import hurdle
 from pymc_sphere.inference.plan.families import needs_sampled_field, needs_weights
+from pymc_sphere.inference.plan.solvers import for_groups
 from pymc_sphere.models.matern.coordinates import slant
 from pymc_sphere.models.matern.term import Matern
 from pymc_sphere.models.model import Model
@@ -154,7 +158,7 @@ def _cycles(data: Observations, degree: int) -> list[str]:
             np.ptp(times) >= 2 * period
             and np.diff(phases, append=phases[0] + 1).max() < _WIDEST_PHASE
         ):
-            basis = LinearMean(degree, (), 0, {}, None, ((name, period),)).in_time(rows)
+            basis = Timing(degree, None, ((name, period),))(rows)
             fitted = basis @ np.linalg.lstsq(basis, changes)[0]
             if fitted.var() > _EXPLAINED * changes.var():
                 cycles.append(name)
@@ -223,7 +227,8 @@ def _describe(model: Model, data: Observations) -> str:
         parts = [f"{opening}, too few for more, chose one stationary Matérn"]
     else:
         kind = "counts" if (source := source_of(model)).discrete else "data"
-        parts = [f"{opening} of {source.wording.name} {kind}, chose one stationary Matérn"]
+        many = "" if needs_sampled_field(source) else " in very many groups"
+        parts = [f"{opening} of {source.wording.name} {kind}{many}, chose one stationary Matérn"]
     if rows.clock:
         parts.append("and changing in time")
     if cycles := [cycle for cycle in ("year", "day") if cycle in cast(tuple, model.season)]:
@@ -233,6 +238,40 @@ def _describe(model: Model, data: Observations) -> str:
     if isinstance(model.noise_sd, float):
         parts.append(f"with noise of at least {model.noise_sd:g}")
     return ", ".join(parts) + "."
+
+
+def stand_in(options: dict[str, Any], *, timed: bool) -> Model:
+    """Return a model that checks some options, but for the priors of terms still to be chosen."""
+    return Model(Matern(along=["time"] if timed else []), **options | {"priors": None})
+
+
+def _two_parts(
+    field: xr.DataArray,
+    neighbors: Neighbors,
+    show: bool,
+    heavy_tails: bool,
+    options: dict[str, Any],
+) -> Choice:
+    """Choose a model for each part of a hurdle. Any estimate is that of the amounts."""
+    probe = stand_in(options, timed=_has_time(field))
+    source_of(probe).check(field)
+    fields = hurdle.part_fields(field, Observations.of(field, needs(probe), quiet=True))
+    shared = {k: x for k, x in options.items() if k not in hurdle.OF_AMOUNTS} | {
+        "family": "binomial"
+    }
+    presence = Choice(cast(Model, probe.presence), "")
+    if probe.presence is None:
+        presence = choose(fields[0], neighbors, show, heavy_tails, **shared)
+    own = options | {"family": hurdle.amount_family(probe), "presence": None}
+    amount = choose(fields[1], neighbors, show, heavy_tails, **own)
+    if amount.estimate is not None:
+        # The zeros are no missing values.
+        amount.estimate[1][:] = [x for x in amount.estimate[1] if not str(x).startswith("Dropped ")]
+    sentence = (
+        f"Presence: {presence.sentence} " * bool(presence.sentence) + f"Amounts: {amount.sentence}"
+    )
+    model = replace(amount.model, family=options["family"], presence=presence.model)
+    return Choice(model, sentence, amount.estimate)
 
 
 def choose(
@@ -249,14 +288,18 @@ def choose(
     neighbors = Matern(neighbors=neighbors).neighbors
     time = ["time"] if _has_time(field) else []
     source = source_of(SimpleNamespace(**options))
-    reads = (*time, *filter(None, [source.column]))
+    if hurdle.amount_family(SimpleNamespace(**options)):
+        return _two_parts(field, neighbors, progressbar, heavy_tails, options)
+    terms = parse(options.get("formula")).terms
+    groups = [x for term in terms if term.groups for x in term.names if x not in ("lat", "lon")]
+    reads = tuple(dict.fromkeys([*time, *source.columns, *groups]))
     source.check(with_covariates(field, reads))
-    given = Observations.of(field if time else as_field(field), reads, quiet=True)
+    given = Observations.of(field if time else as_field(field, reads), reads, quiet=True)
     data = replace(given, values=source.to_link(given.values, given.rows))
     rows, places = data.rows, data.rows.places[0].vectors
     if time:
         options = _with_season(data, options)
-    if needs_sampled_field(source):
+    if needs_sampled_field(for_groups(options.get("formula"), replace(source, data=given))):
         few = len(places) < _FEWEST or len(rows) <= _FREE_SMOOTHNESS
         kappa = "infer" if few or _gives(options, "kappa") else 1.5
         model = _stationary(rows, kappa, neighbors, options)

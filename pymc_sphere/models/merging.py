@@ -5,9 +5,9 @@ from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
 
-from pymc_sphere.engine.families.base import KNOWN
-from pymc_sphere.engine.families.choice import source_of
-from pymc_sphere.engine.options import expression
+from pymc_sphere.engine.families.choice import OPTIONS, source_of
+from pymc_sphere.engine.formulas.parsing import parse
+from pymc_sphere.engine.options import covariate_map, expression
 
 
 def _agreed(option: str, values: list[Any], remedy: str) -> Any:
@@ -32,12 +32,26 @@ def _mapping(options: Any) -> dict[str, Any]:
 def merge_family(model: Any, given: list[Any]) -> dict[str, Any]:
     """Return the family's options, which any model among the `given` may have set."""
     options = {}
-    for option, default in ({"family": "normal"} | dict.fromkeys(KNOWN)).items():
+    for option, default in (OPTIONS | {"presence": None}).items():
         values = (getattr(part, option, default) for part in (*given, model))
         chosen = [x for x in values if not isinstance(x, type(default)) or x != default]
         options[option] = _agreed(option, chosen or [default], f"{option}=...")
     source_of(SimpleNamespace(**options))
     return options
+
+
+def merge_formula(model: Any, given: list[Any]) -> str | None:
+    """Return the formula, which any of the `given` terms may have set."""
+    texts = [part.formula for part in (*given, model) if part.formula is not None]
+    return _agreed("formula", texts or [None], "formula=...")
+
+
+def _covariates(sources: list[Any]) -> dict[str, Any]:
+    """Return every covariate, with any raster that one of the sources gave it."""
+    merged: dict[str, Any] = {}
+    for name, raster in (item for part in sources for item in covariate_map(part).items()):
+        merged[name] = raster or merged.get(name)
+    return merged
 
 
 def merge(model: Any, given: list[Any], prefixes: list[str]) -> dict[str, Any]:
@@ -47,7 +61,8 @@ def merge(model: Any, given: list[Any], prefixes: list[str]) -> dict[str, Any]:
     """
     sources = [*given, model]
     degrees = [part.mean_degree for part in sources if str(part.mean_degree) != "auto"] or ["auto"]
-    priors, shared = {}, list(dict.fromkeys(["tau", "beta", *source_of(model).ranges]))
+    sds = [f"{stem}_sd" for stem in parse(model.formula).stems.values()]
+    priors, shared = {}, list(dict.fromkeys(["tau", "beta", *sds, *source_of(model).ranges]))
     for name in shared:
         if values := [_mapping(part)[name] for part in sources if name in _mapping(part)]:
             # Fan's priors include one for τ, which only the model's own may replace.
@@ -68,12 +83,18 @@ def merge(model: Any, given: list[Any], prefixes: list[str]) -> dict[str, Any]:
                 name = full.removeprefix(prefix)
                 own[name] = _prior(full, [own.get(name, prior), prior])
         own_or_fan = own or ("fan" if "fan" in (model.priors, term.priors) else None)
-        plain = {"mean_degree": "auto", "covariates": (), "trend": False, "season": ()}
+        plain = {
+            "mean_degree": "auto",
+            "covariates": (),
+            "formula": None,
+            "trend": False,
+            "season": (),
+        }
         terms.append(replace(term, **plain, priors=own_or_fan))
     return {
         "terms": tuple(terms),
         "mean_degree": _agreed("mean_degree", degrees, "mean_degree=..."),
-        "covariates": tuple(dict.fromkeys(name for part in sources for name in part.covariates)),
+        "covariates": _covariates(sources),
         "trend": any(part.trend for part in sources),
         "season": tuple(dict.fromkeys(cycle for part in sources for cycle in part.season)),
         "priors": priors or None,

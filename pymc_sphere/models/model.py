@@ -12,23 +12,33 @@ from numpy.typing import ArrayLike
 
 from pymc_sphere import _checks
 from pymc_sphere._display import Code, as_html
-from pymc_sphere.data.convention import as_field
 from pymc_sphere.data.observations import Observations
-from pymc_sphere.data.targets import Covariates, points_at
+from pymc_sphere.data.targets import Covariates, Lookups, points_at
 from pymc_sphere.engine import conditional
 from pymc_sphere.engine.bound import covariates_of
 from pymc_sphere.engine.description import in_words
-from pymc_sphere.engine.families.base import Family, Source
-from pymc_sphere.engine.families.choice import FAMILIES, source_of
-from pymc_sphere.engine.mean import checked_timing
-from pymc_sphere.engine.options import ModelOptions, expression, keywords, pasteable, settle
-from pymc_sphere.engine.priors import SIGNED, Priors, Range, check_priors
+from pymc_sphere.engine.families.base import Family
+from pymc_sphere.engine.families.choice import FAMILIES, limits_of, source_of
+from pymc_sphere.engine.families.source import Source
+from pymc_sphere.engine.formulas.parsing import parse
+from pymc_sphere.engine.options import (
+    ModelOptions,
+    checked_covariates,
+    expression,
+    keywords,
+    pasteable,
+    rasters_of,
+    settle,
+)
+from pymc_sphere.engine.priors import POSITIVE, SIGNED, Priors, Range, check_priors
+from pymc_sphere.engine.timing import checked_timing
 from pymc_sphere.fits import drawing
 from pymc_sphere.fits.fit import Fit, posterior_fit
 from pymc_sphere.fits.mle import MLEFit
-from pymc_sphere.inference.binding import bind, components_of, needs, plan_for, terms_of
+from pymc_sphere.inference.binding import bind, components_of, field_for, plan_for, terms_of
 from pymc_sphere.inference.plan import Plan
-from pymc_sphere.models.merging import merge, merge_family
+from pymc_sphere.inference.plan.hurdle import amount_family
+from pymc_sphere.models.merging import merge, merge_family, merge_formula
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -42,8 +52,15 @@ class Declarable(ModelOptions):
         if self.mean_degree is not None and str(self.mean_degree) != "auto":
             name = 'mean_degree, unless "auto" or None,'
             settle(self, mean_degree=_checks.integer(self.mean_degree, name, 0))
-        settle(self, covariates=_checks.names(self.covariates, "covariates"))
+        settle(self, covariates=checked_covariates(self.covariates))
         settle(self, **checked_timing(self))
+        if not parse(self.formula).intercept:
+            if self.mean_degree not in ("auto", None):
+                raise ValueError(
+                    f"formula={self.formula!r} has no intercept, and mean_degree adds one. "
+                    "Leave out mean_degree."
+                )
+            settle(self, mean_degree=None)
         settle(self, priors=_checked_priors(self))
 
     def __repr__(self) -> str:
@@ -82,7 +99,7 @@ class Declarable(ModelOptions):
           1. Move the parameters together by slice sampling.
           2. Draw the coefficients of the mean, and of any basis terms, exactly.
         """
-        return bind(self, as_field(field, needs(self)))
+        return bind(self, field_for(self, field, quiet=False))
 
     def build(self, field: xr.DataArray) -> pm.Model:
         """Declare the model for a field.
@@ -108,7 +125,7 @@ class Declarable(ModelOptions):
         >>> prior.prior_predictive["y"].dims
         ('chain', 'draw', 'site')
         """
-        return bind(self, as_field(field, needs(self))).build(self)
+        return bind(self, field_for(self, field, quiet=False)).build(self)
 
     def fit(
         self,
@@ -170,8 +187,8 @@ class Declarable(ModelOptions):
         given = {"draws": draws, "tune": tune, "chains": chains, "executor": executor}
         given |= {"cores": cores, "random_seed": random_seed, "sampler": sampler}
         run = drawing.checked(method, given | sample_kwargs, drawing.MODEL_DEFAULTS)
-        plan = bind(self, field := as_field(field, needs(self)))
-        return posterior_fit(plan, field, run(plan, progressbar))
+        plan = bind(self, field := field_for(self, field, quiet=False))
+        return posterior_fit(plan, field, run, progressbar)
 
     def fit_mle(self, field: xr.DataArray, *, progressbar: bool = True) -> MLEFit:
         """Estimate the parameters by maximum likelihood.
@@ -205,7 +222,7 @@ class Declarable(ModelOptions):
         >>> sorted(mle.estimates)
         ['beta', 'sigma', 'tau']
         """
-        return MLEFit(self, as_field(field, needs(self)), progressbar)
+        return MLEFit(self, field_for(self, field, quiet=False), progressbar)
 
     def prior(
         self,
@@ -256,7 +273,9 @@ class Declarable(ModelOptions):
         parts = list(components_of(self).values())
         if isinstance(self.priors, Mapping) and "tau" in self.priors:
             raise ValueError('`prior` adds no noise, so it cannot use priors["tau"]. Leave it out.')
-        rows = points_at(lat, lon, covariates, covariates_of(self, parts), time)
+        rows = points_at(
+            lat, lon, covariates, covariates_of(self, parts), time, None, Lookups(rasters_of(self))
+        )
         scale = _checks.number(scale, "scale", 0)
         if rows.clock and replicates is not None:
             raise ValueError("A model with time takes time=, and no replicates=. Leave that out.")
@@ -314,8 +333,9 @@ class Declarable(ModelOptions):
         (2,)
         """
         declared = conditional.find_field(self, given)
+        model = declared.model
         rows = points_at(
-            lat, lon, covariates, declared.model.field_covariates, time, declared.model.rows.clock
+            lat, lon, covariates, model.field_covariates, time, model.rows.clock, model.lookups
         )
         return conditional.conditional(declared, name, rows)
 
@@ -379,6 +399,9 @@ class Model(Declarable):
     noise_sd: str | float | None = None
     trials: str | None = None
     exposure: str | None = None
+    noise_formula: str | None = None
+    censored: tuple[float | str | None, float | str | None] | None = None
+    presence: Declarable | None = None
 
     def __post_init__(self) -> None:
         given = list(self.terms) if isinstance(self.terms, Iterable) else [self.terms]
@@ -389,9 +412,11 @@ class Model(Declarable):
             )
         settle(self, terms=tuple(term for part in given for term in terms_of(part)))
         prefixes = [part.prefix for part in components_of(self).values()]
-        settle(self, covariates=_checks.names(self.covariates, "covariates"))
+        settle(self, covariates=checked_covariates(self.covariates))
         settle(self, **checked_timing(self))
+        settle(self, censored=limits_of(self.censored))
         settle(self, **merge_family(self, given))
+        settle(self, presence=_checked_presence(self), formula=merge_formula(self, given))
         settle(self, priors=_checked_priors(self, every=True))
         _refuse_shared_names(self)
         settle(self, **merge(self, given, prefixes))
@@ -403,6 +428,17 @@ class Model(Declarable):
 
 
 terms_of.register(Model, lambda model: model.terms)
+
+
+def _checked_presence(model: Model) -> Model | None:
+    """Return any model of presence, with its family."""
+    if (given := model.presence) is None:
+        return None
+    if not amount_family(model):
+        raise ValueError('presence= is for family="hurdle_gamma" or "hurdle_lognormal".')
+    if not isinstance(given, Declarable) or getattr(given, "trials", None):
+        raise TypeError(f"presence must be a term or a ps.Model, without trials=; got {given!r}.")
+    return Model(given, family="binomial")
 
 
 def _refuse_shared_names(model: Model) -> None:
@@ -426,7 +462,15 @@ def _checked_priors(model: Declarable, *, every: bool = False) -> Priors:
         own = part.ranges | part.scaling.ranges
         ranges |= {part.prefix + name: values for name, values in own.items()}
     has_mean = any(
-        [every, model.mean_degree is not None, model.covariates, model.trend, model.season]
+        [
+            every,
+            model.mean_degree is not None,
+            model.covariates,
+            model.formula,
+            model.trend,
+            model.season,
+        ]
     )
     ranges |= source_of(model).ranges | ({"beta": SIGNED} if has_mean else {})
+    ranges |= {f"{stem}_sd": POSITIVE for stem in parse(model.formula).stems.values()}
     return check_priors(model.priors, ranges)

@@ -177,6 +177,14 @@ def extra_dispersion(model: Model, data: Observations) -> Revision | None:
     return Revision("let the counts scatter more", replace(model, family="negative_binomial"))
 
 
+def hurdle(model: Model, data: Observations) -> Revision | None:
+    """Give the zeros a model of their own, where Tweedie's ties them to the mean."""
+    if model.family != "tweedie":
+        return None
+    changed = replace(model, family="hurdle_gamma", priors=_without(model, "power", "dispersion"))
+    return Revision("give the zeros a model of their own", changed)
+
+
 def stretch(across: str) -> Remedy:
     """Return the remedy that makes Matérn features narrow in latitude, or by the compass."""
 
@@ -241,24 +249,14 @@ def lasting_term(model: Model, data: Observations) -> Revision | None:
     return Revision("add a term for what stays the same at all times", added)
 
 
-def bend(name: str, knots: list[float]) -> Remedy:
-    """Return the remedy that lets a covariate's effect change its slope at some knots."""
-    labels = [f"{knot:g}" for knot in knots]
+def smooth(name: str) -> Remedy:
+    """Return the remedy that lets a covariate's effect bend."""
 
     def remedy(model: Model, data: Observations) -> Revision | None:
-        if not knots or any(x.startswith(f"{name} above ") for x in model.covariates):
-            return None
-        code = (
-            f"def bends(x):  # to predict, pass covariates=bends(the {name!r} there)\n"
-            f"    knots = {{{name + ' above '!r} + k: float(k) for k in {labels}}}\n"
-            f"    return {{{name!r}: x}} | {{k: (x - at) * (x > at) for k, at in knots.items()}}"
-            f"\n\nfield = fit.field.assign_coords(bends(fit.field[{name!r}]))"
-        )
-        hinges = [f"{name} above {knot}" for knot in labels]
-        bent = replace(
-            model, covariates=(*model.covariates, *hinges), priors=_without(model, "beta")
-        )
-        return Revision(f"let the effect of {name} bend at {len(knots)} knots", bent, field=code)
+        term = f"s({name if name.isidentifier() else f'`{name}`'})"
+        formula = term if model.formula is None else f"{model.formula} + {term}"
+        bent = replace(model, formula=formula, priors=_without(model, "beta"))
+        return Revision(f"let the effect of {name} follow a smooth curve", bent)
 
     return remedy
 

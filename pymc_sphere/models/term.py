@@ -10,6 +10,7 @@ from pymc_sphere.engine.basis import BasisComponent
 from pymc_sphere.engine.component import component_of
 from pymc_sphere.engine.kernel import KernelComponent
 from pymc_sphere.engine.mean import MEAN
+from pymc_sphere.engine.multipliers import by_formula
 from pymc_sphere.engine.options import settle
 from pymc_sphere.engine.pairs import Pairs
 from pymc_sphere.engine.profiles import ConstantProfile, Profile
@@ -22,6 +23,7 @@ class Term(Declarable):
     """A zero-mean field, times a variance profile. On its own it stands for a model of one term."""
 
     profile: Profile = field(default_factory=ConstantProfile)
+    by: str | None = None
     name: str | None = None
 
     def __init_subclass__(cls) -> None:
@@ -42,6 +44,7 @@ class Term(Declarable):
                 "ps.NaturalSpline(...), ps.CovariateProfile(...) or ps.LocalVariance(); got "
                 f"{self.profile!r}."
             )
+        by_formula(self.by)
         word = isinstance(self.name, str) and self.name.isidentifier() and self.name != MEAN
         if self.name is not None and not word:
             raise ValueError(

@@ -1,5 +1,6 @@
 from .checks import plot_checks as plot_checks
 from .convergence import plot_convergence as plot_convergence
+from .effects import plot_effects as plot_effects
 from .ionosphere import plot_joule_heating as plot_joule_heating
 from .maps import plot_map as plot_map
 from .planar import plot_variogram as plot_variogram

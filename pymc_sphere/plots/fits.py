@@ -1,19 +1,22 @@
 """Maps of a fit: its data, its mean and its sd."""
 
 import textwrap
+import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
 from pymc_sphere.data.clock import written
-from pymc_sphere.data.convention import sites_of
 from pymc_sphere.data.rows import Rows
-from pymc_sphere.data.targets import Covariates, Every, held_in_words, points_at
+from pymc_sphere.data.targets import Covariates, Every, held_in_words
+from pymc_sphere.fits.effects import typical
+from pymc_sphere.fits.locating import Where, locate
 from pymc_sphere.fits.prediction import FittedModel
 from pymc_sphere.plots.maps import colour_scale, label_of, plot_map, view_of
+from pymc_sphere.sphere.sites import Array
 
 # With less than this share of the sites seen at a time, the data of nearby times are shown too.
 _FEW = 0.25
@@ -40,26 +43,24 @@ class Mapped(NamedTuple):
         where = dict(
             zip(("lat", "lon", "grid"), fit.state.or_default_grid(lat, lon, grid), strict=True)
         )
-        needed = [name for name in fit.state.model.field_covariates if name != "time"]
+        model = fit.state.model
+        needed = [*model.field_covariates, *model.source.mean_covariates]
+        needed = [name for name in needed if name not in ("time", *model.lookups.defaults)]
         if covariates is None and needed:
-            covariates = {name: _typical(rows.covariates[name]) for name in needed}
+            covariates = {name: typical(rows.covariates[name]) for name in needed}
         held = held_in_words(covariates)
         note = f"The predictions are for {held} everywhere." if held else ""
         return cls(where | {"covariates": covariates}, note)
 
-    def rows(self, fit: FittedModel, like: xr.DataArray) -> Rows:
-        """List the cells of one of the maps, with its time and the covariates."""
-        model, sites = fit.state.model, sites_of(like)
+    def at_cells(
+        self, fit: FittedModel, like: xr.DataArray, compute: Callable[[Rows], Array]
+    ) -> Array:
+        """Compute a number at each cell of one of the maps that has its covariates."""
+        model = fit.state.model
         time = like["time"].to_numpy() if model.rows.clock else None
-        needed, covariates = model.field_covariates, self.where["covariates"]
-        return points_at(sites.lat, sites.lon, covariates, needed, time, model.rows.clock)
-
-
-def _typical(values: np.ndarray) -> Any:
-    """Return a median of numbers, or the commonest label."""
-    if values.dtype.kind == "f":
-        return float(np.quantile(values, 0.5, method="lower"))
-    return pd.Series(values).mode()[0]
+        with warnings.catch_warnings(action="ignore"):
+            targets = locate(model, Where(**self.where), model.field_covariates, time, 1, "")
+        return targets.label(compute(targets.rows), {}, None, {}).to_numpy().reshape(like.shape)
 
 
 def predicted_maps(

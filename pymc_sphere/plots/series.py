@@ -75,12 +75,7 @@ def plot_series(
         raise ValueError("lat and lon are a grid's axes. Give one of each for every site to plot.")
     sites = Sites.from_degrees(lat=summary["lat"], lon=summary["lon"])
 
-    def axis(numbers: np.ndarray) -> np.ndarray:
-        if clock.kind == "standard":
-            return clock.labels(numbers)
-        # Matplotlib has no other calendars.
-        return 1970 + numbers / clock.period("year") if clock.dated else numbers
-
+    axis = clock.axis
     figure, axes = plt.subplots(
         len(sites),
         figsize=(9, 0.6 + 1.8 * len(sites)),

@@ -94,8 +94,8 @@ def plot_terms(
         # The mean trades off against the first term, so a few draws give their sum far better
         # than either. The mean is taken from all the draws, as in the fit's summary.
         mean = maps[MEAN] if MEAN in maps else predicted(rough, MEAN)
-        exact = parts.mean.basis(mapped.rows(fit, mean)) @ fit.state.sets["beta"].mean(axis=0)
-        error = mean.to_numpy() - exact.reshape(mean.shape)
+        average = {name: x.mean(axis=0) for name, x in fit.state.sets.items()}
+        error = mean.to_numpy() - mapped.at_cells(fit, mean, lambda x: parts.mean.at(x)(average))
         for name, shift in (MEAN, -error), (every[1], error):
             if name in maps:
                 maps[name].values += shift

@@ -5,13 +5,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_sphere._display import Block, Folded, Table, cell
+from pymc_sphere._display import Block, Folded, Table, cell, listed
 from pymc_sphere.data.clock import written
 from pymc_sphere.data.convention import sites_of
 from pymc_sphere.engine.mean import MEAN
+from pymc_sphere.engine.options import rasters_of
 from pymc_sphere.fits import description, extrapolation
+from pymc_sphere.fits.effects import effect_names, typical
 from pymc_sphere.fits.fit import Fit
 from pymc_sphere.fits.mle import MLEFit
+from pymc_sphere.plots.effects import plot_effects
 from pymc_sphere.plots.fits import Mapped, data_at, plot_fit, predicted_maps
 from pymc_sphere.plots.maps import plot_map, view_of
 from pymc_sphere.plots.series import plot_series
@@ -78,6 +81,7 @@ def model_section(fit: Fit | MLEFit) -> Section:
         noise = state.sets["tau"]
         size = description.to_digits(noise.mean(), noise.std(ddof=min(1, len(noise) - 1)))
         size = size if source.wording.link else with_units(size, fit.field)
+        size += " where noise_formula adds nothing" * bool(source.noise)
         known = source.column or (source.default and f"{source.default:g}")
         finding += f" It puts {source.wording.meanings['tau']} at {size}"
         finding += f", beyond the known {known}." if known else "."
@@ -86,10 +90,11 @@ def model_section(fit: Fit | MLEFit) -> Section:
 
 def _prior_variance(fit: Fit | MLEFit, mapped: Mapped, like: xr.DataArray) -> Array:
     """Return the variance that the terms have at each cell of a map, before any data."""
-    model, sets, rows = fit.state.model, fit.state.sets, mapped.rows(fit, like)
-    picks = range(0, count_of(sets), -(-count_of(sets) // _SETS))
-    variances = [model.variance(one_set(sets, k), rows) for k in picks]
-    return np.mean(variances, axis=0).reshape(like.shape)
+    model, sets = fit.state.model, fit.state.sets
+    picks = [one_set(sets, k) for k in range(0, count_of(sets), -(-count_of(sets) // _SETS))]
+    return mapped.at_cells(
+        fit, like, lambda rows: np.mean([model.variance(x, rows) for x in picks], 0)
+    )
 
 
 def prior_share(fit: Fit | MLEFit, mapped: Mapped, maps: xr.Dataset, show: bool) -> xr.DataArray:
@@ -107,7 +112,9 @@ def _details(fit: Fit | MLEFit, mapped: Mapped, coastlines: bool, show: bool) ->
     model, pictures = fit.state.model, []
     if len(model.names) > 1:
         # A constant has its value in the table, and would make a blank map.
-        varies = len(model.mean.terms) > 1 + len(model.mean.covariates)
+        varies = len(model.mean.terms) > 1 + len(model.mean.design.labels) or rasters_of(
+            model.options
+        )
         terms = [MEAN, *model.names] if varies else model.names
         figure = plot_terms(fit, terms=terms, coastlines=coastlines, progressbar=show)
         whole = model.source.wording.link or "field"
@@ -129,6 +136,37 @@ def _details(fit: Fit | MLEFit, mapped: Mapped, coastlines: bool, show: bool) ->
     return pictures
 
 
+def _above_zero(fit: Fit | MLEFit, mapped: Mapped, maps: xr.Dataset, coastlines: bool) -> Picture:
+    """Map the probability of a value above zero, at the first time, for a typical exposure."""
+    model, first = fit.state.model, maps["time"].to_numpy()[0] if "time" in maps.dims else None
+    held = {name: typical(model.rows.covariates[name]) for name in model.source.columns}
+    where = mapped.where | {"covariates": (mapped.where["covariates"] or {}) | held or None}
+    with extrapolation.collected():
+        time = first if model.rows.clock else None
+        found = fit.predict_summary(
+            **where, time=time, quantiles=[], thresholds=0, progressbar=False
+        )
+    chance = found["exceedance"].isel(threshold=0, time=0, missing_dims="ignore")
+    caption = "The probability of a value above zero" + ", at the first time" * (first is not None)
+    return _map(chance, f"{caption}.", label="probability", vmin=0, vmax=1, coastlines=coastlines)
+
+
+def effect_sections(fit: Fit | MLEFit) -> list[Section]:
+    """Plot each covariate's effect. A mean without any has no such section."""
+    if not (names := effect_names(fit.state.model)):
+        return []
+    effects = {name: fit.effect(name, quantiles=[0.025, 0.975])["quantiles"] for name in names}
+    clear = [name for name, (low, high) in effects.items() if np.any(low * high > 0)]
+    finding = f"The mean changes clearly with {listed(clear)}." if clear else ""
+    if unclear := [name for name in names if name not in clear]:
+        finding += f" The data show no clear effect of {listed(unclear)}."
+    caption = (
+        "Each covariate's effect on the mean, from its average over the data, with a 90% band. "
+        "Ticks show where the data lie."
+    )
+    return [Section("Effects", finding.strip(), [Picture.of(plot_effects(fit), caption)])]
+
+
 def prediction_section(fit: Fit | MLEFit, coastlines: bool, show: bool) -> Section:
     """Map the fitted field, its uncertainty, and where it rests on the prior."""
     mapped, clock, times = Mapped.of(fit), fit.state.data.rows.clock, None
@@ -143,8 +181,9 @@ def prediction_section(fit: Fit | MLEFit, coastlines: bool, show: bool) -> Secti
             _details(fit, mapped, coastlines, show),
         )
     area = np.cos(np.radians(sites_of(share).lat))
-    unknown = np.average(share.to_numpy().ravel() > _MOSTLY, weights=area)
-    low, middle, high = (with_units(q, maps["sd"]) for q in np.quantile(maps["sd"], [0, 0.5, 1]))
+    shares = share.to_numpy().ravel()
+    unknown = np.average(shares > _MOSTLY, weights=area * ~np.isnan(shares))
+    low, middle, high = (with_units(q, maps["sd"]) for q in np.nanquantile(maps["sd"], [0, 0.5, 1]))
     rests = "Nowhere does it rest" if unknown < 0.005 else f"In {unknown:.0%} of its area it rests"
     finding = (
         f"The mapped field's standard deviation is typically {middle}, and ranges from {low} to "
@@ -163,6 +202,8 @@ def prediction_section(fit: Fit | MLEFit, coastlines: bool, show: bool) -> Secti
     blocks.append(
         _map(share, caption, label=label, cmap="Oranges", vmin=0, vmax=1, coastlines=coastlines)
     )
+    if fit.state.model.source.has_zeros and not fit.state.model.source.discrete:
+        blocks.append(_above_zero(fit, mapped, maps, coastlines))
     if clock:
         caption = "The prediction through time at a few sites, and a forecast beyond the data."
         blocks.append(Picture.of(plot_series(fit, progressbar=show), caption))

@@ -58,7 +58,7 @@ def convergence_section(fit: Fit | MLEFit) -> Section:
 
 def wanted_of(fit: Fit | MLEFit) -> Wanted:
     """Return the levels that the page shows."""
-    return Wanted((0.05, 0.95), (0.5, 0.9), [0] * fit.state.model.source.discrete)
+    return Wanted((0.05, 0.95), (0.5, 0.9), [0] * fit.state.model.source.has_zeros)
 
 
 def _compared(comparison: CrossValidation | pd.DataFrame) -> tuple[str, list[Table | Picture]]:
@@ -104,8 +104,10 @@ def score_section(
     }
     if "log_score" in scores:
         rows["log score"] = scores["log_score"]
-    if counts := "brier" in scores:
-        rows["Brier score, for a count above zero"] = scores["brier"][0]
+    source = fit.state.model.source
+    if "brier" in scores:
+        kind = "count" if source.discrete else "value"
+        rows[f"Brier score, for a {kind} above zero"] = scores["brier"][0]
     for p in scores["quantile"].to_numpy():
         rows[f"score of the {p:.0%} quantile"] = scores["quantile_score"].sel(quantile=p)
     for p in scores["interval"].to_numpy():
@@ -114,8 +116,9 @@ def score_section(
     table = pd.DataFrame({"value": {name: float(value) for name, value in rows.items()}})
 
     covered = float(scores["coverage"].sel(interval=0.9))
-    if counts:
-        # An interval of whole numbers holds more than its share, even under the right model.
+    if counts := bool(source.atoms):
+        # An interval that ends at a count, a zero or a limit holds more than its share, even under
+        # the right model.
         covered = float(np.sum(np.abs(pointwise["pit"] - 0.5) <= 0.45) / count)
     finding = (
         f"Predicting {count:,} {what}, the model misses by {with_units(scores['mae'], fit.field)} "

@@ -105,6 +105,7 @@ def report(
                 judging.convergence_section(fit),
             ]
         sections += [
+            *describing.effect_sections(fit),
             describing.prediction_section(fit, coastlines, progressbar),
             *describing.outlier_sections(fit, coastlines),
             judging.score_section(fit, scores, comparison, scoring, progressbar),

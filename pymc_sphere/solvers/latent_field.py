@@ -99,7 +99,9 @@ Triangle = DenseTriangle | SparseTriangle
 
 
 def _precision(prior: Triangle, precisions: Array, columns: Array) -> Array:
-    return prior.apply(prior.apply(columns), transposed=True) + precisions[:, None] * columns
+    """Apply W'W + Ω, where Ω is a sparse matrix, or the diagonal of one that has no more."""
+    added = precisions @ columns if precisions.ndim == 2 else precisions[:, None] * columns
+    return prior.apply(prior.apply(columns), transposed=True) + added
 
 
 def _stiffness(prior: Triangle, posterior: Triangle, precisions: Array) -> float:

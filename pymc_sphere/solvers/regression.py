@@ -1,4 +1,4 @@
-"""The data as a likelihood sees them, and the algebra of the linear mean.
+"""The data as a likelihood sees them, and what every likelihood does.
 
 Every model here is Gaussian given its parameters (and the mixing weights), with mean X b. Its
 likelihood depends on the data through log det Σ and the moments [z X]' Σ⁻¹ [z X] alone.
@@ -12,7 +12,6 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_sphere.solvers import linalg
 from pymc_sphere.sphere.sites import Array
 
 #: A model's parameters by name, on their natural scale.
@@ -43,6 +42,7 @@ class PseudoData(NamedTuple):
     """Normal data that stand in for others, with shape (replicate, site)."""
 
     values: Array
+    #: In units of the family's stiffness, so that they follow its parameters.
     precisions: Array
     #: For each replicate, where the search for the field's mean starts.
     starts: list[Array | None]
@@ -83,12 +83,15 @@ def less_mean(columns: Array, shift: Array) -> Array:
 class Regression:
     """Values with shape (replicate, site), NaN where missing, and the mean's basis."""
 
-    def __init__(self, values: Array, mean_basis: Array, *, apart: bool = False) -> None:
-        """With `apart`, no replicates share a group."""
+    def __init__(
+        self, values: Array, mean_basis: Array, *, apart: bool = False, fixed: int | None = None
+    ) -> None:
+        """With `apart`, no replicates share a group. Columns after the `fixed` are penalised."""
         self.values, self.mean_basis = values, mean_basis
         self.count = int(np.count_nonzero(~np.isnan(values)))
         # Moments about a rough fit keep their digits when the mean explains nearly everything.
-        self.rough = np.linalg.lstsq(mean_basis, np.nanmean(values, axis=0), rcond=1e-4)[0]
+        rough = np.linalg.lstsq(mean_basis[:, :fixed], np.nanmean(values, axis=0), rcond=1e-4)[0]
+        self.rough = np.pad(rough, (0, mean_basis.shape[1] - len(rough)))
         centred = values - mean_basis @ self.rough
         self.groups = [
             Group(
@@ -209,41 +212,3 @@ def log_likelihood(data: Regression, solved: Solved, coefficients: Array) -> flo
     contrast = np.append(1, data.rough - coefficients)
     quadratic = contrast @ solved.moments @ contrast
     return -0.5 * (data.count * np.log(2 * np.pi) + solved.log_determinant + quadratic)
-
-
-def least_squares(data: Regression, solved: Solved) -> tuple[Array, Array]:
-    """Return the generalised least-squares coefficients and their covariance.
-
-    A combination of them that the data say nothing of keeps their prior variance of 1.
-    """
-    values, vectors = np.linalg.eigh(solved.moments[1:, 1:])
-    seen = values > 1e-12 * values.max(initial=0)
-    known, unknown = vectors[:, seen], vectors[:, ~seen]
-    covariance = known / values[seen] @ known.T
-    return data.rough + covariance @ solved.moments[0, 1:], covariance + unknown @ unknown.T
-
-
-class NormalMean:
-    """The mean coefficients' posterior under an independent normal prior."""
-
-    def __init__(self, data: Regression, solved: Solved, mu: Array, sd: Array) -> None:
-        self._factor = linalg.cholesky(solved.moments[1:, 1:] + np.diag(sd**-2.0))
-        score = solved.moments[0, 1:] + (mu - data.rough) / sd**2
-        self.centre = data.rough + linalg.solve(self._factor, score)
-        #: The log-likelihood with the coefficients integrated out.
-        self.log_evidence = (
-            log_likelihood(data, solved, self.centre)
-            - 0.5 * np.square((self.centre - mu) / sd).sum()
-            - 0.5 * linalg.log_determinant(self._factor)
-            - np.log(sd).sum()
-        )
-
-    @property
-    def covariance(self) -> Array:
-        """That of the coefficients."""
-        return linalg.solve(self._factor, np.eye(len(self.centre)))
-
-    def draw(self, rng: np.random.Generator) -> Array:
-        """Draw the coefficients."""
-        noise = rng.standard_normal(len(self.centre))
-        return self.centre + linalg.whiten(self._factor, noise, transposed=True)

@@ -7,8 +7,8 @@ import pymc as pm
 import pytest
 
 import pymc_sphere as ps
-from pymc_sphere.engine.families.base import Source
 from pymc_sphere.engine.families.choice import FAMILIES
+from pymc_sphere.engine.families.source import Source
 from tests.helpers import (
     FAMILY_OPTIONS,
     Beta,

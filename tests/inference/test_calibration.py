@@ -6,8 +6,8 @@ import pytest
 from scipy.stats import chisquare
 
 import pymc_sphere as ps
-from pymc_sphere.engine.families.base import Source
 from pymc_sphere.engine.families.choice import FAMILIES
+from pymc_sphere.engine.families.source import Source
 from pymc_sphere.inference.hyperparameters import Constant
 from pymc_sphere.inference.moves import heavy_tails
 from pymc_sphere.solvers import low_rank

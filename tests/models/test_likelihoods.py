@@ -10,6 +10,7 @@ import pymc_sphere as ps
 from pymc_sphere.inference.moves.score import WeightScore
 from pymc_sphere.solvers import regression
 from pymc_sphere.solvers.dense import JITTER
+from pymc_sphere.solvers.mean import MeanPrior, NormalMean
 from pymc_sphere.sphere.basis import NeedletBasis
 from tests.helpers import (
     likelihood_of,
@@ -128,7 +129,7 @@ def test_mean_and_coefficients_are_drawn_from_their_dense_conditional(region):
     )
     likelihood, parameters = case.likelihood(ps.Needlet((0, 1))), parameters | {"V_raw": weights}
     solved = likelihood.solve(parameters)
-    mean = regression.NormalMean(case.data, solved, mu, sd)
+    mean = NormalMean(case.data, solved, MeanPrior(np.empty(0), mu, sd))
     sample = []
     for _ in range(draws):
         beta = mean.draw(case.rng)

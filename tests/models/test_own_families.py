@@ -12,8 +12,8 @@ from scipy import integrate, special, stats
 
 import pymc_sphere as ps
 from pymc_sphere.cli import flags
-from pymc_sphere.engine.families.base import Source
 from pymc_sphere.engine.families.choice import FAMILIES
+from pymc_sphere.engine.families.source import Source
 from pymc_sphere.engine.mixtures import Mixture
 from tests.helpers import SERIAL, Beta, beta_field, family_field, scatter
 

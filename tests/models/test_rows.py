@@ -13,8 +13,8 @@ from scipy.linalg import block_diag
 import pymc_sphere as ps
 from pymc_sphere.data.observations import Observations
 from pymc_sphere.data.rows import Rows
-from pymc_sphere.engine.families.base import Source
 from pymc_sphere.engine.families.choice import FAMILIES
+from pymc_sphere.engine.families.source import Source
 from pymc_sphere.engine.families.sources import Sources
 from pymc_sphere.inference.binding import plan_for
 from pymc_sphere.inference.hyperparameters import interpreted

@@ -146,21 +146,27 @@ def _unmapped(array: xr.DataArray, name: Hashable) -> xr.DataArray:
     return array
 
 
-def _converted(
-    array: xr.DataArray, own: Mapping[Axis, Hashable], name: Hashable, mapping: dict[str, Any]
-) -> tuple[xr.DataArray, Hashable, Hashable]:
-    """Add the true coordinates. pyproj takes a while to import, so only this function does."""
-    import pyproj
+def native_grid(array: xr.DataArray, dataset: xr.Dataset | None) -> tuple[Any, dict] | None:
+    """Return the CRS of an array's grid mapping, and its axes in those units, if it has both."""
+    name, mapping = _mapping(array, dataset)
+    rotated = bool(re.search("(?i)rotat|ob_tran", str(mapping or name)))
+    own = {axis: _own_axis(array, axis, None, rotated) for axis in AXES}
+    if not mapping or not all(key is not None and array[key].ndim == 1 for key in own.values()):
+        return None
+    if rotated and not _confirm_rotated(array, own["lat"], name):
+        return None
+    return _native(array, own, name, mapping)[1:]
 
-    y, x = (decode(array[own[axis]].variable, str(own[axis])) for axis in AXES)
-    sizes = {dim: size for dim, size in array.sizes.items() if dim in y.dims + x.dims}
-    _checks.fits_in_memory(
-        4 * int(np.prod(list(sizes.values()))),
-        f"Locating the cells of {array.name!r}, whose sizes are {sizes},",
-        "Open it with xarray, and pass a part of it.",
-    )
+
+def _native(
+    array: xr.DataArray, own: Mapping[Axis, Hashable], name: Hashable, mapping: dict[str, Any]
+) -> tuple[Any, Any, dict[Axis, xr.Variable]]:
+    """Return the transformer to true degrees, the CRS, and the axes in its units."""
+    import pyproj  # It takes a while to import.
+
+    axes = {axis: decode(array[own[axis]].variable, str(own[axis])) for axis in AXES}
     try:
-        crs = pyproj.CRS.from_cf(_for_pyproj(mapping, x))
+        crs = pyproj.CRS.from_cf(_for_pyproj(mapping, axes["lon"]))
         transformer = pyproj.Transformer.from_crs(crs, "EPSG:4326", always_xy=True)
     except (pyproj.exceptions.ProjError, KeyError, TypeError, ValueError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
@@ -170,12 +176,30 @@ def _converted(
         ) from error
 
     def native(v: xr.Variable, axis: Axis) -> np.ndarray:
-        values = v.set_dims(sizes).values
         if crs.is_geographic:
-            return to_degrees(values, own[axis], str(v.attrs.get("units", "")), axis)
-        return values * _scale(v, own[axis], crs, mapping)
+            return to_degrees(v.values, own[axis], str(v.attrs.get("units", "")), axis)
+        return v.values * _scale(v, own[axis], crs, mapping)
 
-    east, north = transformer.transform(native(x, "lon"), native(y, "lat"))
+    return (
+        transformer,
+        crs,
+        {axis: xr.Variable(v.dims, native(v, axis)) for axis, v in axes.items()},
+    )
+
+
+def _converted(
+    array: xr.DataArray, own: Mapping[Axis, Hashable], name: Hashable, mapping: dict[str, Any]
+) -> tuple[xr.DataArray, Hashable, Hashable]:
+    """Add the true coordinates."""
+    spans = {dim for axis in AXES for dim in array[own[axis]].dims}
+    sizes = {dim: size for dim, size in array.sizes.items() if dim in spans}
+    _checks.fits_in_memory(
+        4 * int(np.prod(list(sizes.values()))),
+        f"Locating the cells of {array.name!r}, whose sizes are {sizes},",
+        "Open it with xarray, and pass a part of it.",
+    )
+    transformer, _, axes = _native(array, own, name, mapping)
+    east, north = transformer.transform(*(axes[axis].set_dims(sizes).values for axis in AXES[::-1]))
     # Beyond the Earth's limb, a satellite's pixels come back infinite.
     coords = {
         f"true_{axis}": (

@@ -5,11 +5,10 @@ from collections.abc import Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
-from pymc_sphere.data.convention import as_field
 from pymc_sphere.engine.options import pasteable
 from pymc_sphere.fits.fit import Fit
 from pymc_sphere.fits.mle import MLEFit
-from pymc_sphere.inference.binding import bind, needs
+from pymc_sphere.inference.binding import bind, field_for
 from pymc_sphere.models.model import Model
 from pymc_sphere.models.revisions import Remedy
 
@@ -43,7 +42,7 @@ class Adviser:
                     return None
                 quick = isinstance(fit, MLEFit) and not revision.needs_sampling
                 if revision.field is None:
-                    data = as_field(fit.field, needs(revision.model))
+                    data = field_for(revision.model, fit.field)
                     bind(revision.model, data, quiet=True, mle=quick)
         except (ValueError, MemoryError):
             return None

@@ -86,8 +86,9 @@ def built_in(
     if state is not None and panel is not None:
         makers["roughness_by_place"] = lambda: places.roughness(design, pairs)
         makers["skewness"] = lambda: tails.skewness(design)
-        if state.model.source.discrete:
+        if state.model.source.has_zeros:
             makers["zeros"] = lambda: counts.zeros(state)
+        if state.model.source.discrete:
             makers["dispersion"] = lambda: counts.dispersion(state)
         if not state.plan.sampled:
             makers["short_range"] = lambda: residuals.short_range(design, state, panel)

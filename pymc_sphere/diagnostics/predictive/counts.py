@@ -20,7 +20,7 @@ _ANCHORS = 20_000
 
 
 def zeros(state: State) -> Discrepancy:
-    """Measure the share of the counts that are zero."""
+    """Measure the share of the values that are zero."""
     present = ~np.isnan(state.data.values)
     return Discrepancy(
         measure=lambda batch: np.mean(batch.observed[:, present] == 0, axis=1, keepdims=True),
@@ -29,7 +29,8 @@ def zeros(state: State) -> Discrepancy:
         low="The data have fewer zeros than the model{}. Check that empty visits were recorded.",
         harms=(INTERVALS, SIMULATIONS),
         slight=0.03,
-        if_high=[revisions.free_parameters, revisions.extra_dispersion],
+        if_high=[revisions.free_parameters, revisions.extra_dispersion, revisions.hurdle],
+        if_low=[revisions.hurdle],
     )
 
 

@@ -17,21 +17,26 @@ from pymc_sphere.diagnostics.predictive.discrepancy import (
     UnsupportedError,
 )
 from pymc_sphere.engine.bound import BoundModel
+from pymc_sphere.engine.formulas.parsing import EXPANSIONS
 from pymc_sphere.models import revisions
 from pymc_sphere.sphere.sites import Array
 
-_MOST_CLASSES, _PER_CLASS, _NEIGHBOURS, _KNOTS = 8, 15, 4, 6
+_MOST_CLASSES, _PER_CLASS, _NEIGHBOURS = 8, 15, 4
 # A misfit is slight below this share of the residuals' sd.
 _SLIGHT = 0.2
 
 
 def worth_checking(model: BoundModel) -> list[str]:
-    """Name the mean's covariates that hold numbers, but for those that only bend an earlier one."""
-    names: list[str] = []
-    for name in (x for x in model.mean.covariates if x not in model.mean.categories):
-        values = model.rows.column(name)
+    """Name the mean's covariates that hold numbers, but for those whose effect can bend already."""
+    design, names = model.mean.design, list[str]()
+    factors = [x for term in design.formula.terms if not term.groups for x in term.factors]
+    curved = {name for x in factors if x.function in EXPANSIONS for name in x.names}
+    read = (name for x in factors if not design.values.is_factor(x) for name in x.names)
+    for name in (x for x in dict.fromkeys(read) if x not in {*curved, "lon"}):
+        values = model.rows.covariates.get(name, model.rows.sites.lat)
+        # One that only bends an earlier one says nothing new.
         steps = (np.diff(values[np.argsort(model.rows.column(x))]) for x in names)
-        if not any(np.all(step >= 0) for step in steps):
+        if values.dtype.kind == "f" and not any(np.all(step >= 0) for step in steps):
             names.append(name)
     return names
 
@@ -65,7 +70,7 @@ def _class_effects(model: BoundModel, classes: np.ndarray, counts: Array) -> Arr
         (np.full(near.size, 1 / near.shape[1]), (rows, near.ravel())), (len(keys),) * 2
     )
     contrast = averaging - smoothing @ averaging
-    basis = model.mean.basis(model.rows)
+    basis = model.mean.shared(model.rows)
     # Covariates come in any units. A constant column has no contrast but its rounding error.
     basis = (basis - basis.mean(axis=0))[:, np.ptp(basis, axis=0) > 0]
     linear = contrast @ (counts[:, None] * basis / basis.std(axis=0))
@@ -80,8 +85,7 @@ def against(model: BoundModel, name: str) -> Discrepancy:
     classes = _classes(values)
     effects = _class_effects(model, classes, present.sum(axis=0).astype(float))
     members = [values[classes == k] for k in range(len(effects))]
-    knots = {float(f"{x:.3g}") for x in np.quantile(values, np.linspace(0.05, 0.95, _KNOTS))}
-    remedies = [revisions.bend(name, sorted(x for x in knots if values.min() < x < values.max()))]
+    remedies = [revisions.smooth(name)]
 
     def measure(batch: Batch) -> Array:
         return np.where(present, batch.own, 0).sum(axis=1) @ effects.T

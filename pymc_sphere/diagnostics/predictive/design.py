@@ -43,13 +43,17 @@ class Design:
     def of(cls, fit: "FittedModel", panel: Panel | None = None) -> Self:
         """Take the design from a fit."""
         data, model, sets = fit.state.data, fit.state.model, fit.state.sets
-        basis = model.mean.basis(data.rows)
+        basis = model.mean.shared(data.rows)
         typical = {name: values.mean(axis=0) for name, values in sets.items()}
         profile = model.variance(typical, data.rows)
         total = np.nanmean(
-            (model.source.to_link(data.values, data.rows) - basis @ typical["beta"]) ** 2
+            (
+                model.source.to_link(data.values, data.rows)
+                - basis @ typical["beta"][: basis.shape[1]]
+            )
+            ** 2
         )
-        scalars = {name: np.median(sets[name]) for name in model.source.ranges}
+        scalars = {name: np.median(sets[name], axis=0) for name in model.source.ranges}
         sd = model.source.noise_sd(typical | scalars, data.rows)
         # Values without normal noise are taken as they are.
         sd = sd if sd.any() else np.full(1, np.sqrt(total) or 1)

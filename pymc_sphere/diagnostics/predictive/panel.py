@@ -28,7 +28,7 @@ class Panel:
             self.clock, self.times = _times_of(fit, data)
             return
         self.clock, own = data.rows.clock, data.rows.column("time")
-        self._mean = fit.state.model.mean.basis(data.rows) @ fit.state.sets["beta"].mean(axis=0)
+        self._mean = fit.state.model.mean.typical(data.rows, fit.state.sets)
         (times, step), (sites, place) = np.unique(own, return_inverse=True), data.rows.places
         self.times, self._cells = own[None], (0 * step, self.first)
         if len(times) * len(sites) <= _CELLS * len(own):

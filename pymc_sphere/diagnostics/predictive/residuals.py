@@ -53,7 +53,7 @@ def _classes(design: Design) -> list[tuple[np.ndarray, np.ndarray, float]]:
 def _standardiser(state: State, panel: Panel) -> Callable[[Batch], Array]:
     """Return a map from data sets to their residuals, with shape (set, time, site)."""
     data, typical = state.data, {k: np.median(x, axis=0) for k, x in state.sets.items()}
-    basis = state.model.mean.basis(data.rows) if data.rows.clock else np.empty(0)
+    basis = state.model.mean.shared(data.rows) if data.rows.clock else np.empty(0)
     fitting, nowhere = (
         np.linalg.pinv(basis) if basis.size else None,
         np.zeros(len(data.rows), bool),

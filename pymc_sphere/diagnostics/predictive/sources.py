@@ -85,7 +85,7 @@ def _from_fit(origin: FittedModel, name: str, fit: FittedModel) -> Source:
     points = Rows(
         own.sites, columns | ({"time": own.column("time")} if own.clock else {}), own.clock
     )
-    simulate, choices = origin.state.plan.simulator(points), count_of(sets)
+    simulate, choices = origin.state.plan.observer(points), count_of(sets)
 
     def draw(count: int, rng: np.random.Generator) -> Array:
         fields = np.empty((count, len(points)))
@@ -94,9 +94,7 @@ def _from_fit(origin: FittedModel, name: str, fit: FittedModel) -> Source:
         picks = rng.integers(choices, size=-(-count // run))
         for k, pick in enumerate(picks):
             rows, parameters = fields[k * run : (k + 1) * run], one_set(sets, pick)
-            rows[:] = model.source.draw(
-                simulate(parameters, len(rows), rng), parameters, points, rng
-            )
+            rows[:] = simulate(parameters, len(rows), rng)
         return fields
 
     return draw
@@ -115,7 +113,7 @@ def _covariate(fit: FittedModel, key: str, name: str) -> Array:
 
 
 def _about_the_mean(source: Source, fit: FittedModel) -> Source:
-    mean = fit.state.model.mean.basis(fit.state.data.rows) @ fit.state.sets["beta"].mean(axis=0)
+    mean = fit.state.model.mean.typical(fit.state.data.rows, fit.state.sets)
     return lambda count, rng: mean + source(count, rng)
 
 

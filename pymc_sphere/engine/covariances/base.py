@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_sphere.data.rows import Rows
-from pymc_sphere.engine.families.base import Source
+from pymc_sphere.engine.families.source import Source
 from pymc_sphere.engine.joint import Joint
 from pymc_sphere.engine.kernel import KernelComponent, locate
 from pymc_sphere.engine.likelihood import KernelLikelihood

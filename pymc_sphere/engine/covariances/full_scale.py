@@ -20,7 +20,7 @@ from pymc_sphere.data.rows import Rows
 from pymc_sphere.engine.covariances.base import Draw, Kriger, Kriging
 from pymc_sphere.engine.covariances.inducing import InducingPoints, LowRankPart
 from pymc_sphere.engine.covariances.matrices import matrix_of
-from pymc_sphere.engine.families.base import Source
+from pymc_sphere.engine.families.source import Source
 from pymc_sphere.engine.kernel import KernelComponent, places_of
 from pymc_sphere.engine.pairs import Pairs
 from pymc_sphere.solvers import linalg, unlocked

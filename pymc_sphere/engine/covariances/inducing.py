@@ -36,7 +36,8 @@ def between(rows: Rows, first: Index, second: Index, shares: Array) -> Rows:
     pairs, weights = (np.ravel(x, "F") for x in ([first, second], [1 - shares, shares]))
     matrix = csr_array((weights, pairs, np.arange(0, len(pairs) + 1, 2)), (len(first), len(rows)))
     found = Rows.weighted(rows, matrix)
-    return Rows(found.sites, found.covariates, found.clock)
+    # Labels have no average, so they are those of the first.
+    return Rows(found.sites, rows[first].covariates | found.covariates, found.clock)
 
 
 def spanned(rows: Rows, points: Array, count: int) -> Rows:

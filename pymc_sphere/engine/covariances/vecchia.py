@@ -14,7 +14,7 @@ from pymc_sphere.data.rows import Rows
 from pymc_sphere.engine.covariances import vecchia_ops
 from pymc_sphere.engine.covariances.base import Draw, KernelCovariance, Kriger, Rescaler
 from pymc_sphere.engine.covariances.entries import Filler, PairwiseFiller, TableFiller
-from pymc_sphere.engine.families.base import Source
+from pymc_sphere.engine.families.source import Source
 from pymc_sphere.engine.joint import Joint
 from pymc_sphere.engine.kernel import NEIGHBORS, KernelComponent
 from pymc_sphere.engine.priors import Tensor, Tensors, indices

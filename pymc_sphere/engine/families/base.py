@@ -1,4 +1,4 @@
-"""Families, and sources: values with their rows and their family.
+"""What every family does.
 
 The *link* is the mean plus the terms. A family is the distribution of one observation given its
 link. It knows nothing of rows or of a model, and a source supplies those.
@@ -11,38 +11,22 @@ from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
-import xarray as xr
-from pymc.distributions.shape_utils import change_dist_size
 
-from pymc_sphere.data.messages import listing
-from pymc_sphere.data.observations import Observations
-from pymc_sphere.data.rows import Rows
-from pymc_sphere.engine.component import Component
+from pymc_sphere.data.messages import refuse
 from pymc_sphere.engine.distributions import is_distribution
 from pymc_sphere.engine.families.derived import Derived
 from pymc_sphere.engine.families.predictive import OverNodes
 from pymc_sphere.engine.joint import Joint
 from pymc_sphere.engine.mixtures import Mixture, Predictive
 from pymc_sphere.engine.options import expression
-from pymc_sphere.engine.priors import Range, Scope, Tensor, Tensors, indices, range_under
+from pymc_sphere.engine.priors import POSITIVE, Range, Scope, Tensor, Tensors, range_under
 from pymc_sphere.solvers.regression import Parameters
 from pymc_sphere.sphere.sites import Array
 
 #: The options of `Model` that name a coordinate for its family, each with its default value.
 KNOWN = {"noise_sd": 0.0, "trials": 1.0, "exposure": 1.0}
-
-
-def refuse(wrong: Any, problem: str, remedy: str) -> None:
-    """Name the rows, or the cells of an array, at which something is wrong."""
-    if (cells := np.argwhere(np.atleast_1d(wrong))).size:
-        rows = cells[:, 0].tolist() if cells.shape[1] == 1 else list(map(tuple, cells.tolist()))
-        where = "row" if cells.shape[1] == 1 else "cell"
-        raise ValueError(
-            f"{problem} in {len(rows):,} {where}{'s' * (len(rows) > 1)}: {listing(rows)}, counting "
-            f"from 0. {remedy}"
-        )
+#: The parameters that hold the limits of censored values.
+LIMITS = "lower", "upper"
 
 
 class Wording(NamedTuple):
@@ -99,6 +83,8 @@ class Family(ABC):
     """
 
     option: ClassVar[str | None] = None
+    # Whether a continuous family has exact zeros.
+    _zeros: ClassVar[bool] = False
 
     def __repr__(self) -> str:
         return expression(self)
@@ -224,6 +210,20 @@ class Family(ABC):
     def _discrete(self) -> bool:
         return self._derived.discrete
 
+    @property
+    def _dispersion(self) -> str | None:
+        """The parameter that `noise_formula` multiplies: the first that is positive."""
+        return next((name for name, values in self._ranges.items() if values == POSITIVE), None)
+
+    @property
+    def _mean_reads_dispersion(self) -> bool:
+        return True
+
+    def _log_tail(self, values: Array, link: Array, parameters: Parameters, upper: bool) -> Array:
+        """Return the log probability of at most these values, or with `upper` of at least."""
+        above = self.survival(values - (upper and self._discrete), link, parameters)
+        return np.log((above if upper else 1 - above) + 1e-300)
+
     def _rate_attrs(self, name: str, column: str | None) -> dict[str, str] | None:
         """Label the expected value for the default of the `option`, unless it is as the data."""
         return None
@@ -270,164 +270,3 @@ class Family(ABC):
         typical = self._derived.typical(self.default_priors(3 * float(np.nanstd(link)) or 1.0))
         density = self.log_density(np.nan_to_num(values), np.nan_to_num(link), typical | known)
         refuse(present & ~np.isfinite(density), f"{name} cannot give the field's value", remedy)
-
-
-@dataclass(frozen=True, eq=False)
-class Source:
-    """Values, their rows and their family. It gives the family its parameters at any rows."""
-
-    family: Family
-    #: The coordinate that holds the family's option, or one number for all the rows.
-    known: str | float | None = None
-    #: None until the model is bound to data.
-    data: Observations | None = None
-    #: The least τ by default, as a share of the priors' scale. It keeps the posterior proper for
-    #: data that the model can fit exactly.
-    floor: float = 0.0
-    #: The term whose profile multiplies τ too.
-    follows: Component | None = None
-    #: The variables, with one value for each observation, given which the noise is normal.
-    mixing: tuple[str, ...] = ()
-    prefix: str = ""
-
-    @property
-    def ranges(self) -> dict[str, Range]:
-        """The parameters that take a prior, with the values that they can take."""
-        return {self.prefix + name: values for name, values in self.family._ranges.items()}
-
-    @property
-    def column(self) -> str | None:
-        """The coordinate of the field that the family reads."""
-        return self.known if isinstance(self.known, str) else None
-
-    @property
-    def default(self) -> float:
-        """The value of the family's option at rows that lack its coordinate."""
-        return (
-            self.known if isinstance(self.known, float) else KNOWN.get(str(self.family.option), 1)
-        )
-
-    @property
-    def is_size(self) -> bool:
-        """Whether the coordinate scales the expected value. A known sd only adds to the noise."""
-        return self.column is not None and self.family.option != "noise_sd"
-
-    @property
-    def discrete(self) -> bool:
-        """Whether the values are whole numbers."""
-        return self.family._discrete
-
-    @property
-    def wording(self) -> Wording:
-        """How to speak of the family."""
-        return self.family._wording
-
-    def rate_attrs(self, name: str) -> dict[str, str] | None:
-        """Label the expected value without the family's coordinate, unless it is as the data."""
-        return self.family._rate_attrs(name, self.column)
-
-    def known_at(self, rows: Rows) -> Array:
-        """Return each row's sd, trials or exposure, or one default for all."""
-        given = self.column is not None and self.column in rows.covariates
-        return rows.column(str(self.column)) if given else np.full(1, self.default)
-
-    def _option(self, known: Array) -> Parameters:
-        return {} if self.family.option is None else {self.family.option: known}
-
-    def at(self, parameters: dict[str, Any], rows: Rows, xp: Any = np) -> dict[str, Any]:
-        """Return the family's parameters along a last axis, of length 1 if all rows share one.
-
-        Sets of parameters may be stacked. Mixing variables exist only at the data's own rows.
-        """
-        own = {name: parameters[self.prefix + name] for name in self.family._ranges}
-        own = {k: np.asarray(x)[..., None] if xp is np else x[..., None] for k, x in own.items()}
-        if self.follows is not None:
-            own["tau"] = own["tau"] * self.follows.scale(rows)(parameters, xp)
-        for name in filter(parameters.__contains__, self.mixing):
-            if self.data is not None and (place := rows.rows_in(self.data.rows)) is not None:
-                values = parameters[name]
-                own[name] = (
-                    np.atleast_2d(values)[0, place] if xp is np else values[..., indices(place)]
-                )
-        return own | self._option(self.known_at(rows))
-
-    def check(self, field: xr.DataArray) -> None:
-        """Refuse data that the family cannot have given."""
-        values, known = field.to_numpy(), np.full(field.shape, self.default)
-        if self.column is not None and self.column in field.coords:
-            known = field[self.column].broadcast_like(field).transpose(*field.dims).to_numpy()
-            self.check_known(known, ~np.isnan(values))
-        self.family._check_values(values, self._option(known), self.column is not None)
-
-    def check_known(self, known: np.ndarray, used: Any = True) -> None:
-        """Refuse an impossible sd, number of trials or exposure."""
-        label = f"{self.family.option}={self.column!r}"
-        if known.dtype.kind != "f":
-            raise ValueError(f"{label} must name a coordinate that holds numbers.")
-        remedy = "Correct it, or set the value there to NaN to leave it out."
-        refuse(used & ~np.isfinite(known), f"The coordinate of {label} is missing", remedy)
-        refuse(used & (known < 0), f"The coordinate of {label} is negative", remedy)
-        self.family._check_known(known, used, label)
-
-    def to_link(self, values: Array, rows: Rows) -> Array:
-        """Put values on the scale of the link: exactly if the noise is normal, and else roughly."""
-        return self.family.to_link(values, self._option(self.known_at(rows)))
-
-    def log_jacobian(self, values: Array) -> float:
-        """Return what takes a joint density on the link's scale to one of the values."""
-        return self.family._log_jacobian(values)
-
-    def noise_sd(self, parameters: dict[str, Any], rows: Rows, xp: Any = np) -> Any:
-        """Return the sd of the normal noise on the link's scale, given any mixing variables."""
-        return self.family._noise_sd(self.at(parameters, rows, xp), xp)
-
-    def log_density(self, values: Array, link: Array, parameters: Parameters, rows: Rows) -> Array:
-        """Return each value's log density."""
-        return self.family.log_density(values, link, self.at(parameters, rows))
-
-    def derivatives(
-        self, values: Array, link: Array, parameters: Parameters, rows: Rows
-    ) -> tuple[Array, Array, Array]:
-        """Return the log density up to a constant, its gradient in the link, and its curvature."""
-        return self.family.derivatives(values, link, self.at(parameters, rows))
-
-    def mean(self, link: Array, parameters: Parameters, rows: Rows) -> Array:
-        """Return the expected value."""
-        return self.family.mean(link, self.at(parameters, rows))
-
-    def draw(
-        self, link: Array, parameters: Parameters, rows: Rows, rng: np.random.Generator
-    ) -> Array:
-        """Draw observations."""
-        return np.asarray(self.family.draw(link, self.at(parameters, rows), rng), float)
-
-    def predictive(self, link: Mixture, sets: Parameters, rows: Rows, noise: bool) -> Predictive:
-        """Return the distribution of new observations, or of their expected value."""
-        fresh = {name: x for name, x in sets.items() if name not in self.mixing}
-        own = {name: np.atleast_2d(x)[:, None] for name, x in self.at(fresh, rows).items()}
-        return self.family._predictive(link, own, noise)
-
-    def declare(self, scope: Scope, dims: tuple[str, ...]) -> Tensors:
-        """Declare the family's parameters, and any mixing variables along the data's `dims`."""
-        declared = self.family._declare(scope.within(self.prefix), dims, self.floor)
-        return {self.prefix + name: tensor for name, tensor in declared.items()}
-
-    def observe(self, scope: Scope, link: Tensor, parameters: Tensors, dims: tuple) -> None:
-        """Declare the values as `y`, independent given their links. With gaps, `y` is flat."""
-        assert self.data is not None
-        values = self.data.values.reshape(*scope.shape(dims[:-1]), -1)
-        own = self.at(parameters, self.data.rows, pt)
-        if np.isnan(values).any():
-            present, ones = np.flatnonzero(~np.isnan(values)), np.ones(values.shape)
-            link = (link * ones).ravel()[indices(present)]
-            own = {k: pt.flatten(x * ones)[indices(present)] for k, x in own.items()}
-            values, dims = values.flat[present], (scope.dim(self.prefix + "observation", present),)
-        law = self.family._declared(link, {k: pt.as_tensor(x) for k, x in own.items()})
-        law = change_dist_size(law, values.shape)
-        name, observed = self.prefix + "y", values.astype(law.dtype)
-        pm.modelcontext(None).register_rv(law, name, observed=observed, dims=dims)
-
-    def observe_jointly(self, name: str, joint: Joint, **keywords: Any) -> Tensor:
-        """Declare values that are jointly normal on the link's scale, and return them on that."""
-        y = self.family._declare_joint(name, joint, **keywords)
-        return self.family.to_link(pm.modelcontext(None).rvs_to_values[y], {})

@@ -5,9 +5,11 @@ from typing import Any, ClassVar
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from scipy.special import gammaincinv, gammaln, logsumexp
+from scipy.special import gammaincinv, gammaln, log_ndtr, logsumexp, stdtr
 
-from pymc_sphere.engine.families.base import Family, Wording, refuse
+from pymc_sphere.data.messages import refuse
+from pymc_sphere.engine.families.amounts import FOR_ZEROS
+from pymc_sphere.engine.families.base import Family, Wording
 from pymc_sphere.engine.joint import Joint
 from pymc_sphere.engine.mixtures import Mixture, Predictive, Transformed
 from pymc_sphere.engine.priors import POSITIVE, Range, Scope, Tensor, Tensors
@@ -23,7 +25,7 @@ _LOG_EXCESS = np.log(3), 1.25
 _FIELD = "The field without its noise"
 
 
-def _scale(parameters: dict[str, Any], xp: Any = np) -> Any:
+def noise_scale(parameters: dict[str, Any], xp: Any = np) -> Any:
     """Return the noise's sd, or its scale: τ² adds to the square of any known sd."""
     tau, known = parameters["tau"], parameters["noise_sd"]
     if isinstance(known, np.ndarray) and known.size == 1 and not known.any():
@@ -37,6 +39,7 @@ class Normal(Family):
     option = "noise_sd"
     _ranges: ClassVar[dict[str, Range]] = {"tau": POSITIVE}
     _discrete = False
+    _mean_reads_dispersion = False
     _wording = Wording(
         "normal",
         "The data are {}, plus independent noise.",
@@ -52,7 +55,7 @@ class Normal(Family):
 
     def distribution(self, link: Tensor, parameters: Tensors) -> Tensor:
         """Return a normal distribution about the link."""
-        return pm.Normal.dist(link, _scale(parameters, pt))
+        return pm.Normal.dist(link, noise_scale(parameters, pt))
 
     def to_link(self, values: Array, parameters: Parameters) -> Array:
         """Return the values themselves."""
@@ -64,25 +67,30 @@ class Normal(Family):
 
     def draw(self, link: Array, parameters: Parameters, rng: np.random.Generator) -> Array:
         """Draw observations."""
-        return link + _scale(parameters) * rng.standard_normal(link.shape)
+        return link + noise_scale(parameters) * rng.standard_normal(link.shape)
 
     def _check_values(self, values: Array, known: Parameters, named: bool) -> None:
         pass
+
+    def _log_tail(self, values: Array, link: Array, parameters: Parameters, upper: bool) -> Array:
+        scores = (self.to_link(values, parameters) - link) / noise_scale(parameters)
+        return log_ndtr(-scores if upper else scores)
 
     def _declare(self, scope: Scope, dims: tuple[str, ...], floor: float) -> Tensors:
         prior = Normal.default_priors(self, scope.scale)["tau"]
         return {"tau": scope.parameter("tau", pm.Truncated.dist(prior, lower=floor * scope.scale))}
 
     def _noise_sd(self, parameters: dict[str, Any], xp: Any) -> Any:
-        return _scale(parameters, xp)
+        return noise_scale(parameters, xp)
 
     def _predictive(self, link: Mixture, parameters: Parameters, noise: bool) -> Predictive:
-        return Mixture(link.means, link.variances + _scale(parameters) ** 2 * noise)
+        return Mixture(link.means, link.variances + noise_scale(parameters) ** 2 * noise)
 
 
 class LogNormal(Normal):
     """The logarithm of the data has normal noise."""
 
+    _mean_reads_dispersion = True
     _wording = Wording(
         "lognormal",
         "The logarithms of the data are {}, plus independent noise.",
@@ -92,7 +100,7 @@ class LogNormal(Normal):
 
     def distribution(self, link: Tensor, parameters: Tensors) -> Tensor:
         """Return a lognormal distribution, whose median is the exponential of the link."""
-        return pm.LogNormal.dist(link, _scale(parameters, pt))
+        return pm.LogNormal.dist(link, noise_scale(parameters, pt))
 
     def to_link(self, values: Array, parameters: Parameters) -> Array:
         """Take logarithms."""
@@ -100,14 +108,14 @@ class LogNormal(Normal):
 
     def mean(self, link: Array, parameters: Parameters) -> Array:
         """Return the expected value, which lies above the median."""
-        return np.exp(link + _scale(parameters) ** 2 / 2)
+        return np.exp(link + noise_scale(parameters) ** 2 / 2)
 
     def draw(self, link: Array, parameters: Parameters, rng: np.random.Generator) -> Array:
         """Draw observations."""
         return np.exp(super().draw(link, parameters, rng))
 
     def _check_values(self, values: Array, known: Parameters, named: bool) -> None:
-        remedy = "The lognormal family takes positive data alone. Set those to NaN, or use another."
+        remedy = f"The lognormal family takes positive data alone. {FOR_ZEROS}"
         refuse(values <= 0, "The field is zero or negative", remedy)
 
     def _declare_joint(self, name: str, joint: Joint, **keywords: Any) -> Tensor:
@@ -117,7 +125,7 @@ class LogNormal(Normal):
         return -np.nansum(np.log(values))
 
     def _predictive(self, link: Mixture, parameters: Parameters, noise: bool) -> Predictive:
-        own = _scale(parameters) ** 2
+        own = noise_scale(parameters) ** 2
         logs = Mixture(link.means + own / 2 * (not noise), link.variances + own * noise)
         return Transformed.exponential(logs)
 
@@ -143,11 +151,11 @@ class StudentT(Normal):
 
     def distribution(self, link: Tensor, parameters: Tensors) -> Tensor:
         """Return a t distribution about the link."""
-        return pm.StudentT.dist(parameters["noise_nu"], mu=link, sigma=_scale(parameters, pt))
+        return pm.StudentT.dist(parameters["noise_nu"], mu=link, sigma=noise_scale(parameters, pt))
 
     def draw(self, link: Array, parameters: Parameters, rng: np.random.Generator) -> Array:
         """Draw observations, each with a fresh weight."""
-        return link + _scale(parameters) * rng.standard_t(parameters["noise_nu"], link.shape)
+        return link + noise_scale(parameters) * rng.standard_t(parameters["noise_nu"], link.shape)
 
     def _declare(self, scope: Scope, dims: tuple[str, ...], floor: float) -> Tensors:
         if scope.replaced("noise_nu"):
@@ -161,18 +169,24 @@ class StudentT(Normal):
             weights[WEIGHTS] = pm.InverseGamma(WEIGHTS, nu / 2, nu / 2, shape=shape, dims=dims)
         return super()._declare(scope, dims, floor) | {"noise_nu": nu} | weights
 
+    def _log_tail(self, values: Array, link: Array, parameters: Parameters, upper: bool) -> Array:
+        scores = (values - link) / noise_scale(parameters)
+        return np.log(stdtr(parameters["noise_nu"], -scores if upper else scores) + 1e-300)
+
     def _declared(self, link: Tensor, parameters: Tensors) -> Tensor:
         if WEIGHTS not in parameters:
             return self.distribution(link, parameters)
         return pm.Normal.dist(link, self._noise_sd(parameters, pt))
 
     def _noise_sd(self, parameters: dict[str, Any], xp: Any) -> Any:
-        sd = _scale(parameters, xp)
+        sd = noise_scale(parameters, xp)
         return sd * xp.sqrt(parameters[WEIGHTS]) if WEIGHTS in parameters else sd
 
     def _predictive(self, link: Mixture, parameters: Parameters, noise: bool) -> Predictive:
         return (
-            _WithStudent(link, _scale(parameters) ** 2, parameters["noise_nu"]) if noise else link
+            _WithStudent(link, noise_scale(parameters) ** 2, parameters["noise_nu"])
+            if noise
+            else link
         )
 
 

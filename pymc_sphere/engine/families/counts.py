@@ -9,7 +9,8 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import special
 
-from pymc_sphere.engine.families.base import Family, Wording, refuse
+from pymc_sphere.data.messages import refuse
+from pymc_sphere.engine.families.base import Family, Wording
 from pymc_sphere.engine.families.predictive import OverNodes
 from pymc_sphere.engine.mixtures import Mixture, Predictive, Transformed
 from pymc_sphere.engine.priors import Tensor, Tensors
@@ -28,6 +29,7 @@ class _Counts(Family):
     """A count whose moments and tail have closed forms."""
 
     _discrete = True
+    _mean_reads_dispersion = False
 
     def log_density(self, values: Array, link: Array, parameters: Parameters) -> Array:
         """Return the log probability."""

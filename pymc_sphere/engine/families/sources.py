@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_sphere.data.observations import Observations
 from pymc_sphere.data.rows import Rows
-from pymc_sphere.engine.families.base import Source
+from pymc_sphere.engine.families.source import Source
 from pymc_sphere.engine.priors import Range, Scope, Tensor, Tensors, indices
 from pymc_sphere.solvers.regression import Parameters
 from pymc_sphere.sphere.sites import Array
@@ -83,9 +83,13 @@ class Sources(Source):
         members = (replace(member, floor=self.floor) for member in self.members)
         return {name: x for member in members for name, x in member.declare(scope, ()).items()}
 
-    def observe(self, scope: Scope, link: Tensor, parameters: Tensors, dims: tuple) -> None:
+    def observe(
+        self, scope: Scope, link: Tensor, parameters: Tensors, dims: tuple, **further: Tensor
+    ) -> None:
         """Declare an observed variable for each source."""
         assert self.data is not None
         for member, own in zip(self.members, self._own(self.data.rows), strict=True):
             site = scope.dim(f"{member.prefix}row", place := np.flatnonzero(own))
-            member.observe(scope, link[..., indices(place)], parameters, (*dims[:-1], site))
+            member.observe(
+                scope, link[..., indices(place)], parameters, (*dims[:-1], site), **further
+            )

@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 from pymc_sphere._batches import chunks
 from pymc_sphere.data.rows import Rows
 from pymc_sphere.engine.basis import Bases
-from pymc_sphere.engine.families.base import Source
+from pymc_sphere.engine.families.source import Source
 from pymc_sphere.engine.series.placed import rows_of
 from pymc_sphere.solvers import linalg, timeline
 from pymc_sphere.solvers.kalman import Gauge, KalmanFactor, condense

@@ -45,6 +45,7 @@ def _log_likelihood(nested: Nested, at: Evaluation) -> float:
     if hyper.normal_mean is None:
         return total
     (location, sd), (mean, covariance) = hyper.normal_mean, nested.target.mean_posterior(at)
+    mean, covariance = mean[: len(sd)], covariance[: len(sd), : len(sd)]
     log_prior = -np.square((mean - location) / sd).sum() / 2 - np.log(sd).sum()
     return total - log_prior - np.linalg.slogdet(covariance)[1] / 2
 
@@ -95,13 +96,12 @@ def maximize(sweeper: Sweeper, start: PointType, penalty: Penalty, draws: int) -
         chains.append(nested.advance())
         at = nested.evaluate(nested.hold(chains[-1]), nested.centre)
         means.append(target.draw(at, None)[0])
-    fixed = target.hyper.normal_mean is None
     return Estimate(
         nested.centre,
         covariance,
         settled,
         _integrated(nested, chains[::4]),
         np.mean(means, axis=0),
-        np.zeros((len(means[0]),) * 2) if fixed else target.mean_posterior(at)[1],
+        target.mean_posterior(at)[1],
         [sweeper.write(chain, point) for chain in chains],
     )

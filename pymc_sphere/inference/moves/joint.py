@@ -175,7 +175,8 @@ class JointMove(LocalSearch):
     def step(self, chain: Chain) -> None:
         """Follow a trajectory."""
         metric, size = self.tuning.metric, len(self.eta)
-        target = self.target(self.local.given_at(chain.mean, chain.latents), metric.straightening)
+        held = self.holding(chain.vector, chain.mean, chain.latents)
+        target = self.target(held, metric.straightening)
         start = self._place(chain.vector, metric.straightening)
         dynamics = SplitAbout(metric.centre, metric.mass)
         place, _, accepted = transition(
@@ -184,6 +185,8 @@ class JointMove(LocalSearch):
         self._length = _LENGTH
         by_y = metric.ways @ target(place)[1] if chain.tune else None
         self._settle(chain, place)
+        if held.sds:
+            chain.mean = held.at(self.hyper.prior(chain.vector)[1])[0]
         if by_y is not None:
             self.adapt_step_size(accepted)
             x, slope, turn = metric.straightening.skew.bent(place[size:])
@@ -192,7 +195,7 @@ class JointMove(LocalSearch):
     def learn(self, chain: Chain, draws: Array, share: float) -> None:
         """Measure H and `cross` again, and fit the rest to draws of x with their gradients."""
         xs, gradients = draws.swapaxes(0, 1)
-        given_at = self.local.given_at(chain.mean, chain.latents)
+        given_at = self.holding(chain.vector, chain.mean, chain.latents)
         self.measure(chain.vector, given_at, share)
         enough = len(xs) >= max(_FEWEST_FOR_SKEW, 2 * xs.shape[1])
         skew = Skew.learn(xs, gradients) if enough else Skew.none(xs.mean(axis=0))

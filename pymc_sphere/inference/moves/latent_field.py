@@ -91,7 +91,7 @@ class LatentFieldMove(Move):
         tuning.step_size = min(tuning.step_size * np.exp(change), 0.8)
         link = colouring.colour(target.z)[2]
         found = np.array(
-            [link, *target.likelihood.derivatives(link, chain.evaluation.parameters)[1:]]
+            [link, *target.likelihood.relative_derivatives(link, chain.evaluation.parameters)]
         )
         tuning.means += (found - tuning.means) / min(tuning.sweeps, 1 + tuning.sweeps / 2)
         if tuning.sweeps % LEARN_EVERY == 0:

@@ -222,11 +222,12 @@ class SampledLocalMove(LocalVarianceMove):
         super().__init__(target.hyper, SampledLocal(model, target.likelihood, self._precisions))
 
     def _precisions(self) -> Array:
-        return self._target.pseudo.precisions
+        return self._target.pseudo.precisions * self._stiffness
 
     def start(self, mode: Mode) -> None:
         """Measure H at a typical field."""
         colouring, rng = self._target.evaluate(mode.vector).solved, np.random.default_rng(0)
+        self._stiffness = self._target.likelihood.stiffness(self.hyper(mode.vector)[1])
         variables = colouring.variables(rng.standard_normal(colouring.size), rng)
         self.measure(mode.vector, self.local.given_at(*variables), 1.0)
         self.first = self.geometry, *self.first[1:]

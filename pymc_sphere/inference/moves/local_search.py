@@ -13,6 +13,7 @@ from pymc_sphere.engine.local import LocalVariances
 from pymc_sphere.inference.hamiltonian import sheared_mass
 from pymc_sphere.inference.marginal import Marginal
 from pymc_sphere.inference.moves.base import Mode
+from pymc_sphere.inference.moves.held_mean import HeldMean
 from pymc_sphere.inference.moves.local import GivenAt, LocalVarianceMove, Normal
 from pymc_sphere.inference.optimize import Differentiable, ascend, laplace_covariance, maximize
 from pymc_sphere.solvers import linalg
@@ -98,9 +99,20 @@ class LocalSearch(LocalVarianceMove):
         gradients = np.array([self.given(x, given_at)(self.eta).by_eta for x in pushed])
         self._cross += share * ((gradients[:-1] - gradients[-1]).T / DIFFERENCE - self._cross)
 
-    def at_their_best(self, vector: Array) -> GivenAt:
+    def at_their_best(self, vector: Array) -> HeldMean:
         """Hold the mean and any coefficients at their posterior mean."""
-        return self.local.given_at(*self._marginal.draw(self._marginal.evaluate(vector), None))
+        at = self._marginal.evaluate(vector)
+        mean, latents = self._marginal.draw(at, None)
+        self._reference = at.solved._replace(factors=None)
+        if count := sum(self.hyper.declared_mean.sizes.values()):
+            # At their best, many effects would leave too little noise. These are a typical draw.
+            signs = np.random.default_rng(0).choice([-1.0, 1.0], count)
+            mean = at.mean.coloured(np.pad(signs, (len(at.mean.narrowing) - count, 0)))
+        return self.holding(vector, mean, latents)
+
+    def holding(self, vector: Array, mean: Array, latents: dict[str, Array]) -> HeldMean:
+        """Hold the mean's coefficients as they are at this θ, and any latent variables."""
+        return HeldMean(self._marginal, self.local, self._reference, vector, mean, latents)
 
     def _evidence(self, vector: Array, pull: Array) -> Callable[[Array], float]:
         def density(phi: Array) -> float:

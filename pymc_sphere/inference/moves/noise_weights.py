@@ -136,7 +136,7 @@ class NoiseWeightMove(Move):
             self.tuning = _Evidence(0.0, 0.0, float(at.parameters["tau"]), self._known)
             for count in range(1, _ROUNDS + 1):
                 weights = self.new_weights(at.parameters, *target.draw(at, rng), rng)
-                self._learn(at.parameters | {WEIGHTS: weights}, at.centre, 1 / count)
+                self._learn(at.parameters | {WEIGHTS: weights}, at.mean.centre, 1 / count)
                 self._hold(weights, vector)
                 at = target.evaluate(vector)
         self._first = self.tuning, target.hyper.given[WEIGHTS]

@@ -58,7 +58,7 @@ class WeightScore:
         self._likelihood = cast(BasisLikelihood, marginal.likelihood)
         state = marginal.evaluate(vector)
         self._at = state.parameters
-        self._mean = state.centre
+        self._mean = state.mean.centre
         nearby = vector + _STEP * np.eye(len(vector) + 1, len(vector), k=-1)
         points = [marginal.hyper(at)[1] for at in nearby]
         log_sd = np.log([variances(self._likelihood.bases.spreads(at))[0] for at in points]) / 2

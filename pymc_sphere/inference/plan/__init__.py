@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from pymc_sphere.data.rows import Rows
 from pymc_sphere.engine import declaration
+from pymc_sphere.engine.basis import Simulator
 from pymc_sphere.engine.component import Layout, Rugged
 from pymc_sphere.engine.declaration import Declared
 from pymc_sphere.engine.priors import Tensor
@@ -41,6 +43,32 @@ class Plan(Solvers):
 
     #: The estimates of an earlier fit, if searches are to start from there.
     estimate: Parameters | None = None
+
+    @property
+    def parts(self) -> "tuple[Plan, ...]":
+        """The plans that are fitted apart. Only a hurdle model has more than itself."""
+        return (self,)
+
+    def split(self, sets: Parameters) -> "list[tuple[Plan, Parameters]]":
+        """Pair each part with its own parameters."""
+        return [(self, sets)]
+
+    def with_parts(self, *parts: Any) -> "Plan":
+        """Return the same plan, with parts that a fit has refined."""
+        return parts[0]
+
+    def observer(self, rows: Rows, noise: bool = True) -> Simulator:
+        """Prepare to draw fresh observations at some rows, or else their expected values."""
+        simulators = [part.simulator(rows) for part in self.parts]
+
+        def observe(parameters: Parameters, count: int, rng: np.random.Generator) -> Array:
+            values = np.ones(1)
+            for (part, at), simulate in zip(self.split(parameters), simulators, strict=True):
+                given, source = (simulate(at, count, rng), at, rows), part.model.source
+                values = values * (source.draw(*given, rng) if noise else source.mean(*given))
+            return values
+
+        return observe
 
     # The variables.
 
@@ -95,7 +123,9 @@ class Plan(Solvers):
     def of(pm_model: pm.Model) -> tuple["Plan", Declared]:
         """Return the plan that declared a model, and the roles of its variables."""
         if not hasattr(pm_model, "sphere_plan"):
-            raise UnsupportedModelError("This step method needs a model made by `build(field)`.")
+            raise UnsupportedModelError(
+                "This step method needs a model made by `build(field)`, of any family but a hurdle."
+            )
         return pm_model.sphere_plan
 
     def declare_prior(self, owner: Any, name: str, scale: float) -> Tensor:
@@ -113,7 +143,11 @@ class Plan(Solvers):
     def rugged(self) -> Rugged | None:
         """How to search the posterior, if a term can give it several modes."""
         model = self.model
-        offers = (x.rugged(model.rows.sites, model.regression) for x in model.components.values())
+        offers = (
+            x.rugged(model.rows.sites, model.regression)
+            for x in model.components.values()
+            if not x.by
+        )
         return next(filter(None, offers), None)
 
     def hyperparameters(self, pm_model: pm.Model) -> Hyperparameters:
@@ -133,10 +167,11 @@ class Plan(Solvers):
         """Refuse any model but Fan's."""
         model = self.model
         alone = len(model.components) == 1 and self.heavy and not (self.series or model.locals)
+        alone = alone and not (model.mean.effects or self.heavy[0].by)
         if not (alone and has_plain_noise(model.source) and not self.heavy[0].prefix):
             raise UnsupportedModelError(
                 "Algorithm 1 is for ps.Needlet alone, with one normal noise and without a local "
-                "variance or time."
+                "variance or time, and with no smooths, groups or by=."
             )
 
     @property
@@ -186,11 +221,18 @@ class Plan(Solvers):
             return "A fit measures the error, and refines the approximation until that is small."
         return f"A neighbourhood has {self.accuracy.size:,} places. {self.accuracy}"
 
+    @property
+    def computation(self) -> list[str]:
+        """The plan's lines on the field, the solver and the predictions."""
+        return self._lines()[1:4]
+
     def _lines(self) -> list[str]:
         model, name = self.model, self.model.source.wording.name
         count, sites = int(np.sum(~np.isnan(model.data.values))), len(model.rows.places[0])
         field = f"It is integrated out, because the {name} family has normal noise"
-        if self.sampled:
+        if model.source.sampled:
+            field = "It is sampled, because the groups are too many to integrate out with it"
+        elif self.sampled:
             field = f"It is sampled, because the {name} family has no normal noise"
         elif model.source.mixing:
             field += " given a weight for each value"

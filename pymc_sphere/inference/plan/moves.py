@@ -17,6 +17,7 @@ from pymc_sphere.inference.hyperparameters import (
 from pymc_sphere.inference.latent import LatentTarget
 from pymc_sphere.inference.marginal import Marginal
 from pymc_sphere.inference.moves.base import Move
+from pymc_sphere.inference.moves.effect_scales import EffectScaleMove
 from pymc_sphere.inference.moves.heavy_tails import (
     MixingWeightMove,
     ParametersGivenWeights,
@@ -57,7 +58,7 @@ def local_search(plan: Solvers, target: Marginal) -> LocalSearch | None:
     differentiated = []
     if not (shared or model.bases or isinstance(model.source, Sources)):
         differentiated = [x.prefix + name for x in model.kernels for name in x.ranges]
-        differentiated += model.source.ranges
+        differentiated += [*model.source.ranges, *hyper.effect_sds]
     local = LocalLikelihood(model, plan.covariance, target.likelihood, shared, differentiated)
     joint = (
         0
@@ -69,7 +70,7 @@ def local_search(plan: Solvers, target: Marginal) -> LocalSearch | None:
 
 def _collapsed_share(plan: Solvers, target: Marginal) -> float:
     """Return the share of the sweeps in which the filter should move the parameters."""
-    if not (plan.filtered and plan.uniform and plan.heavy):
+    if not (plan.filtered and plan.uniform and plan.heavy) or plan.model.mean.effects:
         return 1.0
     likelihood = cast(SeriesLikelihood, target.likelihood)
     own = "sigma", "alpha", "rho", "memory"
@@ -120,6 +121,8 @@ def sampler_for(
         else [ParameterMove(target, share), CoefficientDraw(target)]
     )
     steady = moves[0].every == 1
+    if hyper.moving_only(*hyper.effect_sds) and not plan.heavy:
+        moves.insert(1, EffectScaleMove(target))
     if local is not None:
         moves.append(local)
     if plan.model.source.mixing:

@@ -20,12 +20,16 @@ from pymc_sphere.engine.covariances.base import Covariance, KernelCovariance, Kr
 from pymc_sphere.engine.covariances.dense import DenseCovariance
 from pymc_sphere.engine.covariances.full_scale import FullScale
 from pymc_sphere.engine.covariances.vecchia import TabulatedVecchia, VecchiaCovariance
-from pymc_sphere.engine.families.base import Source
+from pymc_sphere.engine.families.noise import NoiseColumns
+from pymc_sphere.engine.families.source import Source
 from pymc_sphere.engine.families.sources import Sources
+from pymc_sphere.engine.formulas.parsing import parse
+from pymc_sphere.engine.formulas.values import Levels, Values
 from pymc_sphere.engine.kernel import MOST_KRIGED, NEIGHBORS, KernelComponent
 from pymc_sphere.engine.kriging import DataKriging, FieldKriging
 from pymc_sphere.engine.likelihood import BasisLikelihood, WhitenedDesign
 from pymc_sphere.engine.mean import DeclaredMean
+from pymc_sphere.engine.new_groups import NewGroups, fresh_effects
 from pymc_sphere.engine.options import ModelOptions
 from pymc_sphere.engine.prediction import Conditioner, Predictor
 from pymc_sphere.engine.series.component import SeriesComponent
@@ -57,6 +61,11 @@ _SETS, _MORE_SETS = 100, 4
 # With many values the parameters are well known, and a factor is dear. Their number then falls as
 # far as the first, to keep it below the second over the rows times the square of a neighbourhood.
 _FEWEST_SETS, _MOST_WORK = 20, 2**35
+# Under a sampled field, each column of the mean costs a solve. Groups with more levels have none.
+_MOST_COLUMNS = 100
+# Where the field is integrated out, their columns cost the rows times the square of their number.
+# Beyond this much, sampling the field is the cheaper.
+_MOST_GROUP_WORK = 4e9
 
 _TOO_FINE = "Use fewer of them, as with a lower last level, and leave fine detail to ps.Matern."
 _TOO_LONG = 'Beside a kernel term each time has its own. Use ps.Matern(along=["time"]) instead.'
@@ -69,6 +78,15 @@ def _kernels(parts: Sequence[Component]) -> list[KernelComponent]:
 def has_kernel(parts: Sequence[Component]) -> bool:
     """Say whether any of the terms is known by its covariance."""
     return bool(_kernels(parts))
+
+
+def for_groups(formula: str | None, source: Source) -> Source:
+    """Return the source, marked for a sampled field if a formula has very many groups."""
+    assert source.data is not None
+    values, terms = Values(source.data.rows.nodes), parse(formula).terms
+    count = sum(len(Levels(values, term.groups).labels) for term in terms if term.groups)
+    many = count**2 * len(source.data.rows) > _MOST_GROUP_WORK and len(source.data.values) == 1
+    return replace(source, sampled=many and count > _MOST_COLUMNS)
 
 
 def _automatic_neighbors(rows: Rows, sampled: bool) -> int | None:
@@ -112,26 +130,36 @@ class Solvers:
         prior: bool = False,
     ) -> None:
         """With `prior`, the field is only declared, and the source's family plays no part."""
-        self._arguments, parts = (options, components, source), list(components.values())
+        self._arguments: tuple = options, components, source
+        parts = list(components.values())
         #: Whether the field is sampled, and not integrated out.
         self.sampled, self._prior = prior or needs_sampled_field(source), prior
         follows = None
         if not (self.sampled or isinstance(source, Sources)):
             follows = next((part for part in parts if part.scaling.with_noise), None)
+        assert source.data is not None
+        data, text = source.data, source.noise_formula
         source = replace(
             source,
+            noise=None if text is None else NoiseColumns(text, data.rows, data.positions),
             floor=max(part.noise_floor for part in parts),
             follows=follows,
             mixing=(WEIGHTS,) if needs_weights(source) and not prior else (),
         )
         bases = Bases([part for part in parts if isinstance(part, BasisComponent)])
-        self.model = model = BoundModel(options, components, _kernels(parts), bases, source)
+        most = _MOST_COLUMNS if self.sampled and len(data.values) == 1 else np.inf
+        self.model = model = BoundModel(options, components, _kernels(parts), bases, source, most)
         self.series = {k: x for k, x in components.items() if isinstance(x, SeriesComponent)}
         self.heavy = [part for part in bases if part.mixing]
         self.at_points = model.rows.weights is None
         #: Whether the noise is normal, with the sd τ everywhere.
         self.uniform = not (
-            self.sampled or follows or source.known or source.mixing or isinstance(source, Sources)
+            self.sampled
+            or follows
+            or source.known
+            or source.mixing
+            or source.noise_formula
+            or isinstance(source, Sources)
         )
         self.filtered = bool(self.series and self.at_points and not model.kernels)
         #: Whether each draw holds the whole field, as coefficients.
@@ -312,7 +340,7 @@ class Solvers:
         """Choose how each group's basis terms are integrated out."""
         model, bases = self.model, self.model.bases
         alone = self.uniform and not model.kernels
-        offered = alone and self.at_points and len(bases) == 1
+        offered = alone and self.at_points and len(bases) == 1 and not bases[0].by
         if offered and (forms := bases[0].forms(model.rows, data)):
             return forms
         _checks.fits_in_memory(
@@ -352,7 +380,7 @@ class Solvers:
         """
         model, conditioners = self.model, list[Conditioner]()
         if self.holds_field and mean_factor is None:
-            return Predictor(model, sets, [])
+            return Predictor(model, sets, [NewGroups(model, sets)] if model.mean.groups else [])
         if self.measures and self.accuracy is None:
             with one_thread():
                 self.measure(one_set(sets, count_of(sets) // 2))
@@ -373,15 +401,23 @@ class Solvers:
         else:
             conditioners.append(DataKriging(model, sets, self.kriging(), mean_factor))
         conditioners += [Bridging(name, part, sets) for name, part in self.series.items()]
+        conditioners += [NewGroups(model, sets)] if model.mean.groups else []
         return Predictor(model, sets, conditioners, owners)
 
     def simulator(self, rows: Rows) -> Simulator:
-        """Prepare to draw fresh fields at some rows, with their mean and without noise."""
-        mean, covariance = self.model.mean.basis(rows), self.covariance_at(rows)
+        """Prepare to draw fresh fields at some rows, with their mean and without noise.
+
+        Groups' effects are fresh too, for each run of as many fields as the data have replicates.
+        """
+        mean, covariance = self.model.mean.shared(rows), self.covariance_at(rows)
+        groups = {f"{k}_sd": fresh_effects(x, rows) for k, x in self.model.mean.groups.items()}
+        run = len(self.model.data.values)
         bases = [(part.scale(rows), part.simulator(rows)) for part in self.model.bases]
 
         def simulate(parameters: Parameters, count: int, rng: np.random.Generator) -> Array:
-            fields = np.tile(mean @ parameters["beta"], (count, 1))
+            fields = np.tile(mean @ parameters["beta"][: mean.shape[1]], (count, 1))
+            for sd, fresh in groups.items():
+                fields += fresh(parameters[sd], -(-count // run), rng).repeat(run, axis=0)[:count]
             for scale, draw in bases:
                 fields += scale(parameters) * draw(parameters, count, rng)
             return fields + covariance.simulate(parameters, count, rng)

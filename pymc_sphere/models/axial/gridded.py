@@ -8,7 +8,7 @@ from pymc_sphere import _checks
 from pymc_sphere._progress import log
 from pymc_sphere.data.observations import Observations
 from pymc_sphere.data.rows import Rows
-from pymc_sphere.engine.families.base import Source
+from pymc_sphere.engine.families.source import Source
 from pymc_sphere.engine.kernel import KernelComponent
 from pymc_sphere.solvers.regression import gap_patterns
 from pymc_sphere.solvers.ring_grid import RingGrid
@@ -90,8 +90,12 @@ def obstacle(kernel: KernelComponent, rows: Rows, source: Source | None) -> str 
             "the sites do not fill half of a grid whose longitudes are equally spaced and go all "
             "the way round, with one value in each cell. Put the data on such a grid"
         )
+    if kernel.term.by is not None:
+        return f"the term is multiplied by={kernel.term.by!r}. Leave that out"
     if source is None:
         return None
+    if source.noise_formula is not None:
+        return "the noise follows a formula. Leave noise_formula out"
     if not is_zonal(grid, source.known_at(rows) * np.ones(len(rows))):
         return (
             f"noise_sd={source.column!r} changes with longitude. Leave it out or give one value "

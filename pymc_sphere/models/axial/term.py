@@ -196,7 +196,7 @@ class AxialComponent(KernelComponent):
         scales = self.form.scales(parameters, pt)
         return parameters | {k: pm.Deterministic(scope.prefix + k, v) for k, v in scales.items()}
 
-    def evaluate(self, parameters: dict[str, Any], pairs: Pairs, xp: Any = np) -> Any:
+    def within_category(self, parameters: dict[str, Any], pairs: Pairs, xp: Any) -> Any:
         """Return the covariance within each pair, without the profile."""
         first, second, own = pairs.first, pairs.second, self.own(parameters)
         across = self.form.across(own, first.lat, second.lat, xp)

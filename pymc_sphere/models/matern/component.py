@@ -25,6 +25,8 @@ from pymc_sphere.sphere.sites import BEARINGS, Array
 KAPPA_MEDIAN, KAPPA_LOG_SD = 1.5, 0.75
 # κ counts as at its bound from this share of it on. This length scale, in radii, is endless.
 _NEARLY, _LONGEST = 0.98, 1e3
+# The weight on the squared difference of two categories' numbers, which leaves no correlation.
+_APART = 2.0**70
 
 
 def _table(
@@ -153,9 +155,10 @@ class MaternComponent(KernelComponent):
         first = cell_before((nearest * UNIT / own["length_scale"]) ** 2) if nearest else 0
         return matern.fill(table, float(own["sigma"] ** 2), float(own["kappa"]), UNIT, first)
 
-    def metric(self, parameters: dict[str, Any]) -> dict[str, Any]:
+    def metric(self, parameters: dict[str, Any]) -> dict[Any, Any]:
         """Return the weights in the squared distance."""
-        return _metric(self.term, self.own(parameters))
+        apart = {} if self.categories is None else {self.categories: _APART}
+        return _metric(self.term, self.own(parameters)) | apart
 
     @property
     def tabled(self) -> bool:
@@ -179,10 +182,11 @@ class MaternComponent(KernelComponent):
         return {self.prefix + name: gradient for name, gradient in by.items()}
 
     @property
-    def stretch(self) -> dict[str, float]:
+    def stretch(self) -> dict[Any, float]:
         """The radii that a unit of each further coordinate counts for, in choosing neighbours."""
         stretch = self.term.stretch or {}
-        return dict(zip(keys_of(list(stretch), self.term.centre), stretch.values(), strict=True))
+        keys = keys_of(list(stretch), self.term.centre)
+        return dict(zip(keys, stretch.values(), strict=True)) | super().stretch
 
     def settled(self, company: Company) -> Any:
         """Choose the space in which neighbours are found, once for each set of data."""

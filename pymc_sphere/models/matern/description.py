@@ -36,7 +36,8 @@ def _distance(reach: Array, per_chord: Array, per_arc: Array) -> Array:
         step /= 2
         far = per_chord * (2 * np.sin(arc / 2)) ** 2 + per_arc * arc**2 > reach**2
         arc = np.minimum(arc + np.where(far, -step, step), np.pi)
-    return EARTH_RADIUS * arc
+    # A comparison with NaN is false, which would pass for the antipode.
+    return np.where(np.isnan(reach * per_chord + per_arc), np.nan, EARTH_RADIUS * arc)
 
 
 def correlation_ranges(term: Any, sets: Parameters, rows: Rows) -> dict[str, Quantity]:

@@ -18,7 +18,8 @@ from pymc_sphere.inference.plan import Plan
 from pymc_sphere.inference.steps import SphereStep
 from pymc_sphere.inference.sweeper import Choice, Sampler
 from pymc_sphere.solvers import linalg
-from pymc_sphere.solvers.regression import NormalMean, Parameters, Solved, less_mean
+from pymc_sphere.solvers.mean import NormalMean
+from pymc_sphere.solvers.regression import Parameters, Solved, less_mean
 from pymc_sphere.sphere.sites import Array
 
 _ACCEPTANCE = 0.234
@@ -78,7 +79,7 @@ class _Algorithm1(Move):
         fields = [needlets @ c[group.replicates].T for needlets, group in pairs]
         if self.hyper.normal_mean is not None:
             solved = Solved(0, self._moments(fields, parameters) / parameters["tau"] ** 2)
-            mean = NormalMean(self.data, solved, *self.hyper.normal_mean).draw(self.rng)
+            mean = NormalMean(self.data, solved, self.hyper.mean_prior(parameters)).draw(self.rng)
 
         variance = sigma**2 * draw_weights(c / sigma, nu[level] if nu.ndim else nu, self.rng)
         shape = nu * len(c) * np.bincount(level) / 2

@@ -1,0 +1,1 @@
+"""Formulas: their terms, their values at any rows, and the columns that they make."""
