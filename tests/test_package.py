@@ -42,6 +42,11 @@ def private_uses(source):
 def test_no_file_uses_anothers_private_names():
     files = sorted(Path(ps.__file__).parent.rglob("*.py"))
     found = {path: set(private_uses(path.read_text(encoding="utf-8"))) for path in files}
+    # A family's hooks are hidden from users, and not from the two classes that wrap a family.
+    for path in (
+        x for x in files if x.match("families/source.py") or x.match("families/censored.py")
+    ):
+        found[path] -= set(dir(ps.Family))
     assert {path: names for path, names in found.items() if names} == {}
     example = "from a import _b\nx._c, x._d, f(_e=1)\ndef _d(): pass"
     assert set(private_uses(example)) == {"_b", "_c", "_e"}

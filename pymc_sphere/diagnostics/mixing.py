@@ -51,7 +51,9 @@ class Diagnosis(Displayed):
     def verdict(self) -> str:
         """The finding, in words."""
         if self._checked:
-            opening = "Not accurate." if self.problems else "The independent draws are accurate."
+            opening = (
+                "Not accurate." if self.problems else "The independent draws passed their check."
+            )
             return " ".join([opening, *self.problems, self._checked])
         if self.problems:
             return " ".join(["Not converged.", *self.problems])

@@ -11,15 +11,18 @@ import numpy as np
 from pymc_sphere.engine.latent import Colouring, LatentLikelihood
 from pymc_sphere.inference.hamiltonian import SplitNormal, transition
 from pymc_sphere.inference.hyperparameters import Hyperparameters
-from pymc_sphere.inference.optimize import maximize
+from pymc_sphere.inference.optimize import damped_step, inverted, quadratic
 from pymc_sphere.inference.target import Evaluation, Target
 from pymc_sphere.solvers.regression import Parameters, PseudoData
 from pymc_sphere.sphere.sites import Array
 
 # Newton's method moves no link further than this in a step, and stops when all move little.
 _LONGEST, _SETTLED, _NEWTON_STEPS = 2.0, 0.05, 25
-# The search alternates this often between the parameters and the pseudo-data.
-_ROUNDS = 2
+# The search for the parameters takes at most so many steps, of this length in each, and stops when
+# one gains less than the last. A step that loses is shortened a few times.
+_ROUNDS, _REACH, _GAIN, _HALVINGS = 30, 1.0, 0.5, 4
+# The lengths of its first differences, and the longest of its later ones.
+_FIRST_AXES, _WIDEST_AXES = 0.02, 0.15
 # The trajectories that make z typical, and the length of their steps until one is rejected.
 _TRANSITIONS, _FIRST_STEP = 4, 0.3
 
@@ -37,6 +40,7 @@ class LatentTarget(Target):
     """The joint density of the parameters and z. Until one is held, z is zero."""
 
     pseudo: PseudoData
+    covariance: Array
 
     def __init__(self, hyper: Hyperparameters, likelihood: LatentLikelihood) -> None:
         self.hyper, self.likelihood, self.data = hyper, likelihood, likelihood.data
@@ -92,10 +96,25 @@ class LatentTarget(Target):
         return link
 
     def modes(self, *, rough: bool = False) -> list[Array]:
-        """Return roughly the parameters' mode, given a typical z."""
+        """Return roughly the parameters' mode, given a typical z. Keep the `covariance` there.
+
+        Each round takes the pseudo-data afresh, and then one step of Newton's. Its differences are
+        about an sd long, since the density has the small errors of an iterative solver.
+        """
         vector, self.z = self.hyper.initial, None
-        link = self._newton(vector, self.likelihood.rough)
-        for _ in range(_ROUNDS):
-            vector = maximize(self.log_density, vector, self.data.count, rough=True)[0]
-            link = self._newton(vector, link)
+        link, axes = self._newton(vector, self.likelihood.rough), _FIRST_AXES * np.eye(len(vector))
+        self.covariance = axes
+        for count in range(_ROUNDS if len(vector) else 0):
+            gradient, curvature = quadratic(self.log_density, vector, axes)
+            self.covariance, top = inverted(curvature), self.log_density(vector)
+            variances, ways = np.linalg.eigh(self.covariance)
+            axes = (ways * np.minimum(np.sqrt(variances), _WIDEST_AXES)).T
+            step = damped_step(gradient, np.linalg.inv(self.covariance), _REACH)
+            for _ in range(_HALVINGS):
+                if (gain := self.log_density(vector + step) - top) > 0:
+                    link = self._newton(vector := vector + step, link)
+                    break
+                step = damped_step(gradient, np.linalg.inv(self.covariance), np.abs(step).max() / 3)
+            if count and gain < _GAIN:
+                break
         return [vector]

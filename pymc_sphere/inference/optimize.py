@@ -19,6 +19,18 @@ _REACH = 25.0
 _WIDEST = 2.0
 # An ascent by the gradient ends when it gains less than about this.
 _SETTLED = 0.002
+# In a finite difference, a density of zero counts as this fall in its logarithm.
+_DEEPEST = 1e4
+
+
+def checked_start(log_density: LogDensity, start: Array) -> float:
+    """Return the log density where a search starts, which must be finite."""
+    if not np.isfinite(found := log_density(start)):
+        raise ValueError(
+            "The likelihood cannot be evaluated at the centre of the priors. Check that they, and "
+            "any fixed values, are in the units of the data."
+        )
+    return found
 
 
 def maximize(
@@ -28,12 +40,7 @@ def maximize(
 
     A `rough` search is content with a start for a chain, and bears a density that has small jumps.
     """
-    best, highest = start, log_density(start)
-    if not np.isfinite(highest):
-        raise ValueError(
-            "The likelihood cannot be evaluated at the centre of the priors. Check that they, and "
-            "any fixed values, are in the units of the data."
-        )
+    best, highest = start, checked_start(log_density, start)
     if not len(start):
         return start, True
 
@@ -55,6 +62,30 @@ def maximize(
         if gain < (3 if rough else 0.01):
             return best, bool(np.abs(best - start).max() < _REACH - 1e-6)
     return best, False
+
+
+def damped_step(gradient: Array, curvature: Array, reach: float) -> Array:
+    """Return Newton's step, damped until it is within reach."""
+    values, vectors = np.linalg.eigh(curvature)
+    damping = 1e-9
+    while np.abs(step := vectors @ (gradient @ vectors / (np.abs(values) + damping))).max() > reach:
+        damping *= 1.5
+    return step
+
+
+def quadratic(log_density: LogDensity, at: Array, axes: Array) -> tuple[Array, Array]:
+    """Return the gradient and the curvature, by differences along the rows of `axes`."""
+    top = checked_start(log_density, at)
+
+    def rise(step: Array) -> float:
+        return max(log_density(at + step) - top, -_DEEPEST)
+
+    up, down = np.array([[rise(axis), rise(-axis)] for axis in axes]).T
+    curvature = np.diag(-up - down)
+    for i, j in combinations(range(len(axes)), 2):
+        curvature[i, j] = curvature[j, i] = up[i] + up[j] - rise(axes[i] + axes[j])
+    back = np.linalg.inv(axes)
+    return back @ (up - down) / 2, back @ curvature @ back.T
 
 
 def guarded(density: Differentiable, at: Array) -> tuple[float, Array]:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_sphere.inference.optimize import damped_step
 from pymc_sphere.sphere.sites import Array
 
 _DIFFERENCE, _MOST_STEPS = 1e-5, 100
@@ -41,15 +42,6 @@ def gradient_and_information(
     return gradient / _DIFFERENCE + _DIFFERENCE / 2 * information.diagonal(), information
 
 
-def _step(gradient: Array, curvature: Array, reach: float) -> Array:
-    """Return Newton's step, damped until it is within reach."""
-    values, vectors = np.linalg.eigh(curvature)
-    damping = 1e-9
-    while np.abs(step := vectors @ (gradient @ vectors / (np.abs(values) + damping))).max() > reach:
-        damping *= 1.5
-    return step
-
-
 def score(
     evaluate: Callable[[Array], Conditionals | None],
     prior_precision: Callable[[Array], Array],
@@ -74,7 +66,7 @@ def score(
             curvature += np.outer(turn, turn) / (turn @ step)
             curvature -= np.outer(foreseen, foreseen) / (foreseen @ step)
         while True:
-            step = _step(gradient, curvature, reach)
+            step = damped_step(gradient, curvature, reach)
             hope, there = step @ (gradient - curvature @ step / 2), evaluate(at + step)
             gain = -np.inf if there is None else there.log_density - here.log_density
             if not hope > tolerance:

@@ -41,7 +41,7 @@ def _warn_of_other_family(field: xr.DataArray) -> None:
             "The values look like counts, but normal noise was assumed. For counts, pass "
             'family="binomial", "poisson" or "negative_binomial". If not, pass family="normal".'
             + f" They may be rounded amounts instead. {FOR_ZEROS}"
-            * (levels[-1] > _LARGE and levels[0] == 0)
+            * bool(levels[-1] > _LARGE and levels[0] == 0)
         )
     elif len(levels) == 2:
         warn(

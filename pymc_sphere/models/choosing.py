@@ -300,7 +300,8 @@ def choose(
     if time:
         options = _with_season(data, options)
     if needs_sampled_field(for_groups(options.get("formula"), replace(source, data=given))):
-        few = len(places) < _FEWEST or len(rows) <= _FREE_SMOOTHNESS
+        # Amounts say much more of the smoothness than counts do, and their maps depend on it more.
+        few = len(places) < _FEWEST or len(rows) <= _FREE_SMOOTHNESS or not source.discrete
         kappa = "infer" if few or _gives(options, "kappa") else 1.5
         model = _stationary(rows, kappa, neighbors, options)
         return Choice(model, _describe(model, data))

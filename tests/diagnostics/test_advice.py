@@ -152,7 +152,7 @@ CASES = [
     (climate, "isotropy", "anomalies", '.mean("time")'),
     (persistent, "time", "memory", "along=('time',)"),
     (offsets, "short_range", "lasting_term", "name='lasting'"),
-    (curved_effect, "covariate depth", "bend", "depth above"),
+    (curved_effect, "covariate depth", "smooth", "s(depth)"),
 ]
 # These have to be sampled.
 SLOW = heavy_needlets, outliers, clumped_counts
@@ -199,9 +199,6 @@ def test_following_the_advice_mends_the_check(make, name, mark):
         after = checked(follow(check.advice, fit)).checks
     if make is held_mean:
         assert name not in after
-    elif make is curved_effect:
-        # Straight pieces only come close to a curve, and a slight misfit may remain.
-        assert (check.harms[0], after[name].harms) == ("maps", ())
     else:
         # A right model's p-value is this low at most once in fifty.
         assert after[name].pvalue > 0.02

@@ -13,7 +13,7 @@ from tests.helpers import made_up_fit, matern_by_definition, needlet_field, unit
 
 def ranges(model, field):
     state = made_up_fit(model, field, 2).state
-    return {name: x.values[0] for name, x in quantities(state.model, state.sets).items()}
+    return {name: x.values[0] for name, x in quantities(state.plan, state.sets).items()}
 
 
 @pytest.mark.parametrize("kappa", [0.3, 0.5, 1.5, 8.0])

@@ -14,7 +14,7 @@ from scipy.stats import median_abs_deviation
 
 import pymc_sphere as ps
 from pymc_sphere.engine.least_noise import rounding_step
-from pymc_sphere.fits import mle
+from pymc_sphere.fits import maximum
 from pymc_sphere.inference.hyperparameters import interpreted
 from pymc_sphere.models.choosing import choose
 from tests.helpers import SHORT, matern_by_definition, scatter, short_chains
@@ -152,7 +152,7 @@ def test_a_skewed_field_gets_no_smooth_term_of_huge_variance(seed):
 def test_neighbours_are_added_while_they_flatter_the_estimate(monkeypatch):
     field = regional(120, 0)
     assert estimate(field).model.terms[0].neighbors == 24
-    monkeypatch.setattr(mle, "_FLATTERING", -np.inf)
+    monkeypatch.setattr(maximum, "_FLATTERING", -np.inf)
     with pytest.warns(UserWarning, match="profits from the error.*neighbors=None") as caught:
         assert estimate(field).model.terms[0].neighbors == 96
     assert len(caught) == 1

@@ -283,7 +283,7 @@ def test_impossible_data_are_refused_by_row(family, name, value, message):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"family": "gamma"}, "family must be"),
+        ({"family": "weibull"}, "family must be"),
         ({"trials": "size"}, "trials= is for the family 'binomial'"),
         ({"family": "lognormal", "noise_sd": "sd"}, "noise_sd= is for"),
         ({"noise_sd": np.ones(3)}, "must name a coordinate"),

@@ -29,7 +29,11 @@ def plain(name):
     return type("Plain", (ps.Family,), members)()
 
 
-PLAIN = {name: plain(name) for name in FAMILIES if name != "student_t"}
+# The others have tests of their own, since PyMC has no formulas for some of what they do.
+PLAIN = {
+    name: plain(name)
+    for name in ("normal", "lognormal", "binomial", "poisson", "negative_binomial", "gamma")
+}
 
 
 @settings(max_examples=10, deadline=None, derandomize=True)
@@ -39,7 +43,7 @@ def test_each_fast_path_is_what_the_distribution_gives(name, seed):
     rng, ours, derived = np.random.default_rng(seed), FAMILIES[name], PLAIN[name]
     link, known = rng.normal(0, 1.5, (2, 7)), rng.integers(1, 9, 7).astype(float)
     at = {"tau": np.array([0.4]), "dispersion": np.array([2.5]), ours.option: known}
-    at["noise_sd"] = known / 10
+    at |= {"noise_sd": known / 10, "shape": np.array([1.7])}
     values = ours.draw(link, at, rng)
     for method in "log_density", "survival":
         found, expected = (getattr(x, method)(values, link, at) for x in (ours, derived))

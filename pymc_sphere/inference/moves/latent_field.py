@@ -8,7 +8,6 @@ import numpy as np
 from pymc_sphere.inference.hamiltonian import SplitNormal, transition
 from pymc_sphere.inference.latent import LatentTarget, pseudo_data
 from pymc_sphere.inference.moves.base import LEARN_EVERY, Chain, Mode, Move
-from pymc_sphere.inference.optimize import laplace_covariance
 from pymc_sphere.solvers.regression import PseudoData
 from pymc_sphere.sphere.sites import Array
 
@@ -36,8 +35,8 @@ class LatentFieldMove(Move):
     def approach(self, mode: Mode) -> Mode:
         """Find the parameters' mode, and the pseudo-data there."""
         (vector,) = self._target.modes()
-        self._first = self._target.pseudo
-        return Mode(vector, laplace_covariance(self._target.log_density, vector))
+        self._first, self._size = self._target.pseudo, np.size(self._target.z)
+        return Mode(vector, self._target.covariance)
 
     def reset(self) -> None:
         """Go back to the pseudo-data at the mode."""
@@ -55,8 +54,7 @@ class LatentFieldMove(Move):
     def restart(self, chain: Chain) -> None:
         """Draw z from its approximation."""
         self.disperse(chain)
-        size = self._target.evaluate(chain.vector).solved.size
-        self._target.z = chain.rng.standard_normal(size)
+        self._target.z = chain.rng.standard_normal(self._size)
 
     def step(self, chain: Chain) -> None:
         """Follow about a quarter of an orbit."""
