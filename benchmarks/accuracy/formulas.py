@@ -51,21 +51,28 @@ def field_of(rows):
     return ps.field(rows["value"].to_numpy(), **where, covariates=others)
 
 
-def over_folds(fit, rows, label, **options):
-    """Return each row's value, its predicted mean and its scores, and the seconds of a fit."""
+def over_folds(fit, rows, label, means=(), **options):
+    """Return each row's value and scores, and the seconds of a fit.
+
+    If `means` names the covariates, the predicted means are among those.
+    """
     parts, seconds = [], []
     for fold, held in rows.groupby("fold"):
         own, spent = timed(fit, field_of(rows[rows["fold"] != fold]))
         scores = timed(ps.score, own, field_of(held), pointwise=True, **options)[0]
-        where = {k: held[k].to_numpy() for k in ("lat", "lon", "time") if k in held}
-        needed = {
-            k: held[k].to_numpy() for k in own.state.model.covariates if k in held and k != "time"
-        }
-        means = timed(
-            own.predict_summary, **where, covariates=needed or None, quantiles=[], progressbar=False
-        )[0]["mean"]
-        extra = {"value": ("site", held["value"].to_numpy()), "mean": ("site", means.to_numpy())}
-        parts.append(scores.drop_vars("site", errors="ignore").assign(extra))
+        scores = scores.drop_vars("site", errors="ignore").assign(
+            value=("site", held["value"].to_numpy())
+        )
+        if means:
+            where = {k: held[k].to_numpy() for k in ("lat", "lon", "time")}
+            found = timed(
+                own.predict_summary,
+                **where,
+                covariates=held[list(means)].reset_index(drop=True),
+                progressbar=False,
+            )
+            scores["mean"] = "site", found[0]["mean"].to_numpy()
+        parts.append(scores)
         seconds.append(spent)
         figures = f"{scores['mspe'].mean() ** 0.5:.3f} {scores['crps'].mean():.4f} {spent:.0f} s"
         print(label, fold, figures, own.converged, file=sys.stderr, flush=True)
@@ -167,7 +174,7 @@ def rain(folder, *names):
     rows, lines = read(folder, "catalonia_rain").drop(columns=["tmax", "tmin"]), []
     for name in names or RAIN:
         fit = partial(ps.fit, method="mle", progressbar=False, **RAIN[name])
-        scores, seconds = over_folds(fit, rows, name, thresholds=0)
+        scores, seconds = over_folds(fit, rows, name, ["elevation", "imerg"], thresholds=0)
         values, brier = scores["value"].to_numpy(), scores["brier"][0].to_numpy()
         chance = np.abs((values > 0) - np.sqrt(brier))
         lines.append(

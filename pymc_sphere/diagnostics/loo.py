@@ -127,7 +127,7 @@ def left_out_draws(
 
     Also return the observations, and the number whose Pareto k is too high.
     """
-    left_out, count = (state := fit.state.conditioned).left_out, count_of(state.sets)
+    count = (left_out := fit.state.conditioned.left_out).count
     observed = fit.state.data.values[left_out.present]
     picked = np.sort(rng.permutation(len(observed))[:_MOST_SCORED])
     numbers = np.unique(np.linspace(0, count - 1, draws).astype(int))

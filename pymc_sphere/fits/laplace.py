@@ -44,6 +44,8 @@ def recorded(plan: Plan, model: pm.Model, points: list[PointType]) -> xr.DataTre
     for point in points:
         trace.record(point, in_warmup=False)
     idata = as_datatree(pm.to_inference_data(MultiTrace([trace]), model=model))
+    if "posterior" not in idata.children:  # Every parameter is fixed.
+        idata["posterior"] = xr.Dataset(coords={"chain": [0], "draw": np.arange(len(points))})
     if plan.kept_apart:
         few = FewDraws(model, plan.kept_apart, len(points), 1)
         for number, point in enumerate(points):

@@ -23,7 +23,7 @@ from pymc_sphere.data.rows import Rows
 from pymc_sphere.engine.mixtures import Mixture
 from pymc_sphere.engine.treatments import LeftOutLinks
 from pymc_sphere.inference.plan import Plan
-from pymc_sphere.solvers.regression import Index, Parameters, one_set
+from pymc_sphere.solvers.regression import Index, Parameters, count_of, one_set
 from pymc_sphere.sphere.sites import Array
 
 _ATTRS = {"terms": "each observation given the others", "computed_by": "pymc-sphere"}
@@ -33,7 +33,7 @@ class LeftOut:
     """The conditionals under stacked `sets` of parameters, with any latent variables given."""
 
     def __init__(self, plan: Plan, sets: Parameters) -> None:
-        self._plan, self._sets = plan, sets
+        self._plan, self._sets, self.count = plan, sets, count_of(sets)
         self.present = ~np.isnan(plan.model.data.values)
 
     def __getstate__(self) -> bytes:

@@ -10,11 +10,12 @@ from pymc_sphere.data.messages import warn
 from pymc_sphere.engine.hurdle import merged
 from pymc_sphere.engine.prediction import Predictor
 from pymc_sphere.fits import hurdle
+from pymc_sphere.fits.left_out import LeftOut
 from pymc_sphere.fits.search import Search, search_for
 from pymc_sphere.fits.state import State
 from pymc_sphere.inference.binding import with_more_neighbors
 from pymc_sphere.inference.plan import Plan
-from pymc_sphere.solvers.regression import Parameters, count_of
+from pymc_sphere.solvers.regression import Parameters, count_of, one_set
 from pymc_sphere.sphere.sites import Array
 
 _DRAWS = 1000
@@ -126,6 +127,14 @@ class Maximum(State):
         sets = {k: x.repeat(count_of(drawn), axis=0) for k, x in self.sets.items()}
         drawn["beta"] += self.model.mean.split(sets["beta"])["beta"]
         return sets | drawn | {"beta": self.model.mean.joined(drawn)}
+
+    @property
+    def left_out(self) -> LeftOut:
+        """Each observation given the others, for each draw of any latent variables."""
+        sets = [own for own, _ in self.mean_sets]
+        numbers = np.arange(max(map(count_of, sets)))
+        sets = [one_set(own, numbers % count_of(own)) for own in sets]
+        return LeftOut(self.plan, merged(*sets) if len(sets) > 1 else sets[0])
 
     @property
     def mean_sets(self) -> list[tuple[Parameters, Array]]:

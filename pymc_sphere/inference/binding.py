@@ -155,6 +155,7 @@ def _bind_parts(model: Any, field: xr.DataArray, quiet: bool, mle: bool) -> Plan
     data, models = Observations.of(field, needs(model), quiet=quiet), hurdle.part_models(model)
     if len({"time" in needs(part) for part in models}) > 1:
         raise ValueError("Only one part of the hurdle model has time. Give it to both, or neither.")
+    hurdle.check_positive_values(model, data)
     plans = []
     for part, own, about in zip(models, hurdle.part_fields(field, data), _PARTS, strict=True):
         try:

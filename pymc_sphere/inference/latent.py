@@ -19,12 +19,12 @@ from pymc_sphere.sphere.sites import Array
 # Newton's method moves no link further than this in a step, and stops when all move little.
 _LONGEST, _SETTLED, _NEWTON_STEPS = 2.0, 0.05, 25
 # The search for the parameters takes at most so many steps, of this length in each, and stops when
-# one gains less than the last. A step that loses is shortened a few times.
+# one gains less than the third for each. A step that loses is shortened a few times.
 _ROUNDS, _REACH, _GAIN, _HALVINGS = 30, 1.0, 0.5, 4
 # The lengths of its first differences, and the longest of its later ones.
 _FIRST_AXES, _WIDEST_AXES = 0.02, 0.15
-# The trajectories that make z typical, and the length of their steps until one is rejected.
-_TRANSITIONS, _FIRST_STEP = 4, 0.3
+# The trajectories that make z typical, the most that are tried, and the length of their steps.
+_TRANSITIONS, _MOST_TRANSITIONS, _FIRST_STEP = 3, 15, 0.3
 
 
 def pseudo_data(
@@ -40,7 +40,9 @@ class LatentTarget(Target):
     """The joint density of the parameters and z. Until one is held, z is zero."""
 
     pseudo: PseudoData
+    #: What the search for the mode found: the covariance there, and a step that moves z.
     covariance: Array
+    step_size: float
 
     def __init__(self, hyper: Hyperparameters, likelihood: LatentLikelihood) -> None:
         self.hyper, self.likelihood, self.data = hyper, likelihood, likelihood.data
@@ -86,13 +88,28 @@ class LatentTarget(Target):
         steadying = max((root.steadying for root in colouring.given.roots), default=0)
         gradient, curvature = self.likelihood.relative_derivatives(link, parameters)
         self.pseudo = pseudo_data(link, gradient, curvature, starts, steadying)
-        # The approximation's errors add up over the sites, and would displace the mode if z were
-        # drawn from that. So z is taken on toward its exact posterior.
-        rng, colouring, step = np.random.default_rng(0), self._colouring(parameters), _FIRST_STEP
-        self.z = rng.standard_normal(colouring.size)
-        for _ in range(_TRANSITIONS):
-            self.z, _, accepted = transition(colouring, SplitNormal(), self.z, step, np.pi / 2, rng)
-            step *= 1 if accepted > 0.5 else 0.5
+        return link
+
+    def _settle(self, vector: Array, link: Array, rng: np.random.Generator) -> Array:
+        """Take the pseudo-data afresh, and then the field on toward its exact posterior.
+
+        A draw from the approximation would not do. Its errors add up over the sites, and displace
+        the mode. Beside many zeros it can also reach links at which the density is nil.
+        """
+        known = None if self.z is None else self.draw(self.evaluate(vector), rng)
+        link, self.pending = self._newton(vector, link), known
+        if (colouring := self.evaluate(vector).solved) is None:
+            return link
+        z, moved = np.zeros(colouring.size) if self.z is None else self.z, 0
+        for _ in range(_MOST_TRANSITIONS):
+            new, _, accepted = transition(
+                colouring, SplitNormal(), z, self.step_size, np.pi / 2, rng
+            )
+            self.step_size = min(self.step_size * np.exp(accepted - 0.75), 0.8)
+            z, moved = new, moved + (new is not z)
+            if moved == _TRANSITIONS:
+                break
+        self.z = z
         return link
 
     def modes(self, *, rough: bool = False) -> list[Array]:
@@ -101,9 +118,10 @@ class LatentTarget(Target):
         Each round takes the pseudo-data afresh, and then one step of Newton's. Its differences are
         about an sd long, since the density has the small errors of an iterative solver.
         """
-        vector, self.z = self.hyper.initial, None
-        link, axes = self._newton(vector, self.likelihood.rough), _FIRST_AXES * np.eye(len(vector))
-        self.covariance = axes
+        vector, rng = self.hyper.placed(self.hyper.guesses[0]), np.random.default_rng(0)
+        self.z, self.step_size = None, _FIRST_STEP
+        link = self._settle(vector, self.likelihood.rough, rng)
+        self.covariance = axes = _FIRST_AXES * np.eye(len(vector))
         for count in range(_ROUNDS if len(vector) else 0):
             gradient, curvature = quadratic(self.log_density, vector, axes)
             self.covariance, top = inverted(curvature), self.log_density(vector)
@@ -112,9 +130,9 @@ class LatentTarget(Target):
             step = damped_step(gradient, np.linalg.inv(self.covariance), _REACH)
             for _ in range(_HALVINGS):
                 if (gain := self.log_density(vector + step) - top) > 0:
-                    link = self._newton(vector := vector + step, link)
+                    link = self._settle(vector := vector + step, link, rng)
                     break
                 step = damped_step(gradient, np.linalg.inv(self.covariance), np.abs(step).max() / 3)
-            if count and gain < _GAIN:
+            if count and gain < _GAIN * len(vector):
                 break
         return [vector]

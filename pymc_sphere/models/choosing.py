@@ -255,7 +255,8 @@ def _two_parts(
     """Choose a model for each part of a hurdle. Any estimate is that of the amounts."""
     probe = stand_in(options, timed=_has_time(field))
     source_of(probe).check(field)
-    fields = hurdle.part_fields(field, Observations.of(field, needs(probe), quiet=True))
+    hurdle.check_positive_values(probe, data := Observations.of(field, needs(probe), quiet=True))
+    fields = hurdle.part_fields(field, data)
     shared = {k: x for k, x in options.items() if k not in hurdle.OF_AMOUNTS} | {
         "family": "binomial"
     }

@@ -144,7 +144,7 @@ def _above_zero(fit: Fit | MLEFit, mapped: Mapped, maps: xr.Dataset, coastlines:
     with extrapolation.collected():
         time = first if model.rows.clock else None
         found = fit.predict_summary(
-            **where, time=time, quantiles=[], thresholds=0, progressbar=False
+            **where, time=time, quantiles=[0.5], thresholds=0, progressbar=False
         )
     chance = found["exceedance"].isel(threshold=0, time=0, missing_dims="ignore")
     caption = "The probability of a value above zero" + ", at the first time" * (first is not None)

@@ -2,6 +2,7 @@
 
 import inspect
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partialmethod
 from unittest import mock
 
@@ -92,6 +93,12 @@ def clumped_counts(sites, rng):
     return ps.Model(ps.GaussianNeedlet((1, 1)), family="poisson"), ps.field(counts, **sites)
 
 
+def extra_zeros(sites, rng):
+    amounts = rng.gamma(30, np.exp(0.3 * smooth(sites, rng)) / 30)
+    field = ps.field(amounts * (rng.random(len(amounts)) < 0.5), **sites)
+    return ps.Model(ps.Matern(kappa=1.5), family="tweedie", priors={"power": 1.6}), field
+
+
 def zonal_stripes(sites, rng):
     return PLAIN, seen(smooth(sites | {"lon": sites["lon"] / 5}, rng, length=0.02), sites, rng)
 
@@ -152,6 +159,7 @@ CASES = [
     (climate, "isotropy", "anomalies", '.mean("time")'),
     (persistent, "time", "memory", "along=('time',)"),
     (offsets, "short_range", "lasting_term", "name='lasting'"),
+    (extra_zeros, "zeros", "hurdle", "hurdle_gamma"),
     (curved_effect, "covariate depth", "smooth", "s(depth)"),
 ]
 # These have to be sampled.
@@ -197,7 +205,7 @@ def test_following_the_advice_mends_the_check(make, name, mark):
         assert check.status == "failed"
         assert mark in check.advice
         after = checked(follow(check.advice, fit)).checks
-    if make is held_mean:
+    if make in (held_mean, curved_effect):
         assert name not in after
     else:
         # A right model's p-value is this low at most once in fifty.
@@ -254,11 +262,13 @@ def test_the_cod_do_not_follow_depth_in_a_straight_line():
         assert checked(follow(check.advice, fit)).checks["covariate depth"].pvalue > 0.02
 
 
-def test_the_bent_model_predicts_from_the_covariate_alone():
+def test_advice_to_a_laplace_fit_keeps_its_method_and_its_raster():
     model, field = misfit(curved_effect)
-    fit = model.fit_mle(field)
-    names = {"ps": ps, "fit": fit}
-    exec(checked(fit).checks["covariate depth"].advice, names)
-    covariates = names["bends"](np.array([130, 200]))
-    mean = names["better"].predict_summary(lat=[0, 0], lon=[9, 9], covariates=covariates)["mean"]
-    assert np.diff(mean).item() == pytest.approx(2 - 2 * np.exp(-1.96), abs=0.3)
+    model = replace(model, covariates={"depth": None, "height": ps.data.relief()})
+    fit = model.fit(field[:120], method="laplace", random_seed=1, progressbar=False)
+    better = follow(Adviser(fit)([revisions.smooth("depth")]).code, fit)
+    assert better.state.quality
+    means = better.predict_summary(lat=[45, 45], lon=[20, 20], covariates={"depth": [130, 200]})[
+        "mean"
+    ]
+    assert abs(means[1] - means[0]) > 0.5

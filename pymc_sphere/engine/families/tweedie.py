@@ -17,7 +17,7 @@ from pymc_sphere.engine.priors import Tensor
 from pymc_sphere.sphere.sites import Array
 
 # The terms that are summed, and how many of them lie below the largest.
-_TERMS, _BELOW = 40, 16
+_TERMS, _BELOW = 56, 24
 # Poisson's probabilities count up to this many sds from their mean.
 _REACH = 8
 # NumPy draws no counts of a larger mean.
@@ -29,8 +29,8 @@ def log_series(peak: Any, power: Any, xp: Any = np) -> Any:
     gammaln = special.gammaln if xp is np else pt.gammaln
     peak, power = peak[..., None], power[..., None]
     shape = (2 - power) / (power - 1)
-    # The bell's sd is the root of this. A stride of one sd leaves a relative error of 5e-9.
-    stride = xp.maximum(xp.floor(xp.sqrt(peak * (power - 1))), 1)
+    # A stride is up to half the bell's sd, which leaves a relative error below 1e-7.
+    stride = xp.maximum(xp.floor(xp.sqrt(peak * (power - 1)) / 2), 1)
     j = xp.maximum(xp.floor(peak) - _BELOW * stride, 1) + stride * np.arange(_TERMS)
     terms = j * (xp.log(peak) + shape * xp.log(shape * peak)) - gammaln(1 + j) - gammaln(shape * j)
     top = terms.max(axis=-1, keepdims=True)

@@ -21,7 +21,8 @@ from pymc_sphere.sphere.sites import Array
 _CLOSE, _MOST_PROPOSALS = 0.05, 4
 # However few the draws, the weights are judged by this many proposals.
 _FEWEST = 100
-# The approximation is also given up if, from this many proposals on, so few are effective.
+# The approximation is also given up if, from this many proposals on, so few are effective, or
+# have fresh latent variables.
 _TRIAL, _LEAST_EFFECTIVE = 30, 0.4
 
 
@@ -36,9 +37,11 @@ def by_rejection(
     """Propose about the centre, and return the draws that are kept, unless the weights are poor."""
     proposal, rng = Approximation.laplace(nested.centre, covariance), nested.rng
     kept, log_weights, log_bound = list[tuple[float, int, Chain]](), np.empty(0), -np.inf
+    carried = 0.0
     for count in track(range(1, _MOST_PROPOSALS * max(draws, _FEWEST)), "Drawing", show):
         if count == 1 or nested.has_latents:
             held = nested.hold(nested.advance())
+            carried += max(move.memory for move in nested.moves)
         vector, log_proposal = proposal.draw(rng)
         found = nested.evaluate(held, vector)
         log_weight = found.log_density - held.log_density - log_proposal
@@ -48,7 +51,7 @@ def by_rejection(
         if len(kept) > draws:
             log_bound = heapq.heappop(kept)[0]
         effective = float(1 / np.square(softmax(log_weights)).sum())
-        if count >= _TRIAL and effective < _LEAST_EFFECTIVE * count:
+        if count >= _TRIAL and min(effective, count - carried) < _LEAST_EFFECTIVE * count:
             break
         enough = count >= _FEWEST and log_bound > -np.inf
         if enough and (distance := _distance(log_weights, log_bound)) < _CLOSE:

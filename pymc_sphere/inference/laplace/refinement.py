@@ -48,7 +48,7 @@ def by_sweeps(
 ) -> tuple[list[PointType], Quality]:
     """Learn an approximation from a point on, draw from it, and sweep until the draws settle."""
     point, hyper = pilot_run(sweeper, point, rng, show)[-1], sweeper.hyper
-    starts, points = list[Array](), list[PointType]()
+    starts, points, carried = list[Array](), list[PointType](), list[float]()
 
     def position(vector: Array) -> Array:
         return np.append(vector, hyper.aside)
@@ -65,9 +65,11 @@ def by_sweeps(
             # The start had no density. The draw before it is a start of the same distribution.
             point = sweeper.sweep(point, rng, tune=False)[0]
         points.append(point)
+        carried.append(max(move.memory for move in sweeper.moves))
     for sweeps in range(1, _MOST_SWEEPS + 1):
         ends = [position(hyper.ravel(x)) for x in points]
         quality = judged(np.array(starts), np.array(ends), sweeps)
+        quality = quality._replace(memory=max(quality.memory, float(np.mean(carried)) ** sweeps))
         if sweeps == _MOST_SWEEPS or (sweeps >= sweeper.fewest_sweeps and not quality.problems):
             break
         points = [sweeper.sweep(x, rng, tune=False)[0] for x in track(points, "Correcting", show)]

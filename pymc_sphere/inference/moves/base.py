@@ -58,6 +58,9 @@ class Move(ABC):
     every = 1
     #: Whether it has a `step_latents`, after which its variables hardly depend on the parameters.
     nests = True
+    #: Of any latent variables that it carries from one of the Laplace method's draws to the next,
+    #: the share that its last step left as it was.
+    memory = 0.0
     #: All that it has learned. A chain's checkpoint copies this, and nothing else.
     tuning: Any = None
 

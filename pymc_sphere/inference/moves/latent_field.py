@@ -19,7 +19,7 @@ class _Tuning:
     pseudo: PseudoData
     #: Running means of the link, and of the likelihood's gradient and curvature.
     means: Array
-    step_size: float = 0.3
+    step_size: float
     sweeps: int = 0
 
 
@@ -28,6 +28,7 @@ class LatentFieldMove(Move):
 
     description = "Move the whole field by Hamiltonian dynamics, about a normal approximation"
     tuning: _Tuning
+    _fresh = False
 
     def __init__(self, target: LatentTarget) -> None:
         self._target = target
@@ -35,12 +36,13 @@ class LatentFieldMove(Move):
     def approach(self, mode: Mode) -> Mode:
         """Find the parameters' mode, and the pseudo-data there."""
         (vector,) = self._target.modes()
-        self._first, self._size = self._target.pseudo, np.size(self._target.z)
+        self._first, self._typical = self._target.pseudo, self._target.z
         return Mode(vector, self._target.covariance)
 
     def reset(self) -> None:
         """Go back to the pseudo-data at the mode."""
-        self.tuning = _Tuning(self._first, np.zeros((3, *self._first.values.shape)))
+        means = np.zeros((3, *self._first.values.shape))
+        self.tuning = _Tuning(self._first, means, self._target.step_size)
 
     def hold(self, chain: Chain) -> None:
         """Hold z while the parameters move."""
@@ -48,28 +50,29 @@ class LatentFieldMove(Move):
         self._target.pending = chain.mean, dict(chain.latents)
 
     def disperse(self, chain: Chain) -> None:
-        """Start z at zero."""
-        self._target.pseudo, self._target.z, self._target.pending = self.tuning.pseudo, None, None
+        """Start z at the typical value that the search found."""
+        target = self._target
+        target.pseudo, target.z, target.pending = self.tuning.pseudo, self._typical, None
 
     def restart(self, chain: Chain) -> None:
-        """Draw z from its approximation."""
-        self.disperse(chain)
-        self._target.z = chain.rng.standard_normal(self._size)
+        """Keep the last draw's z. Its approximation can be poor, and its moves forget quickly."""
+        self._target.pseudo, self._target.pending, self._fresh = self.tuning.pseudo, None, True
 
     def step(self, chain: Chain) -> None:
-        """Follow about a quarter of an orbit."""
+        """Follow about a quarter of an orbit. For a fresh draw do so twice, against a rejection."""
         colouring, target = chain.evaluation.solved, self._target
-        start = np.zeros(colouring.size) if target.z is None else target.z
-        target.z, _, self._accepted = transition(
-            colouring, SplitNormal(), start, self.tuning.step_size, np.pi / 2, chain.rng
-        )
+        z = start = np.zeros(colouring.size) if target.z is None else target.z
+        for _ in range(1 + self._fresh):
+            z, _, self._accepted = transition(
+                colouring, SplitNormal(), z, self.tuning.step_size, np.pi / 2, chain.rng
+            )
+        target.z, self._fresh, self.memory = z, False, float(z @ start / (start @ start + 1e-300))
         chain.mean, latents = target.draw(chain.evaluation, chain.rng)
         chain.latents |= latents
 
     def step_latents(self, chain: Chain) -> None:
-        """After tuning step twice, so that a rejection seldom leaves z as it was."""
-        if not chain.tune:
-            self.step(chain)
+        """After tuning, make a fresh draw."""
+        self._fresh = not chain.tune
         super().step_latents(chain)
 
     def bridge(self, chains: Sequence[Chain]) -> Iterator[float]:

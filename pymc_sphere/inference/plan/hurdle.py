@@ -15,7 +15,10 @@ from pymc_sphere.engine import declaration
 from pymc_sphere.engine.bound import prefixed
 from pymc_sphere.engine.families.choice import FAMILIES, source_of
 from pymc_sphere.engine.families.hurdle import Hurdle
+from pymc_sphere.engine.families.noise import noise_terms
+from pymc_sphere.engine.formulas.values import Levels, Values
 from pymc_sphere.engine.hurdle import PREFIX, HurdleModel, merged, split
+from pymc_sphere.engine.mean import formula_of
 from pymc_sphere.engine.prediction import Predictor
 from pymc_sphere.inference.accuracy import Accuracy
 from pymc_sphere.inference.plan import Plan
@@ -23,6 +26,7 @@ from pymc_sphere.solvers.regression import Parameters
 
 #: The options of a model that its part for presence does not share.
 OF_AMOUNTS = "noise_sd", "exposure", "noise_formula", "priors", "presence"
+_FEWEST = 10
 
 
 def amount_family(options: Any) -> str | None:
@@ -49,6 +53,26 @@ def part_fields(field: xr.DataArray, data: Observations) -> tuple[xr.DataArray, 
     presence = field.copy(data=np.sign(values)).drop_attrs(deep=False)
     name = f"{field.name or 'a value'} above zero"
     return presence.rename(name), field.copy(data=np.where(values > 0, values, np.nan))
+
+
+def check_positive_values(model: Any, data: Observations) -> None:
+    """Refuse data whose positive values are too few, or lack one of the amounts' categories."""
+    positive = data.rows[np.any(data.values > 0, axis=0)]
+    if len(positive) < _FEWEST:
+        raise ValueError(
+            f"Only {len(positive)} values are positive, and a model of their amounts needs "
+            f'{_FEWEST}. Pass family="tweedie", or fit their presence with family="binomial".'
+        )
+    values = Values(data.rows)
+    terms = (*formula_of(model).terms, *noise_terms(model.noise_formula).terms)
+    for factor in (x for term in terms if not term.groups for x in term.factors):
+        levels = Levels(values, [factor]) if values.is_factor(factor) else None
+        if levels and (new := set(levels.keys(data.rows)) - set(levels.keys(positive))):
+            raise ValueError(
+                f"The categories {listing(sorted(new))} of {levels.title!r} have no positive "
+                f"value, so their amounts are unknown. Give them a group effect, as in "
+                f"(1|{levels.title}), or merge them with others."
+            )
 
 
 class HurdlePlan(Plan):
@@ -78,13 +102,6 @@ class HurdlePlan(Plan):
                 "Some replicates have no positive value, and so no field of amounts. Leave them "
                 'out, give the model time, or pass family="tweedie".'
             )
-        for levels in amount.factors:
-            if (new := levels.codes(whole.rows) < 0).any():
-                raise ValueError(
-                    f"The categories {listing(sorted(set(levels.keys(whole.rows[new]))))} of "
-                    f"{levels.title!r} have no positive value, so their amounts are unknown. Give "
-                    f"them a group effect, as in (1|{levels.title}), or merge them with others."
-                )
 
     @property
     def parts(self) -> tuple[Plan, ...]:
