@@ -55,7 +55,9 @@ nav:
       - guides/choosing.md
       - guides/models.md
       - guides/time.md
+      - guides/formulas.md
       - guides/families.md
+      - guides/zeros.md
       - guides/fits.md
       - guides/maps.md
       - guides/diagnostics.md

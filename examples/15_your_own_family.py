@@ -124,6 +124,6 @@ print(again.model)
 # ## Exercises
 #
 # 1. Fit the normal model, and map its 5% quantile. How much of the map lies below zero?
-# 2. Write a gamma family for positive data, whose mean is $\exp(\eta)$.
+# 2. Write a Weibull family for positive data, whose scale is $\exp(\eta)$.
 # 3. Write a beta-binomial family. Set `option = "trials"` on the class, read
 #    `parameters["trials"]`, and fit lesson 14's survey with `trials="people"`.

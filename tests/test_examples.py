@@ -273,3 +273,14 @@ def test_15_your_own_family(lesson):
     assert lesson.checks.checks["tails"].status != "skipped"
     assert "The data follow the family Beta" in lesson.page
     assert lesson.again.summary().equals(lesson.fit.summary())
+
+
+def test_16_a_survey(lesson):
+    summary = lesson.fit.summary()
+    for name, truth in ("power", 1.5), ("dispersion", 3):
+        assert abs(summary.loc[name, "mean"] - truth) < 3 * summary.loc[name, "sd"]
+    assert lesson.best == pytest.approx(80, abs=12)
+    np.testing.assert_array_equal(np.isnan(lesson.expected), np.isnan(lesson.depth))
+    assert 0 < lesson.chance.min() < 0.5 < lesson.chance.max() < 1
+    index = lesson.index
+    assert (abs(index["50%"] - index["truth"]) < 0.75 * (index["97.5%"] - index["2.5%"])).all()

@@ -185,8 +185,9 @@ def _large(stations=5000, times=20):
     where = {"lat": np.degrees(np.arcsin(rng.uniform(-1, 1, count)))}
     where |= {"lon": rng.uniform(0, 360, count), "time": np.repeat(np.arange(times), stations)}
     truth = {"sigma": 1, "length_scale": 0.1, "along_scale": 3, "tau": 0.01, "beta": -0.5}
+    # A simulation with few neighbours is not the Matérn that it stands for, by many posterior sds.
     term = ps.Matern(
-        kappa=1.5, along=["time"], stretch={"time": 0.1 / 3}, neighbors=30, priors=truth
+        kappa=1.5, along=["time"], stretch={"time": 0.1 / 3}, neighbors=200, priors=truth
     )
     few = {name: values[::50] for name, values in where.items()}
     source = timed(term.fit_mle, ps.field(rng.normal(size=count // 50), **few), progressbar=False)[

@@ -78,7 +78,7 @@ def fit(
 
     The model is a broad Matérn, plus a fine one with a local variance. Rounded values have at least
     their rounding as noise. Global data without fine detail get needlets instead.
-    Counts get one stationary Matérn, but a family is never guessed: pass `family`.
+    Counts and amounts get one stationary Matérn, but a family is never guessed: pass `family`.
     If the field has dates or numbers for its times, the terms change in time, and stations get
     a lasting term too. A wild value gets a warning.
     `fit.model` prints as Python, to paste and edit.
@@ -98,7 +98,7 @@ def fit(
         takes 24 neighbours, or up to 96 if it needs them. It predicts exactly from up to 4,000
         values, and from more by an approximation whose error `fit.plan` gives.
     **options
-        Those of `Model`, such as `covariates`, and those of `Model.fit`, such as `random_seed`.
+        Those of `Model`, such as `formula`, and those of `Model.fit`, such as `random_seed`.
         Unless `draws` is given, chains that have not converged are continued, to at most four
         times their first 500 draws.
 

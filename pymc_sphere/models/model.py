@@ -356,6 +356,8 @@ class Model(Declarable):
         whose degrees of freedom `noise_nu` are learned. "lognormal" models the logarithm of
         positive data. "binomial" models the log odds of counts, and "poisson" and
         "negative_binomial" their log rate. The last has the variance mean + mean² / `dispersion`.
+        "gamma" models the log mean of positive amounts, and "tweedie" that of amounts with exact
+        zeros. "hurdle_gamma" and "hurdle_lognormal" give the zeros a model of their own.
         For any other, derive a class from `Family`.
     noise_sd : str or float, optional
         For "normal" and "student_t", a coordinate of the field that holds each observation's known
@@ -364,13 +366,28 @@ class Model(Declarable):
     trials : str, optional
         For "binomial", the coordinate that holds the numbers of trials. The default is 1.
     exposure : str, optional
-        For "poisson" and "negative_binomial", the coordinate that multiplies the rate.
+        For "poisson", "negative_binomial", "gamma", "hurdle_gamma" and "tweedie", the coordinate
+        that multiplies the mean.
+    censored : (lower, upper), optional
+        For "normal" and "lognormal", detection limits: each a number, a coordinate's name, or None.
+        A value at a limit stands for any beyond it.
+    noise_formula : str, optional
+        Terms that add to the logarithm of τ, or of the family's dispersion or shape. They are
+        written as for `formula`, without smooths or groups. Their coefficients are `noise_beta`.
+    presence : term or Model, optional
+        For a hurdle, the model of the log odds of a value above zero, whose variables start with
+        "presence_". By default it has the same terms and mean as the amounts.
     mean_degree : int, "auto" or None, default "auto"
         The mean holds the harmonics up to this degree: 0 is an intercept, and None is no mean.
         "auto" takes the highest degree that any term would take on its own.
-    covariates : sequence of str, optional
-        Coordinates of the field to add to the mean. One that holds labels adds a term for each
-        category but the first in sorted order.
+    formula : str, optional
+        Terms to add to the mean, such as ``"C(year) + log(effort) + s(depth) + (1|vessel)"``. `C`
+        makes categories, `s` is a smooth whose wiggliness is learned, and ``(1|g)`` gives each
+        group a normal effect. ``:`` and ``*`` make interactions. The text is never run as code.
+    covariates : sequence of str, or dict of rasters, optional
+        Coordinates of the field to add to the mean, unless the formula reads them. One that holds
+        labels adds a term for each category but the first in sorted order. A dict gives each name
+        a map, as a DataArray or a path, which is looked up at the data and at every prediction.
     trend : bool, default False
         Whether the mean has a linear trend in time.
     season : "year", "day", float, or a sequence of them, optional
@@ -378,8 +395,8 @@ class Model(Declarable):
         the times' units, or in days for dates. If the mean has harmonics of degree 1, the cycles
         and the trend vary with them, so that the hemispheres can differ.
     priors : dict or "fan", optional
-        As for `Needlet`, on "beta", the family's "tau", "noise_nu" or "dispersion", and the terms'
-        parameters by their names in the sum.
+        As for `Needlet`, on "beta", the family's parameters, the sds of smooths and groups, such as
+        "s_depth_sd" and "vessel_sd", and the terms' parameters by their names in the sum.
 
     Examples
     --------

@@ -95,7 +95,7 @@ class KernelTerm(Term, _OwnParameters):
         is evaluated pair by pair, which is slower than a table of distance.
     refine : bool, default False
         As for `Matern`.
-    profile, mean_degree, covariates, priors, name
+    profile, by, mean_degree, formula, covariates, priors, name
         As for `Needlet`.
 
     Examples
@@ -160,7 +160,7 @@ class BasisTerm(Term, _OwnParameters):
 
     Parameters
     ----------
-    profile, mean_degree, covariates, priors, name
+    profile, by, mean_degree, formula, covariates, priors, name
         As for `Needlet`.
 
     Examples

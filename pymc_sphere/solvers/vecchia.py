@@ -30,9 +30,11 @@ def variance(tables: Any, scales: Any) -> Any:
     return (tables[:, 0, 0][:, None] * scales**2).sum(axis=0)
 
 
-def noisy(tables: Any, scales: Any, metric: Any, noise: Any = 0.0) -> Tabulated:
+def noisy(
+    tables: Any, scales: Any, metric: Any, noise: Any = 0.0, jitter: float = JITTER
+) -> Tabulated:
     """Return the covariance of the terms, with noise of the given variance."""
-    return Tabulated(tables, scales, variance(tables, scales) * (1 + JITTER) + noise, metric)
+    return Tabulated(tables, scales, variance(tables, scales) * (1 + jitter) + noise, metric)
 
 
 def _shared(loop: Callable, blocks: Blocks, *arguments: Any) -> list:
@@ -67,9 +69,15 @@ def _definite(result: Any) -> Any:
 class VecchiaFactor(Sequential):
     """The approximate covariance of the blocks' points."""
 
-    def __init__(self, blocks: Blocks, kernel: Tabulated, tabled: np.ndarray | None = None) -> None:
-        """`gradients` differentiates the tables of the terms that are `tabled`."""
-        self._blocks, self._kernel = blocks, kernel
+    def __init__(
+        self,
+        blocks: Blocks,
+        kernel: Tabulated,
+        tabled: np.ndarray | None = None,
+        jitter: float = JITTER,
+    ) -> None:
+        """`gradients` differentiates the tables of the terms that are `tabled`, and the jitter."""
+        self._blocks, self._kernel, self._jitter = blocks, kernel, jitter
         self._tabled = np.zeros(len(kernel.tables), bool) if tabled is None else tabled
 
     @cached_property
@@ -117,7 +125,7 @@ class VecchiaFactor(Sequential):
             for total, part in zip(by, other, strict=True):
                 total += part
         log_density = columns.shape[1] * np.log(inverse).sum() - np.vdot(white, white) / 2
-        own = kernel.scales**2 * by.diagonal * (1 + JITTER)
+        own = kernel.scales**2 * by.diagonal * (1 + self._jitter)
         by.tables[:, 0, 0] += own.sum(axis=1)
         by_terms = kernel.scales * by.scales + 2 * kernel.tables[:, 0, :1] * own
         return Gradients(
@@ -129,7 +137,8 @@ class VecchiaFactor(Sequential):
         kernel = self._kernel
         own, pattern = kernel.tables[term, 0, 0] * kernel.scales[term] ** 2, self.matrix
         entries, column = np.empty((2, pattern.nnz)), np.ascontiguousarray(column[:, None])
-        kernels.sensitivities(self._blocks, kernel, column, term, own + noise, entries)
+        own = own * (1 + self._jitter) + noise
+        kernels.sensitivities(self._blocks, kernel, column, term, own, entries)
         return [csr_array((x, pattern.indices, pattern.indptr), pattern.shape) for x in entries]
 
 

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import pymc_sphere as ps
 from pymc_sphere.cli import sites
 from pymc_sphere.cli.options import Options
+from pymc_sphere.data.targets import Lookups
+from pymc_sphere.engine.families.choice import source_of
 
 SITES = {"lat": [10, 20, 30], "lon": [5, 15, 40]}
 
@@ -17,7 +19,8 @@ SITES = {"lat": [10, 20, 30], "lon": [5, 15, 40]}
 def chosen(fitted, path=None):
     """Return the keywords for a fit whose covariate had these values."""
     field = ps.field([1, 2, 3], **SITES, covariates={"bed": fitted})
-    parts = SimpleNamespace(covariates=("bed",))
+    names = dict.fromkeys(["covariates", "field_covariates"], ("bed",))
+    parts = SimpleNamespace(**names, source=source_of(ps.Matern()), lookups=Lookups())
     fit = SimpleNamespace(state=SimpleNamespace(model=parts), field=field)
     return sites.chosen(Options("predict", {"sites": path} if path else {}, ()), fit, noise=True)
 

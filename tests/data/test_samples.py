@@ -35,3 +35,12 @@ def test_land_mask():
     assert set(np.unique(land)) == {0, 1}
     assert (land.sel(lat=30.5, lon=90.5), land.sel(lat=0.5, lon=200.5)) == (1, 0)
     assert land.weighted(np.cos(np.radians(land.lat))).mean() == pytest.approx(0.29, abs=0.01)
+
+
+def test_the_relief_has_the_known_share_of_land_and_its_mean_height():
+    # Land is 29% of the Earth, and with its ice sheets it is about 800 m high on average.
+    floor, land = ps.data.relief(sea_floor=True), ps.data.relief()
+    area = np.cos(np.radians(floor.lat))
+    assert (floor > 0).weighted(area).mean() == pytest.approx(0.29, abs=0.01)
+    assert land.where(land > 0).weighted(area).mean() == pytest.approx(800, abs=80)
+    assert land.min() == 0 > floor.min()

@@ -95,7 +95,7 @@ def clumped_counts(sites, rng):
 
 def extra_zeros(sites, rng):
     amounts = rng.gamma(30, np.exp(0.3 * smooth(sites, rng)) / 30)
-    field = ps.field(amounts * (rng.random(len(amounts)) < 0.5), **sites)
+    field = ps.field(amounts * (rng.random(len(amounts)) < 0.9), **sites)
     return ps.Model(ps.Matern(kappa=1.5), family="tweedie", priors={"power": 1.6}), field
 
 

@@ -55,7 +55,7 @@ def test_the_page_in_a_browser(fit, field, browser, tmp_path):
     assert not page.locator("pre", has_text="ps.GaussianNeedlet").first.is_visible()
     page.evaluate("document.querySelectorAll('details').forEach(x => x.open = true)")
     assert page.locator("h2").all_inner_texts() == [*SECTIONS[:4], "Effects", *SECTIONS[4:]]
-    assert page.evaluate("[...document.images].map(i => i.naturalWidth > 300)") == [True] * 6
+    assert page.evaluate("[...document.images].map(i => i.naturalWidth > 300)") == [True] * 7
 
     assert page.title() == page.locator("h1").inner_text() == f"Report on {NAME}"
     assert page.locator("b").count() == 0

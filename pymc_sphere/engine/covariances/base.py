@@ -14,7 +14,7 @@ from pymc_sphere.engine.joint import Joint
 from pymc_sphere.engine.kernel import KernelComponent, locate
 from pymc_sphere.engine.likelihood import KernelLikelihood
 from pymc_sphere.engine.priors import Scope, Tensor, Tensors, indices
-from pymc_sphere.solvers.dense import DiagonalFactor
+from pymc_sphere.solvers.dense import JITTER, DiagonalFactor
 from pymc_sphere.solvers.latent_field import Triangle
 from pymc_sphere.solvers.regression import (
     Factor,
@@ -28,6 +28,11 @@ from pymc_sphere.solvers.regression import (
     of_replicate,
 )
 from pymc_sphere.sphere.sites import Array
+
+#: The share of a sampled field's variance that is independent from place to place, under Vecchia's
+#: approximation. Without it, a smooth field's neighbours predict it almost exactly, and both its
+#: posterior's factor and its kriging magnify the approximation's error without bound.
+NUGGET = 1e-4
 
 #: Draws a number of fields, with shape (count, row).
 Draw = Callable[[int, np.random.Generator], Array]
@@ -98,6 +103,9 @@ class Kriging(ABC):
     ) -> None:
         self.kernels, self.rows, self.source = kernels, rows, source
         self.scales = [kernel.scale(rows.nodes) for kernel in kernels]
+        approximate = rows.weights is None and all(kernel.neighbors for kernel in kernels)
+        #: The share of the terms' variance that R has again on its diagonal.
+        self.jitter = NUGGET if approximate and source is None else JITTER
 
     def noise(self, parameters: dict[str, Any], xp: Any = np) -> Any:
         """Return the noise's variance at each row."""

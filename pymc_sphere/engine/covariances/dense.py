@@ -118,11 +118,14 @@ class DenseCovariance(KernelCovariance):
 
     def factor(self, parameters: Parameters, present: Index) -> Factor:
         """Factor R among some of the rows."""
+        noise = self.noise(parameters)
+        if self.jitter > JITTER:
+            noise = noise + (self.jitter - JITTER) * self.variance(parameters)
         if len(present) == len(self.rows):
-            return DenseFactor(self.matrix(parameters, self.noise(parameters)))
+            return DenseFactor(self.matrix(parameters, noise))
         # Each pattern of gaps takes its part of the same matrix.
         if self._last is None or self._last[0] is not parameters:
-            self._last = parameters, self.matrix(parameters, self.noise(parameters))
+            self._last = parameters, self.matrix(parameters, noise)
         return DenseFactor(self._last[1][np.ix_(present, present)].T)
 
     def kriger(self, present: Index, new: Rows, chosen: Collection[KernelComponent]) -> Kriger:
@@ -138,7 +141,8 @@ class DenseCovariance(KernelCovariance):
     def tensor(self, parameters: Tensors) -> Tensor:
         """Return R."""
         matrix = tensor_between(self.kernels, self.rows, self.rows, parameters)
-        return matrix + self.noise(parameters, pt) * pt.eye(len(self.rows))
+        noise = self.noise(parameters, pt) + (self.jitter - JITTER) * matrix.diagonal()
+        return matrix + noise * pt.eye(len(self.rows))
 
     def joint(self, parameters: Tensors) -> Callable[[Tensor, Index], Joint]:
         """Prepare to give the normal distribution about a mean, at some of the rows."""

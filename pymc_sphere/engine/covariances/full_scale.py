@@ -116,7 +116,7 @@ class _Factor(Sequential):
         # The data's own rows have the profiles' bases at hand, which are too large to copy.
         first = present[np.unique(self._place, return_index=True)[1]]
         self._old = _Sites(rows, self._profiles(whole.rows)[:, first], range(len(whole.kernels)))
-        jitter = JITTER * self.variance(self._old)[self._place]
+        jitter = whole.jitter * self.variance(self._old)[self._place]
         self._precisions = 1 / (whole.noise(parameters)[present] + jitter)
         self._noise = 1 / np.bincount(self._place, self._precisions)
 

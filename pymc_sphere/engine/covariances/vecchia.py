@@ -93,11 +93,12 @@ class VecchiaCovariance(KernelCovariance):
         if len(present) < len(self.rows):
             own = present if xp is np else indices(present)
             scales, noise = xp.take(scales, own, axis=1), xp.take(noise, own, axis=0)
-        return vecchia.noisy(tables, scales * sd, metric, noise)
+        return vecchia.noisy(tables, scales * sd, metric, noise, self.jitter)
 
     def factor(self, parameters: Parameters, present: Index) -> VecchiaFactor:
         """Prepare to solve with R among some of the rows."""
-        return VecchiaFactor(self.blocks(present)[0], self._tabulated(parameters, present))
+        kernel = self._tabulated(parameters, present)
+        return VecchiaFactor(self.blocks(present)[0], kernel, jitter=self.jitter)
 
     def rescaler(self, parameters: Parameters, present: Index) -> Rescaler:
         """Prepare to scale the terms, and replace the noise, at some of the rows."""
@@ -161,10 +162,13 @@ class _Rescaler:
         self._parameters, (self._blocks, self._filler) = parameters, whole.blocks(present)
         self._tables, sd, self._metric = self._filler(parameters)
         self._scales = whole.profiles(parameters).take(present, axis=1) * sd
+        self._jitter = whole.jitter
 
     def __call__(self, factors: Array, noise: Array) -> VecchiaFactor:
-        kernel = vecchia.noisy(self._tables, self._scales * factors, self._metric, noise)
-        return VecchiaFactor(self._blocks, kernel, self._filler.tabled)
+        kernel = vecchia.noisy(
+            self._tables, self._scales * factors, self._metric, noise, self._jitter
+        )
+        return VecchiaFactor(self._blocks, kernel, self._filler.tabled, self._jitter)
 
     def pullback(self, factors: Array, gradients: Gradients) -> Parameters:
         return self._filler.pullback(self._parameters, gradients)
@@ -221,7 +225,8 @@ class _Kriger:
             sd = np.broadcast_to(sd, (len(tables), len(self._blocks.points)))
             there = self._old.profiles(parameters) * sd[:, self._place]
             here = self._chosen * self._new.profiles(parameters) * sd[:, -len(self._new.rows) :]
-            old = vecchia.noisy(tables, there, metric, self._old.noise(parameters))
+            noise = self._old.noise(parameters)
+            old = vecchia.noisy(tables, there, metric, noise, self._old.jitter)
             new = vecchia.noisy(tables, here, metric)
             self._last = parameters, *vecchia.kriging_weights(self._blocks, self._place, old, new)
         return self._last[1:]

@@ -71,7 +71,7 @@ class Axial(Term):
     zonal_degree : int or "auto", default "auto"
         The mean also holds the harmonics of order 0, which depend on latitude alone, up to this
         degree. "auto" takes up to 12 if `mean_degree` is "auto", and otherwise adds none.
-    profile, covariates, name
+    profile, by, formula, covariates, name
         As for `Needlet`. In a fit, the profile must not vary with longitude.
     priors : dict or "fan", optional
         As for `Needlet`, on "sigma", "baseline", "a", "p", "u", "tau", "eta" and "beta".

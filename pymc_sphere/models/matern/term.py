@@ -63,7 +63,10 @@ class Matern(KernelTerm):
         `plan` gives the measured errors. Otherwise each site is kriged from its own neighbours.
     mean_degree : int, "auto" or None, default "auto"
         The mean holds the harmonics up to this degree. "auto" is 0, an intercept.
-    profile, covariates, name
+    by : str, optional
+        A covariate that multiplies the term, which is then a coefficient that varies in space. With
+        "time", labels or ``"C(year)"``, each time or category has an independent field instead.
+    profile, formula, covariates, name
         As for `Needlet`.
     priors : dict or "fan", optional
         As for `Needlet`, on "sigma", "length_scale", "kappa", "along_scale", "tau",

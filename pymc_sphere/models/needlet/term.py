@@ -82,9 +82,10 @@ class Needlet(_Needlets):
     mean_degree : int, "auto" or None, default "auto"
         The mean holds the harmonics up to this degree: 0 is an intercept, and None is Fan's zero
         mean. "auto" takes every degree below the first level's.
-    covariates : sequence of str, optional
-        Coordinates of the field to add to the mean: numbers, or the labels of categories.
-    trend, season
+    by : str, optional
+        A covariate that multiplies the term, which is then a coefficient that varies in space. It
+        may be transformed, as in a formula.
+    formula, covariates, trend, season
         As for `Model`.
     priors : dict or "fan", optional
         For any of "sigma", "tau", "eta", "beta", "nu", "alpha" and "rho": a distribution such as
@@ -141,7 +142,9 @@ class GaussianNeedlet(_Needlets):
 
     Parameters
     ----------
-    levels, alpha, time, profile, mean_degree, covariates, trend, season, priors, nodes, name
+    levels, alpha, time, profile, by, priors, nodes, name
+        As for `Needlet`.
+    mean_degree, formula, covariates, trend, season
         As for `Needlet`.
 
     Examples
