@@ -203,7 +203,7 @@ def _timing(array: xr.DataArray, spatial: list, title: str) -> dict[str, Any]:
     return {"times": times, "clock": astuple(clock), "order": order}
 
 
-def _placed(values: Array, axes: Mapping, spatial: list, crs: Any) -> dict[str, Any]:
+def _placed(values: NDArray, axes: Mapping, spatial: list, crs: Any) -> dict[str, Any]:
     """Return a raster's values, with its axes in order, or else with the degrees of each cell."""
     north, east = axes["lat"], axes["lon"]
     if north.ndim == east.ndim == 1 and len(spatial) == 2:

@@ -260,7 +260,7 @@ def _unseen(plans: Iterable[Any], points: Rows, train: Mask) -> dict[str, tuple[
     Those have a new category, or differ in a number that is constant at the training sites. With
     the marks come the points' values.
     """
-    unseen = {}
+    unseen: dict[str, Any] = {}
     for model in (plan.model for plan in plans):
         numbers = {k: points.covariates[k] for k in model.options.covariates}
         columns = {k: x for k, x in numbers.items() if len(set(x[train])) == 1}

@@ -57,7 +57,7 @@ def covariates_of(
 
 def _new_groups(rows: Rows) -> Array:
     """Label each row with a group of its own, which no data are likely to have."""
-    return 2.0**50 + np.arange(len(rows))
+    return 2.0**50 + np.arange(len(rows), dtype=float)
 
 
 class BoundModel:

@@ -198,9 +198,8 @@ class Component(ABC):
 
     def scale(self, rows: Rows) -> Scale:
         """Return all that multiplies the field there: the profile, and any covariate."""
-        return Scale(
-            self.scaling.basis(rows), self.prefix + "eta", self.by and self.by.factor(rows)
-        )
+        factor = self.by.factor(rows) if self.by else None
+        return Scale(self.scaling.basis(rows), self.prefix + "eta", factor)
 
     @abstractmethod
     def variance(self, parameters: Parameters, rows: Rows) -> float:

@@ -166,7 +166,7 @@ class LinearMean:
         effects = [variables[f"{stem}_effect"] for stem in self._dense]
         return xp.concatenate([variables["beta"], *effects], -1) if effects else variables["beta"]
 
-    def split(self, beta: Array) -> Parameters:
+    def split(self, beta: np.ndarray) -> dict[str, np.ndarray]:
         """Undo `joined`."""
         edges = np.cumsum([len(self.terms), *(len(x.labels) for x in self._dense.values())])
         names = ["beta", *(f"{stem}_effect" for stem in self._dense)]

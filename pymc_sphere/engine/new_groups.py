@@ -15,10 +15,10 @@ from pymc_sphere.solvers.regression import Parameters
 from pymc_sphere.sphere.sites import Array
 
 #: Draws the effects at some rows for an sd, a number of times, with shape (count, row).
-Fresh = Callable[[float, int, np.random.Generator], Array]
+Fresh = Callable[[Array | float, int, np.random.Generator], Array]
 
 
-def fresh_effects(groups: Groups, rows: Rows, kept: Array | float = 1.0) -> Fresh:
+def fresh_effects(groups: Groups, rows: Rows, kept: np.ndarray | bool = True) -> Fresh:
     """Prepare to draw a new effect for each group. Nodes that are not `kept` get none."""
     codes, labels = pd.factorize(groups.levels.keys(rows.nodes))
     factors = groups.multiplier(rows.nodes) * kept

@@ -39,8 +39,10 @@ def effect_names(model: BoundModel) -> list[str]:
     return list(dict.fromkeys(name for part in model.parts.values() for name in _names(part)))
 
 
-def _column(model: BoundModel, name: str) -> NDArray:
-    return model.rows.covariates.get(name, getattr(model.rows.sites, name, None))
+def fitted_values(model: BoundModel, name: str) -> NDArray:
+    """Return a covariate, or the latitude or longitude, at the data's rows."""
+    rows = model.rows
+    return rows.covariates[name] if name in rows.covariates else getattr(rows.sites, name)
 
 
 def _rows(model: BoundModel, name: str, values: NDArray, held: Mapping[str, Any]) -> Rows:
@@ -55,7 +57,7 @@ def _rows(model: BoundModel, name: str, values: NDArray, held: Mapping[str, Any]
 
 def _grid(model: BoundModel, name: str, values: Any) -> NDArray:
     """Return the values to show: the given ones, or else each category, or an even range."""
-    fitted, clock = _column(model, name), model.rows.clock
+    fitted, clock = fitted_values(model, name), model.rows.clock
     if values is None and name in model.categorical:
         return np.unique(fitted)
     if values is None:
@@ -105,11 +107,11 @@ def effect(
             f"The mean has no effect of {name!r}. "
             + (f"It has those of {listing(names)}." if names else "It has no covariates.")
         )
-    held = {k: typical(_column(model, k)) for k in ("lat", "lon", *model.rows.covariates)}
+    held = {k: typical(fitted_values(model, k)) for k in ("lat", "lon", *model.rows.covariates)}
     if unknown := sorted(set(covariates or ()) - set(held)):
         raise ValueError(f"covariates has {unknown}, but the model reads only {list(held)}.")
     held |= {key: _grid(model, key, [x])[0] for key, x in (covariates or {}).items()}
-    grid, fitted = _grid(model, name, values), np.sort(_column(model, name))
+    grid, fitted = _grid(model, name, values), np.sort(fitted_values(model, name))
     rows = _rows(model, name, grid, held)
     if model.lookups.undefined(rows):
         raise ValueError(f"The formula is not finite at some of these values of {name!r}.")

@@ -224,7 +224,7 @@ class FittedModel:
         table = np.empty((*shape, len(rows)))
         lots = chunks(len(rows), predictor.width * shape[1], chunk_size)
         asked = Summary(None if terms is None else chosen, bool(noise), levels, limits, ceiling)
-        work = partial(asked, predictor, rows)
+        work = partial(asked.of, predictor, rows)
         with one_thread():
             if executor is None:
                 results: Any = map(work, track(lots, "Predicting", progressbar))

@@ -60,7 +60,7 @@ class Summary(NamedTuple):
     #: If there is one, a last row marks the means above it that a few draws dominate.
     ceiling: float | None
 
-    def __call__(self, predictor: Predictor, rows: Rows, lot: slice) -> Array:
+    def of(self, predictor: Predictor, rows: Rows, lot: slice) -> Array:
         """Summarise a lot of the rows."""
         rows = rows[lot]
         rows = rows[order := quickest_order(rows.sites)]

@@ -100,8 +100,8 @@ def plan_for(
     model: ModelOptions, source: Source, *, quiet: bool = False, prior: bool = False
 ) -> Plan:
     """Settle the options that depend on a source's data, and choose how to compute."""
-    assert source.data is not None
     source = solvers.for_groups(model.formula, source)
+    assert source.data is not None
     rows, parts = source.data.rows, list(components_of(model).values())
     values = None if prior else source.to_link(source.data.values, rows)
     automatic = model.mean_degree == "auto"

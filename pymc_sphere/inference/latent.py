@@ -76,9 +76,8 @@ class LatentTarget(Target):
         """Find the field's mode, and take the pseudo-data there."""
         parameters, starts, unit = self.hyper(vector)[1], list[Array](), self.likelihood.unit
         for _ in range(_NEWTON_STEPS):
-            self.pseudo = pseudo_data(
-                link, *self.likelihood.relative_derivatives(link, parameters), starts
-            )
+            gradient, curvature = self.likelihood.relative_derivatives(link, parameters)
+            self.pseudo = pseudo_data(link, gradient, curvature, starts)
             colouring = self._colouring(parameters)
             step = (colouring.colour(np.zeros(colouring.size))[2] - link) / unit
             link, starts = link + unit * step.clip(-_LONGEST, _LONGEST), colouring.given.means

@@ -242,7 +242,8 @@ def _describe(model: Model, data: Observations) -> str:
 
 def stand_in(options: dict[str, Any], *, timed: bool) -> Model:
     """Return a model that checks some options, but for the priors of terms still to be chosen."""
-    return Model(Matern(along=["time"] if timed else []), **options | {"priors": None})
+    others = {name: value for name, value in options.items() if name != "priors"}
+    return Model(Matern(along=["time"] if timed else []), **others)
 
 
 def _two_parts(

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from pymc_sphere import _checks
 from pymc_sphere.data.clock import written
-from pymc_sphere.fits.effects import effect_names
+from pymc_sphere.fits.effects import effect_names, fitted_values
 from pymc_sphere.fits.fit import Fit
 from pymc_sphere.fits.mle import MLEFit
 from pymc_sphere.plots.maps import label_of
@@ -88,7 +88,7 @@ def plot_effects(fit: Fit | MLEFit, *, names: Sequence[str] | None = None) -> Fi
     for k, (part, name) in enumerate(panels):
         ax, effect = figure.add_subplot(rows, columns, k + 1), effects[name].sel(part)
         ax.axhline(0, color="0.6", linewidth=0.8)
-        fitted = model.rows.covariates.get(name, getattr(model.rows.sites, name, None))
+        fitted = fitted_values(model, name)
         if name in model.categorical:
             _categories(ax, effect, name)
         elif name == "time" and (clock := model.rows.clock):

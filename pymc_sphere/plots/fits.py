@@ -140,8 +140,10 @@ def plot_fit(
     shown = [data_at(fit, time) for time in times]
     shown = [(_as_rates(fit, data), when) for data, when in shown]
     view = view_of(layers[0]["mean"], projection)
-    values = np.hstack([maps["mean"].values.ravel(), *(data.values.ravel() for data, _ in shown)])
-    scale = colour_scale(values, style)
+    seen = np.hstack([data.values.ravel() for data, _ in shown])
+    # A few huge values, as amounts have, would otherwise leave the whole map in one colour.
+    seen = seen.clip(*np.nanquantile(seen, [0.02, 0.98]))
+    scale = colour_scale(np.append(maps["mean"], seen), style)
     # The map's far corners would otherwise take the whole scale.
     least, most = np.nanquantile(maps["sd"], [0, 0.9])
     spread = {"cmap": "YlGnBu", "vmin": least, "vmax": most}

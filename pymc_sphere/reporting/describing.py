@@ -140,7 +140,8 @@ def _above_zero(fit: Fit | MLEFit, mapped: Mapped, maps: xr.Dataset, coastlines:
     """Map the probability of a value above zero, at the first time, for a typical exposure."""
     model, first = fit.state.model, maps["time"].to_numpy()[0] if "time" in maps.dims else None
     held = {name: typical(model.rows.covariates[name]) for name in model.source.columns}
-    where = mapped.where | {"covariates": (mapped.where["covariates"] or {}) | held or None}
+    where = dict[str, Any](mapped.where)
+    where["covariates"] = (where["covariates"] or {}) | held or None
     with extrapolation.collected():
         time = first if model.rows.clock else None
         found = fit.predict_summary(

@@ -374,3 +374,16 @@ def test_replicates_share_the_effects_and_simulations_draw_the_groups_afresh():
     )
     differences = np.diff(fields)[::2] / np.sqrt(2) / fit.estimates["vessel_sd"].item()
     assert stats.kstest(differences.ravel(), "norm").pvalue > 0.001
+
+
+def test_joint_draws_of_one_place_in_several_years_share_its_field():
+    rng = np.random.default_rng(0)
+    sites, year = scatter(40, rng), rng.choice([1, 2], 40)
+    field = ps.field(np.sin(sites["lat"] / 20) + year, **sites, covariates={"year": year})
+    priors = {"sigma": 1, "length_scale": 0.3, "tau": 0.1}
+    fit = ps.Matern(kappa=1.5, formula="C(year)", priors=priors).fit_mle(field, progressbar=False)
+    where = {"lat": [50, -10, 50], "lon": [0, 90, 0], "covariates": {"year": [1, 1, 2]}}
+    draws = fit.predict(**where, terms=["matern"], rng=1).to_numpy().reshape(-1, 3)
+    np.testing.assert_allclose(draws[:, 0], draws[:, 2])
+    sd = fit.predict_summary(**where, terms=["matern"])["sd"]
+    np.testing.assert_allclose(draws.std(axis=0), sd, rtol=4 / np.sqrt(2 * len(draws)))

@@ -18,7 +18,7 @@ from pymc_sphere.engine.covariances.base import (
 )
 from pymc_sphere.engine.covariances.matrices import PairwiseMatrix, matrix_of
 from pymc_sphere.engine.joint import Joint
-from pymc_sphere.engine.kernel import MOST_KRIGED, NEIGHBORS, KernelComponent
+from pymc_sphere.engine.kernel import MOST_KRIGED, NEIGHBORS, KernelComponent, places_of
 from pymc_sphere.engine.pairs import Pairs
 from pymc_sphere.engine.priors import Tensor, Tensors
 from pymc_sphere.solvers import linalg
@@ -228,7 +228,20 @@ class _Kriger:
     def _blocks(self) -> Blocks:
         return ordered_blocks(self._new.locate(self._new.rows), _BLOCK_NEIGHBORS)
 
+    @cached_property
+    def _distinct(self) -> tuple["_Kriger", Index] | None:
+        """The kriger of each place once, and the place of each row, if any place is repeated."""
+        places, place = places_of(self._new.rows, kernels := self._new.kernels)
+        if len(places) == len(place):
+            return None
+        return _Kriger(self._old, self._present, DenseCovariance(kernels, places)), place
+
     def errors(self, parameters: Parameters) -> Draw:
+        if self._distinct:
+            kriger, place = self._distinct
+            kriger._last = self._last
+            draw = kriger.errors(parameters)
+            return lambda count, rng: draw(count, rng)[:, place]
         new = self._new
         # A model that allows neighbours is drawn at any number of sites. Its errors' covariance is
         # still the exact one, but each block of sites sees only its neighbours' errors.

@@ -211,5 +211,5 @@ class _Measured(OverNodes):
         mean, sd = Transformed.exponential(self._logs).summarize([])
         with np.errstate(over="ignore"):
             noise = np.mean(dispersion * np.exp(power * means + power**2 * variances / 2), axis=0)
-        quantiles = self.at_nodes(lambda _, *at: self.quantiles(levels, *at)) if levels else []
+        quantiles: Any = self.at_nodes(lambda _, *at: self.quantiles(levels, *at)) if levels else []
         return np.array([mean, np.sqrt(sd**2 + noise), *quantiles])

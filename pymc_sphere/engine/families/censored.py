@@ -25,7 +25,7 @@ _ROUNDING = 1e-6
 
 def _sides(values: Array, parameters: Parameters) -> list[Any]:
     """Mark the values that are at the lower limit, and those at the upper."""
-    lower, upper = (parameters.get(name, np.nan) for name in LIMITS)
+    lower, upper = (np.asarray(parameters.get(name, np.nan)) for name in LIMITS)
     with np.errstate(invalid="ignore"):
         return [values <= lower + _ROUNDING * abs(lower), values >= upper - _ROUNDING * abs(upper)]
 

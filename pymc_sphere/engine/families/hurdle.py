@@ -130,7 +130,9 @@ class _Expected:
         """Stack the mean, the sd and the quantiles."""
         (chance, spread), (mean, sd) = self._chance.summarize([]), self._amount.summarize([])
         variance = (chance**2 + spread**2) * sd**2 + spread**2 * mean**2
-        quantiles = np.quantile(self._products(), levels, axis=0, method="hazen") if levels else []
+        quantiles: Any = (
+            np.quantile(self._products(), levels, axis=0, method="hazen") if levels else []
+        )
         return np.array([chance * mean, np.sqrt(variance), *quantiles])
 
     def above(self, threshold: Array | float) -> Array:

@@ -58,7 +58,8 @@ class Values:
             if function not in _FUNCTIONS:  # An expansion starts from its argument.
                 return numbers[0]
             signed = len(numbers) == 1 and function in _OPERATORS
-            return _FUNCTIONS[function](*[0.0] * signed, *numbers).astype(float)
+            operands: list[Any] = [0.0, *numbers] if signed else numbers
+            return _FUNCTIONS[function](*operands).astype(float)
 
     def numbers(self, expression: Expression, rows: Rows) -> Array:
         """Return the same, and refuse labels."""
