@@ -1,6 +1,6 @@
 """Formulas, rasters and families with zeros, on data with published results.
 
-Usage: python -m benchmarks.accuracy.formulas FOLDER cod|croatia|stations|groups
+Usage: python -m benchmarks.accuracy.formulas FOLDER estimates|cod|croatia|stations|groups
        python -m benchmarks.accuracy.formulas FOLDER rain [normal censored hurdle_gamma tweedie]
 
 FOLDER holds other people's data, as for awkward.py. Times are CPU seconds on one core. Each fold's
@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.spatial import KDTree
 
 import pymc_sphere as ps
 from benchmarks.accuracy.laplace import QUIET, timed
@@ -23,6 +24,7 @@ from pymc_sphere.engine.families.source import Source
 from pymc_sphere.engine.formulas.curves import Wiggles
 from pymc_sphere.engine.mixtures import Mixture
 from pymc_sphere.fits.description import quantities
+from pymc_sphere.sphere.sites import Sites
 
 # sdmTMB's estimates with their 95% limits, and its summed log score over ten random folds.
 PUBLISHED = {
@@ -79,7 +81,7 @@ def over_folds(fit, rows, label, means=(), **options):
     return xr.concat(parts, "site"), np.mean(seconds)
 
 
-def _gpboost_scores(train, test, curved):
+def _gpboost_scores(train, test, kappa, curved):
     """Return the log densities under GPBoost's Tweedie, with its latent field integrated out."""
     import gpboost
 
@@ -96,7 +98,7 @@ def _gpboost_scores(train, test, curved):
     model = gpboost.GPModel(
         gp_coords=1000 * coordinates(train, False),
         cov_function="matern",
-        cov_fct_shape=1.5,
+        cov_fct_shape=kappa,
         likelihood="tweedie",
         gp_approx="vecchia",
         num_neighbors=20,
@@ -116,23 +118,36 @@ def _gpboost_scores(train, test, curved):
     return law.log_density(test["value"].to_numpy())[0], seconds
 
 
-def cod(folder):
-    rows = read(folder, "pcod_density").rename(columns={"density": "value"})
+def _on_knots(rows, cutoff):
+    """Move each tow to the nearest of some tows that are at least `cutoff` km apart."""
+    points, knots = 6371 * Sites(rows["lat"].to_numpy(), rows["lon"].to_numpy()).vectors, [0]
+    for k, point in enumerate(points):
+        if np.linalg.norm(points[knots] - point, axis=1).min() >= cutoff:
+            knots.append(k)
+    nearest = rows.iloc[np.array(knots)[KDTree(points[knots]).query(points)[1]]]
+    return rows.assign(lat=nearest["lat"].to_numpy(), lon=nearest["lon"].to_numpy())
+
+
+def estimates(folder):
+    rows, lines = read(folder, "pcod_density").rename(columns={"density": "value"}), []
     theirs = ps.Model(ps.Matern(kappa=1), family="tweedie", formula="s(depth)")
     timed(theirs.fit, field_of(rows[::10]), method="laplace", draws=1, **QUIET)  # Loads the loops.
-    fit, seconds = timed(theirs.fit, field_of(rows), method="laplace", **QUIET)
-    found = quantities(fit.state.plan, fit.state.sets)
-    lines = [
-        [
-            name,
-            "{:.3g} ({:.3g} to {:.3g})".format(
-                *np.quantile(found[name].values, [0.5, 0.025, 0.975])
-            ),
-            text,
-        ]
-        for name, text in PUBLISHED.items()
-    ]
-    first = table(["", "Ours: median and 95% interval", "sdmTMB"], lines)
+    for name, own in {
+        "Ours": rows,
+        **{f"Ours, on knots {km} km apart": _on_knots(rows, km) for km in (5, 10)},
+    }.items():
+        fit, seconds = timed(theirs.fit, field_of(own), method="laplace", **QUIET)
+        found = quantities(fit.state.plan, fit.state.sets)
+        limits = (np.quantile(found[x].values, [0.5, 0.025, 0.975]) for x in PUBLISHED)
+        lines.append(
+            [name, *("{:.2f} ({:.2f} to {:.2f})".format(*x) for x in limits), f"{seconds:.0f}"]
+        )
+    lines.append(["sdmTMB", *PUBLISHED.values(), ""])
+    return table(["", *map(str.capitalize, PUBLISHED), "Seconds"], lines)
+
+
+def cod(folder):
+    rows = read(folder, "pcod_density").rename(columns={"density": "value"})
     rows["fold"] = np.random.default_rng(1).permutation(len(rows)) % 10
     scores = {}
     for family in "tweedie", "hurdle_gamma":
@@ -141,13 +156,12 @@ def cod(folder):
         )
         own, spent = over_folds(fit, rows, family)
         scores[f'`family="{family}"`'] = -own["log_score"].to_numpy(), spent
-    for curved in 2, 4, 8:
+    for kappa, curved in (0.5, 2), (1.5, 2), (1.5, 4), (1.5, 8):
         folds = (rows["fold"] == fold for fold in range(10))
-        logs, spent = zip(*(_gpboost_scores(rows[~x], rows[x], curved) for x in folds), strict=True)
-        scores[f"GPBoost's Tweedie, with {curved + 1} columns for depth"] = (
-            np.hstack(logs),
-            np.mean(spent),
-        )
+        each = (_gpboost_scores(rows[~x], rows[x], kappa, curved) for x in folds)
+        logs, spent = zip(*each, strict=True)
+        name = f"GPBoost's Tweedie, κ = {kappa}, {curved + 1} columns for depth"
+        scores[name] = np.hstack(logs), np.mean(spent)
     ours = scores['`family="tweedie"`'][0]
     lines = [
         [
@@ -159,8 +173,7 @@ def cod(folder):
         for name, (x, spent) in scores.items()
     ]
     lines.append(["sdmTMB's Tweedie, on its own folds", THEIR_SCORE, "", ""])
-    second = table(["Model", "Summed log score", "Less our Tweedie's", "Seconds a fit"], lines)
-    return f"{first}\n\nThat fit took {seconds:.1f} seconds.\n\n{second}"
+    return table(["Model", "Summed log score", "Less our Tweedie's", "Seconds a fit"], lines)
 
 
 def _reliability(chance, wet):
@@ -270,5 +283,5 @@ def groups(_):
 
 
 if __name__ == "__main__":
-    tasks = {task.__name__: task for task in (cod, rain, croatia, stations, groups)}
+    tasks = {task.__name__: task for task in (estimates, cod, rain, croatia, stations, groups)}
     print(f"{describe()}.\n\n{tasks[sys.argv[2]](sys.argv[1], *sys.argv[3:])}")

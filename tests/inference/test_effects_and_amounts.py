@@ -134,8 +134,11 @@ def test_ranks_under_a_hurdle_are_uniform(family, monkeypatch):
     field = field_for(model, 30, monkeypatch)
     pm_model, ranks = model.build(field), []
     names = [x.name for x in pm_model.free_RVs if not x.name.endswith("raw")]
-    *truths, data = pm.draw([*(pm_model[x] for x in names), pm_model["y"]], 50, random_seed=1)
+    *truths, data = pm.draw([*(pm_model[x] for x in names), pm_model["y"]], 70, random_seed=1)
     for k, (y, *truth) in enumerate(zip(data, *truths, strict=True)):
+        # Such data are refused. To leave them out by the data alone keeps the ranks uniform.
+        if not 10 <= np.count_nonzero(y) < len(y):
+            continue
         run = {"draws": 5 * KEPT, "tune": 40, "chains": 1, "random_seed": k, **SERIAL}
         draws = model.fit(field.copy(data=y), **run).idata.posterior
         kept = [
