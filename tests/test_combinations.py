@@ -32,6 +32,10 @@ class Belts(ps.BasisTerm):
         return parameters["sigma"]
 
 
+def amounts(rng, link):
+    return rng.gamma(rng.poisson(1.5 * np.exp(link / 2)), np.exp(link / 2))
+
+
 # Each term with its options, and the further ones that give it time.
 TERMS = {
     "`Needlet`": (ps.Needlet, {"levels": (0, 0)}, {"time": ps.AR1()}),
@@ -48,6 +52,8 @@ DRAWS = {
     "binomial": lambda rng, link: rng.binomial(1, 1 / (1 + np.exp(-link))),
     "poisson": lambda rng, link: rng.poisson(3 * np.exp(link)),
     "negative_binomial": lambda rng, link: rng.negative_binomial(2, 1 / (1 + np.exp(link))),
+    "tweedie": amounts,
+    "hurdle_gamma": amounts,
     "your family": lambda rng, link: rng.beta(6 * np.exp(link), 6),
 }
 PROFILES = {"none": None, "spline": ps.LatitudeSpline(), "local": ps.LocalVariance()}
