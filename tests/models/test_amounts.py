@@ -365,7 +365,7 @@ def test_scores_checks_and_the_report_allow_for_the_zeros(options, tmp_path):
     field = rain(600)
     fit = ps.fit(field[:150], formula="s(depth)", method="mle", **options, **QUIET)
     scores = ps.score(fit, field[150:], thresholds=0, pointwise=True)
-    assert np.isfinite(scores.to_array()).all()
+    assert np.isfinite(scores.to_dataarray()).all()
     assert (
         fit.predict_summary(covariates={"depth": 1}, lat=field.lat, lon=field.lon, **QUIET)[
             "quantiles"
@@ -389,11 +389,12 @@ def test_scores_checks_and_the_report_allow_for_the_zeros(options, tmp_path):
         assert words in page
 
 
+@pytest.mark.slow
 def test_cross_validation_compares_families_with_zeros_by_their_log_scores():
     term = ps.Matern(kappa=1.5, covariates="depth")
     models = {family: ps.Model(term, family=family) for family in ("tweedie", "hurdle_gamma")}
     result = ps.cross_validate(models, rain(), method="mle", folds=2, rng=1, **QUIET)
-    assert np.isfinite(result.pointwise[["log_score", "brier"]].to_array()).all()
+    assert np.isfinite(result.pointwise[["log_score", "brier"]].to_dataarray()).all()
     result = ps.cross_validate(
         models | {"normal": term}, rain(), method="mle", folds=2, rng=1, **QUIET
     )
