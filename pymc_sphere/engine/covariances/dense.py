@@ -116,16 +116,20 @@ class DenseCovariance(KernelCovariance):
         """Prepare to scale the terms, and replace the noise, at some of the rows."""
         return _Rescaler(self, parameters, present)
 
-    def factor(self, parameters: Parameters, present: Index) -> Factor:
-        """Factor R among some of the rows."""
+    def _noisy(self, parameters: Parameters) -> Array:
+        """Return R, with any nugget."""
         noise = self.noise(parameters)
         if self.jitter > JITTER:
             noise = noise + (self.jitter - JITTER) * self.variance(parameters)
+        return self.matrix(parameters, noise)
+
+    def factor(self, parameters: Parameters, present: Index) -> Factor:
+        """Factor R among some of the rows."""
         if len(present) == len(self.rows):
-            return DenseFactor(self.matrix(parameters, noise))
+            return DenseFactor(self._noisy(parameters))
         # Each pattern of gaps takes its part of the same matrix.
         if self._last is None or self._last[0] is not parameters:
-            self._last = parameters, self.matrix(parameters, noise)
+            self._last = parameters, self._noisy(parameters)
         return DenseFactor(self._last[1][np.ix_(present, present)].T)
 
     def kriger(self, present: Index, new: Rows, chosen: Collection[KernelComponent]) -> Kriger:

@@ -10,8 +10,9 @@ from scipy import special
 
 from pymc_sphere.data.messages import refuse
 from pymc_sphere.engine.families import tweedie
-from pymc_sphere.engine.families.base import Family, Wording
+from pymc_sphere.engine.families.base import Wording
 from pymc_sphere.engine.families.counts import Derivatives
+from pymc_sphere.engine.families.exposure import PerExposure
 from pymc_sphere.engine.families.predictive import OverNodes
 from pymc_sphere.engine.mixtures import Mixture, Predictive, Transformed
 from pymc_sphere.engine.priors import POSITIVE, Range, Scope, Tensor, Tensors
@@ -39,10 +40,9 @@ def check_amounts(values: Array, name: str) -> None:
     refuse(values < 0, "The field is negative", remedy)
 
 
-class _Amounts(Family):
-    """A value whose mean is the exposure times exp(link), and whose variance is a power of that."""
+class _Amounts(PerExposure):
+    """A value whose variance is a power of its mean."""
 
-    option = "exposure"
     _discrete = False
     _mean_reads_dispersion = False
 
@@ -50,20 +50,9 @@ class _Amounts(Family):
     def _variance(self, parameters: Parameters) -> tuple[Array, Array | float]:
         """Return φ and p, for the variance φ mean^p."""
 
-    def mean(self, link: Array, parameters: Parameters) -> Array:
-        """Return the expected value."""
-        return parameters["exposure"] * np.exp(link)
-
     def _predictive(self, link: Mixture, parameters: Parameters, noise: bool) -> Predictive:
         logs = Mixture(link.means + np.log(parameters["exposure"]), link.variances)
         return _Measured(self, link, parameters, logs) if noise else Transformed.exponential(logs)
-
-    def _rate_attrs(self, name: str, column: str | None) -> dict[str, str] | None:
-        return {"long_name": f"{name} per unit of {column}"} if column else None
-
-    def _check_known(self, known: Array, used: Any, label: str) -> None:
-        remedy = "Nothing can be measured there: set the value to NaN to leave it out."
-        refuse(used & (known == 0), f"The coordinate of {label} is zero", remedy)
 
 
 class Gamma(_Amounts):

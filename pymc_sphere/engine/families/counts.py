@@ -11,6 +11,7 @@ from scipy import special
 
 from pymc_sphere.data.messages import refuse
 from pymc_sphere.engine.families.base import Family, Wording
+from pymc_sphere.engine.families.exposure import PerExposure
 from pymc_sphere.engine.families.predictive import OverNodes
 from pymc_sphere.engine.mixtures import Mixture, Predictive, Transformed
 from pymc_sphere.engine.priors import Tensor, Tensors
@@ -126,10 +127,10 @@ class Binomial(_Counts):
         refuse(values > known["trials"], "There are more successes than trials", remedy)
 
 
-class Poisson(_Counts):
+class Poisson(_Counts, PerExposure):
     """Independent events, at a rate for each unit of exposure."""
 
-    option = "exposure"
+    _verb = "counted"
     _wording = Wording(
         "poisson",
         "The data are Poisson counts, whose log rate is {}.",
@@ -154,10 +155,6 @@ class Poisson(_Counts):
         """Return the probability of a count above some that are whole, and not negative."""
         return special.gammainc(values + 1, self.mean(link, parameters))
 
-    def mean(self, link: Array, parameters: Parameters) -> Array:
-        """Return the expected count."""
-        return parameters["exposure"] * np.exp(link)
-
     def draw(self, link: Array, parameters: Parameters, rng: np.random.Generator) -> Any:
         """Draw counts."""
         return rng.poisson(np.minimum(self.mean(link, parameters), _LARGEST))
@@ -170,13 +167,6 @@ class Poisson(_Counts):
 
     def _expectation(self, link: Mixture, sizes: Array) -> Transformed:
         return Transformed.exponential(Mixture(link.means + np.log(sizes), link.variances))
-
-    def _rate_attrs(self, name: str, column: str | None) -> dict[str, str] | None:
-        return {"long_name": f"{name} per unit of {column}"} if column else None
-
-    def _check_known(self, known: Array, used: Any, label: str) -> None:
-        remedy = "Nothing can be counted there: set the value to NaN to leave it out."
-        refuse(used & (known == 0), f"The coordinate of {label} is zero", remedy)
 
 
 class NegativeBinomial(Poisson):
