@@ -27,6 +27,15 @@ def fresh_effects(groups: Groups, rows: Rows, kept: np.ndarray | bool = True) ->
     )
 
 
+def new_variance(model: BoundModel, sets: Parameters, rows: Rows) -> Array:
+    """Return the variance that new groups add at each row, on average over the sets."""
+    total = np.zeros(len(rows))
+    for stem, groups in model.mean.groups.items():
+        new = groups.levels.codes(rows) < 0
+        total += np.mean(sets[f"{stem}_sd"] ** 2) * new * groups.multiplier(rows) ** 2
+    return total
+
+
 class NewGroups:
     """A conditioner that adds the effects of new groups, which all replicates share."""
 

@@ -1,5 +1,6 @@
 """The sections that describe a fit: its data, its model and its predictions."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from pymc_sphere._display import Block, Folded, Table, cell, listed
 from pymc_sphere.data.clock import written
 from pymc_sphere.data.convention import sites_of
 from pymc_sphere.engine.mean import MEAN
+from pymc_sphere.engine.new_groups import new_variance
 from pymc_sphere.engine.options import rasters_of
 from pymc_sphere.fits import description, extrapolation
 from pymc_sphere.fits.effects import effect_names, typical
@@ -104,7 +106,12 @@ def prior_share(fit: Fit | MLEFit, mapped: Mapped, maps: xr.Dataset, show: bool)
         time = maps["time"].to_numpy()[:1] if "time" in maps.dims else None
         maps = predicted_maps(sketched(fit), mapped, time, show, [MEAN, *model.names])
     sd = maps["sd"].isel(time=0, missing_dims="ignore")
-    return (sd**2 / _prior_variance(fit, mapped, sd)).clip(max=1)
+    variance = sd**2
+    if model.mean.groups:
+        # No data could tell of a new group's effect, so it says nothing of where they are lacking.
+        of_groups = partial(new_variance, model, sketched(fit).state.sets)
+        variance = variance - mapped.at_cells(fit, sd, of_groups)
+    return (variance / _prior_variance(fit, mapped, sd)).clip(0, 1)
 
 
 def _details(fit: Fit | MLEFit, mapped: Mapped, coastlines: bool, show: bool) -> list[Picture]:

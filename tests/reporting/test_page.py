@@ -1,3 +1,4 @@
+import re
 import shutil
 
 import matplotlib.pyplot as plt
@@ -172,3 +173,18 @@ def test_notebook_displays_keep_users_text_as_text(fit, field, browser):
         page.set_content(result._repr_html_())
         assert "<b>" in page.text_content("body")
         assert page.locator("b").count() == 0
+
+
+@pytest.mark.parametrize("family", ["normal", "lognormal"])
+def test_a_new_groups_effect_does_not_count_as_a_lack_of_data(family, tmp_path):
+    rng = np.random.default_rng(0)
+    lat, lon = (x.ravel() for x in np.meshgrid(np.arange(20.0), np.arange(20.0)))
+    boat = rng.integers(40, size=400)
+    link = np.sin(lat / 4) + rng.normal(0, 1.5, 40)[boat] + rng.normal(0, 0.1, 400)
+    values = link if family == "normal" else np.exp(link)
+    field = ps.field(values, lat=lat, lon=lon, covariates={"boat": boat})
+    term = ps.Matern(kappa=1.5, priors={"sigma": 1, "length_scale": 0.1})
+    fit = ps.Model(term, family=family, formula="(1|boat)").fit_mle(field, progressbar=False)
+    page = ps.report(fit, tmp_path / "a.html", rng=1).read_text("utf-8")
+    share = re.search(r"In (\d+)% of its area it rests more on the prior", page)
+    assert share is None or int(share[1]) < 10
