@@ -124,7 +124,8 @@ class Raster:
         return cls(name=name, labels=labels, **where, **timing)
 
     @cached_property
-    def _holds_codes(self) -> bool:
+    def holds_codes(self) -> bool:
+        """Whether the values stand for categories, and so cannot be interpolated."""
         finite = self.values[np.isfinite(self.values)]
         few = not np.any(finite % 1) and len(np.unique(finite)) <= _MOST_CODES
         return few or self.labels is not None
@@ -177,7 +178,7 @@ class Raster:
         if self.labels is not None:
             return np.array([*self.labels, ""], object)[np.nan_to_num(nearest, nan=-1).astype(int)]
         found = np.isfinite(nearest)
-        values = nearest if self._holds_codes else total / np.where(found, weight, 1)
+        values = nearest if self.holds_codes else total / np.where(found, weight, 1)
         return np.where(found, values, np.nan)
 
 

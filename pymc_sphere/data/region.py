@@ -19,14 +19,14 @@ def select_degrees(
 ) -> tuple[np.ndarray, Any]:
     """Return the flat positions that a selection picks, and the selection as `crop` takes it."""
     if axis == "lon":
-        wanted = _eastward(wanted, degrees)
+        wanted = eastward(wanted, degrees)
     return positions(degrees.ravel(), wanted, name, wraps=axis == "lon"), wanted
 
 
-def _eastward(wanted: Any, lon: np.ndarray) -> Any:
+def eastward(wanted: Any, lon: np.ndarray) -> Any:
     """Restate each range of longitudes so that it rises from its western end to its eastern."""
     if not isinstance(wanted, slice):
-        return [_eastward(item, lon) for item in wanted] if np.ndim(wanted) else wanted
+        return [eastward(item, lon) for item in wanted] if np.ndim(wanted) else wanted
     try:
         ends = [float(end) for end in (wanted.start, wanted.stop) if end is not None]
     except (TypeError, ValueError):

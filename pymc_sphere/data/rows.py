@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
@@ -57,11 +58,51 @@ class Rows:
         """The points at which the rows read the field."""
         return self if self.weights is None else self.weights.nodes
 
-    def points(self, user: str) -> "Rows":
-        """Return the rows, if each is the value at a point, for a `user` that takes no others."""
+    @property
+    def matrix_of_weights(self) -> sparse.csr_array:
+        """The weights, with shape (row, node). Those of points are the identity."""
+        return self.weights.matrix if self.weights else sparse.eye_array(len(self), format="csr")
+
+    def as_sums(self) -> "Rows":
+        """Return the same rows, with any points written as sums of one term."""
         if self.weights is not None:
-            raise NotImplementedError(f"{user} takes values at points, and no weighted sums.")
-        return self
+            return self
+        weights = Weights(self, self.matrix_of_weights)
+        return Rows(self.sites, self.covariates, self.clock, (self, slice(None)), weights)
+
+    def first_of(self, values: NDArray) -> NDArray:
+        """Pick, from a value at each node, that of each row's first."""
+        matrix = self.matrix_of_weights
+        return values[matrix.indices[matrix.indptr[:-1]]]
+
+    def shapes(self, names: tuple[str, ...], *, turned: bool = False) -> NDArray[np.uint64]:
+        """Return a number that is equal for rows with the same nodes, weights and named covariates.
+
+        Unless it is named, time counts from a row's first node. If `turned`, so does longitude.
+        """
+
+        def hashed(rows: Rows) -> Any:
+            matrix, nodes = rows.matrix_of_weights, rows.nodes
+            cells, counts = matrix.indices, np.diff(matrix.indptr)
+
+            def relative(values: Array) -> Array:
+                return values[cells] - rows.first_of(values).repeat(counts)
+
+            lon = relative(nodes.sites.lon) if turned else nodes.sites.lon[cells]
+            columns = [nodes.sites.lat[cells].round(9), lon.round(9) % 360]
+            columns += [np.log(abs(matrix.data) + 1e-300).round(9), np.sign(matrix.data)]
+            columns += [nodes.covariates[name][cells] for name in names]
+            columns += [relative(nodes.column("time"))] if "time" in nodes.covariates else []
+            table = pd.DataFrame(dict(enumerate(columns)), copy=False)
+            each = pd.util.hash_pandas_object(table, index=False).to_numpy()
+            return np.add.reduceat(each, matrix.indptr[:-1])
+
+        return self.derived(("shapes", names, turned), hashed)
+
+    def distinct_shapes(self, names: tuple[str, ...]) -> tuple["Rows", NDArray[np.intp]]:
+        """Return one row of each of the `shapes`, and which of those each row has."""
+        _, first, which = np.unique(self.shapes(names), return_index=True, return_inverse=True)
+        return self[first], which
 
     def combine(self, values: Any, axis: int = 0) -> Any:
         """Take an array or a tensor from the nodes to the rows, along one axis."""
@@ -80,8 +121,11 @@ class Rows:
         covariates = {k: v[index] for k, v in self.covariates.items()}
         weights = self.weights
         if weights is not None:
-            used = np.unique((matrix := weights.matrix[index]).indices)
-            weights = Weights(weights.nodes[used], matrix[:, used])
+            matrix = weights.matrix[index]
+            used, columns = np.unique(matrix.indices, return_inverse=True)
+            parts = matrix.data, columns, matrix.indptr
+            matrix = sparse.csr_array(parts, (matrix.shape[0], len(used)))
+            weights = Weights(weights.nodes[used], matrix)
         return Rows(self.sites[index], covariates, self.clock, (self, index), weights)
 
     @cached_property
@@ -104,7 +148,7 @@ class Rows:
         rows = self.origin and self.origin[0].rows_in(whole)
         return None if rows is None or self.origin is None else rows[self.origin[1]]
 
-    def derived(self, key: Hashable, compute: Callable[["Rows"], Array]) -> Array:
+    def derived(self, key: Hashable, compute: Callable[["Rows"], NDArray]) -> NDArray:
         """Return a costly array with an entry for each row. It is kept, and serves subsets too."""
         if key not in self._derived:
             whole, index = self.origin or (self, slice(None))
@@ -139,8 +183,6 @@ class Rows:
         covariates = {k: np.append(self.covariates[k], other.covariates[k]) for k in shared}
         if self.weights is None and other.weights is None:
             return Rows(sites, covariates, self.clock)
-        blocks = [
-            x.weights.matrix if x.weights else sparse.eye_array(len(x)) for x in (self, other)
-        ]
+        blocks = [self.matrix_of_weights, other.matrix_of_weights]
         weights = Weights(self.nodes.joined(other.nodes), sparse.block_diag(blocks, "csr"))
         return Rows(sites, covariates, self.clock, weights=weights)

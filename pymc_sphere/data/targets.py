@@ -219,7 +219,7 @@ def _gaps(rows: Rows, lookups: Lookups) -> tuple[NDArray[np.bool_], str]:
     return whole, f"{' or '.join(problems)} at {np.sum(~whole):,} of {len(whole):,} points"
 
 
-def points_at(
+def known_points(
     lat: ArrayLike,
     lon: ArrayLike,
     covariates: Covariates | None,
@@ -227,8 +227,8 @@ def points_at(
     time: Any = None,
     clock: Clock | None = None,
     lookups: Lookups = _NO_LOOKUPS,
-) -> Rows:
-    """Check a list of sites, with their covariates and times, none of which may be missing.
+) -> tuple[Rows, NDArray[np.bool_], str]:
+    """Check a list of sites. Mark those that have every covariate, and say what the others lack.
 
     The times are read by the model's `clock`, or by their own.
     """
@@ -241,7 +241,13 @@ def points_at(
                 "site once for each of its times, and give those as a plain array, as time.values."
             )
         frame = _with_times(frame, time, clock or Clock.of(time), every=False)
-    known, problem = _gaps(rows := _rows(frame, covariates, needed, lookups), lookups)
+    rows = _rows(frame, covariates, needed, lookups)
+    return rows, *_gaps(rows, lookups)
+
+
+def points_at(*arguments: Any, **keywords: Any) -> Rows:
+    """Return the `known_points`, where nothing may be missing."""
+    rows, known, problem = known_points(*arguments, **keywords)
     if not known.all():
         raise ValueError(f"{problem}. Give a value for each, or leave those sites out.")
     return rows

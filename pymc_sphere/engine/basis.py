@@ -1,13 +1,15 @@
 """The component of a term that is a sum of basis functions, and several such side by side."""
 
 from collections.abc import Callable, Collection, Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from scipy.sparse import csc_array
 
+from pymc_sphere._batches import chunks
 from pymc_sphere.data.rows import Rows
 from pymc_sphere.engine.component import Component, Layout
 from pymc_sphere.engine.priors import Scope, Tensor, Tensors
@@ -23,6 +25,8 @@ Fields = Callable[[Rows], Callable[[slice], Array]]
 
 # A coefficient's sd counts as at least this, so that its prior precision is finite.
 _LEAST_SD = 1e-100
+# The functions at the nodes of weighted sums are kept for at most so many working arrays.
+_KEPT_LOTS = 4
 
 
 def _diagonal(weights: Array) -> Array:
@@ -145,10 +149,30 @@ class BasisComponent(Component):
         """Return the field of declared coefficients."""
         return self.synthesize(coefficients, rows.sites, pt)
 
+    def functions(self, rows: Rows) -> Callable[[Parameters], Array]:
+        """Prepare to give G F for any one time. Sums that recur at other times are taken once."""
+        layer = self.layer
+        if rows.weights is None:
+            scale, matrix = self.scale(rows), layer.matrix(rows.sites)
+            return lambda at: matrix if scale.constant else scale(at)[:, None] * matrix
+        own, which = rows.distinct_shapes(self.scale_covariates)
+        scale, weights, sites = self.scale(own.nodes), own.matrix_of_weights, own.nodes.sites
+        lots = chunks(len(sites), layer.rank)
+        matrix_at = lru_cache(maxsize=_KEPT_LOTS)(lambda k: layer.matrix(sites[lots[k]]))
+
+        def summed(at: Parameters) -> Array:
+            scaled = csc_array(weights * scale(at))
+            parts = (scaled[:, lot] @ matrix_at(k) for k, lot in enumerate(lots))
+            return sum(parts, np.zeros((len(own), layer.rank)))[which]
+
+        if self.scaling.ranges:
+            return summed
+        fixed = summed({})
+        return lambda at: fixed
+
     def design(self, rows: Rows) -> Callable[[Parameters], Array]:
-        """Prepare to give F, which only time makes depend on the parameters."""
-        matrix = self.matrix(rows.sites)
-        return lambda parameters: matrix
+        """Prepare to give G F, with a column for each of the term's `rank`."""
+        return self.functions(rows)
 
     def realiser(self, rows: Rows) -> Callable[[Parameters, Array], Array]:
         """Prepare to take standardised coefficients to fields, with shape (site, replicate)."""
@@ -252,18 +276,12 @@ class BasisMatrix:
     """The terms' G F side by side, at fixed rows. Terms that are not `chosen` give zeros."""
 
     def __init__(self, bases: Bases, rows: Rows, chosen: Collection | None = None) -> None:
-        self._rows, nodes = rows, rows.nodes
-        self._parts = [
-            (part.scale(nodes), part.design(nodes), chosen is None or part in chosen)
-            for part in bases
-        ]
+        self._count = len(rows)
+        self._parts = [(part.design(rows), chosen is None or part in chosen) for part in bases]
 
     def __call__(self, parameters: Parameters, before: Array | None = None) -> Array:
         """Return the matrix, after any columns that go `before` it."""
-        columns = [np.empty((len(self._rows), 0)) if before is None else before]
-        for scale, design, chosen in self._parts:
-            matrix = design(parameters)
-            if not (scale.constant and chosen):
-                matrix = chosen * scale(parameters)[:, None] * matrix
-            columns.append(self._rows.combine(matrix))
+        columns = [np.empty((self._count, 0)) if before is None else before]
+        for design, chosen in self._parts:
+            columns.append(design(parameters) if chosen else 0 * design(parameters))
         return np.hstack(columns)

@@ -120,9 +120,14 @@ class Component(ABC):
         return fixed_values(self.term.priors)
 
     @property
+    def scale_covariates(self) -> tuple[str, ...]:
+        """The coordinates that its profile and `by` read."""
+        return *self.scaling.covariates, *by_formula(self.term.by).names
+
+    @property
     def covariates(self) -> tuple[str, ...]:
         """The coordinates of the field that the term reads."""
-        return *self.scaling.covariates, *by_formula(self.term.by).names
+        return self.scale_covariates
 
     @property
     def shaping(self) -> list[str]:

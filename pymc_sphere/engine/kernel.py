@@ -10,6 +10,8 @@ from pymc_sphere.data.rows import Rows
 from pymc_sphere.engine.component import Component
 from pymc_sphere.engine.multipliers import Multiplier
 from pymc_sphere.engine.pairs import NeedsSitesError, Pairs, table_nodes
+from pymc_sphere.engine.profiles import Scale
+from pymc_sphere.engine.summed_pairs import SummedPairs
 from pymc_sphere.solvers.regression import Index, Parameters
 from pymc_sphere.solvers.tables import cubics
 from pymc_sphere.sphere.sites import Array, distinct_rows
@@ -27,6 +29,8 @@ class KernelComponent(Component):
     #: A faster `Covariance` that the term offers for a model of itself alone. It says through
     #: `obstacle` which data it cannot take.
     solver: ClassVar[Any] = None
+    #: Whether `table` is as accurate as `evaluate`.
+    exact_table: ClassVar[bool] = False
 
     @property
     def shaping(self) -> list[str]:
@@ -38,8 +42,16 @@ class KernelComponent(Component):
         """The further coordinate that tells any independent copies of the field apart."""
         return self.by if self.by and self.by.levels else None
 
+    def scale(self, rows: Rows) -> Scale:
+        """Return what multiplies the field. For weighted sums, that is inside their covariance."""
+        return Scale(np.empty((len(rows), 0)), "") if rows.weights else super().scale(rows)
+
     def evaluate(self, parameters: dict[str, Any], pairs: Pairs, xp: Any = np) -> Any:
-        """Return the covariance within each pair, without the profile."""
+        """Return the covariance within each pair, without what `scale` gives."""
+        if pairs.sums is not None:
+            if self not in pairs.sums:
+                pairs.sums[self] = SummedPairs(self, pairs.ends())
+            return pairs.sums[self](parameters, xp)
         values = self.within_category(parameters, pairs, xp)
         return values if self.categories is None else values * pairs.alike(self.categories)
 
@@ -71,6 +83,14 @@ class KernelComponent(Component):
     def metric(self, parameters: dict[str, Any]) -> dict[str, Any]:
         """Return the weights in the squared distance: of the chord, "", and of each coordinate."""
         return {"": 1.0}
+
+    def coordinates(self, parameters: Parameters, rows: Rows) -> Array:
+        """Place points so that their squared distance is the table's argument."""
+        columns = [
+            np.sqrt(weight) * (rows.column(axis) if axis else rows.sites.vectors)
+            for axis, weight in self.metric(parameters).items()
+        ]
+        return np.ascontiguousarray(np.column_stack(columns))
 
     @property
     def tabled(self) -> bool:

@@ -13,6 +13,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy.special import eval_legendre
 
+from pymc_sphere._batches import chunks
 from pymc_sphere.data.messages import warn
 from pymc_sphere.data.rows import Rows
 from pymc_sphere.engine.formulas import rank
@@ -110,8 +111,16 @@ class LinearMean:
         return np.hstack([*spatial, self.timing(points), self.design(points)])
 
     def _columns(self, rows: Rows, penalised: dict[str, Any]) -> Array:
-        blocks = (block(rows.nodes) for block in penalised.values())
-        return rows.combine(np.hstack([self._fixed_at(rows.nodes), *blocks]))
+        def at(points: Rows) -> Array:
+            return np.hstack([self._fixed_at(points), *(x(points) for x in penalised.values())])
+
+        def summed(sums: Rows) -> Array:
+            nodes, weights = sums.nodes, sums.matrix_of_weights.tocsc()
+            width = len(self.terms) + sum(len(x.labels) for x in penalised.values())
+            parts = [weights[:, lot] @ at(nodes[lot]) for lot in chunks(len(nodes), 4 * width + 4)]
+            return sum(parts[1:], parts[0])
+
+        return rows.derived((self, *penalised), summed) if rows.weights else at(rows)
 
     def fixed(self, rows: Rows) -> Array:
         """Return the columns of the fixed coefficients, with shape (row, term)."""

@@ -18,7 +18,7 @@ from pymc_sphere.engine.bound import BoundModel
 from pymc_sphere.engine.families.hurdle import joined
 from pymc_sphere.engine.mean import MEAN
 from pymc_sphere.engine.mixtures import Mixture, Predictive
-from pymc_sphere.solvers.regression import Index, Parameters, count_of
+from pymc_sphere.solvers.regression import Index, Parameters, count_of, one_set
 from pymc_sphere.sphere.sites import Array
 
 # What a set determines is summed a few rows at a time, so this many lots can be taken as one.
@@ -37,6 +37,13 @@ class NormalPart(NamedTuple):
     #: What the error of an estimated `beta` adds, for each of some standard normals that all the
     #: replicates share. The shape is (row, normal).
     loading: Array | None = None
+
+
+class Drawn(NamedTuple):
+    """One set of parameters, and draws of the link with shape (draw, replicate, row)."""
+
+    parameters: Parameters
+    links: Array
 
 
 #: Takes the number of a set to the normal parts that it gives.
@@ -104,6 +111,14 @@ class Predictor:
         ]
         return joined(laws, noise)
 
+    def counts(self, size: int) -> tuple[Index, Index]:
+        """Share some draws among the sets. Return how many each makes, and their order.
+
+        Draws come set by set. The order puts each at the posterior draw that its set stands for.
+        """
+        owners = self.owners[np.arange(size) * len(self.owners) // size]
+        return np.bincount(owners), np.argsort(np.argsort(owners, kind="stable"))
+
     def _carrier(self, name: str) -> Fields | None:
         """Return a term's fields with the mean's harmonics, which a series carries at no cost."""
         if name not in self._with_mean:
@@ -114,8 +129,8 @@ class Predictor:
     def _determined(self, rows: Rows, terms: list[str]) -> Callable[[slice], Array]:
         """Prepare to give the mean plus the sampled terms, at any run of the rows."""
         if rows.weights is not None:
-            whole = self._determined(rows.nodes, terms)(slice(0, len(rows.nodes)))
-            return lambda run: rows.combine(whole, axis=-1)[..., run]
+            whole = self._determined_sums(rows, terms)
+            return lambda run: whole[..., run]
         parts, carried = [], 0
         for name in filter(terms.__contains__, self._sampled):
             part, fields = self._sampled[name]
@@ -141,6 +156,20 @@ class Predictor:
             return total
 
         return values
+
+    def _determined_sums(self, rows: Rows, terms: list[str]) -> Array:
+        """Return the same at weighted sums. Only a sampled term is evaluated at their nodes."""
+        total = np.zeros((*self._shape, len(rows)))
+        if MEAN in terms:
+            total += self.model.mean.at(rows)(self.sets)[:, None]
+        for name in filter(terms.__contains__, self._sampled):
+            own, which = rows.distinct_shapes(self._sampled[name][0].covariates)
+            weights, sums = own.matrix_of_weights.tocsc(), 0
+            for lot in chunks(len(own.nodes), max(self.model.bases.rank, total[..., 0].size)):
+                values = self._determined(own.nodes[lot], [name])(slice(0, lot.stop - lot.start))
+                sums += values.reshape(-1, values.shape[-1]) @ weights[:, lot].T
+            total += np.reshape(sums, (*self._shape, -1))[..., which]
+        return total
 
     def by_runs(self, rows: Rows, terms: list[str]) -> Callable[[slice], Mixture]:
         """Prepare to give the mixture at any run of these rows, from any thread."""
@@ -184,6 +213,21 @@ class Predictor:
                 for k in track(range(len(counts)), "Predicting", show and len(lots) == 1):
                     self._add(normals(k), runs[k][..., lot], each, np.random.default_rng(seeds[k]))
         return draws
+
+    def stream(self, rows: Rows, counts: Index, rng: np.random.Generator) -> Iterator[Drawn]:
+        """Yield the same draws of every term, a few at a time, so that none need be kept."""
+        terms, size = self.every_term, len(rows) * self._shape[1]
+        normals = [x.condition(rows, terms, joint=True) for x in self._conditioners]
+        for lot in chunks(len(counts), 2 * size):
+            few = Predictor(self.model, one_set(self.sets, lot), [])
+            determined = few.draw(rows, terms, np.ones(lot.stop - lot.start, int), rng, False)
+            for k, centre in enumerate(determined, lot.start):
+                parts = [list(own(k)) for own in normals] if counts[k] else []
+                for run in chunks(counts[k], 2 * size):
+                    draws = np.tile(centre, (run.stop - run.start, 1, 1))
+                    for own in parts:
+                        self._add(iter(own), draws, len(rows), rng)
+                    yield Drawn(one_set(self.sets, k), draws)
 
     def _add(
         self, normals: Iterator[NormalPart], into: Array, each: int, rng: np.random.Generator

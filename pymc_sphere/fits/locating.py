@@ -81,11 +81,22 @@ def targets_of(
     elif source.column:
         columns = rows.covariates | {source.column: np.full(len(rows), source.default)}
         targets = replace(targets, rows=Rows(rows.sites, columns, rows.clock))
+    return targets, attrs_of(model, field, needed, noise=noise, on_link=on_link)
 
-    name = str(field.attrs.get("long_name") or field.name or "the field")
+
+def attrs_of(
+    model: BoundModel,
+    field: xr.DataArray,
+    needed: tuple[str, ...],
+    *,
+    noise: bool = False,
+    on_link: bool = False,
+) -> dict[str, str]:
+    """Return the name and the units of a prediction that reads the `needed` covariates."""
+    source, name = model.source, str(field.attrs.get("long_name") or field.name or "the field")
     attrs = {"long_name": name} | {key: field.attrs[key] for key in ["units"] if key in field.attrs}
     if on_link and source.wording.link:
-        attrs = {"long_name": f"{source.wording.link} of {name}", "units": "1"}
-    elif not (on_link or noise) and source.column not in needed:
-        attrs = source.rate_attrs(name) or attrs
-    return targets, attrs
+        return {"long_name": f"{source.wording.link} of {name}", "units": "1"}
+    if not (on_link or noise) and source.column not in needed:
+        return source.rate_attrs(name) or attrs
+    return attrs

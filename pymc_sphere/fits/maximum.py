@@ -15,6 +15,7 @@ from pymc_sphere.fits.search import Search, search_for
 from pymc_sphere.fits.state import State
 from pymc_sphere.inference.binding import with_more_neighbors
 from pymc_sphere.inference.plan import Plan
+from pymc_sphere.inference.plan.predictors import Area
 from pymc_sphere.solvers.regression import Parameters, count_of, one_set
 from pymc_sphere.sphere.sites import Array
 
@@ -113,12 +114,11 @@ class Maximum(State):
             {str(k): v.to_numpy()[None] for k, v in self.estimates.items()}, 1
         )
 
-    @property
-    def predictor(self) -> Predictor:
-        """Universal kriging, or kriging from each draw of the latent variables."""
+    def predictor_for(self, area: Area | None) -> Predictor:
+        """Prepare universal kriging, or kriging from each draw of the latent variables."""
         if "latent" not in self._others:
-            return self.plan.predictor(self.sets, self.maximum["mean_factor"].to_numpy())
-        return self.plan.predictor(self._drawn)
+            return self.plan.predictor(self.sets, self.maximum["mean_factor"].to_numpy(), area)
+        return self.plan.predictor(self._drawn, None, area)
 
     @property
     def _drawn(self) -> Parameters:
@@ -190,10 +190,10 @@ class Maxima(Maximum):
         estimates, settled = zip(*(part.refit(rng) for part in self._parts), strict=True)
         return hurdle.one_group(list(estimates)), all(settled)
 
-    @property
-    def predictor(self) -> Predictor:
-        """That of the amounts, with that of presence."""
-        return self._parts[1].predictor.after(self._parts[0].predictor)
+    def predictor_for(self, area: Area | None) -> Predictor:
+        """Prepare that of the amounts, with that of presence."""
+        presence, amount = (part.predictor_for(area) for part in self._parts)
+        return amount.after(presence)
 
     @property
     def mean_sets(self) -> list[tuple[Parameters, Array]]:

@@ -21,6 +21,7 @@ from pymc_sphere.fits.left_out import LeftOut, as_group, is_derived, log_likelih
 from pymc_sphere.fits.state import State
 from pymc_sphere.inference.laplace.quality import Quality
 from pymc_sphere.inference.plan import Plan
+from pymc_sphere.inference.plan.predictors import Area
 from pymc_sphere.solvers.regression import Parameters, count_of, one_set
 from pymc_sphere.sphere.sites import Array
 
@@ -149,10 +150,11 @@ class Posterior(State):
         draws = (posterior[name] for name in layout)
         return [(x.dims, x.shape, zlib.crc32(np.ascontiguousarray(x).data)) for x in draws]
 
-    @property
-    def predictor(self) -> Predictor:
-        """The predictive distribution. Preparing it can cost more than predicting."""
+    def predictor_for(self, area: Area | None) -> Predictor:
+        """Prepare the predictive distribution. That can cost more than predicting at points."""
         own = self if set(self._read) <= set(self.idata["posterior"]) else self.conditioned
+        if area is not None:
+            return self.plan.predictor(own._stacked(self._read), None, area)
         key = [*map(len, own.samples.values()), *own._fingerprint(self._read)]
         if self._prepared is None or self._prepared[0] != key:
             sets = own._stacked(self._read)

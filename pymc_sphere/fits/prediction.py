@@ -20,13 +20,14 @@ from pymc_sphere.data.targets import Covariates, Targets, held_in_words
 from pymc_sphere.engine import mixtures
 from pymc_sphere.engine.hurdle import PARTS
 from pymc_sphere.engine.mean import MEAN
-from pymc_sphere.fits import effects, extrapolation, storage
+from pymc_sphere.fits import areas, effects, extrapolation, storage
 from pymc_sphere.fits.locating import Where, locate, targets_of
 from pymc_sphere.fits.state import State
 from pymc_sphere.fits.summaries import Summary, draws_of, labelled
 from pymc_sphere.inference.plan import Plan
 from pymc_sphere.inference.plan.hurdle import part_fields
 from pymc_sphere.solvers.regression import count_of, one_set
+from pymc_sphere.sphere.sites import EARTH_RADIUS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -250,6 +251,65 @@ class FittedModel:
         if not (wording := state.model.source.wording).bell_shaped:
             summary.attrs["family"] = wording.name
         return summary
+
+    def predict_area(
+        self,
+        region: Any,
+        *,
+        total: bool = False,
+        time: Any = None,
+        covariates: Mapping[str, Any] | None = None,
+        radius: float = EARTH_RADIUS,
+        rng: Any = None,
+        progressbar: bool = True,
+    ) -> xr.DataArray:
+        """Draw the mean of the expected response over regions, or its total.
+
+        The draws are joint over the regions and the times, so that their differences and trends
+        have the right uncertainty.
+
+        Parameters
+        ----------
+        region : str, dict, polygon, GeoDataFrame or xarray.DataArray
+            One of "globe"; a box, as in ``{"lat": (-5, 5), "lon": (190, 240)}``; a polygon of
+            shapely's, in degrees; a Boolean field, whose cells count by their area; or a numeric
+            field, whose values are the weights. Such a field may change over time, and its
+            coordinates give covariates. Several are a GeoDataFrame, a list, or a dict by name.
+        total : bool, default False
+            Whether to add up instead: over the area in km², or by the weights as they are.
+        time : optional
+            One time or several, or some of the replicates. The default is those of the data. A
+            model without time takes the values of a covariate such as the year.
+        covariates : dict, optional
+            Any that neither the region nor the fit's rasters give. Each is one value, one for each
+            time, or a raster. Parts of a region that lack one are left out, with a warning.
+        radius : float, default 6371
+            That of the sphere, in km.
+        rng, progressbar
+            As for `predict`.
+
+        Returns
+        -------
+        xarray.DataArray
+            Dims (chain, draw), then time if there are several, then region if there are several.
+
+        See Also
+        --------
+        pymc_sphere.plots.plot_area
+
+        Examples
+        --------
+        >>> import pymc_sphere as ps
+        >>> fit = ps.Matern(kappa=1.5).fit_mle(ps.data.winds()[:3, 2::4, ::8], progressbar=False)
+        >>> means = fit.predict_area({"all": "globe", "tropics": {"lat": (-20, 20)}}, rng=1)
+        >>> means.dims
+        ('chain', 'draw', 'time', 'region')
+        >>> bool(means.sel(region="tropics").mean() < means.sel(region="all").mean())
+        True
+        """
+        unit = _checks.number(radius, "radius", 0) ** 2 if total else None
+        asked = region, time, covariates, unit, np.random.default_rng(rng), progressbar
+        return areas.predict_area(self.state, self.field, self._support, *asked)
 
     def predict_profile(
         self,

@@ -17,6 +17,7 @@ from pymc_sphere.engine.prediction import Predictor
 from pymc_sphere.fits.left_out import LeftOut
 from pymc_sphere.inference.accuracy import Accuracy
 from pymc_sphere.inference.plan import Plan
+from pymc_sphere.inference.plan.predictors import Area
 from pymc_sphere.solvers.regression import Parameters, count_of, one_set
 from pymc_sphere.sphere.sites import Array
 
@@ -43,10 +44,14 @@ class State(ABC):
     def samples(self) -> dict[str, NDArray]:
         """The chain and draw labels of predictions."""
 
-    @property
     @abstractmethod
+    def predictor_for(self, area: Area | None) -> Predictor:
+        """Prepare the predictive distribution: for points, or for draws over an area."""
+
+    @property
     def predictor(self) -> Predictor:
-        """The predictive distribution."""
+        """That for points."""
+        return self.predictor_for(None)
 
     @property
     @abstractmethod

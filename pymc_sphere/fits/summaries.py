@@ -32,17 +32,14 @@ def draws_of(
     show: bool,
 ) -> Array:
     """Draw some terms, or else observations or their mean, with shape (draw, replicate, row)."""
-    owners = predictor.owners[np.arange(size) * len(predictor.owners) // size]
-    counts, source = np.bincount(owners), predictor.model.source
+    (counts, places), source = predictor.counts(size), predictor.model.source
     with one_thread():
         draws = predictor.draw(rows, terms or predictor.every_term, counts, rng, show)
     for k, own in enumerate(np.split(draws, counts.cumsum()[:-1]) if terms is None else ()):
         at = one_set(predictor.sets, k)
         for part in (own[part] for part in chunks(len(own), 4 * own[0].size)):
             part[:] = source.draw(part, at, rows, rng) if noise else source.mean(part, at, rows)
-    if np.any(np.diff(owners) < 0):
-        # The draws came set by set. Each goes back to the posterior draw that its set stands for.
-        places = np.argsort(np.argsort(owners, kind="stable"))
+    if np.any(np.diff(places) < 0):
         for lot in chunks(len(rows), draws[..., 0].size):
             draws[..., lot] = draws[places, :, lot]
     for other in predictor.parts[:-1] if terms is None else ():

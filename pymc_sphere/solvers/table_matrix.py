@@ -4,11 +4,22 @@ Points are rows of coordinates, scaled so that the table's argument is their squ
 pass over the matrix replaces the dozen that NumPy would make.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pymc_sphere._compiled import compiled, inner
+from pymc_sphere.solvers.regression import Index
 from pymc_sphere.solvers.tables import OCTAVE, cell_and_offset, step_in_octave
 from pymc_sphere.sphere.sites import Array
+
+
+class Nodes(NamedTuple):
+    """Weighted sums, as runs of points and their weights."""
+
+    points: Array
+    weights: Array
+    starts: Index
 
 
 @inner
@@ -57,6 +68,28 @@ def add_among(table: Array, points: Array, scale: Array, into: Array) -> None:
     """Add the covariance among some points, each with its scale, to a symmetric matrix."""
     _add(table, points, np.ascontiguousarray(points.T), scale, scale, True, into)
     _mirror(into)
+
+
+@compiled
+def sums_between(table: Array, left: Nodes, right: Nodes, first: Index, second: Index) -> Array:
+    """Return the covariance of listed pairs of weighted sums. It is quickest with long `right`s."""
+    found, squares = np.zeros(len(first)), np.empty(np.diff(right.starts).max())
+    bits, axes = squares.view(np.int64), right.points.T.copy()
+    for pair in range(len(first)):
+        start, stop = right.starts[second[pair]], right.starts[second[pair] + 1]
+        for i in range(left.starts[first[pair]], left.starts[first[pair] + 1]):
+            squares[: stop - start] = 0.0
+            for axis in range(len(axes)):
+                here, others = left.points[i, axis], axes[axis, start:stop]
+                for j in range(stop - start):
+                    squares[j] += (others[j] - here) ** 2
+            total, weights = 0.0, right.weights[start:stop]
+            for j in range(stop - start):
+                k, t = cell_and_offset(bits[j])
+                value = table[k, 0] + t * (table[k, 1] + t * (table[k, 2] + t * table[k, 3]))
+                total += weights[j] * value
+            found[pair] += left.weights[i] * total
+    return found
 
 
 @compiled

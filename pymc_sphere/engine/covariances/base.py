@@ -70,6 +70,10 @@ class Kriger(Protocol):
     def __call__(self, parameters: Parameters, columns: Array) -> tuple[Array, Array]:
         """Krige columns over the used rows. Return shape (new row, column), and variances."""
 
+    def means(self, parameters: Parameters, columns: Array) -> Array:
+        """Krige without the variances, which may be much the dearer."""
+        return self(parameters, columns)[0]
+
     def errors(self, parameters: Parameters) -> Draw:
         """Prepare to draw the errors of the predictions, jointly."""
 
@@ -102,8 +106,8 @@ class Kriging(ABC):
         self, kernels: Sequence[KernelComponent], rows: Rows, source: Source | None = None
     ) -> None:
         self.kernels, self.rows, self.source = kernels, rows, source
-        self.scales = [kernel.scale(rows.nodes) for kernel in kernels]
-        approximate = rows.weights is None and all(kernel.neighbors for kernel in kernels)
+        self.scales = [kernel.scale(rows) for kernel in kernels]
+        approximate = all(kernel.neighbors for kernel in kernels)
         #: The share of the terms' variance that R has again on its diagonal.
         self.jitter = NUGGET if approximate and source is None else JITTER
 
@@ -113,8 +117,8 @@ class Kriging(ABC):
         return sd**2 * np.ones(len(self.rows))
 
     def profiles(self, parameters: dict[str, Any], xp: Any = np) -> Any:
-        """Return each term's g, with shape (term, node)."""
-        ones = np.ones(len(self.rows.nodes))
+        """Return each term's g, with shape (term, row)."""
+        ones = np.ones(len(self.rows))
         each = [scale(parameters, xp) * ones for scale in self.scales]
         return np.array(each) if xp is np else pt.stack(each)
 
@@ -125,7 +129,12 @@ class Kriging(ABC):
 
     def locate(self, rows: Rows) -> Array:
         """Return the coordinates in which neighbours are chosen."""
-        return locate(rows, self.stretch)
+        where = locate(rows, self.stretch)
+        if self.rows.weights is None:
+            return where
+        # A cell differs from a station at its centre, and from a wider cell, by its width.
+        spread = 1 - np.square(rows.combine(rows.nodes.sites.vectors)).sum(axis=1)
+        return np.column_stack([where, np.sqrt(np.maximum(spread - 1e-14, 0)) / 2])
 
     @abstractmethod
     def factor(self, parameters: Parameters, present: Index) -> Whitener:

@@ -16,7 +16,13 @@ from pymc_sphere.engine.covariances.base import (
     Kriger,
     Rescaler,
 )
-from pymc_sphere.engine.covariances.matrices import PairwiseMatrix, matrix_of
+from pymc_sphere.engine.covariances.matrices import (
+    AddBetween,
+    PairwiseMatrix,
+    Product,
+    matrix_of,
+    product_of,
+)
 from pymc_sphere.engine.joint import Joint
 from pymc_sphere.engine.kernel import MOST_KRIGED, NEIGHBORS, KernelComponent, places_of
 from pymc_sphere.engine.pairs import Pairs
@@ -56,17 +62,18 @@ def tensor_between(
     kernels: Sequence[KernelComponent], rows: Rows, columns: Rows, parameters: Tensors
 ) -> Tensor:
     """Return the terms' covariance between two lists of rows. A list with itself has a jitter."""
-    left, right = rows.nodes, columns.nodes
-    _check_size(min(len(left), len(right)))
-    pairs, matrices = Pairs.between(left, right), []
+    _check_size(min(len(rows), len(columns)))
+    pairs, matrices = Pairs.between(rows, columns), []
     for kernel in kernels:
-        matrix = kernel.evaluate(parameters, pairs, pt).reshape((len(left), len(right)))
+        matrix = kernel.evaluate(parameters, pairs, pt).reshape((len(rows), len(columns)))
         if rows is columns:
-            matrix = matrix + JITTER * matrix.diagonal().mean() * pt.eye(len(left))
-        if not (scale := kernel.scale(left)).constant:
-            matrix = matrix * kernel.scale(right)(parameters, pt) * scale(parameters, pt)[:, None]
+            matrix = matrix + JITTER * matrix.diagonal().mean() * pt.eye(len(rows))
+        if not (scale := kernel.scale(columns)).constant:
+            matrix = matrix * scale(parameters, pt)
+        if not (scale := kernel.scale(rows)).constant:
+            matrix = matrix * scale(parameters, pt)[:, None]
         matrices.append(matrix)
-    return rows.combine(columns.combine(sum(matrices[1:], matrices[0]), axis=1))
+    return sum(matrices[1:], matrices[0])
 
 
 class DenseCovariance(KernelCovariance):
@@ -78,13 +85,13 @@ class DenseCovariance(KernelCovariance):
     def width(self) -> int:  # type: ignore[override]
         """Each lot of new sites costs a factor, so lots are as large as what they keep allows."""
         tabulated = all(kernel.always_tabulated for kernel in self.kernels)
-        return 0 if tabulated else max(4000, len(self.rows))
+        return 0 if tabulated and self.rows.weights is None else max(4000, len(self.rows))
 
     @cached_property
     def terms(self) -> list[PairwiseMatrix]:
-        """Each term's matrix, among the nodes."""
-        _check_size(len(self.rows.nodes))
-        return [matrix_of(kernel, self.rows.nodes) for kernel in self.kernels]
+        """Each term's matrix."""
+        _check_size(len(self.rows))
+        return [matrix_of(kernel, self.rows) for kernel in self.kernels]
 
     def term(self, k: int, parameters: Parameters) -> Array:
         """Return one term's covariance."""
@@ -94,10 +101,9 @@ class DenseCovariance(KernelCovariance):
 
     def matrix(self, parameters: Parameters, noise: Array | float = 0.0) -> Array:
         """Return the terms' covariance, with noise of this variance."""
-        terms, total = self.terms, np.zeros((len(self.rows.nodes),) * 2)
+        terms, total = self.terms, np.zeros((len(self.rows),) * 2)
         for term, g in zip(terms, self.profiles(parameters), strict=True):
             term.add_among(parameters, g, total)
-        total = np.ascontiguousarray(self.rows.combine(self.rows.combine(total), axis=1))
         total.flat[:: len(total) + 1] += noise
         return total.T
 
@@ -107,8 +113,6 @@ class DenseCovariance(KernelCovariance):
 
     def variance(self, parameters: Parameters) -> Array:
         """Return the terms' variance at each row."""
-        if self.rows.weights is not None:
-            return self.matrix(parameters).diagonal().copy()
         each = np.array([kernel.evaluate(parameters, self._same) for kernel in self.kernels])
         return (1 + JITTER) * np.sum(each * self.profiles(parameters) ** 2, axis=0)
 
@@ -188,7 +192,7 @@ class _Rescaler:
         return total
 
 
-class _Kriger:
+class _Kriger(Kriger):
     """Kriging from every site that is present."""
 
     used: Index | slice = slice(None)
@@ -197,12 +201,20 @@ class _Kriger:
     def __init__(self, old: DenseCovariance, present: Index, new: DenseCovariance) -> None:
         self._old, self._present, self._new = old, present, new
         self._known = DenseCovariance(new.kernels, old.rows[present])
-        self._batches = []
-        for run in batches(len(new.rows), len(present), _BATCH):
-            part = DenseCovariance(new.kernels, new.rows[run])
-            self._batches.append(
-                (run, part, [x.between(part.rows.nodes) for x in self._known.terms])
-            )
+
+    @cached_property
+    def _batches(self) -> list[tuple[slice, DenseCovariance, list[AddBetween]]]:
+        new, runs = self._new, batches(len(self._new.rows), len(self._present), _BATCH)
+        parts = ((run, DenseCovariance(new.kernels, new.rows[run])) for run in runs)
+        return [(run, x, [own.between(x.rows) for own in self._known.terms]) for run, x in parts]
+
+    @cached_property
+    def _products(self) -> list[Product]:
+        return [product_of(x, self._new.rows, self._known.rows) for x in self._new.kernels]
+
+    def means(self, parameters: Parameters, columns: Array) -> Array:
+        solved = self._factor(parameters).solver()(columns)
+        return np.sum([product(parameters, solved) for product in self._products], axis=0)
 
     def _factor(self, parameters: Parameters) -> Factor:
         if self._last is None or self._last[0] is not parameters:
@@ -214,10 +226,10 @@ class _Kriger:
         """Yield runs of the new sites, each with L⁻¹ times their covariance with the old."""
         factor, there = self._factor(parameters), self._known.profiles(parameters)
         for run, part, terms in self._batches:
-            cross = np.zeros((len(part.rows.nodes), there.shape[1]))
+            cross = np.zeros((len(part.rows), there.shape[1]))
             for add, new_g, g in zip(terms, part.profiles(parameters), there, strict=True):
                 add(parameters, new_g, g, cross)
-            yield run, factor.whiten(self._known.rows.combine(part.rows.combine(cross).T))[0]
+            yield run, factor.whiten(cross.T)[0]
 
     def __call__(self, parameters: Parameters, columns: Array) -> tuple[Array, Array]:
         variance = self._new.variance(parameters)

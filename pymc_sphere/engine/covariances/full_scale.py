@@ -103,7 +103,7 @@ class FullScale(Kriging):
     def kriger(self, present: Index, new: Rows, chosen: Collection[KernelComponent]) -> Kriger:
         """Prepare to predict the sum of the chosen terms, from some of the rows."""
         numbers = [k for k, kernel in enumerate(self.kernels) if kernel in chosen]
-        return _Kriger(self, present, new.points("Kriging by patches"), numbers)
+        return _Kriger(self, present, new, numbers)
 
 
 class _Factor(Sequential):
@@ -115,8 +115,8 @@ class _Factor(Sequential):
         self.low_rank = LowRankPart(whole.inducing, parameters)
         # The data's own rows have the profiles' bases at hand, which are too large to copy.
         first = present[np.unique(self._place, return_index=True)[1]]
-        self._old = _Sites(rows, self._profiles(whole.rows)[:, first], range(len(whole.kernels)))
-        jitter = whole.jitter * self.variance(self._old)[self._place]
+        self.old = _Sites(rows, self._profiles(whole.rows)[:, first], range(len(whole.kernels)))
+        jitter = whole.jitter * self.variance(self.old)[self._place]
         self._precisions = 1 / (whole.noise(parameters)[present] + jitter)
         self._noise = 1 / np.bincount(self._place, self._precisions)
 
@@ -149,13 +149,13 @@ class _Factor(Sequential):
 
     def among(self, places: Index) -> tuple[Array, Array]:
         """Return B' at some places, and the Cholesky factor of their residual plus their noise."""
-        basis, matrix = self.residual(self._old.at(places))
+        basis, matrix = self.residual(self.old.at(places))
         matrix.flat[:: len(matrix) + 1] += self._noise[places]
         return basis, unlocked.cholesky(matrix)
 
     def between(self, places: Index, basis: Array, new: _Sites, new_basis: Array) -> Array:
         """Return the residual's covariance between places and new sites, given B' at each."""
-        old, cross = self._old.at(places), -new_basis.T @ basis
+        old, cross = self.old.at(places), -new_basis.T @ basis
         for k in new.chosen:
             add = matrix_of(self._whole.kernels[k], old.rows).between(new.rows)
             add(self.parameters, new.profiles[k], old.profiles[k], cross)
@@ -215,7 +215,7 @@ class _Factor(Sequential):
         return (vectors * np.sqrt(values.clip(0))).T * sizes, logs
 
 
-class _Kriger:
+class _Kriger(Kriger):
     """Kriging of z from all the data, and of the residual from each patch's neighbourhood."""
 
     used: Index | slice = slice(None)
@@ -228,6 +228,27 @@ class _Kriger:
     @cached_property
     def _blend(self) -> list[tuple[int, Index, Array]]:
         return list(self._patches.blend(self._whole.locate(self._new)))
+
+    def means(self, parameters: Parameters, columns: Array) -> Array:
+        data = self._whole.factor(parameters, self._present)
+        centre, pooled = data.weights(columns).means, data.pooled(columns)
+        new = data.sites(self._new, self._chosen)
+
+        def by_patch(task: tuple[int, Index, Array]) -> Array:
+            places, points = self._patches.neighbours(task[0], self._whole.size), task[1]
+            basis, factor = data.among(places)
+            white = unlocked.whiten(factor, pooled[places] - basis.T @ centre)
+            solved, means = unlocked.whiten(factor, white, transposed=True), []
+            for run in batches(len(points), len(places), _BATCH):
+                new_basis = data.low_rank(*(sites := new.at(points[run])))
+                whole = data.between(places, basis[:0], sites, new_basis[:0])
+                means.append(new_basis.T @ (centre - basis @ solved) + whole.T @ solved)
+            return np.vstack(means)
+
+        means = np.zeros((len(self._new), columns.shape[1]))
+        for task in self._blend:
+            means[task[1]] += task[2][:, None] * by_patch(task)
+        return means
 
     def __call__(self, parameters: Parameters, columns: Array) -> tuple[Array, Array]:
         data = self._whole.factor(parameters, self._present)

@@ -6,16 +6,22 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial.distance import squareform
 
+from pymc_sphere._batches import batches
 from pymc_sphere.data.rows import Rows
-from pymc_sphere.engine.kernel import KernelComponent
+from pymc_sphere.engine.kernel import KernelComponent, places_of
 from pymc_sphere.engine.pairs import Pairs
 from pymc_sphere.solvers import table_matrix
 from pymc_sphere.solvers.dense import JITTER
 from pymc_sphere.solvers.regression import Index, Parameters
+from pymc_sphere.solvers.timeline import groups
 from pymc_sphere.sphere.sites import Array
 
 #: Takes the parameters, a scale for each row and each column, and the matrix to add to.
 AddBetween = Callable[[Parameters, Array, Array, Array], None]
+#: Takes the parameters, and columns, to a covariance times those.
+Product = Callable[[Parameters, Array], Array]
+
+_BATCH = 2**20
 
 
 class PairwiseMatrix:
@@ -62,25 +68,19 @@ class PairwiseMatrix:
 class TableMatrix(PairwiseMatrix):
     """The same, several times as fast, for a term whose covariance is read from a table anyway."""
 
-    def _coordinates(self, parameters: Parameters, rows: Rows) -> Array:
-        """Place rows so that their squared distance is the table's argument."""
-        columns = [
-            np.sqrt(weight) * (rows.column(axis) if axis else rows.sites.vectors)
-            for axis, weight in self.kernel.metric(parameters).items()
-        ]
-        return np.ascontiguousarray(np.column_stack(columns))
-
     def add_among(self, parameters: Parameters, scale: Array, into: Array) -> None:
         """Add the covariance among the rows to a symmetric matrix."""
         table = self.kernel.table(parameters)
-        table_matrix.add_among(table, self._coordinates(parameters, self.rows), scale, into)
+        table_matrix.add_among(table, self.kernel.coordinates(parameters, self.rows), scale, into)
         into.flat[:: len(into) + 1] += JITTER * table[0, 0] * scale**2
 
     def between(self, new: Rows) -> AddBetween:
         """Prepare to add the covariance between new rows and these."""
+        if new.weights is not None:
+            return super().between(new)
 
         def add(parameters: Parameters, new_scale: Array, scale: Array, into: Array) -> None:
-            rows, columns = (self._coordinates(parameters, x) for x in (new, self.rows))
+            rows, columns = (self.kernel.coordinates(parameters, x) for x in (new, self.rows))
             table = self.kernel.table(parameters)
             table_matrix.add_between(table, rows, columns, new_scale, scale, into)
 
@@ -90,7 +90,7 @@ class TableMatrix(PairwiseMatrix):
         self, parameters: Parameters, present: Index, scale: Array, by_matrix: Array
     ) -> Parameters:
         """Take a gradient in the covariance among some of the rows to the term's parameters."""
-        table, where = self.kernel.table(parameters), self._coordinates(parameters, self.rows)
+        table, where = self.kernel.table(parameters), self.kernel.coordinates(parameters, self.rows)
         by_table, by_axes = table_matrix.gradient(table, where[present], scale, by_matrix)
         by_table[0, 0] += JITTER * by_matrix.diagonal() @ scale**2
         # The first three axes make up the chord.
@@ -101,4 +101,28 @@ class TableMatrix(PairwiseMatrix):
 
 def matrix_of(kernel: KernelComponent, rows: Rows) -> PairwiseMatrix:
     """Return the quickest form of a term's matrix."""
-    return (TableMatrix if kernel.always_tabulated else PairwiseMatrix)(kernel, rows)
+    tabulated = kernel.always_tabulated and rows.weights is None
+    return (TableMatrix if tabulated else PairwiseMatrix)(kernel, rows)
+
+
+def product_of(kernel: KernelComponent, new: Rows, old: Rows) -> Product:
+    """Prepare to multiply by a term's covariance between new rows and old, without holding it."""
+    (places, place), nodes = places_of(new.nodes, [kernel]), old.nodes
+    scales = [kernel.scale(rows) for rows in (places, nodes)]
+    # Separate categories have no covariance.
+    category = kernel.categories or (lambda rows: np.zeros(len(rows)))
+    theirs, kind = category(nodes), TableMatrix if kernel.exact_table else PairwiseMatrix
+    blocks = [(own, np.flatnonzero(theirs == code)) for code, own in groups(category(places))]
+
+    def product(parameters: Parameters, columns: Array) -> Array:
+        columns = scales[1](parameters)[:, None] * (old.matrix_of_weights.T @ columns)
+        total = np.zeros((len(places), columns.shape[1]))
+        for own, known in (block for block in blocks if len(block[1])):
+            matrix = kind(kernel, nodes[known])
+            for run in (own[run] for run in batches(len(own), len(known), _BATCH)):
+                ones, cross = np.ones(len(run)), np.zeros((len(run), len(known)))
+                matrix.between(places[run])(parameters, ones, np.ones(len(known)), cross)
+                total[run] = cross @ columns[known]
+        return new.combine((scales[0](parameters)[:, None] * total)[place])
+
+    return product

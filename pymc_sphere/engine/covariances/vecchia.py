@@ -106,11 +106,18 @@ class VecchiaCovariance(KernelCovariance):
 
     def kriger(self, present: Index, new: Rows, chosen: Collection[KernelComponent]) -> Kriger:
         """Prepare to predict the sum of the chosen terms, from some of the rows."""
-        return _Kriger(self, present, new, np.array([kernel in chosen for kernel in self.kernels]))
+        whole = self
+        if self.rows.weights or new.weights:
+            # Blocks hold old and new rows together, so either all are sums, or none.
+            if self.rows.weights is None:
+                sums = self.rows.as_sums()
+                whole = VecchiaCovariance(self.kernels, sums, self.source, self.neighbors)
+            new = new.as_sums()
+        return _Kriger(whole, present, new, np.array([x in chosen for x in self.kernels]))
 
     @cached_property
-    def _fields(self) -> "_Fields":
-        return _Fields(self, self.rows, len(self.rows))
+    def _fields(self) -> "FreshFields":
+        return FreshFields(self, self.rows, len(self.rows))
 
     def simulate(self, parameters: Parameters, count: int, rng: np.random.Generator) -> Array:
         """Draw the sum of the terms without noise, with shape (count, row)."""
@@ -174,7 +181,7 @@ class _Rescaler:
         return self._filler.pullback(self._parameters, gradients)
 
 
-class _Fields:
+class FreshFields:
     """Draws each term's field by its own factor. Repeated sites are one place, with one value.
 
     Rows after the first `known` are each drawn from their own nearest neighbours. Their relation
@@ -204,14 +211,14 @@ class _Fields:
         return draw
 
 
-class _Kriger:
+class _Kriger(Kriger):
     """Kriging of each new site from its own neighbours."""
 
     _last: tuple[Parameters, csr_array, Array] | None = None
 
     def __init__(self, whole: VecchiaCovariance, present: Index, new: Rows, chosen: Array) -> None:
         self.used: Index | slice
-        where = whole.locate(new.points("Kriging from neighbours"))
+        where = whole.locate(new)
         self.used, self._place, self._blocks = whole.neighbourhoods(present).of(where)
         self._old, self._new = whole.at(whole.rows[present[self.used]]), whole.at(new)
         self._chosen = chosen[:, None]
@@ -236,8 +243,8 @@ class _Kriger:
         return weights @ columns, variance
 
     @cached_property
-    def _fields(self) -> _Fields:
-        return _Fields(self._old, self._old.rows.joined(self._new.rows), len(self._old.rows))
+    def _fields(self) -> FreshFields:
+        return FreshFields(self._old, self._old.rows.joined(self._new.rows), len(self._old.rows))
 
     def errors(self, parameters: Parameters) -> Draw:
         """Use Matheron's rule: a fresh field, less what would be kriged from its noisy values."""

@@ -216,6 +216,11 @@ class Family(ABC):
         return next((name for name, values in self._ranges.items() if values == POSITIVE), None)
 
     @property
+    def _link_function(self) -> str | None:
+        """What takes the expected value to the link: "identity", "log" or "logit", if one does."""
+        return None
+
+    @property
     def _mean_reads_dispersion(self) -> bool:
         return True
 

@@ -40,6 +40,7 @@ class Normal(Family):
     _ranges: ClassVar[dict[str, Range]] = {"tau": POSITIVE}
     _discrete = False
     _mean_reads_dispersion = False
+    _link_function: str | None = "identity"
     _wording = Wording(
         "normal",
         "The data are {}, plus independent noise.",
@@ -91,6 +92,7 @@ class LogNormal(Normal):
     """The logarithm of the data has normal noise."""
 
     _mean_reads_dispersion = True
+    _link_function = None
     _wording = Wording(
         "lognormal",
         "The logarithms of the data are {}, plus independent noise.",

@@ -70,6 +70,7 @@ class Binomial(_Counts):
     """Successes in some trials. Without those, 0 or 1."""
 
     option = "trials"
+    _link_function = "logit"
     _wording = Wording(
         "binomial",
         "The data are binomial counts, whose log odds are {}.",

@@ -14,6 +14,7 @@ class PerExposure(Family):
     """A value whose mean is the exposure times exp(link)."""
 
     option = "exposure"
+    _link_function = "log"
     _verb = "measured"
 
     def mean(self, link: Array, parameters: Parameters) -> Array:

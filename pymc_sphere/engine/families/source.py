@@ -17,6 +17,7 @@ from pymc_sphere.data.rows import Rows
 from pymc_sphere.engine.component import Component, Layout
 from pymc_sphere.engine.families.base import KNOWN, LIMITS, Family, Wording
 from pymc_sphere.engine.families.noise import NOISE_BETA, NoiseColumns, noise_terms
+from pymc_sphere.engine.families.pooling import pooled
 from pymc_sphere.engine.joint import Joint
 from pymc_sphere.engine.mixtures import Mixture, Predictive
 from pymc_sphere.engine.priors import SIGNED, Range, Scope, Tensor, Tensors, indices
@@ -122,6 +123,21 @@ class Source:
     def discrete(self) -> bool:
         """Whether the values are whole numbers."""
         return self.family._discrete
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the expected value is the link itself."""
+        return self.family._link_function == "identity"
+
+    def link_rows(self, rows: Rows) -> Rows:
+        """Return where to find the link for some rows: there, or at nodes that `pool` joins."""
+        return rows if self.is_linear else rows.nodes
+
+    def pool(self, links: Any, rows: Rows, xp: Any = np) -> Any:
+        """Take links at the `link_rows` to those of each row's mean response, on a last axis."""
+        if rows.weights is None or self.is_linear:
+            return links
+        return pooled(self.family._link_function, links, rows, xp)
 
     @property
     def wording(self) -> Wording:

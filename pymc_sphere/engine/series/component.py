@@ -207,14 +207,15 @@ class SeriesComponent(BasisComponent):
     def design(self, rows: Rows) -> Callable[[Parameters], Array]:
         """Prepare to give what each innovation adds at each point."""
         (column, level), times = self.state, rows.column("time")
-        matrix, step = self.layer.matrix(rows.sites)[:, column], self.knots.searchsorted(times)
+        functions, step = self.functions(rows), self.knots.searchsorted(times)
         lags, inside = times[:, None] - self.knots, np.flatnonzero(step < len(self.knots))
 
         def design(parameters: Parameters) -> Array:
             rates = self.rates(parameters)
             weights = np.exp(np.where(lags > 0, lags, np.inf)[..., None] * rates)
             weights[inside, step[inside]] = timeline.bridge(self.knots, times[inside], rates).fresh
-            return (weights[..., level] * matrix[:, None]).reshape(len(times), -1)
+            matrix = functions(parameters)[:, None, column]
+            return (weights[..., level] * matrix).reshape(len(times), -1)
 
         return design
 

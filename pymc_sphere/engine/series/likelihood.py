@@ -54,11 +54,14 @@ class StateRows:
 
     def __init__(self, model: "SeriesLikelihood", rows: Rows, chosen: Collection | None) -> None:
         self._model, self._times = model, rows.column("time")
-        self._rows = [rows_of(layer, rows) for layer in model.layers]
-        self._scales = [part.scale(rows) for part in model.bases]
+        self._prepare(rows)
         self._chosen = [chosen is None or part in chosen for part in model.bases]
         #: The rows that come before each knot, and after the last.
         self.intervals = dict(timeline.groups(model.knots.searchsorted(self._times)))
+
+    def _prepare(self, rows: Rows) -> None:
+        self._rows = [rows_of(layer, rows) for layer in self._model.layers]
+        self._scales = [part.scale(rows) for part in self._model.bases]
 
     def profiles(self, parameters: Parameters) -> Array:
         """Return each term's g, with shape (term, point)."""
@@ -77,6 +80,22 @@ class StateRows:
         weights = [part.bridge(parameters, model.knots, times)[..., own] for part, own in pairs]
         rows = self.functions(profiles, index)[:, model.sums.indices]
         return [rows * (x[which] if len(x) > 1 else x) for x in np.concatenate(weights, axis=-1)]
+
+
+class SummedStateRows(StateRows):
+    """The same at weighted sums, where G cannot be taken apart from F."""
+
+    def _prepare(self, rows: Rows) -> None:
+        self._functions = [part.functions(rows) for part in self._model.bases]
+
+    def profiles(self, parameters: Parameters) -> Array:
+        """Return the whole of G F, transposed."""
+        pairs = zip(self._functions, self._chosen, strict=True)
+        return np.hstack([functions(parameters) * chosen for functions, chosen in pairs]).T
+
+    def functions(self, profiles: Array, index: Index) -> Array:
+        """Return some of its rows."""
+        return profiles[:, index].T
 
 
 class SeriesLikelihood(Likelihood):

@@ -11,8 +11,8 @@ from pymc_sphere.engine.bound import BoundModel
 from pymc_sphere.engine.mean import MEAN
 from pymc_sphere.engine.prediction import NormalPart, NormalParts
 from pymc_sphere.engine.series.component import SeriesComponent
-from pymc_sphere.engine.series.likelihood import SeriesLikelihood, StateRows
-from pymc_sphere.engine.series.placed import rows_of
+from pymc_sphere.engine.series.likelihood import SeriesLikelihood, StateRows, SummedStateRows
+from pymc_sphere.engine.series.placed import Placed
 from pymc_sphere.solvers import timeline
 from pymc_sphere.solvers.kalman import KalmanFactor
 from pymc_sphere.solvers.low_rank import variances
@@ -71,7 +71,7 @@ class Smoothing:
     def condition(self, rows: Rows, terms: list[str], joint: bool) -> NormalParts:
         """Prepare for the named terms at some rows."""
         chosen = [part for name, part in self._model.components.items() if name in terms]
-        states = StateRows(self._likelihood, rows.points("Kalman's smoother"), chosen)
+        states = (SummedStateRows if rows.weights else StateRows)(self._likelihood, rows, chosen)
         mean = self._model.mean.basis(rows) @ self._mean_factor * (MEAN in terms)
 
         def normals(k: int) -> Iterator[NormalPart]:
@@ -113,16 +113,16 @@ class Bridging:
         future = [layer.fresh_variances(at, rng) for at in sets]
         found = np.empty((len(sets), len(rows)))
         for run in chunks(len(rows), 2 * layer.size):
-            times, g = (own := rows[run]).column("time"), part.scale(own)
-            squares = multiply_transposed(layer.blocks, layer.matrix(own.sites)) ** 2
-            steps = [(t, i, squares[i]) for t, i in timeline.groups(part.knots.searchsorted(times))]
+            times, placed = (own := rows[run]).column("time"), Placed(part, own)
+            steps = list(timeline.groups(part.knots.searchsorted(times)))
             for k, at in enumerate(sets):
+                g, functions = placed(at)
+                if not k or placed.changes:
+                    squares = multiply_transposed(layer.blocks, functions(np.arange(len(own)))) ** 2
                 sizes = np.vstack([self._sizes(at), future[k]])
-                left = (
-                    timeline.bridge(part.knots, times, part.rates(at)).unseen * g(at)[:, None] ** 2
-                )
-                for step, i, functions in steps:
-                    by_level = functions @ (sizes[step, :, None] * levels)
+                left = timeline.bridge(part.knots, times, part.rates(at)).unseen * g[:, None] ** 2
+                for step, i in steps:
+                    by_level = squares[i] @ (sizes[step, :, None] * levels)
                     found[k, run.start + i] = np.vecdot(by_level, left[i])
         return found
 
@@ -158,18 +158,17 @@ class Bridging:
         off = np.flatnonzero(~np.isin(rows.column("time"), self._part.knots))
         if self._name not in terms or not len(off):
             return lambda k: iter(())
-        own = rows.points("A term with time=ps.AR1(), between its times,")[off]
+        own = rows[off]
         spreads = np.zeros((count_of(self._sets), len(rows)))
         if joint:
-            functions, scale = rows_of(self._part.layer, own), self._part.scale(own)
+            placed = Placed(self._part, own)
         else:
             spreads[:, off] = self._variances(own)
 
         def draw(k: int, count: int, rng: np.random.Generator) -> Array:
             at, draws = one_set(self._sets, k), np.zeros((count, 1, len(rows)))
-            draws[:, 0, off] = scale(at) * self._unseen(
-                at, own.column("time"), functions, count, rng
-            )
+            g, functions = placed(at)
+            draws[:, 0, off] = g * self._unseen(at, own.column("time"), functions, count, rng)
             return draws
 
         return lambda k: iter([NormalPart(_ONLY, 0.0, spreads[k], partial(draw, k))])

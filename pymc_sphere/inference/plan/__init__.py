@@ -15,6 +15,7 @@ from pymc_sphere.engine import declaration
 from pymc_sphere.engine.basis import Simulator
 from pymc_sphere.engine.component import Layout, Rugged
 from pymc_sphere.engine.declaration import Declared
+from pymc_sphere.engine.prediction import Predictor
 from pymc_sphere.engine.priors import Tensor
 from pymc_sphere.engine.redrawing import forbid_redrawing
 from pymc_sphere.inference.hyperparameters import (
@@ -25,6 +26,7 @@ from pymc_sphere.inference.hyperparameters import (
 )
 from pymc_sphere.inference.plan.families import has_closed_form, has_plain_noise
 from pymc_sphere.inference.plan.moves import sampler_for
+from pymc_sphere.inference.plan.predictors import Area, predictor_for, simulator_for
 from pymc_sphere.inference.plan.solvers import Solvers
 from pymc_sphere.solvers.regression import (
     Parameters,
@@ -56,6 +58,19 @@ class Plan(Solvers):
     def with_parts(self, *parts: Any) -> "Plan":
         """Return the same plan, with parts that a fit has refined."""
         return parts[0]
+
+    def predictor(
+        self, sets: Parameters, mean_factor: Array | None = None, area: Area | None = None
+    ) -> Predictor:
+        """Prepare to predict from posterior draws, with the variables in `predicted_from`.
+
+        With `mean_factor`, a square root of the covariance of `beta`, this is universal kriging.
+        """
+        return predictor_for(self, sets, mean_factor, area)
+
+    def simulator(self, rows: Rows) -> Simulator:
+        """Prepare to draw fresh links at some rows."""
+        return simulator_for(self, rows)
 
     def observer(self, rows: Rows, noise: bool = True) -> Simulator:
         """Prepare to draw fresh observations at some rows, or else their expected values."""

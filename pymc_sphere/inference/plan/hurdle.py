@@ -122,9 +122,9 @@ class HurdlePlan(Plan):
         """The latent variables that prediction reads."""
         return list(merged(*(dict.fromkeys(part.predicted_from) for part in self._parts)))
 
-    def predictor(self, sets: Parameters, mean_factor: Any = None) -> Predictor:
+    def predictor(self, sets: Parameters, mean_factor: Any = None, area: Any = None) -> Predictor:
         """Prepare to predict the amounts, and presence with them."""
-        presence, amount = (part.predictor(own) for part, own in self.split(sets))
+        presence, amount = (part.predictor(own, None, area) for part, own in self.split(sets))
         return amount.after(presence)
 
     def standardizers(self) -> dict[str, Any]:

@@ -10,12 +10,12 @@ import numpy as np
 
 from pymc_sphere import _checks
 from pymc_sphere._progress import log
-from pymc_sphere._threads import one_thread
 from pymc_sphere.data.messages import warn
 from pymc_sphere.data.rows import Rows
-from pymc_sphere.engine.basis import Bases, BasisComponent, BasisMatrix, Simulator
+from pymc_sphere.engine.basis import Bases, BasisComponent, BasisMatrix
 from pymc_sphere.engine.bound import BoundModel
 from pymc_sphere.engine.component import Component
+from pymc_sphere.engine.covariances.areas import AreaKriging
 from pymc_sphere.engine.covariances.base import Covariance, KernelCovariance, Kriging, Noise
 from pymc_sphere.engine.covariances.dense import DenseCovariance
 from pymc_sphere.engine.covariances.full_scale import FullScale
@@ -26,16 +26,11 @@ from pymc_sphere.engine.families.sources import Sources
 from pymc_sphere.engine.formulas.parsing import parse
 from pymc_sphere.engine.formulas.values import Levels, Values
 from pymc_sphere.engine.kernel import MOST_KRIGED, NEIGHBORS, KernelComponent
-from pymc_sphere.engine.kriging import DataKriging, FieldKriging
 from pymc_sphere.engine.likelihood import BasisLikelihood, WhitenedDesign
 from pymc_sphere.engine.mean import DeclaredMean
-from pymc_sphere.engine.new_groups import NewGroups, fresh_effects
 from pymc_sphere.engine.options import ModelOptions
-from pymc_sphere.engine.prediction import Conditioner, Predictor
 from pymc_sphere.engine.series.component import SeriesComponent
 from pymc_sphere.engine.series.likelihood import SeriesLikelihood
-from pymc_sphere.engine.series.prediction import Bridging, Smoothing
-from pymc_sphere.engine.thinning import thinned
 from pymc_sphere.engine.treatments import FIELD, Integrated, Sampled, Treatment
 from pymc_sphere.inference.accuracy import FIRST_SIZE, Accuracy, Sample, at_the_mode, refine
 from pymc_sphere.inference.plan.families import needs_sampled_field, needs_weights
@@ -45,22 +40,16 @@ from pymc_sphere.solvers.regression import (
     Likelihood,
     Parameters,
     Regression,
-    count_of,
     gap_patterns,
     less_mean,
-    one_set,
 )
 from pymc_sphere.sphere.sites import Array
 
 # neighbors="auto" is exact up to the first number of rows, and takes the second beyond. A sampled
-# field has no noise, so it needs fewer neighbours, and it costs more if exact.
+# field has no noise, so it needs fewer neighbours, and it costs more if exact. So do cells.
 _INTEGRATED, _SAMPLED = (2000, NEIGHBORS), (400, 24)
-# Each set of parameters costs a Cholesky factor when predicting, so the posterior is thinned to
-# this many. A set with a sampled field holds less of the uncertainty, so more of those are used.
-_SETS, _MORE_SETS = 100, 4
-# With many values the parameters are well known, and a factor is dear. Their number then falls as
-# far as the first, to keep it below the second over the rows times the square of a neighbourhood.
-_FEWEST_SETS, _MOST_WORK = 20, 2**35
+#: A set with a sampled field holds less of the uncertainty, so predictions use more of those.
+MORE_SETS = 4
 # Under a sampled field, each column of the mean costs a solve. Groups with more levels have none.
 _MOST_COLUMNS = 100
 # Where the field is integrated out, their columns cost the rows times the square of their number.
@@ -89,9 +78,13 @@ def for_groups(formula: str | None, source: Source) -> Source:
     return replace(source, sampled=many and count > _MOST_COLUMNS)
 
 
+def _limits(rows: Rows, sampled: bool) -> tuple[int, int]:
+    return _SAMPLED if sampled or rows.weights else _INTEGRATED
+
+
 def _automatic_neighbors(rows: Rows, sampled: bool) -> int | None:
-    most, usual = _SAMPLED if sampled else _INTEGRATED
-    return None if len(rows) <= most or rows.weights is not None else usual
+    most, usual = _limits(rows, sampled)
+    return None if len(rows) <= most else usual
 
 
 def with_neighbors(parts: Sequence[Component], rows: Rows, sampled: bool) -> list[Any]:
@@ -187,18 +180,17 @@ class Solvers:
             if (obstacle := self._obstacle_to(offer)) is None:
                 return _Solver(offer, offer.description, "the term offers it for these sites"), None
             reason = obstacle.partition(". ")[0]
-        elif not self.at_points:
-            reason = "the data are weighted sums, which have no nearest neighbours"
         else:
             asked = [kernel.neighbors for kernel in kernels]
             neighbors = None if None in asked else max(asked)
             reason = f"neighbors={neighbors} asks for it"
-            most = (_SAMPLED if self.sampled else _INTEGRATED)[0]
-            if neighbors == _automatic_neighbors(model.rows, self.sampled):
+            rows = model.source.link_rows(model.rows)
+            most = _limits(rows, self.sampled)[0]
+            if neighbors == _automatic_neighbors(rows, self.sampled):
                 reason = f"there are {'more than' if neighbors else 'at most'} {most:,} sites"
             if neighbors is not None:
                 words = f"Vecchia's approximation with {neighbors} neighbours"
-                if all(kernel.tabulable for kernel in kernels):
+                if rows.weights is None and all(kernel.tabulable for kernel in kernels):
                     return _Solver(
                         TabulatedVecchia, f"{words}, from tables of distance", reason
                     ), None
@@ -233,7 +225,9 @@ class Solvers:
 
     def covariance_at(self, rows: Rows, source: Source | None = None) -> Any:
         """Return the likelihood's solver at any rows, with the noise of a source."""
-        return self._solver.kind(self.model.kernels, rows, source)
+        kind = self._solver.kind
+        kind = VecchiaCovariance if rows.weights and self._by_neighbors else kind
+        return kind(self.model.kernels, rows, source)
 
     @cached_property
     def covariance(self) -> Covariance:
@@ -250,16 +244,16 @@ class Solvers:
 
         Neighbours harm predictions far more than the likelihood, which is needed more often.
         """
-        model, count = self.model, len(self._kriged[0])
+        model, count = self.model, len(self.kriged[0])
         if self.sampled:
-            sizes = [count] * max(effort, _MORE_SETS)
+            sizes = [count] * max(effort, MORE_SETS)
         else:
             groups = gap_patterns(model.data.values, apart=bool(model.source.mixing))
             sizes = [len(present) for _, present in groups] * effort
         return bool(max(np.linalg.norm(sizes, 3), count) <= MOST_KRIGED * (1 + 1e-9))
 
     @property
-    def _kriged(self) -> tuple[Rows, Source | None]:
+    def kriged(self) -> tuple[Rows, Source | None]:
         """The rows that predictions are conditioned on, and the source of any noise there."""
         model = self.model
         if self.sampled:
@@ -268,16 +262,22 @@ class Solvers:
 
     def _full_scale(self, size: int) -> FullScale:
         if size not in self._full_scales:
-            self._full_scales[size] = FullScale(self.model.kernels, *self._kriged, size)
+            self._full_scales[size] = FullScale(self.model.kernels, *self.kriged, size)
         return self._full_scales[size]
+
+    def area_kriging(self, draws: int) -> AreaKriging:
+        """Return the covariance to predict areas by. Neighbours alone would not do for those."""
+        if isinstance(inner := self.kriging(), VecchiaCovariance):
+            inner = self._full_scale(FIRST_SIZE)
+        return AreaKriging(inner, draws)
 
     def kriging(self, effort: int = 1) -> Kriging:
         """Return the covariance to predict by. `effort` multiplies the number of its factors."""
         if self._by_neighbors and self._predicts_exactly(effort):
-            return DenseCovariance(self.model.kernels, *self._kriged)
+            return DenseCovariance(self.model.kernels, *self.kriged)
         if self.refines:
             return self._full_scale(self.accuracy.size if self.accuracy else FIRST_SIZE)
-        return self.covariance_at(*self._kriged)
+        return self.covariance_at(*self.kriged)
 
     @property
     def can_check_neighbors(self) -> bool:
@@ -362,67 +362,6 @@ class Solvers:
         if self.sampled:
             return Sampled(self.model, self.field_covariance)
         return Integrated(self.model, self.covariance, self.likelihood)
-
-    # Prediction.
-
-    @property
-    def _factors(self) -> int:
-        """The number of sets of parameters for which a prediction factors the covariance."""
-        if self.accuracy is None:
-            return _SETS
-        work = len(self._kriged[0]) * self.accuracy.size**2
-        return int(np.clip(_MOST_WORK // work, _FEWEST_SETS, _SETS))
-
-    def predictor(self, sets: Parameters, mean_factor: Array | None = None) -> Predictor:
-        """Prepare to predict from posterior draws, with the variables in `predicted_from`.
-
-        With `mean_factor`, a square root of the covariance of `beta`, this is universal kriging.
-        """
-        model, conditioners = self.model, list[Conditioner]()
-        if self.holds_field and mean_factor is None:
-            return Predictor(model, sets, [NewGroups(model, sets)] if model.mean.groups else [])
-        if self.measures and self.accuracy is None:
-            with one_thread():
-                self.measure(one_set(sets, count_of(sets) // 2))
-        count = min(count_of(sets), _SETS * _MORE_SETS if self.sampled else self._factors)
-        sets, owners = thinned(sets, list(model.layout), count)
-        if mean_factor is None:
-            mean_factor = np.empty((sets["beta"].shape[1], 0))
-        if self.sampled:
-            run = -(-count // self._factors) if self.measures else 1
-            if all(np.ptp(sets[name], axis=0).max(initial=0) == 0 for name in model.shaping):
-                run = count
-            conditioners += (
-                [FieldKriging(model, sets, self.kriging(), run)] if model.kernels else []
-            )
-        elif self.filtered:
-            likelihood = cast(SeriesLikelihood, self.likelihood())
-            conditioners.append(Smoothing(model, sets, likelihood, mean_factor))
-        else:
-            conditioners.append(DataKriging(model, sets, self.kriging(), mean_factor))
-        conditioners += [Bridging(name, part, sets) for name, part in self.series.items()]
-        conditioners += [NewGroups(model, sets)] if model.mean.groups else []
-        return Predictor(model, sets, conditioners, owners)
-
-    def simulator(self, rows: Rows) -> Simulator:
-        """Prepare to draw fresh fields at some rows, with their mean and without noise.
-
-        Groups' effects are fresh too, for each run of as many fields as the data have replicates.
-        """
-        mean, covariance = self.model.mean.shared(rows), self.covariance_at(rows)
-        groups = {f"{k}_sd": fresh_effects(x, rows) for k, x in self.model.mean.groups.items()}
-        run = len(self.model.data.values)
-        bases = [(part.scale(rows), part.simulator(rows)) for part in self.model.bases]
-
-        def simulate(parameters: Parameters, count: int, rng: np.random.Generator) -> Array:
-            fields = np.tile(mean @ parameters["beta"][: mean.shape[1]], (count, 1))
-            for sd, fresh in groups.items():
-                fields += fresh(parameters[sd], -(-count // run), rng).repeat(run, axis=0)[:count]
-            for scale, draw in bases:
-                fields += scale(parameters) * draw(parameters, count, rng)
-            return fields + covariance.simulate(parameters, count, rng)
-
-        return simulate
 
     # In words.
 

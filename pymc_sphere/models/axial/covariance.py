@@ -79,7 +79,9 @@ class RingCovariance(DenseCovariance):
         if self.source is None:
             # A field without noise may have any profile, and needs a jitter.
             return super().kriger(present, new, chosen)
-        return _Kriger(self, present, new.points("The ring solver"))
+        if new.weights is not None:
+            return super().kriger(present, new, chosen)
+        return _Kriger(self, present, new)
 
     @cached_property
     def _series(self) -> AxialSeries:
@@ -109,7 +111,7 @@ class RingCovariance(DenseCovariance):
         return self.scales[0](parameters, pt) * normal.colour(factor, raw)
 
 
-class _Kriger:
+class _Kriger(Kriger):
     """Adds the profile at the new sites, and joint errors, to `AxialKriger`."""
 
     used: Index | slice = slice(None)

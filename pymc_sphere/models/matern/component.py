@@ -57,7 +57,7 @@ def covariance(term: Any, parameters: dict[str, Any], pairs: Pairs, xp: Any) -> 
 class MaternComponent(KernelComponent):
     """Adds the further coordinates. A distance in more dimensions is still Euclidean."""
 
-    tabulable = True
+    tabulable = exact_table = True
     meanings = KernelComponent.meanings | {"sigma": "sd of the field", "kappa": "smoothness"}
     lengths = (*KernelComponent.lengths, "length_scale", "along_scale")
 

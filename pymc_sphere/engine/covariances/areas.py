@@ -1,0 +1,185 @@
+"""Kriging for areas: of weighted sums, or jointly at all their nodes. Only draws are wanted.
+
+A sum is kriged as one row wherever that is affordable: from all the data, or from a window of them.
+Otherwise its nodes are drawn, a few fields at a time. docs/methods/areas.md has the algebra.
+"""
+
+from collections.abc import Callable, Collection
+from functools import cached_property
+
+import numpy as np
+
+from pymc_sphere._batches import batches
+from pymc_sphere.data.rows import Rows
+from pymc_sphere.engine.covariances.base import Draw, Kriger, Kriging
+from pymc_sphere.engine.covariances.dense import DenseCovariance
+from pymc_sphere.engine.covariances.full_scale import FullScale
+from pymc_sphere.engine.covariances.matrices import matrix_of
+from pymc_sphere.engine.covariances.vecchia import FreshFields, TabulatedVecchia, VecchiaCovariance
+from pymc_sphere.engine.covariances.windows import WindowKriger, windows_of
+from pymc_sphere.engine.kernel import MOST_KRIGED, KernelComponent, places_of
+from pymc_sphere.solvers import linalg
+from pymc_sphere.solvers.regression import Index, Parameters, Whitener
+from pymc_sphere.sphere.sites import Array
+
+#: Up to this many nodes are drawn by their exact covariance.
+FEW_NODES = 1500
+# Sums are kriged as rows if their own covariance takes at most so many pairs of nodes. A term
+# without a table takes the second number of times as long.
+_MOST_PAIRS, _UNTABLED = 2**29, 16
+# The neighbours of a fresh field, and the floats that a batch of those may hold.
+_NEIGHBORS, _BATCH = 32, 2**24
+
+
+class AreaKriging(Kriging):
+    """Another solver's predictions, for many nodes. Each factor is to serve about `draws`."""
+
+    def __init__(self, inner: Kriging, draws: int) -> None:
+        self.inner, self._draws, self.jitter = inner, draws, inner.jitter
+        self.kernels, self.rows, self.source = inner.kernels, inner.rows, inner.source
+        self._last: tuple[Rows, _Covariances] | None = None
+
+    def factor(self, parameters: Parameters, present: Index) -> Whitener:
+        """Return the other solver's."""
+        return self.inner.factor(parameters, present)
+
+    def kriger(self, present: Index, new: Rows, chosen: Collection[KernelComponent]) -> Kriger:
+        """Prepare to predict the chosen terms. The variances that it returns may be zeros."""
+        inner, kernels = self.inner, [kernel for kernel in self.kernels if kernel in chosen]
+        if new.weights is not None and len(new) <= MOST_KRIGED:
+            times = len(np.unique(new.covariates.get("time", 0)))
+            # Each pair of shapes is summed once for each lag between the times.
+            shapes = new.distinct_shapes(())[0].matrix_of_weights.nnz
+            most = _MOST_PAIRS if all(x.exact_table for x in kernels) else _MOST_PAIRS // _UNTABLED
+            affordable = min(shapes**2 * times, new.matrix_of_weights.nnz**2) <= most
+            if type(inner) is DenseCovariance and affordable:
+                # Every pattern of gaps takes its part of the same covariances.
+                if self._last is None or self._last[0] is not new:
+                    self._last = new, _Covariances(inner, kernels, new)
+                return _Exact(inner, present, self._last[1])
+            if isinstance(inner, FullScale) and (windows := windows_of(inner, present, new)):
+                return WindowKriger(inner, present, new, kernels, windows)
+        exact = len(new.nodes) <= FEW_NODES or not all(x.tabulable for x in kernels)
+        kind = _AtNodes if exact else _Simulated
+        return kind(inner, present, new, kernels, self._draws)
+
+
+class _Covariances:
+    """Those among some sums, and between them and all the old rows. The last ones are kept."""
+
+    _last: tuple[bytes, Array, Array] | None = None
+
+    def __init__(self, old: DenseCovariance, kernels: list[KernelComponent], new: Rows) -> None:
+        self._old, self._new = DenseCovariance(kernels, old.rows), DenseCovariance(kernels, new)
+        self._between = [matrix_of(kernel, old.rows).between(new) for kernel in kernels]
+        self._names = [x.prefix + name for x in kernels for name in x.shaping]
+
+    def __call__(self, parameters: Parameters) -> tuple[Array, Array]:
+        key = b"".join(np.asarray(parameters[name]).tobytes() for name in self._names)
+        if self._last is None or self._last[0] != key:
+            count = len(self._new.rows)
+            cross = np.zeros((count, len(self._old.rows)))
+            for add, g in zip(self._between, self._old.profiles(parameters), strict=True):
+                add(parameters, np.ones(count), g, cross)
+            self._last = key, self._new.matrix(parameters), cross
+        return self._last[1:]
+
+
+class _Exact(Kriger):
+    """Kriging of sums from every row that is present."""
+
+    used: Index | slice = slice(None)
+
+    def __init__(self, old: DenseCovariance, present: Index, covariances: _Covariances) -> None:
+        self._old, self._present, self._covariances = old, present, covariances
+
+    def __call__(self, parameters: Parameters, columns: Array) -> tuple[Array, Array]:
+        prior, cross = self._covariances(parameters)
+        both = np.hstack([columns, cross[:, self._present].T])
+        whitened = self._old.factor(parameters, self._present).whiten(both)[0]
+        white, cross = np.hsplit(whitened, [columns.shape[1]])
+        self._left = prior - cross.T @ cross
+        return cross.T @ white, self._left.diagonal().clip(0)
+
+    def errors(self, parameters: Parameters) -> Draw:
+        """Prepare to draw, for the parameters of the last call."""
+        root = linalg.semidefinite_root(self._left)
+        return lambda count, rng: rng.standard_normal((count, len(root))) @ root.T
+
+
+class _AtNodes(Kriger):
+    """Adds up the solver's own means and draws at the nodes."""
+
+    def __init__(
+        self, old: Kriging, present: Index, new: Rows, kernels: list[KernelComponent], draws: int
+    ) -> None:
+        self._old, self._present, self._new, self._kernels = old, present, new, kernels
+        self._inner, self._draws = old.kriger(present, new.nodes, kernels), draws
+        self.used = self._inner.used
+
+    def __call__(self, parameters: Parameters, columns: Array) -> tuple[Array, Array]:
+        runs = batches(columns.shape[1], len(self._new.nodes), _BATCH)
+        means = [self._new.combine(self._inner.means(parameters, columns[:, x])) for x in runs]
+        return np.hstack(means), np.zeros(len(self._new))
+
+    def _errors_at_nodes(self, parameters: Parameters) -> Draw:
+        return self._inner.errors(parameters)
+
+    def errors(self, parameters: Parameters) -> Draw:
+        draw, stock = self._errors_at_nodes(parameters), np.empty((0, len(self._new)))
+        each = len(self._new.nodes) + len(self._present)
+
+        def from_stock(count: int, rng: np.random.Generator) -> Array:
+            """Draw ahead, since a batch costs little more than one field."""
+            nonlocal stock
+            if (lacking := count - len(stock)) > 0:
+                runs = batches(max(lacking, min(self._draws, _BATCH // each)), each, _BATCH)
+                fresh = (self._new.combine(draw(x.stop - x.start, rng), axis=1) for x in runs)
+                stock = np.vstack([stock, *fresh])
+            taken, stock = stock[:count], stock[count:]
+            return taken
+
+        return from_stock
+
+
+class _Simulated(_AtNodes):
+    """Draws by Matheron's rule: a fresh field, less what is kriged from its noisy values.
+
+    Only the fresh field is Vecchia's, so the cost is linear in the nodes.
+    """
+
+    @cached_property
+    def _known(self) -> DenseCovariance:
+        return DenseCovariance(self._old.kernels, self._old.rows[self._present])
+
+    @cached_property
+    def _terms(self) -> list[tuple[FreshFields, Callable, Index, bool]]:
+        """Each term's field at its own places, its scale, and the place of each point."""
+        known = self._known.rows.nodes
+        points, terms = known.joined(self._new.nodes), []
+        for kernel in self._old.kernels:
+            places, place = places_of(points, [kernel])
+            # The places of the data come first.
+            order = np.argsort(~np.isin(np.arange(len(places)), place[: len(known)]), kind="stable")
+            kind = TabulatedVecchia if kernel.tabulable else VecchiaCovariance
+            whole = kind([kernel], places := places[order], neighbors=_NEIGHBORS)
+            fields = FreshFields(whole, places, len(np.unique(place[: len(known)])))
+            terms.append((fields, whole.profiles, order.argsort()[place], kernel in self._kernels))
+        return terms
+
+    def _errors_at_nodes(self, parameters: Parameters) -> Draw:
+        known, old = self._known, self._old
+        noise = old.noise(parameters)[self._present] + old.jitter * known.variance(parameters)
+        terms = [(x(parameters, scale(parameters)), *rest) for x, scale, *rest in self._terms]
+
+        def draw(count: int, rng: np.random.Generator) -> Array:
+            there, here = np.zeros((len(known.rows.nodes), count)), 0.0
+            for fresh, place, chosen in terms:
+                field = fresh(count, rng).T
+                there += field[place[: len(there)]]
+                here = here + field[place[len(there) :]] if chosen else here
+            values = known.rows.combine(there)
+            values += np.sqrt(noise)[:, None] * rng.standard_normal(values.shape)
+            return (here - self._inner.means(parameters, values[self.used])).T
+
+        return draw
