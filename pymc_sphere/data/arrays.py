@@ -1,5 +1,6 @@
 """Fields from unlabelled arrays."""
 
+import math
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -10,6 +11,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_sphere.data.assembly import build
+from pymc_sphere.data.bounds import NUMBER, with_cells
+from pymc_sphere.data.cells import centres_of, shapes_of
 from pymc_sphere.data.clock import Clock, as_times, keep_dates
 from pymc_sphere.data.coordinates import (
     AXES,
@@ -26,14 +29,16 @@ from pymc_sphere.data.covariates import as_covariate
 from pymc_sphere.data.labels import as_labelled, column_of, times_of
 from pymc_sphere.data.matching import Frame, look_up
 from pymc_sphere.data.missing import decode
+from pymc_sphere.data.shapes import is_geopandas
 from pymc_sphere.sphere.sites import Array, as_floats
 
 
 def field(
     values: ArrayLike,
     *,
-    lat: ArrayLike,
-    lon: ArrayLike,
+    lat: ArrayLike | None = None,
+    lon: ArrayLike | None = None,
+    cells: Any = None,
     time: ArrayLike | None = None,
     covariates: Mapping[str, ArrayLike] | None = None,
     name: str | None = None,
@@ -50,6 +55,10 @@ def field(
     lat, lon : array_like
         Degrees north and east: one of each per site, or the two axes of a grid, or two 2-D
         arrays. A meshgrid gives a grid, and other 2-D coordinates give sites, row by row.
+    cells : GeoDataFrame, sequence of polygons or boxes, or True, optional
+        For values that are means over regions, or counts in them: each site's region. `lat` and
+        `lon` may then be left out. With True, the cells of a grid reach halfway to their
+        neighbours. They become the coordinates ``cell_outline`` and ``cell_area``, in km².
     time : array_like, optional
         Dates or numbers for the first axis of `values`. If `values`, `lat` and `lon` are 1-D and
         of one length, each observation has a time of its own. Zoned times then become UTC.
@@ -83,6 +92,11 @@ def field(
     """
     if covariates is not None and not hasattr(covariates, "items"):
         raise TypeError("covariates must map names to values, as in {'elevation': heights}.")
+    shapes = None if cells is None or isinstance(cells, bool) else shapes_of(cells)
+    if shapes is not None and lat is None and lon is None:
+        lat, lon = _centres(shapes, values, cells)
+    if lat is None or lon is None:
+        raise TypeError("A field needs both lat= and lon=, or else cells= with its regions.")
     data = np.atleast_1d(_numbers(values, "values", lat, lon)).copy()
     lats, lons = np.atleast_1d(_numbers(lat, "lat", lat, lon), _numbers(lon, "lon", lat, lon))
     own_times = time is not None and data.ndim == 1 and data.shape == lats.shape == lons.shape
@@ -126,6 +140,13 @@ def field(
             )
         coords[key] = (dims if column.shape == shape else ("time", *dims), column.copy())
 
+    if shapes is not None:
+        if len(shapes) != math.prod(shape):
+            raise ValueError(
+                f"There are {len(shapes):,} cells for {math.prod(shape):,} sites. Give one for each."
+            )
+        coords[NUMBER] = dims, np.arange(float(len(shapes))).reshape(shape)
+
     array = xr.DataArray(
         data,
         dims=dims if data.ndim == len(dims) else ("time", *dims),
@@ -133,7 +154,26 @@ def field(
         name=name,
         attrs={} if units is None else {"units": units},
     )
-    return build(array, "lat", "lon", reads=list(coords))
+    made = build(array, "lat", "lon", reads=list(coords))
+    return with_cells(made, shapes) if shapes is not None or cells else made
+
+
+def _centres(shapes: np.ndarray, values: Any, cells: Any) -> tuple[Any, Any]:
+    """Return the cells' centres, with the index of a GeoDataFrame, by which covariates match."""
+    if np.shape(values)[-1:] != shapes.shape:
+        raise ValueError(
+            f"There are {len(shapes):,} cells for values of the shape {np.shape(values)}. Give one "
+            "for each entry along their last axis."
+        )
+    centres = centres_of(shapes)
+    if not is_geopandas(cells):
+        return centres.lat, centres.lon
+    if isinstance(values, pd.Series) and not values.index.equals(cells.index):
+        raise ValueError(
+            "values and cells have different indexes. Align them, as with values.loc[cells.index], "
+            "or pass values.to_numpy() to match them by position."
+        )
+    return pd.Series(centres.lat, cells.index), pd.Series(centres.lon, cells.index)
 
 
 def in_axis_order(values: Any, north: Any, east: Any, names: tuple[str, str]) -> Any:

@@ -34,6 +34,11 @@ _FINER, _MOST_POINTS = 36, 2**21
 _EVEN = 1e-3
 
 
+def cell_columns(field: xr.DataArray) -> tuple[str, ...]:
+    """Name the coordinate of the outlines, if a field has cells."""
+    return (OUTLINE,) if OUTLINE in field.coords else ()
+
+
 def shapes_of(cells: Any) -> NDArray:
     """Check the regions that a user gives, one for each value."""
     if is_geopandas(cells):

@@ -12,6 +12,7 @@ import xarray as xr
 
 from pymc_sphere.data.archives import unpacked
 from pymc_sphere.data.assembly import build
+from pymc_sphere.data.bounds import NUMBER, as_points, with_cells
 from pymc_sphere.data.coordinates import AXES, check_unmapped
 from pymc_sphere.data.gridded.dataset import Picked, pick
 from pymc_sphere.data.gridded.stores import holds_arrays, is_zarr, open_groups
@@ -19,6 +20,8 @@ from pymc_sphere.data.lazy import Replicates
 from pymc_sphere.data.objects import as_xarray
 from pymc_sphere.data.other_formats import naming_other_formats
 from pymc_sphere.data.request import Request
+from pymc_sphere.data.shapes import is_geopandas
+from pymc_sphere.data.tables.libraries import frame_in
 from pymc_sphere.data.tables.table import read_frame, read_table
 
 # A field with more values than this is worth leaving on disk.
@@ -38,6 +41,7 @@ def read(
     decimal: str | None = None,
     date_format: str | None = None,
     encoding: str | None = None,
+    cells: bool = False,
 ) -> xr.DataArray:
     """Read a field from NetCDF, Zarr, GeoTIFF, a text table, Excel, Parquet or GeoJSON points.
 
@@ -73,6 +77,9 @@ def read(
         spreadsheet's day numbers.
     encoding : str, optional
         A table's encoding. By default UTF-8, UTF-16, UTF-32 or Windows-1252, whichever fits.
+    cells : bool, default False
+        Whether the values are means over cells, or counts in them. The cells are CF's bounds, or
+        GeoJSON's polygons. Without either, those of a grid reach halfway to their neighbours.
 
     Returns
     -------
@@ -105,7 +112,22 @@ def read(
         decimal=decimal,
         date_format=date_format,
         encoding=encoding,
+        cells=bool(cells),
     )
+    if not cells:
+        return _read(path, request)
+    if isinstance(path, str | os.PathLike) and existing_file(path).is_file():
+        with unpacked(existing_file(path)) as file:
+            path = frame if is_geopandas(frame := frame_in(file)) else path
+    if not is_geopandas(path) or set(path.geom_type) == {"Point"}:
+        return with_cells(_read(path, request))
+    points, shapes = as_points(path)
+    return with_cells(
+        _read(points, replace(request, covariates=(*request.covariates, NUMBER))), shapes
+    )
+
+
+def _read(path: Any, request: Request) -> xr.DataArray:
     if not isinstance(path, str | os.PathLike):
         return _read_object(as_xarray(path), request)
     with _opened(path, request) as found:

@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from pymc_sphere._progress import log
+from pymc_sphere.data.cells import OUTLINE, cell_columns, over_cells
 from pymc_sphere.data.clock import Clock
 from pymc_sphere.data.compact_dates import doubt_about_dates
 from pymc_sphere.data.coordinates import same_degrees
@@ -60,7 +61,7 @@ class Observations:
                 f"{list(field.coords)}. Attach them with ps.field(..., covariates=...), "
                 "ps.read(..., covariates=...) or field.assign_coords(...)."
             )
-        layer = layer_of(field)
+        layer, covariates = layer_of(field), (*covariates, *cell_columns(field))
         for name in () if quiet else covariates:
             warn_if_codes(field[name])
         sites = Sites.from_degrees(**{k: per_site(field[k], layer) for k in ("lat", "lon")})
@@ -80,7 +81,7 @@ class Observations:
             )
         if not usable.all() and not quiet:
             empty = "" if rows.all() else f", and with them {np.sum(~rows)} empty replicates"
-            lacking = " or lack a covariate" if set(covariates) - {"time"} else ""
+            lacking = " or lack a covariate" if set(covariates) - {"time", OUTLINE} else ""
             lacking += " or lack a time" * bool(clock and not is_known(columns["time"]).all())
             count = f"{np.sum(~usable)} of {usable.size}"
             warn(f"Dropped {count} values that are missing{lacking}{empty}.")
@@ -90,14 +91,19 @@ class Observations:
         kept = kept[own]
         if clock is None:
             times = field["time"].to_numpy()[rows] if "time" in field.dims else None
-            return cls(Rows(sites, columns)[kept], values, kept, times)
+            return cls(over_cells(Rows(sites, columns)[kept]), values, kept, times)
         step, site = np.nonzero(present := ~np.isnan(values))
         cells = np.flatnonzero(rows)[step], kept[site]
         columns = {k: np.broadcast_to(x, usable.shape)[cells] for k, x in columns.items()}
         if not np.ptp(columns["time"]):
             raise ValueError(_ONE_TIME)
         positions = np.ravel_multi_index(cells, usable.shape)
-        return cls(Rows(sites[cells[1]], columns, clock), values[present][None], positions, None)
+        return cls(
+            over_cells(Rows(sites[cells[1]], columns, clock)),
+            values[present][None],
+            positions,
+            None,
+        )
 
     def cells(self, field: xr.DataArray) -> NDArray[np.intp]:
         """Return each value's position in the flattened field that they came from."""

@@ -36,6 +36,7 @@ class Request:
     decimal: str | None = None
     date_format: str | None = None
     encoding: str | None = None
+    cells: bool = False
 
     @classmethod
     def checked(

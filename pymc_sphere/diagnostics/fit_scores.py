@@ -10,14 +10,17 @@ from scipy.spatial import KDTree
 from pymc_sphere._batches import chunks
 from pymc_sphere._progress import track
 from pymc_sphere._threads import one_thread
+from pymc_sphere.data.cells import OUTLINE, POINT, cell_columns, over_cells
 from pymc_sphere.data.clock import same_times
 from pymc_sphere.data.layers import layer_of, per_site
 from pymc_sphere.data.messages import listing, warn
 from pymc_sphere.data.observations import is_known
 from pymc_sphere.data.rows import Rows
+from pymc_sphere.data.sources import SOURCE
 from pymc_sphere.data.targets import points_at
 from pymc_sphere.diagnostics.errors import Errors, Wanted, normal_errors, sample_errors, site_scores
 from pymc_sphere.engine.mixtures import Mixture
+from pymc_sphere.engine.options import rasters_of
 from pymc_sphere.fits.prediction import FittedModel
 from pymc_sphere.fits.state import State, simulated
 from pymc_sphere.inference.binding import field_for
@@ -71,6 +74,7 @@ def score_cells(
 ) -> xr.Dataset:
     """Score values in (row, site) `cells`, which are sorted by site. A row is a fit's replicate."""
     (rows, sites), parts, where = cells, [], points.keywords
+    outlines = {name: x for name, x in points.covariates.items() if name == OUTLINE}
     needed, clock = state.model.covariates, state.data.rows.clock
     columns = {name: x for name, x in where["covariates"].items() if name in needed}
     points = points_at(
@@ -82,6 +86,8 @@ def score_cells(
         clock,
         state.model.lookups,
     )
+    points = Rows(points.sites, points.covariates | outlines, clock)
+    points = over_cells(points, rasters_of(state.model.options))
     each = 8 * max(len(_PROBABILITIES), count_of(state.predictor.sets)) * np.bincount(sites).max()
     with one_thread():
         for part in track(chunks(len(points), state.predictor.width + int(each)), "Scoring", show):
@@ -119,15 +125,28 @@ def _check_match(fit: FittedModel, field: xr.DataArray, label: str) -> None:
     fit.state.model.source.check(field)
 
 
+def _with_source(fit: FittedModel, field: xr.DataArray) -> xr.DataArray:
+    """Take a field for the fitted source of its name, or else for the first of its kind."""
+    if SOURCE in field.coords or SOURCE not in fit.state.model.lookups.defaults:
+        return field
+    known = fit.state.data.rows.covariates
+    alike = (known.get(OUTLINE, POINT) != POINT) == bool(cell_columns(field))
+    labels = known[SOURCE]
+    label = field.name if field.name in set(labels) else labels[np.argmax(alike)]
+    return field.assign_coords({SOURCE: label})
+
+
 def score_field(
     fit: FittedModel, field: xr.DataArray, wanted: Wanted, label: str, show: bool
 ) -> tuple[xr.Dataset, Index]:
     """Score each value of another field. Return too their positions in it, flattened."""
     state, field = fit.state, field_for(fit.model, field)
+    field = _with_source(fit, field)
     _check_match(fit, field, label)
     clock = state.data.rows.clock
     layer = field if clock else layer_of(field)
-    columns = {k: per_site(layer[k], layer) for k in ("lat", "lon", *state.model.covariates)}
+    names = *state.model.covariates, *cell_columns(field)
+    columns = {k: per_site(layer[k], layer) for k in ("lat", "lon", *names)}
     known = [~pd.isna(x) if name == "time" else is_known(x) for name, x in columns.items()]
     # Replicates that were empty in the fit cannot be predicted.
     fitted = np.unique(
@@ -143,7 +162,7 @@ def score_field(
     if clock:
         # The attributes hold the times' unit and origin.
         time = xr.DataArray(columns.pop("time"), dims="site", attrs=field["time"].attrs)
-    points = points_at(lat, lon, columns, state.model.covariates, time, clock)
+    points = points_at(lat, lon, columns, names, time, clock)
     apart = KDTree(state.data.rows.sites.vectors).query(points.sites.vectors)[0]
     if np.median(apart) < 1e-6 and not clock:
         warn(f"Most sites of {label} were fitted. Unless its values are new, the scores flatter.")

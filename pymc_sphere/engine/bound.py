@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import fields
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from pymc_sphere.data.rows import Rows
+from pymc_sphere.data.sources import SOURCE
 from pymc_sphere.data.targets import Lookups
 from pymc_sphere.engine import saving
 from pymc_sphere.engine.basis import Bases
@@ -60,6 +61,10 @@ def _new_groups(rows: Rows) -> Array:
     return 2.0**50 + np.arange(len(rows), dtype=float)
 
 
+def _everywhere(value: NDArray, rows: Rows) -> NDArray:
+    return value.repeat(len(rows))
+
+
 class BoundModel:
     """What a model is, for some data. How to compute with it is for the plan to say."""
 
@@ -80,6 +85,8 @@ class BoundModel:
         self.options, self.components, self.names = options, components, list(components)
         self.kernels, self.bases, self.source = kernels, bases, source
         self.data, self.rows, parts = source.data, source.data.rows, list(components.values())
+        #: Where the link is found: the rows, or the nodes of cells whose response is pooled.
+        self.link_rows = source.link_rows(self.rows)
         #: The coordinates of the field that the model reads, and those that the link does.
         self.covariates = covariates_of(options, parts, source)
         self.field_covariates = covariates_of(options, parts)
@@ -172,9 +179,11 @@ class BoundModel:
 
     @cached_property
     def lookups(self) -> Lookups:
-        """The rasters. And if a prediction names no groups, each row is of a new one."""
+        """The rasters. Unless a prediction names them, a group is new and a source the first."""
         groups = {name for name, roles in self._roles.items() if roles == {"group"}}
-        optional = dict.fromkeys(groups - {"lat", "lon", "time"}, _new_groups)
+        optional: dict = dict.fromkeys(groups - {"lat", "lon", "time"}, _new_groups)
+        if self._roles.get(SOURCE) == {"category"}:
+            optional[SOURCE] = partial(_everywhere, self.rows.covariates[SOURCE][:1])
         return Lookups(optional | rasters_of(self.options), self._undefined)
 
     def _undefined(self, rows: Rows) -> dict[str, NDArray[np.bool_]]:
@@ -189,8 +198,8 @@ class BoundModel:
 
     @cached_property
     def places(self) -> tuple[Rows, Index]:
-        """The rows that the kernel terms can tell apart, and which of them each row is."""
-        return places_of(self.rows, self.kernels)
+        """The `link_rows` that the kernel terms can tell apart, and which of them each is."""
+        return places_of(self.link_rows, self.kernels)
 
     def complete(self, learned: Parameters, count: int) -> Parameters:
         """Add the fixed parameters to `count` stacked sets of learned ones, and extend `beta`."""

@@ -48,7 +48,8 @@ def _key(parameters: Parameters, names: Iterable[str]) -> bytes:
 class LatentLikelihood:
     """The likelihood of independent values given their links, and the normal that resembles it.
 
-    Links here leave out the part of the mean that is fixed.
+    Links here leave out the part of the mean that is fixed. They are at the model's `link_rows`,
+    and so are the pseudo-data. Those of a pooled cell's nodes stand for one value together.
     """
 
     def __init__(
@@ -62,18 +63,22 @@ class LatentLikelihood:
         self._source, self._rows, self.bases = model.source, model.rows, model.bases
         self._present, self._values = ~np.isnan(values), np.nan_to_num(values)
         self.data = model.regression(values, mean)
-        self._offset = model.mean.basis(model.rows) @ mean.offset
-        self.mean_basis = self.data.mean_basis
+        rows, self._cells = model.link_rows, None
+        self._offset, self.mean_basis = model.mean.basis(rows) @ mean.offset, self.data.mean_basis
         #: A first guess at the link, and the size of a large change in it.
         self.rough = np.nan_to_num(self.data.values)
+        if rows is not model.rows:
+            self._cells = model.rows.matrix_of_weights.sign()
+            self.mean_basis = model.mean.basis(rows) @ mean.matrix
+            self.rough = self.rough @ self._cells
         self.unit = 1.0 if model.source.discrete else float(np.nanstd(self.data.values))
-        count, rank = len(model.rows), len(values) * self.bases.rank
+        count, rank = len(rows), len(values) * self.bases.rank
         _checks.fits_in_memory(
             5.0 * rank * (rank + count),
             f"A sampled field with {rank:,} basis functions in all",
             "Use fewer levels, replicates or times, or ps.Matern.",
         )
-        self._matrix, sparse = BasisMatrix(self.bases, model.rows), model.mean.sparse
+        self._matrix, sparse = BasisMatrix(self.bases, rows), model.mean.sparse
         #: The number of each sparse kind of group, by the stem of its variables.
         self.groups = {stem: len(x.labels) for stem, x in sparse.items()}
         self._shaping = [*model.shaping, *model.source.ranges, *(f"{k}_sd" for k in sparse)]
@@ -86,7 +91,11 @@ class LatentLikelihood:
         self.raw_sizes |= {f"{stem}_effect_raw": size for stem, size in self.groups.items()}
         #: What takes f to the rows, and its transpose.
         self.reader = hstack(
-            [self.by_place.T, *(x.sparse(model.rows) for x in sparse.values())], "csr"
+            [
+                self.by_place.T,
+                *(rows.matrix_of_weights @ x.sparse(rows.nodes) for x in sparse.values()),
+            ],
+            "csr",
         )
         self.gatherer = self.reader.T.tocsr()
         self._kept: list[tuple[bytes, PseudoData, _Conditioned]] = []
@@ -94,16 +103,21 @@ class LatentLikelihood:
 
     def derivatives(self, link: Array, parameters: Parameters) -> tuple[float, Array, Array]:
         """Return the log-likelihood but for its `constant`, its gradient and its curvatures."""
-        terms = self._source.derivatives(self._values, link + self._offset, parameters, self._rows)
+        pooled = self._source.pool(link := link + self._offset, self._rows)
+        terms = self._source.derivatives(self._values, pooled, parameters, self._rows)
         density, gradient, curvature = np.where(self._present, terms, 0)
         # Where the log density is not concave, the squared gradient estimates the information.
-        return density.sum(), gradient, np.where(curvature > 0, curvature, gradient**2)
+        curvature = np.where(curvature > 0, curvature, gradient**2)
+        if self._cells is None:
+            return density.sum(), gradient, curvature
+        slopes = self._source.slopes(link, self._rows)
+        return density.sum(), gradient @ self._cells * slopes, curvature @ self._cells * slopes
 
     def _family(self, parameters: Parameters) -> tuple[float, Array | float]:
         """Return the `constant` and the `stiffness`. The last are kept."""
         key = _key(parameters, self._source.ranges)
         if self._of_family is None or self._of_family[0] != key:
-            link = self.rough + self._offset
+            link = self._source.pool(self.rough + self._offset, self._rows)
             terms = self._source.log_density(self._values, link, parameters, self._rows)
             varying, _, curvature = self.derivatives(self.rough, parameters)
             stiffness = np.where(curvature > 0, curvature, 1) if self._source.ranges else 1.0
@@ -142,8 +156,21 @@ class LatentLikelihood:
         sds = [parameters[f"{stem}_sd"] for stem in self.groups]
         return BorderedTriangle(root, 1 / np.repeat(sds, list(self.groups.values())))
 
+    def _pooled(self, precisions: Array) -> csr_array:
+        """Return the precision of the nodes' pseudo-data, which has a rank of one in each cell."""
+        assert self._cells is not None
+        rows = csr_array(self._cells * precisions)
+        return csr_array(rows.T / rows.sum(axis=1)) @ rows
+
+    def _weighted(self, precisions: Array, columns: Array) -> Array:
+        if self._cells is None:
+            return precisions[:, None] * columns
+        return self._pooled(precisions) @ columns
+
     def _added(self, precisions: Array) -> Any:
         """Return the precision that pseudo-data add to f's: its diagonal, unless it has more."""
+        if self._cells is not None:
+            return csr_array(self.gatherer @ self._pooled(precisions) @ self.reader)
         if self.groups:
             return csr_array(self.gatherer * precisions) @ self.reader
         return self.gatherer @ precisions
@@ -159,14 +186,14 @@ class LatentLikelihood:
             if prior is not None:
                 own, right = (
                     self._added(precisions),
-                    self.gatherer @ (precisions[:, None] * columns),
+                    self.gatherer @ self._weighted(precisions, columns),
                 )
                 found.roots.append(prior.given(own, pseudo.steadying))
                 found.means.append(conditional_means(prior, found.roots[-1], own, right, start))
                 # In this form, the error of the means counts only by its square.
                 gram = (white := prior.apply(found.means[-1])).T @ white
                 columns -= self.reader @ found.means[-1]
-            found.grams.append(gram + columns.T @ (precisions[:, None] * columns))
+            found.grams.append(gram + columns.T @ self._weighted(precisions, columns))
         return found
 
     def colouring(self, parameters: Parameters, pseudo: PseudoData, mean: MeanPrior) -> "Colouring":

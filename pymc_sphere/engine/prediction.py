@@ -173,6 +173,11 @@ class Predictor:
 
     def by_runs(self, rows: Rows, terms: list[str]) -> Callable[[slice], Mixture]:
         """Prepare to give the mixture at any run of these rows, from any thread."""
+        if (nodes := self.model.source.link_rows(rows)) is not rows:
+            # A pooled link is not normal, so a seeded draw from each set stands for it.
+            ones, rng = np.ones(count_of(self.sets), int), np.random.default_rng(0)
+            pooled = self.model.source.pool(self.draw(nodes, terms, ones, rng, False), rows)
+            return lambda run: Mixture(pooled[..., run], 0.0)
         determined = self._determined(rows, terms)
         if not self._conditioners:
             return lambda run: Mixture(determined(run), 0.0)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 
 from pymc_sphere.engine.bound import BoundModel
 from pymc_sphere.engine.component import Layout
@@ -104,7 +105,7 @@ class Sampled(Treatment):
     def observe(self, scope: Scope, parameters: Tensors, leading: tuple[str, ...]) -> list[Known]:
         """Declare the kernel terms' field, and the data given their links."""
         model, known = self._model, []
-        link = model.explicit_tensor(parameters, model.rows)
+        link = model.explicit_tensor(parameters, model.link_rows)
         if self._covariance is not None:
             places, place = model.places
             dims = (*leading, scope.dim("place", range(len(places))))
@@ -113,17 +114,27 @@ class Sampled(Treatment):
             link = link + field[..., indices(place)]
             whole = field + model.explicit_tensor(parameters, places)
             known = [Known(np.arange(len(model.data.values)), np.arange(len(places)), whole)]
+        link = model.source.pool(link, model.rows, pt)
         model.source.observe(scope, link, parameters, (*leading, "site"))
         return known
+
+    def _link(self) -> Callable[[Parameters], Array]:
+        """Prepare to give the link at the data's rows, from a set that has the whole field."""
+        model, explicit = self._model, self._model.explicit(self._model.link_rows)
+
+        def link(at: Parameters) -> Array:
+            field = at[FIELD][..., model.places[1]] if self.latents else 0
+            return model.source.pool(explicit(at) + field, model.rows)
+
+        return link
 
     def log_likelihood(self) -> Callable[[Parameters], float]:
         """Prepare to give the density given the whole field."""
         model, values = self._model, self._model.data.values
-        explicit, present = model.explicit(model.rows), ~np.isnan(values)
+        link, present = self._link(), ~np.isnan(values)
 
         def total(at: Parameters) -> float:
-            link = explicit(at) + (at[FIELD][..., model.places[1]] if self.latents else 0)
-            terms = model.source.log_density(np.nan_to_num(values), link, at, model.rows)
+            terms = model.source.log_density(np.nan_to_num(values), link(at), at, model.rows)
             return float(terms[present].sum())
 
         return total
@@ -131,9 +142,12 @@ class Sampled(Treatment):
     def left_out(self) -> LeftOutLinks:
         """Condition the kernel terms' field at each place on that at the others."""
         model, covariance = self._model, self._covariance
-        explicit, zeros = model.explicit(model.rows), np.zeros(model.data.values.shape)
-        if covariance is None:
-            return lambda at, wanted: (explicit(at) + zeros, zeros)
+        zeros = np.zeros(model.data.values.shape)
+        # The link of a pooled cell is not normal given the others, so it is kept too.
+        if covariance is None or model.link_rows is not model.rows:
+            link = self._link()
+            return lambda at, wanted: (link(at) + zeros, zeros)
+        explicit = model.explicit(model.rows)
         # Where several rows share a place, the others hold its field, which is then kept.
         alone = np.bincount(place := model.places[1]) == 1
 

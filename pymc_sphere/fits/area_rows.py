@@ -106,13 +106,11 @@ class _Layers:
             k: x for k, x in defaults.items() if isinstance(x, Raster) and k not in self._given
         }
         self._count = count = _node_count(model, region, regions, self.steps)
-        # Fewer nodes can stand for the points only if no term reads a map.
-        read = {x for part in model.components.values() for x in part.covariates} - {"time"}
-        self._read, linear = read, model.source.is_linear
+        # Fewer nodes can stand for the points, unless a map is read other than by a linear mean.
+        of_terms = [x for part in model.components.values() for x in part.covariates]
+        self._read = set(of_terms if model.source.is_linear else request.needed) - {"time"}
         if rasters:
-            finer = (
-                _FOR_THE_MEAN if linear and not read & set(rasters) else _FOR_A_FIELD / self.steps
-            )
+            finer = _FOR_A_FIELD / self.steps**0.5 if self._read & set(rasters) else _FOR_THE_MEAN
             count = max(count, int(finer / regions))
         self.points = points = region.points(count)
         self._own = {k: x for k, x in points.covariates.items() if k not in given}
@@ -180,7 +178,7 @@ class _Layers:
         rows, kept = self.located(step, self.weights(step) > 0)
         weights, mean = self.scaled(self.weights(step)[kept]), self._model.mean
         even = all(len(pd.unique(rows.covariates[name])) == 1 for name in self._read)
-        if not (self._model.source.is_linear and even and len(rows) > 2 * self._count):
+        if not even or len(rows) <= 2 * self._count:
             return _Layer(Rows(rows.sites, rows.covariates, rows.clock), weights)
         sites, members = clusters(rows.sites, weights, self._count)
         nodes = Rows(sites, rows[members.indices[members.indptr[:-1]]].covariates, rows.clock)

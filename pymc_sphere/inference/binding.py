@@ -10,15 +10,18 @@ import numpy as np
 import xarray as xr
 
 from pymc_sphere._progress import log
+from pymc_sphere.data.cells import AREA, over_cells
 from pymc_sphere.data.convention import as_field
 from pymc_sphere.data.layers import with_covariates
 from pymc_sphere.data.messages import warn
 from pymc_sphere.data.observations import Observations
 from pymc_sphere.data.rasters import with_rasters
+from pymc_sphere.data.sources import SOURCE, joined
 from pymc_sphere.engine.bound import BoundModel, covariates_of
 from pymc_sphere.engine.component import Company, Component, component_of, gaussian_twin
 from pymc_sphere.engine.families.choice import source_of
 from pymc_sphere.engine.families.source import Source
+from pymc_sphere.engine.formulas.parsing import parse
 from pymc_sphere.engine.least_noise import flat_noise, least_noise
 from pymc_sphere.engine.options import ModelOptions, rasters_of
 from pymc_sphere.engine.priors import fixed_values
@@ -70,8 +73,40 @@ def needs(model: ModelOptions) -> tuple[str, ...]:
     return tuple(dict.fromkeys([*own, *(needs(presence) if presence else ())]))
 
 
-def field_for(model: ModelOptions, field: object, *, quiet: bool = True) -> xr.DataArray:
-    """Return a field with the coordinates that a model reads, those of its rasters too."""
+def is_list(data: Any) -> bool:
+    """Tell a list of sources from one field, and from plain numbers."""
+    return isinstance(data, list | tuple) and all(hasattr(x, "rename") for x in data)
+
+
+def implied_options(model: ModelOptions, data: Any) -> dict[str, Any]:
+    """Return the options that some data call for, and that a model does not have yet.
+
+    Each of several sources has a bias and a noise. Counts in cells are per km².
+    """
+    source, found, fields = source_of(model), {}, data if is_list(data) else [data]
+    if len(fields) > 1:
+        formulas = {"formula": model.formula}
+        formulas |= {"noise_formula": source.noise_formula} if source.dispersion else {}
+        for option, text in formulas.items():
+            if SOURCE not in parse(text).names:
+                found[option] = f"{text} + {SOURCE}" if text else SOURCE
+    has_cells = any(AREA in getattr(field, "coords", ()) for field in fields)
+    if has_cells and source.discrete and source.family.option == "exposure" and not source.known:
+        found["exposure"] = AREA
+    return found
+
+
+def field_for(model: ModelOptions, field: Any, *, quiet: bool = True) -> xr.DataArray:
+    """Return a field with the coordinates that a model reads, those of its rasters too.
+
+    A list of sources becomes one field.
+    """
+    if is_list(field):
+        own, source = [field_for(model, x, quiet=quiet) for x in field], source_of(model)
+        if not own:
+            raise ValueError("The list of sources is empty. Give it at least one field.")
+        known = {source.column: source.default} if source.column else {}
+        field = joined(own, known) if len(own) > 1 else own[0]
     field = with_covariates(as_field(field, needs(model)), needs(model))
     return with_rasters(field, rasters_of(model), quiet=quiet)
 
@@ -106,7 +141,8 @@ def plan_for(
     values = None if prior else source.to_link(source.data.values, rows)
     automatic = model.mean_degree == "auto"
     company = Company(rows, solvers.has_kernel(parts), automatic, quiet, values)
-    terms = solvers.with_neighbors(parts, rows, prior or families.needs_sampled_field(source))
+    sampled = prior or families.needs_sampled_field(source)
+    terms = solvers.with_neighbors(parts, source.link_rows(rows), sampled)
     terms = [component_of(term).settled(company) for term in terms]
     degree = max(component_of(term).mean_degrees[0] for term in terms)
     settled = _with_terms(model, terms, mean_degree=degree if automatic else model.mean_degree)
@@ -177,7 +213,9 @@ def bind(
     check_data(model, field)
     parts, plain = list(components_of(model).values()), families.has_plain_noise(source)
     data = Observations.of(field, needs(model), quiet=quiet)
-    if len(parts) == 1 and plain:
+    if data.rows.weights is not None:
+        data = replace(data, rows=over_cells(data.rows, rasters_of(model)))
+    elif len(parts) == 1 and plain:
         data = parts[0].alone(data, quiet=quiet)
     chosen = plan_for(model, replace(source, data=data), quiet=quiet)
     if not quiet:

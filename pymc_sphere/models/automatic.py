@@ -15,9 +15,9 @@ from pymc_sphere.engine.formulas.parsing import parse
 from pymc_sphere.fits import drawing, sampling
 from pymc_sphere.fits.fit import posterior_fit
 from pymc_sphere.fits.mle import completed
-from pymc_sphere.inference.binding import bind, field_for
+from pymc_sphere.inference.binding import bind, field_for, implied_options
 from pymc_sphere.models.choosing import Neighbors, choose, for_sampling, stand_in
-from pymc_sphere.models.model import Model
+from pymc_sphere.models.model import Data, Model
 from pymc_sphere.solvers.regression import one_set
 
 _OPTIONS = {option.name for option in fields(Model)} - {"terms"}
@@ -68,7 +68,7 @@ def _warn_of_other_family(field: xr.DataArray) -> None:
 
 
 def fit(
-    field: xr.DataArray,
+    field: Data,
     *,
     method: Literal["mcmc", "laplace", "mle"] = "mcmc",
     neighbors: Neighbors = "auto",
@@ -85,9 +85,11 @@ def fit(
 
     Parameters
     ----------
-    field : xarray.DataArray
+    field : xarray.DataArray, or a list of them
         The data. Missing values are dropped. Replicates without times, or with names for them, are
-        independent, and share the parameters and the mean.
+        independent, and share the parameters and the mean. A list holds several sources of one
+        quantity, at points or over cells. Each has its own noise and bias, and predictions are of
+        the first, unless ``covariates={"source": name}`` asks for another.
     method : {"mcmc", "laplace", "mle"}, default "mcmc"
         "mcmc" samples the posterior exactly. "laplace" makes 200 independent draws from an
         approximation, several times as quickly, and warns if that is poor. Any needlets are then
@@ -123,6 +125,7 @@ def fit(
             "and edit fit.model."
         )
     own = {name: options.pop(name) for name in _OPTIONS & set(options)}
+    own |= implied_options(stand_in(own, timed=True), field)
     probe = stand_in(own, timed=True)
     own |= {name: getattr(probe, name) for name in ("covariates", "mean_degree") if name in own}
     if not parse(probe.formula).intercept:

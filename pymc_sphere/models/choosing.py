@@ -114,7 +114,9 @@ def materns(
     # Along tracks, the number of the sites says little of their spacing.
     held = three or (not timed and needs_weights(source_of(SimpleNamespace(**options))))
     length = extent * ratio if held else None
-    terms.append(term("fine", length, kappa=_KAPPA, profile=LocalVariance()))
+    # A local variance has no move for means over cells.
+    local = {} if rows.weights else {"profile": LocalVariance()}
+    terms.append(term("fine", length, kappa=_KAPPA, **local))
     return Model([*terms, *_lasting(rows, "auto")], **options)
 
 
@@ -202,7 +204,7 @@ def _with_season(data: Observations, options: dict[str, Any]) -> dict[str, Any]:
 
 def _opening(data: Observations) -> str:
     """Begin the sentence about a choice, with the size of the data."""
-    opening = f"For {len(data.rows.places[0]):,} sites"
+    opening = f"For {len(data.rows.places[0]):,} {'cells or ' * bool(data.rows.weights)}sites"
     if len(data.values) > 1:
         opening += f" and {len(data.values):,} independent replicates"
     if data.rows.clock:
@@ -218,7 +220,7 @@ def _describe(model: Model, data: Observations) -> str:
         middle = " and a middle one" if "middle" in names else ""
         parts = [
             f"{opening}, chose a broad Matérn{middle}",
-            "plus a fine one whose variance changes from place to place",
+            "plus a fine one" + " whose variance changes from place to place" * (not rows.weights),
         ]
         if "lat" in first.along:
             slanted = " or at a slant" if set(first.along) & set(BEARINGS) else ""
@@ -323,7 +325,7 @@ def choose(
         extent_of(places) > _GLOBAL
         and _NEEDLET_SITES[0] <= len(places) <= _NEEDLET_SITES[1] / len(data.values)
         and set(options.get("priors") or ()) <= {"tau", "beta"}
-        and not time
+        and not (time or rows.weights)
     )
     if needs_weights(source):
         return Choice(model, _describe(model, data))

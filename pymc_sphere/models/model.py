@@ -1,7 +1,7 @@
 """Models, and what every model and term can do: be declared in PyMC, be fitted, and add."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -35,10 +35,20 @@ from pymc_sphere.engine.timing import checked_timing
 from pymc_sphere.fits import drawing
 from pymc_sphere.fits.fit import Fit, posterior_fit
 from pymc_sphere.fits.mle import MLEFit
-from pymc_sphere.inference.binding import bind, components_of, field_for, plan_for, terms_of
+from pymc_sphere.inference.binding import (
+    bind,
+    components_of,
+    field_for,
+    implied_options,
+    plan_for,
+    terms_of,
+)
 from pymc_sphere.inference.plan import Plan
 from pymc_sphere.inference.plan.hurdle import amount_family
 from pymc_sphere.models.merging import merge, merge_family, merge_formula
+
+#: A field, or several sources of one quantity.
+Data = xr.DataArray | list[xr.DataArray]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -74,12 +84,19 @@ class Declarable(ModelOptions):
     def __add__(self, other: "Declarable") -> "Model":
         return Model([self, other]) if isinstance(other, Declarable) else NotImplemented
 
-    def plan(self, field: xr.DataArray) -> Plan:
+    def _with_data(self, data: Data) -> "tuple[Declarable, xr.DataArray]":
+        """Return the model with any options that the data call for, and the data as one field."""
+        model = self
+        if options := implied_options(self, data):
+            model = replace(self if isinstance(self, Model) else Model(self), **options)
+        return model, field_for(model, data, quiet=False)
+
+    def plan(self, field: Data) -> Plan:
         """Say how the model would be fitted to a field: by which solver and moves, and why.
 
         Parameters
         ----------
-        field : xarray.DataArray
+        field : xarray.DataArray, or a list of them
             The data, as for `build`.
 
         Returns
@@ -99,16 +116,17 @@ class Declarable(ModelOptions):
           1. Move the parameters together by slice sampling.
           2. Draw the coefficients of the mean, and of any basis terms, exactly.
         """
-        return bind(self, field_for(self, field, quiet=False))
+        return bind(*self._with_data(field))
 
-    def build(self, field: xr.DataArray) -> pm.Model:
+    def build(self, field: Data) -> pm.Model:
         """Declare the model for a field.
 
         Parameters
         ----------
-        field : xarray.DataArray
+        field : xarray.DataArray, or a list of them
             The data. Unless the model has time, replicates along `time` are independent, and share
-            the parameters and the mean. Missing values are dropped.
+            the parameters and the mean. Missing values are dropped. A list holds several sources
+            of one quantity, as for `ps.fit`.
 
         Returns
         -------
@@ -125,11 +143,11 @@ class Declarable(ModelOptions):
         >>> prior.prior_predictive["y"].dims
         ('chain', 'draw', 'site')
         """
-        return bind(self, field_for(self, field, quiet=False)).build(self)
+        return bind(*self._with_data(field)).build(self)
 
     def fit(
         self,
-        field: xr.DataArray,
+        field: Data,
         *,
         method: Literal["mcmc", "laplace"] = "mcmc",
         draws: int | None = None,
@@ -146,7 +164,7 @@ class Declarable(ModelOptions):
 
         Parameters
         ----------
-        field : xarray.DataArray
+        field : xarray.DataArray, or a list of them
             The data, as for `build`.
         method : {"mcmc", "laplace"}, default "mcmc"
             Run Markov chains, or make independent draws from an approximation, which the exact
@@ -187,10 +205,10 @@ class Declarable(ModelOptions):
         given = {"draws": draws, "tune": tune, "chains": chains, "executor": executor}
         given |= {"cores": cores, "random_seed": random_seed, "sampler": sampler}
         run = drawing.checked(method, given | sample_kwargs, drawing.MODEL_DEFAULTS)
-        plan = bind(self, field := field_for(self, field, quiet=False))
-        return posterior_fit(plan, field, run, progressbar)
+        model, field = self._with_data(field)
+        return posterior_fit(bind(model, field), field, run, progressbar)
 
-    def fit_mle(self, field: xr.DataArray, *, progressbar: bool = True) -> MLEFit:
+    def fit_mle(self, field: Data, *, progressbar: bool = True) -> MLEFit:
         """Estimate the parameters by maximum likelihood.
 
         Values that `priors` fixes stay fixed. Its distributions play no part. Needlets with t
@@ -204,7 +222,7 @@ class Declarable(ModelOptions):
 
         Parameters
         ----------
-        field : xarray.DataArray
+        field : xarray.DataArray, or a list of them
             The data, as for `build`.
         progressbar : bool, default True
             Whether to show progress.
@@ -222,7 +240,7 @@ class Declarable(ModelOptions):
         >>> sorted(mle.estimates)
         ['beta', 'sigma', 'tau']
         """
-        return MLEFit(self, field_for(self, field, quiet=False), progressbar)
+        return MLEFit(*self._with_data(field), progressbar)
 
     def prior(
         self,

@@ -6,6 +6,7 @@ Journal on Scientific Computing 43). Samplers count its Jacobian, so its error c
 """
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -25,6 +26,9 @@ _COMPENSATIONS, _PROBES, _STIFFEST = (0.0, 0.2, 1.0), 4, 8
 # The density jumps where the compensation changes. Beyond this many sites no chain can cross such a
 # jump, so one that has been chosen is kept unchecked.
 _CROSSABLE = 1000
+
+#: Ω: a sparse matrix, or the diagonal of one that has no more.
+Added = Any
 
 
 class DenseTriangle:
@@ -48,10 +52,13 @@ class DenseTriangle:
             return (self._lower.T if transposed else self._lower) @ columns
         return linalg.whiten(self._lower, columns, transposed=not transposed)
 
-    def given(self, precisions: Array, steadying: int | None = None) -> "DenseTriangle":
+    def given(self, precisions: Added, steadying: int | None = None) -> "DenseTriangle":
         """Return V."""
         total = linalg.inverse(self._lower)
-        total.flat[:: len(total) + 1] += precisions
+        if precisions.ndim == 2:
+            total += precisions.toarray()
+        else:
+            total.flat[:: len(total) + 1] += precisions
         return DenseTriangle(linalg.cholesky(total), inverted=False)
 
 
@@ -74,19 +81,24 @@ class SparseTriangle:
         """Undo `apply`."""
         return triangular.solve(self._matrix, columns, transposed=transposed)
 
-    def given(self, precisions: Array, steadying: int | None = None) -> "SparseTriangle":
+    def given(self, precisions: Added, steadying: int | None = None) -> "SparseTriangle":
         """Return V, with the least compensation from this one on that makes it stable."""
         matrix = self._matrix
         if not self._links:
             self._links.append(_links(self._blocks, matrix.indices, matrix.indptr))
-        last = matrix.indptr[1:] - 1
+        last, added = matrix.indptr[1:] - 1, np.zeros(matrix.nnz + 1)
+        if precisions.ndim == 2:
+            added[:-1] = precisions[
+                matrix.indices[last].repeat(np.diff(matrix.indptr)), matrix.indices
+            ]
+        else:
+            added[last] = precisions[matrix.indices[last]]
         for step, share in list(enumerate(_COMPENSATIONS))[steadying:]:
-            entries = np.zeros(matrix.nnz + 1)
-            entries[last] = precisions[matrix.indices[last]]
+            entries = added.copy()
             _eliminate(self._blocks, matrix.data, matrix.indptr, self._links[0], entries, share)
             own = csr_array((entries[:-1], matrix.indices, matrix.indptr), matrix.shape)
             found = SparseTriangle(own, self._blocks, self._links)
-            if steadying is not None and len(precisions) > _CROSSABLE:
+            if steadying is not None and len(last) > _CROSSABLE:
                 break
             stiffness = _stiffness(self, found, precisions)
             found.steadying = min(step + (not stiffness < _STIFFEST / 2), len(_COMPENSATIONS) - 1)
@@ -99,14 +111,14 @@ Triangle = DenseTriangle | SparseTriangle
 
 
 def _precision(prior: Triangle, precisions: Array, columns: Array) -> Array:
-    """Apply W'W + Ω, where Ω is a sparse matrix, or the diagonal of one that has no more."""
+    """Apply W'W + Ω."""
     added = precisions @ columns if precisions.ndim == 2 else precisions[:, None] * columns
     return prior.apply(prior.apply(columns), transposed=True) + added
 
 
 def _stiffness(prior: Triangle, posterior: Triangle, precisions: Array) -> float:
     """Find, by power iteration, the precision of the narrowest direction that V leaves."""
-    probe, size = np.sin(np.arange(1.0, len(precisions) + 1) ** 2)[:, None], 0.0
+    probe, size = np.sin(np.arange(1.0, precisions.shape[0] + 1) ** 2)[:, None], 0.0
     with np.errstate(all="ignore"):
         for _ in range(_PROBES):
             field = posterior.solve(probe / np.linalg.norm(probe))

@@ -10,6 +10,7 @@ import xarray as xr
 
 from pymc_sphere import _checks
 from pymc_sphere.data.assembly import build
+from pymc_sphere.data.bounds import with_corners
 from pymc_sphere.data.coordinates import AXES, Axis, is_time, time_labels, to_degrees
 from pymc_sphere.data.covariates import as_covariate
 from pymc_sphere.data.forecasts import at_valid_times, without_forecast
@@ -104,6 +105,7 @@ def _extract(dataset: xr.Dataset, request: Request) -> Picked:
                 f"{array.dims}. Name one that is."
             )
     array, lat, lon = georeference(array, dataset, *given.values())
+    array = with_corners(array, dataset, lat, lon) if request.cells else array
 
     if time is not None and time not in array.dims:
         if array[time].ndim != 1:

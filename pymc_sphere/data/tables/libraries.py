@@ -74,8 +74,9 @@ def with_point_columns(frame: pd.DataFrame) -> pd.DataFrame:
     points = frame[name].mask(frame[name].is_empty)
     if others := sorted(set(points.geom_type.dropna()) - {"Point"}):
         raise ValueError(
-            f"Only points can be read as sites, and there are {listing(others)}. Open the data "
-            "with geopandas, replace each shape by its representative_point(), and pass that."
+            f"Only points can be read as sites, and there are {listing(others)}. If the values are "
+            "means over those, pass cells=True to ps.read. If not, open the data with geopandas, "
+            "replace each shape by its representative_point(), and pass that."
         )
     points = points if points.crs is None else points.to_crs("EPSG:4326")
     copies = [x for x in frame if any(likeness(x, {}, axis) for axis in AXES)]

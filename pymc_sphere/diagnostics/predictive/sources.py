@@ -9,11 +9,13 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from pymc_sphere._batches import batches
+from pymc_sphere.data.cells import OUTLINE, over_cells
 from pymc_sphere.data.convention import as_field, sites_of
 from pymc_sphere.data.layers import layer_of, per_site
 from pymc_sphere.data.objects import carries_sites
 from pymc_sphere.data.observations import is_known
 from pymc_sphere.data.rows import Rows
+from pymc_sphere.engine.options import rasters_of
 from pymc_sphere.fits.prediction import FittedModel
 from pymc_sphere.simulate import blocks
 from pymc_sphere.simulate.arguments import Covariance, evaluate, on_sphere
@@ -82,9 +84,8 @@ def _from_fit(origin: FittedModel, name: str, fit: FittedModel) -> Source:
             f"Of the fit and the {name}, only one has time in its model. Check each by itself."
         )
     columns = {key: _covariate(fit, key, name) for key in model.covariates if key != "time"}
-    points = Rows(
-        own.sites, columns | ({"time": own.column("time")} if own.clock else {}), own.clock
-    )
+    columns |= {name: x for name, x in own.covariates.items() if name in ("time", OUTLINE)}
+    points = over_cells(Rows(own.sites, columns, own.clock), rasters_of(model.options))
     simulate, choices = origin.state.plan.observer(points), count_of(sets)
 
     def draw(count: int, rng: np.random.Generator) -> Array:

@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 import xarray as xr
 from pymc.distributions.shape_utils import change_dist_size
 
+from pymc_sphere.data.cells import OUTLINE, cell_columns
 from pymc_sphere.data.layers import per_site
 from pymc_sphere.data.messages import refuse
 from pymc_sphere.data.observations import Observations
@@ -17,7 +18,7 @@ from pymc_sphere.data.rows import Rows
 from pymc_sphere.engine.component import Component, Layout
 from pymc_sphere.engine.families.base import KNOWN, LIMITS, Family, Wording
 from pymc_sphere.engine.families.noise import NOISE_BETA, NoiseColumns, noise_terms
-from pymc_sphere.engine.families.pooling import pooled
+from pymc_sphere.engine.families.pooling import pooled, slopes
 from pymc_sphere.engine.joint import Joint
 from pymc_sphere.engine.mixtures import Mixture, Predictive
 from pymc_sphere.engine.priors import SIGNED, Range, Scope, Tensor, Tensors, indices
@@ -139,6 +140,10 @@ class Source:
             return links
         return pooled(self.family._link_function, links, rows, xp)
 
+    def slopes(self, links: Array, rows: Rows) -> Array:
+        """Return the derivative of `pool` in the link at each node."""
+        return slopes(self.family._link_function, links, rows)
+
     @property
     def wording(self) -> Wording:
         """How to speak of the family."""
@@ -184,6 +189,13 @@ class Source:
 
     def check(self, field: xr.DataArray) -> None:
         """Refuse data that the family cannot have given."""
+        if cell_columns(field) and self.family._link_function is None:
+            raise ValueError(
+                f"The {self.wording.name} family takes values at points, and these are over cells. "
+                'For means, use "normal", "student_t", "gamma" or "tweedie", and for counts '
+                '"poisson", "negative_binomial" or "binomial". To take the cells for points, pass '
+                f"field.drop_vars({OUTLINE!r})."
+            )
         values, known = field.to_numpy(), np.full(field.shape, self.default)
         columns = {
             name: per_site(field[name], field).reshape(field.shape)
