@@ -7,6 +7,8 @@ FOLDER holds other people's data, as for awkward.py. Times are CPU seconds on on
 """
 
 import sys
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +16,7 @@ import pandas as pd
 from scipy.special import softmax
 
 import pymc_sphere as ps
-from benchmarks.accuracy.formulas import read
+from benchmarks.accuracy.formulas import on_knots, read
 from benchmarks.accuracy.laplace import QUIET, timed
 from benchmarks.common.machine import describe, table
 from pymc_sphere.sphere.sites import Sites
@@ -118,7 +120,7 @@ def networks(folder, *methods):
         every = []
         for k, path in enumerate(sorted(Path(folder, "panel").glob("*.csv"))):
             seeds = range(k * NETWORKS, (k + 1) * NETWORKS)
-            fit = lambda x, method=method: ps.fit(x, method=method, **QUIET)  # noqa: E731
+            fit = partial(ps.fit, method=method, **QUIET)
             every.append((path.stem, network_errors(pd.read_csv(path), seeds, fit)))
         every.append(("**All**", np.concatenate([found for _, found in every], axis=1)))
         for name, (_, standardised, covered) in every:
@@ -130,28 +132,82 @@ def networks(folder, *methods):
 
 def cod(folder):
     tows, grid = read(folder, "pcod_density"), read(folder, "pcod_grid")
-    theirs = pd.read_csv(Path(folder, "benchmarks", "pcod_index.csv"))
-    field = field_of(tows, "density", covariates={"year": tows["year"].to_numpy()})
+    theirs, lines = pd.read_csv(Path(folder, "benchmarks", "pcod_index.csv")), []
     terms = ps.Matern(kappa=1, name="lasting") + ps.Matern(kappa=1, by="C(year)", name="yearly")
-    model, columns = ps.Model(terms, formula="C(year)", family="tweedie"), []
-    for method in METHODS:
-        fit, spent = (
-            timed(model.fit_mle, field, progressbar=False)
-            if method == "mle"
-            else timed(model.fit, field, method=method, **QUIET)
-        )
-        draws, more = area_draws(fit, field_of(grid, "area_km2"), total=True, time=theirs["year"])
-        low, high = np.quantile(draws / 1000, [0.025, 0.975], axis=0)
-        ours = zip(draws.mean(axis=0) / 1000, low, high, theirs["est"] / 1000, strict=True)
-        columns.append(
-            [f"{x:,.0f} ({a:,.0f} to {b:,.0f}), {x / y - 1:+.0%}" for x, a, b, y in ours]
-        )
-        columns[-1].append(f"{spent:.0f} + {more:.0f}")
-    published = [f"{x:,.0f} ({a:,.0f} to {b:,.0f})" for x, a, b in theirs.to_numpy()[:, 1:] / 1000]
-    lines = zip([*theirs["year"], "Seconds: fit + index"], [*published, ""], *columns, strict=True)
-    return table(["Year", "sdmTMB", *METHODS], list(lines))
+    model = ps.Model(terms, formula="C(year)", family="tweedie")
+    with_depth = replace(model, formula="C(year) + s(depth)")
+    default = partial(ps.fit, formula="C(year)", method="mle")
+    cases = {
+        "sdmTMB's terms": (model.fit_mle, 0),
+        "The same, on knots 10 km apart": (model.fit_mle, 10),
+        "sdmTMB's terms and `s(depth)`": (with_depth.fit_mle, 0),
+        "sdmTMB's terms, by Laplace": (partial(model.fit, method="laplace", random_seed=1), 0),
+        '`ps.fit`, "tweedie"': (partial(default, family="tweedie"), 0),
+        '`ps.fit`, "hurdle_gamma"': (partial(default, family="hurdle_gamma"), 0),
+        '`ps.fit`, "sqrt_normal"': (partial(default, family="sqrt_normal"), 0),
+    }
+    for name, (fitter, km) in cases.items():
+        data, cells = (on_knots(x, km, tows) if km else x for x in (tows, grid))
+        columns = {key: data[key].to_numpy() for key in ("year", "depth")}
+        field = field_of(data, "density", time=columns["year"], covariates=columns)
+        fit, spent = timed(fitter, field, progressbar=False)
+        weights = field_of(cells, "area_km2", covariates={"depth": cells["depth"].to_numpy()})
+        draws, more = area_draws(fit, weights, total=True, time=theirs["year"])
+        ratio = (index := draws.mean(axis=0)) / theirs["est"]
+        within = np.sum((theirs["lwr"] < index) & (index < theirs["upr"]))
+        spread = f"{ratio.min():.2f} to {ratio.max():.2f}"
+        figures = within, np.sum(abs(ratio - 1) < 0.1), spread, f"{np.log(draws).std(0).mean():.2f}"
+        lines.append([name, *figures, f"{spent:.0f} + {more:.0f}"])
+        print(*lines[-1], ratio.round(2).tolist(), file=sys.stderr, flush=True)
+    own = np.log(theirs["upr"] / theirs["lwr"]).mean() / 3.92
+    lines.append(["sdmTMB", "", "", "", f"{own:.2f}", ""])
+    header = [
+        "Model",
+        "Years within its limits",
+        "Within 10%",
+        "Over its estimate",
+        "sd of the log",
+    ]
+    return table([*header, "Seconds: fit + index"], lines)
+
+
+def _fine_fields():
+    winds = ps.data.winds()[:, :72]
+    relief = ps.data.relief(sea_floor=True)[1::3, 1::3]
+    return {
+        "Wind": winds[60],
+        "Wind anomaly": winds[90] - winds[6::12].mean("time"),
+        "Relief": relief,
+    }
+
+
+def cells(_):
+    lines = []
+    for name, fine in _fine_fields().items():
+        area, size = np.cos(np.radians(fine.lat)) + 0 * fine, len(fine.lon) // 36
+        sums, areas = (x.coarsen(lat=size, lon=size).sum() for x in (fine * area, area))
+        grid = sums / areas, {"lat": sums.lat.values, "lon": sums.lon.values}
+        rows = fine.to_series().rename("value").reset_index()
+        chances = area.values.ravel() / area.values.sum()
+        rows = rows.iloc[np.random.default_rng(1).choice(len(rows), 3200, False, chances)]
+        stations, test = field_of(rows[:200]), field_of(rows[200:])
+        means = ps.field(grid[0].values, **grid[1], cells=True)
+        for label, data in {
+            "The cells, as points": ps.field(grid[0].values, **grid[1]),
+            "The cells": means,
+            "200 stations": stations,
+            "Both": [stations, means],
+        }.items():
+            fit, seconds = timed(ps.fit, data, method="laplace", **QUIET)
+            found = timed(ps.score, fit, test, intervals=[0.9])[0]
+            figures = f"{found['mspe'].item() ** 0.5:.4g}", f"{found['crps'].item():.4g}"
+            lines.append(
+                [name, label, *figures, f"{found['coverage'].item():.0%}", f"{seconds:.0f}"]
+            )
+            print(*lines[-1], file=sys.stderr, flush=True)
+    return table(["Field", "Data", "RMSE", "CRPS", "90% coverage", "Seconds"], lines)
 
 
 if __name__ == "__main__":
-    tasks = {task.__name__: task for task in (ocean, networks, cod)}
+    tasks = {task.__name__: task for task in (ocean, networks, cod, cells)}
     print(f"{describe()}.\n\n{tasks[sys.argv[2]](sys.argv[1], *sys.argv[3:])}")

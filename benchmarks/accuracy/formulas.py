@@ -1,7 +1,7 @@
 """Formulas, rasters and families with zeros, on data with published results.
 
 Usage: python -m benchmarks.accuracy.formulas FOLDER estimates|cod|croatia|stations|groups
-       python -m benchmarks.accuracy.formulas FOLDER rain [normal censored hurdle_gamma tweedie]
+       python -m benchmarks.accuracy.formulas FOLDER rain [normal sqrt_normal censored ...]
 
 FOLDER holds other people's data, as for awkward.py. Times are CPU seconds on one core. Each fold's
 figures go to the standard error.
@@ -36,6 +36,7 @@ THEIR_SCORE = -6554.7
 RAIN = {
     "normal": {"family": "normal", "covariates": ["elevation", "imerg"]},
     "censored": {"censored": (0, None), "formula": "elevation + log1p(imerg)"},
+    "sqrt_normal": {"family": "sqrt_normal", "formula": "elevation + log1p(imerg)"},
     "hurdle_gamma": {"family": "hurdle_gamma", "formula": "elevation + log1p(imerg)"},
     "tweedie": {"family": "tweedie", "formula": "elevation + log1p(imerg)"},
 }
@@ -118,13 +119,14 @@ def _gpboost_scores(train, test, kappa, curved):
     return law.log_density(test["value"].to_numpy())[0], seconds
 
 
-def _on_knots(rows, cutoff):
-    """Move each tow to the nearest of some tows that are at least `cutoff` km apart."""
-    points, knots = 6371 * Sites(rows["lat"].to_numpy(), rows["lon"].to_numpy()).vectors, [0]
+def on_knots(rows, cutoff, tows):
+    """Move each row to the nearest of some tows that are at least `cutoff` km apart."""
+    points, wanted = (6371 * Sites(*x[["lat", "lon"]].to_numpy().T).vectors for x in (tows, rows))
+    knots = [0]
     for k, point in enumerate(points):
         if np.linalg.norm(points[knots] - point, axis=1).min() >= cutoff:
             knots.append(k)
-    nearest = rows.iloc[np.array(knots)[KDTree(points[knots]).query(points)[1]]]
+    nearest = tows.iloc[np.array(knots)[KDTree(points[knots]).query(wanted)[1]]]
     return rows.assign(lat=nearest["lat"].to_numpy(), lon=nearest["lon"].to_numpy())
 
 
@@ -134,7 +136,7 @@ def estimates(folder):
     timed(theirs.fit, field_of(rows[::10]), method="laplace", draws=1, **QUIET)  # Loads the loops.
     for name, own in {
         "Ours": rows,
-        **{f"Ours, on knots {km} km apart": _on_knots(rows, km) for km in (5, 10)},
+        **{f"Ours, on knots {km} km apart": on_knots(rows, km, rows) for km in (5, 10)},
     }.items():
         fit, seconds = timed(theirs.fit, field_of(own), method="laplace", **QUIET)
         found = quantities(fit.state.plan, fit.state.sets)

@@ -25,6 +25,7 @@ FAMILIES = (
     "negative_binomial",
     "gamma",
     "tweedie",
+    "sqrt_normal",
     "hurdle_gamma",
     "hurdle_lognormal",
 )

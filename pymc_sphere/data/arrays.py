@@ -143,7 +143,7 @@ def field(
     if shapes is not None:
         if len(shapes) != math.prod(shape):
             raise ValueError(
-                f"There are {len(shapes):,} cells for {math.prod(shape):,} sites. Give one for each."
+                f"There are {len(shapes):,} cells for {math.prod(shape):,} sites. Give one each."
             )
         coords[NUMBER] = dims, np.arange(float(len(shapes))).reshape(shape)
 

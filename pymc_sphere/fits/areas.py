@@ -10,12 +10,13 @@ from pymc_sphere import _checks
 from pymc_sphere._progress import track
 from pymc_sphere._threads import one_thread
 from pymc_sphere.data.cf import CRS, with_cf_coordinates
+from pymc_sphere.data.messages import warn
 from pymc_sphere.data.regions import Region, regions_of
 from pymc_sphere.data.rows import Rows
 from pymc_sphere.engine.bound import BoundModel
 from pymc_sphere.engine.prediction import Predictor
 from pymc_sphere.fits.area_rows import AreaRows, Request, area_rows, by_time, positions_in
-from pymc_sphere.fits.extrapolation import Support
+from pymc_sphere.fits.extrapolation import ExtrapolationWarning, Support
 from pymc_sphere.fits.locating import attrs_of
 from pymc_sphere.fits.state import State
 from pymc_sphere.inference.plan.predictors import Area
@@ -26,6 +27,8 @@ from pymc_sphere.sphere.sites import Array
 _PER_TIME = 3
 # The range of the covariates is checked at about so many nodes.
 _CHECKED = 50_000
+# A warning comes if the mean of the draws is this many times their median.
+_DOMINATED = 1.5
 
 
 def _default_times(model: BoundModel, field: xr.DataArray, regions: list[Region]) -> Any:
@@ -104,6 +107,17 @@ def _of_responses(
     return np.array(draws)[predictor.counts(size)[1]]
 
 
+def _warn_if_dominated(draws: Array) -> None:
+    mean, median = draws.mean(axis=0), np.median(draws, axis=0)
+    if count := np.count_nonzero((median > 0) & (mean > _DOMINATED * median)):
+        message = (
+            f"For {count:,} of {mean.size:,} regions and times, a few extreme draws dominate the "
+            "mean and the sd of the draws. Use their median and other quantiles, and check whether "
+            "the region or its covariates reach beyond the data."
+        )
+        warn(ExtrapolationWarning(message))
+
+
 def _attrs(own: dict[str, str], regions: list[Region], total: bool) -> dict[str, str]:
     """Name the result. A total has its units only if the weights are known to be areas."""
     if not total:
@@ -159,6 +173,8 @@ def predict_area(
         else:
             draws = _of_responses(predictor, area, replicates, size, rng, show)
 
+    if not linear:
+        _warn_if_dominated(draws)
     leading = dict(state.samples)
     leading |= {"time": np.asarray(stamps)} if np.ndim(stamps) else {}
     leading |= {} if labels is None else {"region": labels}

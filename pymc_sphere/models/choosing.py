@@ -46,7 +46,7 @@ _FINE = 2.0
 _MIDDLE_SITES, _MIDDLE = 20_000, 0.6
 # Sites are stations if they have this many times each, on average.
 _VISITS = 2
-# With more counts than this, κ mixes slowly.
+# A sampled field has a free κ up to this many values.
 _FREE_SMOOTHNESS = 5000
 #: Up to this extent, which is about 40° in radius, the compass means much the same everywhere.
 REGIONAL = 0.5
@@ -117,6 +117,11 @@ def materns(
     # A local variance has no move for means over cells.
     local = {} if rows.weights else {"profile": LocalVariance()}
     terms.append(term("fine", length, kappa=_KAPPA, **local))
+    if timed and extent > REGIONAL:
+        # Otherwise the whole globe could not be warmer in one year than in another, except by the
+        # chance of many small anomalies, and its mean would be shrunk toward the usual one.
+        held = {} if _gives(options, "global_length_scale") else _held(1.0)
+        terms.append(Matern(name="global", kappa=1.5, along=["time"], priors=held or None))
     return Model([*terms, *_lasting(rows, "auto")], **options)
 
 
@@ -131,6 +136,28 @@ def _stationary(rows: Rows, kappa: Any, neighbors: Neighbors, options: dict[str,
             "priors": {f"matern_{k}" if k in own else k: x for k, x in priors.items()}
         }
     return Model([term, *lasting], **options)
+
+
+def _for_sampled_field(
+    rows: Rows, discrete: bool, neighbors: Neighbors, options: dict[str, Any]
+) -> Model:
+    """Return a stationary model. With many values κ is held, since it would mix slowly.
+
+    It would also grow until it profits from Vecchia's error. Amounts say much more of the
+    smoothness than counts do, so they then get a smooth term and a rough one.
+    """
+    if (
+        len(rows) <= _FREE_SMOOTHNESS
+        or _gives(options, "kappa")
+        or (discrete and len(rows.places[0]) < _FEWEST)
+    ):
+        return _stationary(rows, "infer", neighbors, options)
+    if discrete or options.get("priors"):
+        return _stationary(rows, 1.5 if discrete else 0.5, neighbors, options)
+    along = ["time"] if rows.clock else []
+    kappas = {"smooth": 1.5, "rough": 0.5}
+    terms = [Matern(name=k, kappa=x, along=along, neighbors=neighbors) for k, x in kappas.items()]
+    return Model([*terms, *_lasting(rows, neighbors)], **options)
 
 
 def _has_time(field: xr.DataArray) -> bool:
@@ -225,16 +252,19 @@ def _describe(model: Model, data: Observations) -> str:
         if "lat" in first.along:
             slanted = " or at a slant" if set(first.along) & set(BEARINGS) else ""
             parts.append(f"each free to stretch east-west{slanted}")
-    elif len(rows.places[0]) < _FEWEST:
+    elif len(rows.places[0]) < _FEWEST and "rough" not in names:
         parts = [f"{opening}, too few for more, chose one stationary Matérn"]
     else:
         kind = "counts" if (source := source_of(model)).discrete else "data"
         many = "" if needs_sampled_field(source) else " in very many groups"
-        parts = [f"{opening} of {source.wording.name} {kind}{many}, chose one stationary Matérn"]
+        terms = "a smooth Matérn plus a rough one" if "rough" in names else "one stationary Matérn"
+        parts = [f"{opening} of {source.wording.name} {kind}{many}, chose {terms}"]
     if rows.clock:
         parts.append("and changing in time")
     if cycles := [cycle for cycle in ("year", "day") if cycle in cast(tuple, model.season)]:
         parts.append(f"with a cycle over the {' and the '.join(cycles)}")
+    if "global" in names:
+        parts.append("with a term for what the whole globe shares at each time")
     if "lasting" in names:
         parts.append("beside a term that lasts at each station")
     if isinstance(model.noise_sd, float):
@@ -304,10 +334,7 @@ def choose(
     if time:
         options = _with_season(data, options)
     if needs_sampled_field(for_groups(options.get("formula"), replace(source, data=given))):
-        # Amounts say much more of the smoothness than counts do, and their maps depend on it more.
-        few = len(places) < _FEWEST or len(rows) <= _FREE_SMOOTHNESS or not source.discrete
-        kappa = "infer" if few or _gives(options, "kappa") else 1.5
-        model = _stationary(rows, kappa, neighbors, options)
+        model = _for_sampled_field(rows, source.discrete, neighbors, options)
         return Choice(model, _describe(model, data))
     if not needs_weights(source):
         warn_of_wild_values(data, given.values, source.known_at(rows))

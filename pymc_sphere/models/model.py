@@ -376,6 +376,7 @@ class Model(Declarable):
         "negative_binomial" their log rate. The last has the variance mean + mean² / `dispersion`.
         "gamma" models the log mean of positive amounts, and "tweedie" that of amounts with exact
         zeros. "hurdle_gamma" and "hurdle_lognormal" give the zeros a model of their own.
+        "sqrt_normal" models the square root, cut off at zero, as suits rain.
         For any other, derive a class from `Family`.
     noise_sd : str or float, optional
         For "normal" and "student_t", a coordinate of the field that holds each observation's known

@@ -134,8 +134,8 @@ class KalmanFactor:
         """Yield the posterior after the last time, and then at each time from last to first."""
         whitened, means = self.forward(columns)
         pulls, zero = self.backward(whitened), np.zeros((self.decays.shape[1],) * 2)
-        yield Smoothed(zero[0], means[-1], self._filtered[-1], zero, 0 * means[-1], zero)
-        later = zero
+        yield Smoothed(zero[0], means[-1], self._filtered[-1], zero, 0 * means[-1], zero, zero)
+        later = kept = zero
         for t, (lower, gain) in reversed(list(enumerate(self._steps))):
             if spread:
                 rows = blas.dtrsm(
@@ -145,7 +145,7 @@ class KalmanFactor:
                 later = rows.T @ rows + kept.T @ later @ kept
             self._add(t, innovation := zero.copy())
             before = (means[t - 1], self._filtered[t - 1]) if t else (0 * means[0], zero)
-            yield Smoothed(self.decays[t], *before, innovation, pulls[t], later)
+            yield Smoothed(self.decays[t], *before, innovation, pulls[t], later, kept)
             later = later * self.decays[t] * self.decays[t][:, None]
 
 
@@ -160,6 +160,8 @@ class Smoothed(NamedTuple):
     #: r, and its covariance N.
     pull: Array
     information: Array
+    #: What that time's data leave of the error of the state's forecast.
+    kept: Array
 
     def means(self, before: Array, fresh: Array) -> Array:
         """Return the mean of before @ (the state before) + fresh @ u, for each column of data."""
@@ -172,3 +174,18 @@ class Smoothed(NamedTuple):
         cross = old * self.decay + new
         explained = np.vecdot(cross @ self.information, cross)
         return np.maximum(np.vecdot(old, before) + np.vecdot(new, fresh) - explained, 0)
+
+    def covariances(self, before: Array, fresh: Array, later: Array) -> tuple[Array, Array]:
+        """Return the covariance of such rows with themselves and then with all the later rows.
+
+        `later` takes a covariance with the filter's error at this time to one with the later rows.
+        The second result does the same for the time before, with these rows first.
+        """
+        old, new = before @ self.spread, fresh @ self.innovation
+        cross, carried = old * self.decay + new, self.kept.T @ later
+        told = self.information @ cross.T
+        among = old @ before.T + new @ fresh.T - cross @ told
+        decay = self.decay[:, None]
+        return np.hstack([among, cross @ carried]), np.hstack(
+            [before.T - decay * told, decay * carried]
+        )

@@ -34,6 +34,7 @@ def local():
 CASES = {
     "gamma": ps.Model(term(), family="gamma", priors=BETA | SHAPE),
     "tweedie": ps.Model(term(neighbors=5), family="tweedie", priors=BETA | TWEEDIE),
+    "sqrt_normal": ps.Model(term(), family="sqrt_normal", priors=NORMAL),
     "censored": ps.Model(term(), censored=(0, 1.2), priors=NORMAL),
     "censored lognormal": ps.Model(term(), family="lognormal", censored=(0.8, None), priors=NORMAL),
     "effects": ps.Model(term(), formula=BOTH, priors=NORMAL | EFFECTS),

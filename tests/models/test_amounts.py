@@ -139,6 +139,7 @@ def assert_describes(law, sample, inner=()):
                 1.5 * rng.poisson(np.exp(0.6 * x) / 0.72), 0.48 * np.exp(0.4 * x)
             ),
         ),
+        ({"family": "sqrt_normal"}, lambda rng, x: rng.normal(x, 0.6).clip(0) ** 2),
         ({"censored": (0, None)}, lambda rng, x: rng.normal(x, 0.6).clip(0)),
         ({"censored": (-0.5, 2)}, lambda rng, x: rng.normal(x, 0.6).clip(-0.5, 2)),
         (
@@ -163,6 +164,22 @@ def test_each_prediction_is_that_of_a_simulation(options, draw):
     rng = np.random.default_rng(1)
     sample = 1.0 * draw(rng, rng.normal(0.3, 0.4**0.5, 600_000))
     assert_describes(law_of(**options), sample, [1.0] * (options.get("family") != "poisson"))
+
+
+def test_the_square_roots_density_derivatives_and_mean_are_those_of_a_cut_normal():
+    family, at, values = FAMILIES["sqrt_normal"], {"tau": np.array([0.6])}, np.array([0, 0, 0.3, 9])
+    link = np.array([-4, 9, 0.2, 1.0])
+    expected = stats.norm.logpdf(values**0.5, link, 0.6) - np.log(
+        2 * (values + (values == 0)) ** 0.5
+    )
+    expected[:2] = stats.norm.logcdf(0, link[:2], 0.6)
+    assert_allclose(family.log_density(values, link, at), expected)
+    assert_allclose(pm.logp(family.distribution(link, at), values).eval(), expected)
+    down, up = (family.log_density(values, link + x, at) for x in (-1e-3, 1e-3))
+    differences = (up - down) / 2e-3, (2 * expected - up - down) / 1e-6
+    assert_allclose(family.derivatives(values, link, at)[1:], differences, rtol=1e-4, atol=1e-6)
+    means = [stats.norm(x, 0.6).expect(np.square, lb=0, ub=20) for x in link]
+    assert_allclose(family.mean(link, at), means, atol=1e-8)
 
 
 @pytest.mark.parametrize("noise", [True, False])
@@ -359,7 +376,9 @@ def test_a_hurdles_parts_may_have_different_terms_and_chains_of_different_length
 
 
 @pytest.mark.parametrize(
-    "options", [{"family": x} for x in ("tweedie", *HURDLES)] + [{"censored": (0, None)}], ids=str
+    "options",
+    [{"family": x} for x in ("tweedie", "sqrt_normal", *HURDLES)] + [{"censored": (0, None)}],
+    ids=str,
 )
 def test_scores_checks_and_the_report_allow_for_the_zeros(options, tmp_path):
     field = rain(600)

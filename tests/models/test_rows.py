@@ -88,7 +88,6 @@ def test_the_likelihood_of_two_sources_is_the_dense_normal(joined):
     likelihood = plan.likelihood()
     found = log_likelihood(likelihood.data, likelihood.solve(AT), AT["beta"])
     assert found == pytest.approx(stats.multivariate_normal.logpdf(residuals, cov=noisy), abs=1e-4)
-    assert "weighted sums" in plan.solver
 
 
 def test_sums_are_predicted_by_dense_kriging(joined):
@@ -104,14 +103,6 @@ def test_sums_are_predicted_by_dense_kriging(joined):
     draws = predictor.draw(new, terms, np.array([4000]), np.random.default_rng(0), False)[:, 0]
     white = np.linalg.solve(np.linalg.cholesky(joint), (draws - mean).T)
     assert_allclose(white @ white.T / 4000, np.eye(3), atol=4.5 * (2 / 4000) ** 0.5)
-
-
-def test_a_solver_that_takes_points_alone_says_so():
-    field = ps.data.winds()[:3, 2::12, ::24]
-    fit = ps.GaussianNeedlet((0, 0), time=ps.AR1()).fit_mle(field, progressbar=False)
-    rows = Rows.weighted(fit.state.data.rows, sparse.csr_array(np.ones((1, field.size))))
-    with pytest.raises(NotImplementedError, match="smoother takes values at points"):
-        fit.state.predictor.moments(rows, fit.state.model.names)
 
 
 @pytest.mark.parametrize("second", ["normal", "poisson"])

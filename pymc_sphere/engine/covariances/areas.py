@@ -6,6 +6,7 @@ Otherwise its nodes are drawn, a few fields at a time. docs/methods/areas.md has
 
 from collections.abc import Callable, Collection
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -142,19 +143,29 @@ class _AtNodes(Kriger):
         return from_stock
 
 
+class _Term(NamedTuple):
+    """One term's field at its own places, its scale there, and the place of each point."""
+
+    fields: FreshFields
+    scale: Callable[[Parameters], Array]
+    place: Index
+    chosen: bool
+
+
 class _Simulated(_AtNodes):
     """Draws by Matheron's rule: a fresh field, less what is kriged from its noisy values.
 
     Only the fresh field is Vecchia's, so the cost is linear in the nodes.
     """
 
+    _ordered: list[_Term] | None = None
+
     @cached_property
     def _known(self) -> DenseCovariance:
         return DenseCovariance(self._old.kernels, self._old.rows[self._present])
 
-    @cached_property
-    def _terms(self) -> list[tuple[FreshFields, Callable, Index, bool]]:
-        """Each term's field at its own places, its scale, and the place of each point."""
+    def _terms(self, parameters: Parameters) -> list[_Term]:
+        """Choose each term's neighbours, by its length scales at these parameters."""
         known = self._known.rows.nodes
         points, terms = known.joined(self._new.nodes), []
         for kernel in self._old.kernels:
@@ -163,14 +174,22 @@ class _Simulated(_AtNodes):
             order = np.argsort(~np.isin(np.arange(len(places)), place[: len(known)]), kind="stable")
             kind = TabulatedVecchia if kernel.tabulable else VecchiaCovariance
             whole = kind([kernel], places := places[order], neighbors=_NEIGHBORS)
+            metric = kernel.metric(parameters)
+            whole.stretch |= {
+                axis: float(np.sqrt(weight / metric[""]))
+                for axis, weight in metric.items()
+                if axis not in ("", kernel.categories)
+            }
             fields = FreshFields(whole, places, len(np.unique(place[: len(known)])))
-            terms.append((fields, whole.profiles, order.argsort()[place], kernel in self._kernels))
+            chosen = kernel in self._kernels
+            terms.append(_Term(fields, whole.profiles, order.argsort()[place], chosen))
         return terms
 
     def _errors_at_nodes(self, parameters: Parameters) -> Draw:
         known, old = self._known, self._old
         noise = old.noise(parameters)[self._present] + old.jitter * known.variance(parameters)
-        terms = [(x(parameters, scale(parameters)), *rest) for x, scale, *rest in self._terms]
+        self._ordered = self._ordered or self._terms(parameters)
+        terms = [(x(parameters, scale(parameters)), *rest) for x, scale, *rest in self._ordered]
 
         def draw(count: int, rng: np.random.Generator) -> Array:
             there, here = np.zeros((len(known.rows.nodes), count)), 0.0

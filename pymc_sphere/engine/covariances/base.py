@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -122,7 +123,7 @@ class Kriging(ABC):
         each = [scale(parameters, xp) * ones for scale in self.scales]
         return np.array(each) if xp is np else pt.stack(each)
 
-    @property
+    @cached_property
     def stretch(self) -> dict[str, float]:
         """The further coordinates, each with the factor by which neighbours are chosen along it."""
         return {k: v for kernel in self.kernels for k, v in kernel.stretch.items()}

@@ -20,7 +20,10 @@ from pymc_sphere.solvers.regression import Parameters
 from pymc_sphere.sphere.sites import Array
 
 #: What to do about zeros that a family cannot take.
-FOR_ZEROS = 'For exact zeros, pass family="tweedie", "hurdle_gamma" or "hurdle_lognormal".'
+FOR_ZEROS = (
+    'For exact zeros, pass family="tweedie", "hurdle_gamma" or "hurdle_lognormal", or for rain '
+    '"sqrt_normal".'
+)
 # Before its logarithm is taken, an amount that may be zero gets this share of the mean added.
 _LIFT = 0.1
 # At the ends of its range, the power makes the density a comb, or the series endless.

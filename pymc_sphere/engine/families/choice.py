@@ -14,6 +14,7 @@ from pymc_sphere.engine.families.continuous import LogNormal, Normal, StudentT
 from pymc_sphere.engine.families.counts import Binomial, NegativeBinomial, Poisson
 from pymc_sphere.engine.families.hurdle import HurdleGamma, HurdleLogNormal
 from pymc_sphere.engine.families.noise import noise_terms
+from pymc_sphere.engine.families.roots import SqrtNormal
 from pymc_sphere.engine.families.source import Source
 
 FAMILIES: dict[str, Family] = {
@@ -25,6 +26,7 @@ FAMILIES: dict[str, Family] = {
     "negative_binomial": NegativeBinomial(),
     "gamma": Gamma(),
     "tweedie": Tweedie(),
+    "sqrt_normal": SqrtNormal(),
     "hurdle_gamma": HurdleGamma(),
     "hurdle_lognormal": HurdleLogNormal(),
 }

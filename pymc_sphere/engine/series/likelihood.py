@@ -272,6 +272,20 @@ class SeriesLikelihood(Likelihood):
                 variance[index[own]] = given.variances(*(x[own] for x in weights))
         return means, variance
 
+    def covariance(
+        self, parameters: Parameters, smoothed: Callable[[], Any], rows: StateRows
+    ) -> Array:
+        """Return the field's covariance among some rows, given the data."""
+        profiles, size = rows.profiles(parameters), sum(self.sizes)
+        matrix, later, done = np.zeros((profiles.shape[1],) * 2), np.empty((size, 0)), np.arange(0)
+        steps = range(len(self.knots), min(rows.intervals) - 1, -1)
+        for step, given in zip(steps, smoothed(), strict=False):
+            here = rows.intervals.get(step, done[:0])
+            weights = rows(parameters, profiles, here) if len(here) else np.empty((2, 0, size))
+            (found, later), done = given.covariances(*weights, later), np.append(here, done)
+            matrix[np.ix_(here, done)], matrix[np.ix_(done, here)] = found, found.T
+        return matrix
+
     def precision(
         self, parameters: Parameters, residuals: Array, wanted: Array | None = None
     ) -> tuple[Array, Array]:

@@ -8,12 +8,13 @@ import numpy as np
 from pymc_sphere._batches import chunks
 from pymc_sphere.data.rows import Rows
 from pymc_sphere.engine.bound import BoundModel
+from pymc_sphere.engine.kernel import MOST_KRIGED
 from pymc_sphere.engine.mean import MEAN
 from pymc_sphere.engine.prediction import NormalPart, NormalParts
 from pymc_sphere.engine.series.component import SeriesComponent
 from pymc_sphere.engine.series.likelihood import SeriesLikelihood, StateRows, SummedStateRows
 from pymc_sphere.engine.series.placed import Placed
-from pymc_sphere.solvers import timeline
+from pymc_sphere.solvers import linalg, timeline
 from pymc_sphere.solvers.kalman import KalmanFactor
 from pymc_sphere.solvers.low_rank import variances
 from pymc_sphere.solvers.regression import Index, Parameters, count_of, less_mean, one_set
@@ -22,6 +23,10 @@ from pymc_sphere.sphere.sites import Array
 
 # A model with time has one replicate.
 _ONLY = np.arange(1)
+
+
+def _by_root(root: Array, count: int, rng: np.random.Generator) -> Array:
+    return (rng.standard_normal((count, len(root))) @ root.T)[:, None]
 
 
 class Smoothing:
@@ -81,9 +86,13 @@ class Smoothing:
             found, variance = self._likelihood.moments(
                 one_set(self._sets, k), smoothed, states, wanted
             )
-            yield NormalPart(
-                _ONLY, found[:, 0], variance, partial(self._draw, k, states), mean - found[:, 1:]
-            )
+            draw = partial(self._draw, k, states)
+            # A series of sums is drawn by its own covariance, with no path for each draw.
+            if joint and rows.weights and len(rows) <= MOST_KRIGED:
+                smoothed = partial(factor.smoothing, columns)
+                matrix = self._likelihood.covariance(one_set(self._sets, k), smoothed, states)
+                draw = partial(_by_root, linalg.semidefinite_root(matrix))
+            yield NormalPart(_ONLY, found[:, 0], variance, draw, mean - found[:, 1:])
 
         return normals
 

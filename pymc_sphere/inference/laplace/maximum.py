@@ -17,6 +17,9 @@ from pymc_sphere.sphere.sites import Array
 
 # The draws of z for each step of Newton's, and its differences in standard errors.
 _STATES, _DIFFERENCE = 48, 0.25
+# Beyond this many values the draws are dear, and the standard errors tiny. The draws then fall in
+# proportion, as far as the second number, at which they add about a third of a standard error.
+_MANY, _FEWEST_STATES = 10_000, 10
 
 Penalty = Callable[[Parameters], float]
 
@@ -90,7 +93,8 @@ def maximize(sweeper: Sweeper, start: PointType, penalty: Penalty, draws: int) -
         return _log_likelihood(nested, at) + penalty(at.parameters)
 
     if not settled:
-        covariance, settled = newton(nested, objective, covariance, _STATES, _DIFFERENCE)
+        states = int(np.clip(_STATES * _MANY // target.data.count, _FEWEST_STATES, _STATES))
+        covariance, settled = newton(nested, objective, covariance, states, _DIFFERENCE)
     chains, means = list[Chain](), list[Array]()
     for _ in range(draws):
         chains.append(nested.advance())
