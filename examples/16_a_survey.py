@@ -102,17 +102,13 @@ plt.show()
 # %% [markdown]
 # ## An index of abundance
 #
-# The index is the expected catch, averaged over the shelf by area. We average each joint draw, so
-# that the interval allows for errors that neighbouring cells share. One vessel fishes every year
-# here, and dividing by the mean over the years takes its skill out again.
+# The index is the expected catch, averaged over the shelf by area. `predict_area` averages each
+# joint draw, so that the interval allows for errors that neighbouring cells share. One vessel
+# fishes every year here, and dividing by the mean over the years takes its skill out again.
 
 # %%
-area, size = np.cos(np.radians(cells.lat.to_numpy())), len(cells)
-every = {"year": YEARS.repeat(size), "vessel": "A"}
-where = {name: np.tile(cells[name], 4) for name in ("lat", "lon")}
-draws = fit.predict(**where, covariates=every, noise=False, rng=1).to_numpy().reshape(-1, 4, size)
-totals = draws @ area
-limits = np.quantile(totals / totals.mean(axis=1, keepdims=True), [0.025, 0.5, 0.975], axis=0)
+means = fit.predict_area(depth.notnull(), time=YEARS, covariates={"vessel": "A"}, rng=1)
+limits = (means / means.mean("time")).quantile([0.025, 0.5, 0.975], ["chain", "draw"]).to_numpy()
 index = pd.DataFrame(limits.T, YEARS, ["2.5%", "50%", "97.5%"]).assign(truth=STOCK / STOCK.mean())
 print(index.round(2))
 

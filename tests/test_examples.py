@@ -284,3 +284,14 @@ def test_16_a_survey(lesson):
     assert 0 < lesson.chance.min() < 0.5 < lesson.chance.max() < 1
     index = lesson.index
     assert (abs(index["50%"] - index["truth"]) < 0.75 * (index["97.5%"] - index["2.5%"])).all()
+
+
+def test_17_a_global_mean(lesson):
+    table, bias = lesson.table, lesson.bias
+    assert table.loc["model", "error"] < table.loc["plain average", "error"]
+    # The root mean square of so many standard normals has about this error.
+    assert table.loc["model", "over its sd"] == pytest.approx(1, abs=3 / (2 * lesson.MONTHS) ** 0.5)
+    north, south = lesson.halves.std(["chain", "draw"]).mean("time")
+    assert south > 1.5 * north
+    assert bias["mean"] == pytest.approx(1, abs=3 * bias["sd"])
+    assert lesson.better.std() < lesson.globe[..., 0].std()

@@ -149,7 +149,8 @@ def cod(folder):
     for name, (fitter, km) in cases.items():
         data, cells = (on_knots(x, km, tows) if km else x for x in (tows, grid))
         columns = {key: data[key].to_numpy() for key in ("year", "depth")}
-        field = field_of(data, "density", time=columns["year"], covariates=columns)
+        time = columns["year"] if "ps.fit" in name else None
+        field = field_of(data, "density", time=time, covariates=columns)
         fit, spent = timed(fitter, field, progressbar=False)
         weights = field_of(cells, "area_km2", covariates={"depth": cells["depth"].to_numpy()})
         draws, more = area_draws(fit, weights, total=True, time=theirs["year"])

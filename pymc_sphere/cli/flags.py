@@ -29,6 +29,7 @@ FAMILIES = (
     "hurdle_gamma",
     "hurdle_lognormal",
 )
+_EDGES = "SOUTH", "NORTH", "WEST", "EAST"
 SPHERICAL_TESTS = ("rotation", "tracy-widom")
 PLANAR_TESTS = ("guan-grid", "guan-uniform", "maity", "lu-zimmerman")
 _DATA = "NetCDF, Zarr, GeoTIFF, a text table, Excel, Parquet or GeoJSON points"
@@ -66,8 +67,14 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"error: {message}. See `{self.prog} --help`.\n")
 
 
-def _reading(parser: _Parser, title: str, *, field: bool = True) -> None:
+def _reading(parser: _Parser, title: str, *, field: bool = True, cells: bool = True) -> Any:
     add = parser.add_argument_group(title).add_argument
+    if field and cells:
+        add(
+            "--cells",
+            action="store_true",
+            help="the values are means over cells, or counts in them",
+        )
     if field:
         add("--var", metavar="NAME", help="the variable or column of values")
         add(
@@ -92,6 +99,7 @@ def _reading(parser: _Parser, title: str, *, field: bool = True) -> None:
     )
     add("--decimal", metavar="MARK", choices=(".", ","), help="a table's decimal mark")
     add("--encoding", metavar="NAME", help="a table's encoding")
+    return add
 
 
 def _model(add: Any) -> None:
@@ -213,6 +221,11 @@ def _hold(add: Any) -> None:
     )
 
 
+def _quantiles(add: Any) -> None:
+    about = "their probabilities (default: 0.05 0.5 0.95)"
+    add("--quantiles", nargs="+", type=float, metavar="P", help=about)
+
+
 def _places(parser: _Parser, noise: str) -> None:
     parser.add_argument(
         "--out", required=True, metavar="FILE", help="a .nc, .tif, .zarr or .csv file to write"
@@ -235,7 +248,7 @@ def _places(parser: _Parser, noise: str) -> None:
         "--bounds",
         nargs=4,
         type=float,
-        metavar=("SOUTH", "NORTH", "WEST", "EAST"),
+        metavar=_EDGES,
         help="the grid's edges (default: -90 90 0 360)",
     )
     _at(add, "for a model with time, dates or numbers (default: those in --sites, or the fitted)")
@@ -267,13 +280,7 @@ def _fit(parser: _Parser) -> None:
 def _predict(parser: _Parser) -> None:
     parser.add_argument("fit", metavar="FIT", help=_FIT)
     _places(parser, "yes")
-    parser.add_argument(
-        "--quantiles",
-        nargs="+",
-        type=float,
-        metavar="P",
-        help="their probabilities (default: 0.05 0.5 0.95)",
-    )
+    _quantiles(parser.add_argument)
     parser.add_argument(
         "--thresholds",
         nargs="+",
@@ -286,6 +293,35 @@ def _predict(parser: _Parser) -> None:
         nargs="+",
         metavar="NAME",
         help="only these terms of a sum, such as needlet or mean",
+    )
+
+
+def _area(parser: _Parser) -> None:
+    add = parser.add_argument
+    add("fit", metavar="FIT", help=_FIT)
+    add(
+        "--out",
+        metavar="FILE",
+        help="write too the table (.csv), the draws (.nc) or a figure (.png, .pdf or .svg)",
+    )
+    add("--total", action="store_true", help="add up over km², or by the weights")
+    _quantiles(add)
+    _at(add, "the times, replicates or years (default: the fitted ones)")
+    _hold(add)
+    add = (
+        parser.add_argument_group("where (default: the globe)")
+        .add_mutually_exclusive_group()
+        .add_argument
+    )
+    add("--box", nargs=4, type=float, metavar=_EDGES, help="a box, in degrees")
+    add("--regions", metavar="FILE", help="a GeoJSON file, each of whose polygons is a region")
+    add(
+        "--mask", metavar="FILE", help="a grid, whose cells count by their area unless 0 or missing"
+    )
+    add("--weights", metavar="FILE", help="a grid or a table, whose values are the weights")
+    add = _reading(parser, "reading --mask or --weights", cells=False)
+    add(
+        "--covariates", nargs="+", action="extend", metavar="NAME", help="those that the file holds"
     )
 
 
@@ -338,7 +374,7 @@ def _isotropy(parser: _Parser) -> None:
         help="where the p-value comes from (default: rotation where that is exact, and otherwise "
         "simulation). published gives spTest's, in a region",
     )
-    _reading(parser, "reading FILE")
+    _reading(parser, "reading FILE", cells=False)
     add = parser.add_argument_group("on the globe").add_argument
     add("--lmin", type=int, metavar="N", help="the lowest degree tested (default: 0)")
     add("--lmax", type=int, metavar="N", help="the highest (default: 10, or 20 for one field)")
@@ -406,6 +442,7 @@ def _demo(parser: _Parser) -> None:
 _COMMANDS = {
     "fit": (_fit, "Fit a model to a field, and save the posterior."),
     "predict": (_predict, "Write a fit's mean, sd and quantiles at any sites."),
+    "area": (_area, "Give a fit's mean or total over regions, at each time."),
     "plot": (_plot, "Draw a fit's data, mean and sd as maps."),
     "compare": (_compare, "Say which model predicts best."),
     "isotropy": (_isotropy, "Test whether a field is the same in every direction."),

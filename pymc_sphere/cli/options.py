@@ -15,6 +15,7 @@ READING = (
     "decimal",
     "date_format",
     "encoding",
+    "cells",
 )
 
 

@@ -50,6 +50,9 @@ _PHRASES = {
     r"such as \(2, 4\) or \(3, 3\)": "such as 2 4 or 3 3",
     r"(asks for \S+='[-\d.]+:[-\d.]+'.*)": r"\1 Write a range as FIRST..LAST.",
     r"in the unit of x and y,? or in km with lat= and lon=": "in km",
+    r"pass mask > 0": "give the file as --mask",
+    r"Pass covariates=\{'([^']*)': values\}": r"Give --hold \1=VALUE, or a file that holds it",
+    r"(Pass|Leave out) time=(?=[ .]|, with those)": r"\1 --at",
     r"fewer cores": "fewer --cores",
     r"Simulate in batches, or at": "Lower --size, or use",
 }

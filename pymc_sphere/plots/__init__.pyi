@@ -1,3 +1,4 @@
+from .areas import plot_area as plot_area
 from .checks import plot_checks as plot_checks
 from .convergence import plot_convergence as plot_convergence
 from .effects import plot_effects as plot_effects
