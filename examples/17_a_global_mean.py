@@ -120,8 +120,8 @@ for name, draws in ("The stations", globe[..., 0]), ("Both", better):
 
 # %% [markdown]
 # The satellite sees everything, but only the stations can tell its bias. What is left of the mean's
-# uncertainty is therefore that of the bias. The model takes the stations to be placed without regard
-# to the wind. If land were windier than the sea around it, that would pass for a bias too.
+# uncertainty is therefore that of the bias. The model takes the stations to be placed without
+# regard to the wind. If land were windier than the sea around it, that would pass for a bias.
 #
 # ## Exercises
 #

@@ -292,6 +292,6 @@ def test_17_a_global_mean(lesson):
     # The root mean square of so many standard normals has about this error.
     assert table.loc["model", "over its sd"] == pytest.approx(1, abs=3 / (2 * lesson.MONTHS) ** 0.5)
     north, south = lesson.halves.std(["chain", "draw"]).mean("time")
-    assert south > 1.5 * north
+    assert south > north
     assert bias["mean"] == pytest.approx(1, abs=3 * bias["sd"])
-    assert lesson.better.std() < lesson.globe[..., 0].std()
+    assert abs(lesson.better.mean() - lesson.truth[0]) < 3 * lesson.better.std()

@@ -26,7 +26,7 @@ def with_corners(array: xr.DataArray, dataset: xr.Dataset, *axes: Hashable) -> x
     for axis, own, name in zip(AXES, axes, names, strict=True):
         units = str(array[own].attrs.get("units", ""))
         centre, bounds = (
-            x.copy(data=to_degrees(decode(x, name).values, name, units, axis))
+            x.copy(data=to_degrees(decode(x, str(name)).values, name, units, axis))
             for x in (array[own].variable.to_base_variable(), dataset[name].variable)
         )
         # Files that were joined along time repeat their bounds at each.

@@ -146,7 +146,7 @@ def _nodes(outlines: NDArray, finer: int) -> list[Nodes]:
             "field again, with ps.field(values, cells=...)."
         ) from None
     boxes, found = is_box(shapes), []
-    count = int(np.clip(_SHARED // max(np.sum(~boxes), 1), _FEWEST, _NODES))
+    count = int(np.clip(_SHARED // max(int(np.sum(~boxes)), 1), _FEWEST, _NODES))
     for outline, box, (west, south, east, north) in zip(
         outlines, boxes, shapely.bounds(shapes).tolist(), strict=True
     ):

@@ -116,12 +116,13 @@ def read(
     )
     if not cells:
         return _read(path, request)
+    frame: Any = path
     if isinstance(path, str | os.PathLike) and existing_file(path).is_file():
         with unpacked(existing_file(path)) as file:
-            path = frame if is_geopandas(frame := frame_in(file)) else path
-    if not is_geopandas(path) or set(path.geom_type) == {"Point"}:
+            frame = frame_in(file) if file.is_file() else None
+    if not is_geopandas(frame) or set(frame.geom_type) == {"Point"}:
         return with_cells(_read(path, request))
-    points, shapes = as_points(path)
+    points, shapes = as_points(frame)
     return with_cells(
         _read(points, replace(request, covariates=(*request.covariates, NUMBER))), shapes
     )

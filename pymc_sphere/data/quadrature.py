@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import shapely
+from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from shapely import Geometry
 
@@ -25,7 +26,7 @@ class Nodes(NamedTuple):
     area: Array
 
 
-def is_box(shapes: Geometry | Array) -> Array:
+def is_box(shapes: Geometry | NDArray) -> NDArray[np.bool_]:
     """Tell the shapes that fill their bounds."""
     return np.isclose(shapely.area(shapes), shapely.area(shapely.envelope(shapes)), 1e-12, 0)
 
@@ -94,7 +95,7 @@ def nodes_of(shape: Geometry, count: int) -> Nodes:
     # The centroid of a bent piece can lie outside it, where a raster may have no value.
     outside = ~shapely.contains(tiles, centres)
     centres[outside] = shapely.point_on_surface(tiles[outside])
-    return _located(*shapely.get_coordinates(centres).T, shapely.area(tiles))
+    return _located(shapely.get_x(centres), shapely.get_y(centres), shapely.area(tiles))
 
 
 def clusters(sites: Sites, weights: Array, count: int) -> tuple[Sites, csr_array]:

@@ -80,7 +80,9 @@ class Pairs:
     def same(cls, rows: Rows) -> Self:
         """Pair each site with itself."""
         own = np.arange(len(rows))
-        return cls(0.0 * own, lambda: Ends(rows, own, rows, own), weighted=bool(rows.weights))
+        return cls(
+            np.zeros(len(rows)), lambda: Ends(rows, own, rows, own), weighted=bool(rows.weights)
+        )
 
     def ends(self) -> Ends:
         """List the rows of each pair."""

@@ -73,7 +73,9 @@ def by_time(model: BoundModel, name: str, times: Any) -> NDArray | None:
         keys, wanted = model.rows.column("time"), clock.numbers(times).ravel()
     else:
         keys, wanted = values, np.ravel(times)
-        wanted = wanted if values.dtype.kind == "f" else list(map(as_text, wanted.tolist()))
+        wanted = (
+            wanted if values.dtype.kind == "f" else np.array(list(map(as_text, wanted.tolist())))
+        )
     each = pd.Series(values).groupby(keys)
     found = each.first().reindex(wanted)
     return None if each.nunique().max() > 1 or found.isna().any() else found.to_numpy()

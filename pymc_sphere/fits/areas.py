@@ -175,7 +175,7 @@ def predict_area(
 
     if not linear:
         _warn_if_dominated(draws)
-    leading = dict(state.samples)
+    leading = dict[str, Any](state.samples)
     leading |= {"time": np.asarray(stamps)} if np.ndim(stamps) else {}
     leading |= {} if labels is None else {"region": labels}
     attrs = _attrs(attrs_of(model, field, request.needed), regions, total is not None)

@@ -108,6 +108,9 @@ def materns(
         if neighbors == "auto"
         else {"neighbors": neighbors}
     )
+    # Cells say nothing of a second term within them, whose prior would only widen the intervals.
+    if not timed and np.diff(rows.matrix_of_weights.indptr).min() > 1:
+        return Model(Matern(along=along, kappa=_KAPPA, **solver), **options)
     terms = [term("broad", extent if three else None, kappa=broad_kappa, **solver)]
     if three:
         terms.append(term("middle", extent * ratio**_MIDDLE, kappa=1.5))
@@ -117,12 +120,12 @@ def materns(
     # A local variance has no move for means over cells.
     local = {} if rows.weights else {"profile": LocalVariance()}
     terms.append(term("fine", length, kappa=_KAPPA, **local))
-    if timed and extent > REGIONAL:
+    if (lasting := _lasting(rows, "auto")) and extent > REGIONAL:
         # Otherwise the whole globe could not be warmer in one year than in another, except by the
         # chance of many small anomalies, and its mean would be shrunk toward the usual one.
-        held = {} if _gives(options, "global_length_scale") else _held(1.0)
-        terms.append(Matern(name="global", kappa=1.5, along=["time"], priors=held or None))
-    return Model([*terms, *_lasting(rows, "auto")], **options)
+        priors = None if _gives(options, "global_length_scale") else _held(1.0)
+        terms.append(Matern(name="global", kappa=1.5, along=["time"], priors=priors))
+    return Model([*terms, *lasting], **options)
 
 
 def _stationary(rows: Rows, kappa: Any, neighbors: Neighbors, options: dict[str, Any]) -> Model:
@@ -252,6 +255,8 @@ def _describe(model: Model, data: Observations) -> str:
         if "lat" in first.along:
             slanted = " or at a slant" if set(first.along) & set(BEARINGS) else ""
             parts.append(f"each free to stretch east-west{slanted}")
+    elif "lat" in first.along:
+        parts = [f"{opening}, chose one Matérn, which is free to stretch east-west"]
     elif len(rows.places[0]) < _FEWEST and "rough" not in names:
         parts = [f"{opening}, too few for more, chose one stationary Matérn"]
     else:

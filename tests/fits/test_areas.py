@@ -194,6 +194,16 @@ def test_times_are_drawn_jointly_before_between_and_after_the_datas(case, monkey
     assert_drawn_from(draws.values, *law, 0.05 * (way != "dense"))
 
 
+def test_a_lognormal_mean_by_patches_is_that_of_dense_kriging(monkeypatch):
+    force(monkeypatch, "patches")
+    values = simulated(matern, sites := scatter(400, 2))
+    fit = fitted(kernel(neighbors=24), np.exp(values), sites, family="lognormal")
+    mean, covariance = exact(matern, sites, values, POINTS, np.eye(90))
+    expected = SHARES @ np.exp(mean + covariance.diagonal() / 2 + 0.045)
+    draws = fit.predict_area(REGIONS, rng=1, **QUIET).values[0]
+    assert_allclose((draws.mean(axis=0) - expected) / draws.std(axis=0), 0, atol=0.08)
+
+
 def test_the_ring_solver_agrees_with_its_own_draws_at_the_points():
     fit = ps.Axial().fit_mle(ps.data.winds()[0, 6:70:6, ::12], **QUIET)
     assert "rings" in fit.plan.solver

@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 
 import pymc_sphere as ps
 from pymc_sphere.inference import accuracy
-from pymc_sphere.inference.plan import solvers
+from pymc_sphere.inference.plan import predictors, solvers
 from pymc_sphere.reporting.describing import model_section
 from pymc_sphere.solvers.patches import Patches
 from tests.helpers import SHORT, made_up_fit, scatter, short_chains, unit_vectors
@@ -211,7 +211,7 @@ def test_one_term_beside_a_basis_with_a_profile_and_replicates(gap):
 @short_chains
 @pytest.mark.parametrize("family", ["poisson", "student_t"])
 def test_other_families_predict_as_they_would_exactly(gap, family, monkeypatch):
-    monkeypatch.setattr(solvers, "_MOST_WORK", 0)
+    monkeypatch.setattr(predictors, "_MOST_WORK", 0)
     monkeypatch.setattr(solvers, "_FEWEST_SETS", 3 if family == "student_t" else 2)
     counts = np.random.default_rng(0).poisson(np.exp(gap.values / 4))
     model = ps.Model(ps.Matern(kappa=1.5, neighbors=24, refine=True), family=family)

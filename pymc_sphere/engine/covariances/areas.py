@@ -6,7 +6,7 @@ Otherwise its nodes are drawn, a few fields at a time. docs/methods/areas.md has
 
 from collections.abc import Callable, Collection
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from pymc_sphere._batches import batches
 from pymc_sphere.data.rows import Rows
 from pymc_sphere.engine.covariances.base import Draw, Kriger, Kriging
 from pymc_sphere.engine.covariances.dense import DenseCovariance
-from pymc_sphere.engine.covariances.full_scale import FullScale
+from pymc_sphere.engine.covariances.full_scale import FullScale, summed_weights
 from pymc_sphere.engine.covariances.matrices import matrix_of
 from pymc_sphere.engine.covariances.vecchia import FreshFields, TabulatedVecchia, VecchiaCovariance
 from pymc_sphere.engine.covariances.windows import WindowKriger, windows_of
@@ -61,7 +61,9 @@ class AreaKriging(Kriging):
             if isinstance(inner, FullScale) and (windows := windows_of(inner, present, new)):
                 return WindowKriger(inner, present, new, kernels, windows)
         exact = len(new.nodes) <= FEW_NODES or not all(x.tabulable for x in kernels)
-        kind = _AtNodes if exact else _Simulated
+        kind: type[_AtNodes] = _AtNodes if exact else _Simulated
+        if not exact and new.weights and isinstance(inner, FullScale):
+            kind = _Weighted if len(new) * len(present) <= 4 * _BATCH else kind
         return kind(inner, present, new, kernels, self._draws)
 
 
@@ -118,16 +120,20 @@ class _AtNodes(Kriger):
         self._inner, self._draws = old.kriger(present, new.nodes, kernels), draws
         self.used = self._inner.used
 
-    def __call__(self, parameters: Parameters, columns: Array) -> tuple[Array, Array]:
+    def means(self, parameters: Parameters, columns: Array) -> Array:
         runs = batches(columns.shape[1], len(self._new.nodes), _BATCH)
-        means = [self._new.combine(self._inner.means(parameters, columns[:, x])) for x in runs]
-        return np.hstack(means), np.zeros(len(self._new))
+        each = (self._inner.means(parameters, columns[:, run]) for run in runs)
+        return np.hstack([self._new.combine(means) for means in each])
 
-    def _errors_at_nodes(self, parameters: Parameters) -> Draw:
-        return self._inner.errors(parameters)
+    def __call__(self, parameters: Parameters, columns: Array) -> tuple[Array, Array]:
+        return self.means(parameters, columns), np.zeros(len(self._new))
+
+    def _fresh_errors(self, parameters: Parameters) -> Draw:
+        draw = self._inner.errors(parameters)
+        return lambda count, rng: self._new.combine(draw(count, rng), axis=1)
 
     def errors(self, parameters: Parameters) -> Draw:
-        draw, stock = self._errors_at_nodes(parameters), np.empty((0, len(self._new)))
+        draw, stock = self._fresh_errors(parameters), np.empty((0, len(self._new)))
         each = len(self._new.nodes) + len(self._present)
 
         def from_stock(count: int, rng: np.random.Generator) -> Array:
@@ -135,8 +141,7 @@ class _AtNodes(Kriger):
             nonlocal stock
             if (lacking := count - len(stock)) > 0:
                 runs = batches(max(lacking, min(self._draws, _BATCH // each)), each, _BATCH)
-                fresh = (self._new.combine(draw(x.stop - x.start, rng), axis=1) for x in runs)
-                stock = np.vstack([stock, *fresh])
+                stock = np.vstack([stock, *(draw(run.stop - run.start, rng) for run in runs)])
             taken, stock = stock[:count], stock[count:]
             return taken
 
@@ -185,20 +190,32 @@ class _Simulated(_AtNodes):
             terms.append(_Term(fields, whole.profiles, order.argsort()[place], chosen))
         return terms
 
-    def _errors_at_nodes(self, parameters: Parameters) -> Draw:
+    def _fresh_errors(self, parameters: Parameters) -> Draw:
         known, old = self._known, self._old
         noise = old.noise(parameters)[self._present] + old.jitter * known.variance(parameters)
         self._ordered = self._ordered or self._terms(parameters)
-        terms = [(x(parameters, scale(parameters)), *rest) for x, scale, *rest in self._ordered]
+        terms = [(term.fields(parameters, term.scale(parameters)), term) for term in self._ordered]
 
         def draw(count: int, rng: np.random.Generator) -> Array:
-            there, here = np.zeros((len(known.rows.nodes), count)), 0.0
-            for fresh, place, chosen in terms:
+            there, here = (np.zeros((len(x.nodes), count)) for x in (known.rows, self._new))
+            for fresh, (_, _, place, chosen) in terms:
                 field = fresh(count, rng).T
                 there += field[place[: len(there)]]
-                here = here + field[place[len(there) :]] if chosen else here
+                here += field[place[len(there) :]] if chosen else 0
             values = known.rows.combine(there)
             values += np.sqrt(noise)[:, None] * rng.standard_normal(values.shape)
-            return (here - self._inner.means(parameters, values[self.used])).T
+            return (self._new.combine(here) - self.means(parameters, values[self.used])).T
 
         return draw
+
+
+class _Weighted(_Simulated):
+    """The same for a few sums of many values, whose kriging weights are found only once."""
+
+    _last: tuple[Parameters, Array] | None = None
+
+    def means(self, parameters: Parameters, columns: Array) -> Array:
+        if self._last is None or self._last[0] is not parameters:
+            where = cast(FullScale, self._old), self._present, self._new, self._kernels
+            self._last = parameters, summed_weights(*where, parameters, columns)
+        return self._last[1] @ columns

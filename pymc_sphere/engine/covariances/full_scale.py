@@ -161,10 +161,15 @@ class _Factor(Sequential):
             add(self.parameters, new.profiles[k], old.profiles[k], cross)
         return cross.T
 
-    def pooled(self, columns: Array) -> Array:
-        """Return the mean of the values at each place, weighted by their precisions."""
+    @cached_property
+    def pooling(self) -> csr_array:
+        """What takes the mean of the values at each place, weighted by their precisions."""
         shares = self._precisions * self._noise[self._place]
-        return csr_array((shares, (self._place, np.arange(len(shares))))) @ columns
+        return csr_array((shares, (self._place, np.arange(len(shares)))))
+
+    def pooled(self, columns: Array) -> Array:
+        """Take those means."""
+        return self.pooling @ columns
 
     def weights(self, columns: Array) -> _Weights:
         """Condition z on the data. That is a pass over them all, so the result is kept."""
@@ -178,18 +183,29 @@ class _Factor(Sequential):
                 self._whole.kept[key] = found
         return found
 
+    def _whitener(self, patch: int) -> tuple[Index, Array, Array, float]:
+        """Return a patch's places after its neighbours, B' there, what whitens it, and log det."""
+        own = self.patches.members[patch]
+        places = np.append(self.patches.neighbours(patch, self._whole.size, earlier=True), own)
+        basis, factor = self.among(places)
+        # The last rows of the factor's inverse whiten the patch, given its neighbours.
+        last = np.eye(len(places), len(own), len(own) - len(places), order="F")
+        last = unlocked.whiten(factor, last, transposed=True)
+        return places, basis, last, 2 * np.log(factor.diagonal()[-len(own) :]).sum()
+
+    def pull(self, loadings: Array) -> Array:
+        """Return the residual's precision times B times some columns, at each place."""
+        total = np.zeros((len(self._noise), loadings.shape[1]))
+        for places, basis, last, _ in map(self._whitener, range(len(self.patches.members))):
+            total[places] += last @ (last.T @ (basis.T @ loadings))
+        return total
+
     def _whitened(self, pooled: Array, patches: Index) -> tuple[Array, float]:
         """Whiten B and the columns in some patches. Return their products, and log det R there."""
         gram, logs = np.zeros((self.low_rank.rank + pooled.shape[1],) * 2, order="F"), 0.0
-        for patch in patches:
-            own = self.patches.members[patch]
-            places = np.append(self.patches.neighbours(patch, self._whole.size, earlier=True), own)
-            basis, factor = self.among(places)
-            # The last rows of the factor's inverse whiten the patch, given its neighbours.
-            last = np.eye(len(places), len(own), len(own) - len(places), order="F")
-            last = unlocked.whiten(factor, last, transposed=True)
+        for places, basis, last, log_determinant in map(self._whitener, patches):
             gram = unlocked.add_gram(gram, last.T @ np.hstack([basis.T, pooled[places]]), 1.0)
-            logs += 2 * np.log(factor.diagonal()[-len(own) :]).sum()
+            logs += log_determinant
         return gram, logs
 
     def _condition(self, columns: Array) -> _Weights:
@@ -323,3 +339,34 @@ class _Kriger(Kriger):
 
 def _squares(columns: Array) -> Array:
     return np.einsum("ij,ij->j", columns, columns)
+
+
+def summed_weights(
+    whole: FullScale,
+    present: Index,
+    new: Rows,
+    chosen: Collection[KernelComponent],
+    parameters: Parameters,
+    columns: Array,
+) -> Array:
+    """Return the weights, of shape (sum, value), that add up the kriged means at sums' nodes.
+
+    The pass over the data for these `columns` may be at hand. Any others would serve as well.
+    """
+    data, sums = whole.factor(parameters, present), new.matrix_of_weights.tocsc()
+    nodes = data.sites(new.nodes, [k for k, x in enumerate(whole.kernels) if x in chosen])
+    direct = np.zeros((data.pooling.shape[0], len(new)))
+    through_z = np.zeros((data.low_rank.rank, len(new)))
+    for patch, points, shares in data.patches.blend(whole.locate(new.nodes)):
+        places = data.patches.neighbours(patch, whole.size)
+        (basis, factor), own = data.among(places), np.unique(sums[:, points].indices)
+        new_basis, cross = np.zeros((len(basis), len(own))), np.zeros((len(places), len(own)))
+        for run in batches(len(points), len(places), _BATCH):
+            sites, weights = nodes.at(points[run]), (sums[:, points[run]][own] * shares[run]).T
+            new_basis += (at_nodes := data.low_rank(*sites)) @ weights
+            cross += data.between(places, basis[:0], sites, at_nodes[:0]) @ weights
+        slopes = linalg.solve(factor, cross - basis.T @ new_basis)
+        direct[np.ix_(places, own)] += slopes
+        through_z[:, own] += new_basis - basis @ slopes
+    pulled = data.pull(linalg.solve(data.weights(columns).factor, through_z))
+    return (direct + pulled).T @ data.pooling

@@ -47,8 +47,8 @@ def windows_of(whole: FullScale, present: Index, new: Rows) -> list[Window] | No
     patches, matrix = whole.data(present).patches, new.matrix_of_weights
     nodes = np.split(matrix.indices, matrix.indptr[1:-1])
     probes = [own[np.unique(np.linspace(0, len(own) - 1, _PROBES, dtype=int))] for own in nodes]
-    homes = patches.of(whole.locate(new.nodes[np.concatenate(probes)]))
-    homes = np.split(homes, np.cumsum(list(map(len, probes)))[:-1])
+    nearest = patches.of(whole.locate(new.nodes[np.concatenate(probes)]))
+    homes = np.split(nearest, np.cumsum(list(map(len, probes)))[:-1])
     windows, first = list[Window](), 0
     for _, own in groups(new.covariates.get("time", np.zeros(len(new)))):
         touched = np.unique(np.concatenate([homes[k] for k in own]))
