@@ -60,6 +60,7 @@ nav:
       - guides/zeros.md
       - guides/fits.md
       - guides/maps.md
+      - guides/areas.md
       - guides/diagnostics.md
       - guides/comparing.md
       - guides/checks.md
@@ -86,6 +87,7 @@ nav:
       - methods/sampler.md
       - methods/laplace.md
       - methods/vecchia.md
+      - methods/areas.md
       - methods/isotropy.md
       - methods/error-rates.md
       - methods/departures.md

@@ -212,7 +212,7 @@ def test_one_term_beside_a_basis_with_a_profile_and_replicates(gap):
 @pytest.mark.parametrize("family", ["poisson", "student_t"])
 def test_other_families_predict_as_they_would_exactly(gap, family, monkeypatch):
     monkeypatch.setattr(predictors, "_MOST_WORK", 0)
-    monkeypatch.setattr(solvers, "_FEWEST_SETS", 3 if family == "student_t" else 2)
+    monkeypatch.setattr(predictors, "_FEWEST_SETS", 3 if family == "student_t" else 2)
     counts = np.random.default_rng(0).poisson(np.exp(gap.values / 4))
     model = ps.Model(ps.Matern(kappa=1.5, neighbors=24, refine=True), family=family)
     fit = model.fit(
