@@ -19,9 +19,8 @@ GRID = {"lat": np.arange(-89.5, 90), "lon": np.arange(0.5, 360), "grid": True}
 #: Each has a number of stations, a model, and the share of its values that are missing.
 CASES = {
     "default": (100, None, 0.0),
-    "default with gaps": (100, None, 0.3),
     "matern": (30, ps.Matern(kappa=1.5, along=["time"]), 0.0),
-    "dense network": (400, ps.Matern(kappa=1.5, along=["time"]), 0.0),
+    "matern, with gaps": (200, ps.Matern(kappa=1.5, along=["time"]), 0.3),
     "needlets": (100, ps.GaussianNeedlet((1, 2), time=ps.AR1()), 0.0),
     "replicates": (500, ps.Matern(kappa=1.5), 0.0),
 }

@@ -194,6 +194,23 @@ def test_times_are_drawn_jointly_before_between_and_after_the_datas(case, monkey
     assert_drawn_from(draws.values, *law, 0.05 * (way != "dense"))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("memory", [10.0, 60.0])
+def test_windows_keep_the_long_memory_that_a_trend_depends_on(memory):
+    sites = at_times(scatter(20, 2, lat=(-10, 90)), times := np.arange(300))
+    values, found = simulated(lambda *x: matern(*x, 1.0) + matern(*x, memory) / 4, sites), []
+    for neighbors in None, 24:
+        options = {"along": ["time"], "neighbors": neighbors, "refine": bool(neighbors)}
+        quick = kernel(priors=KERNEL | {"along_scale": [1.0]}, **options)
+        slow = kernel(priors=KERNEL | {"sigma": 0.6, "along_scale": [memory]}, **options)
+        draws = fitted(quick + slow, values, sites).predict_area(REGIONS[0], rng=1, **QUIET)
+        contrasts = [times == 150, (times == 151) - 1.0 * (times == 150), times - 149.5, times >= 0]
+        found.append(draws.values[0] @ np.transpose(contrasts))
+    dense, windowed = found
+    assert_allclose((windowed.mean(axis=0) - dense.mean(axis=0)) / dense.std(axis=0), 0, atol=0.1)
+    assert_allclose(windowed.std(axis=0), dense.std(axis=0), rtol=0.07)
+
+
 def test_a_lognormal_mean_by_patches_is_that_of_dense_kriging(monkeypatch):
     force(monkeypatch, "patches")
     values = simulated(matern, sites := scatter(400, 2))
