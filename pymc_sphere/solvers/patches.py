@@ -100,6 +100,10 @@ class Patches:
         ranks = self._found[patch, count]
         return self._ranked[ranks[ranks < self._edges[patch]] if earlier else ranks]
 
+    def around(self, new: Array, count: int) -> Index:
+        """Return the points that are among the `count` nearest to any of the new ones."""
+        return self._ranked[np.unique(self._tree.query(new, min(count, self._tree.n))[1])]
+
     @cached_property
     def _probe_tree(self) -> tuple[KDTree, Index]:
         patches = np.repeat(np.arange(len(self._probes)), list(map(len, self._probes)))

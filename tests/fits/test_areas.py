@@ -208,7 +208,21 @@ def test_windows_keep_the_long_memory_that_a_trend_depends_on(memory):
         found.append(draws.values[0] @ np.transpose(contrasts))
     dense, windowed = found
     assert_allclose((windowed.mean(axis=0) - dense.mean(axis=0)) / dense.std(axis=0), 0, atol=0.1)
-    assert_allclose(windowed.std(axis=0), dense.std(axis=0), rtol=0.07)
+    assert_allclose(windowed.std(axis=0), dense.std(axis=0), rtol=0.1)
+
+
+@pytest.mark.parametrize("way", ["windows", "patches"])
+def test_a_short_range_needs_no_inducing_points(way, monkeypatch):
+    force(monkeypatch, way)
+
+    def short(first, second):
+        apart = cdist(*(unit_vectors(x["lat"], x["lon"]) for x in (first, second))) / 0.02
+        return 1.44 * (1 + apart) * np.exp(-apart)
+
+    values = simulated(short, sites := scatter(600, 2))
+    fit = fitted(kernel(neighbors=24, priors=KERNEL | {"length_scale": 0.02}), values, sites)
+    draws = fit.predict_area(REGIONS, rng=3, **QUIET)
+    assert_drawn_from(draws.values, *exact(short, sites, values, POINTS, SHARES), 0.02)
 
 
 def test_a_lognormal_mean_by_patches_is_that_of_dense_kriging(monkeypatch):

@@ -6,7 +6,7 @@ Otherwise its nodes are drawn, a few fields at a time. docs/methods/areas.md has
 
 from collections.abc import Callable, Collection
 from functools import cached_property
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -30,41 +30,66 @@ FEW_NODES = 1500
 _MOST_PAIRS, _UNTABLED = 2**29, 16
 # The neighbours of a fresh field, and the floats that a batch of those may hold.
 _NEIGHBORS, _BATCH = 32, 2**24
+# At most this many kriging weights are held.
+_MOST_WEIGHTS = 2**26
 
 
 class AreaKriging(Kriging):
     """Another solver's predictions, for many nodes. Each factor is to serve about `draws`."""
 
-    def __init__(self, inner: Kriging, draws: int) -> None:
+    def __init__(self, inner: Any, draws: int) -> None:
         self.inner, self._draws, self.jitter = inner, draws, inner.jitter
         self.kernels, self.rows, self.source = inner.kernels, inner.rows, inner.source
-        self._last: tuple[Rows, _Covariances] | None = None
 
     def factor(self, parameters: Parameters, present: Index) -> Whitener:
         """Return the other solver's."""
         return self.inner.factor(parameters, present)
 
+    def _of_sums(self, present: Index, new: Rows, kernels: list[KernelComponent]) -> Kriger | None:
+        """Return a kriger that the solver has for these sums, if it has one."""
+        return None
+
     def kriger(self, present: Index, new: Rows, chosen: Collection[KernelComponent]) -> Kriger:
         """Prepare to predict the chosen terms. The variances that it returns may be zeros."""
-        inner, kernels = self.inner, [kernel for kernel in self.kernels if kernel in chosen]
-        if new.weights is not None and len(new) <= MOST_KRIGED:
-            times = len(np.unique(new.covariates.get("time", 0)))
-            # Each pair of shapes is summed once for each lag between the times.
-            shapes = new.distinct_shapes(())[0].matrix_of_weights.nnz
-            most = _MOST_PAIRS if all(x.exact_table for x in kernels) else _MOST_PAIRS // _UNTABLED
-            affordable = min(shapes**2 * times, new.matrix_of_weights.nnz**2) <= most
-            if type(inner) is DenseCovariance and affordable:
-                # Every pattern of gaps takes its part of the same covariances.
-                if self._last is None or self._last[0] is not new:
-                    self._last = new, _Covariances(inner, kernels, new)
-                return _Exact(inner, present, self._last[1])
-            if isinstance(inner, FullScale) and (windows := windows_of(inner, present, new)):
-                return WindowKriger(inner, present, new, kernels, windows)
-        exact = len(new.nodes) <= FEW_NODES or not all(x.tabulable for x in kernels)
-        kind: type[_AtNodes] = _AtNodes if exact else _Simulated
-        if not exact and new.weights and isinstance(inner, FullScale):
-            kind = _Weighted if len(new) * len(present) <= 4 * _BATCH else kind
-        return kind(inner, present, new, kernels, self._draws)
+        kernels = [kernel for kernel in self.kernels if kernel in chosen]
+        few_sums = new.weights is not None and len(new) <= MOST_KRIGED
+        if few_sums and (own := self._of_sums(present, new, kernels)):
+            return own
+        kind = _Simulated if _can_simulate(new, kernels) else _AtNodes
+        return kind(self.inner, present, new, kernels, self._draws)
+
+
+def _can_simulate(new: Rows, kernels: list[KernelComponent]) -> bool:
+    return len(new.nodes) > FEW_NODES and all(kernel.tabulable for kernel in kernels)
+
+
+class DenseAreas(AreaKriging):
+    """The same for the dense solver, which kriges sums exactly."""
+
+    _last: "tuple[Rows, _Covariances] | None" = None
+
+    def _of_sums(self, present: Index, new: Rows, kernels: list[KernelComponent]) -> Kriger | None:
+        times = len(np.unique(new.covariates.get("time", 0)))
+        # Each pair of shapes is summed once for each lag between the times.
+        shapes = new.distinct_shapes(())[0].matrix_of_weights.nnz
+        most = _MOST_PAIRS if all(x.exact_table for x in kernels) else _MOST_PAIRS // _UNTABLED
+        if min(shapes**2 * times, new.matrix_of_weights.nnz**2) > most:
+            return None
+        # Every pattern of gaps takes its part of the same covariances.
+        if self._last is None or self._last[0] is not new:
+            self._last = new, _Covariances(self.inner, kernels, new)
+        return _Exact(self.inner, present, self._last[1])
+
+
+class FullScaleAreas(AreaKriging):
+    """The same for the full-scale approximation."""
+
+    def _of_sums(self, present: Index, new: Rows, kernels: list[KernelComponent]) -> Kriger | None:
+        if windows := windows_of(self.inner, present, new):
+            return WindowKriger(self.inner, present, new, kernels, windows)
+        if _can_simulate(new, kernels) and len(new) * len(present) <= _MOST_WEIGHTS:
+            return _Weighted(self.inner, present, new, kernels, self._draws)
+        return None
 
 
 class _Covariances:

@@ -368,5 +368,6 @@ def summed_weights(
         slopes = linalg.solve(factor, cross - basis.T @ new_basis)
         direct[np.ix_(places, own)] += slopes
         through_z[:, own] += new_basis - basis @ slopes
-    pulled = data.pull(linalg.solve(data.weights(columns).factor, through_z))
-    return (direct + pulled).T @ data.pooling
+    if data.low_rank.rank:
+        direct += data.pull(linalg.solve(data.weights(columns).factor, through_z))
+    return direct.T @ data.pooling

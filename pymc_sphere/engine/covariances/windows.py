@@ -1,8 +1,8 @@
 """Kriging of weighted sums from many values, each sum from a window of them.
 
-A sum's window joins the neighbourhoods from which the full-scale approximation would krige its
-nodes. For a region at one of many times, that is the data of the times around it. Errors are joined
-through the inducing points, and through the sums of the window before.
+A sum's window holds the values nearest to each of its nodes, and one whole neighbourhood of the
+full-scale approximation. For a region at one of many times, that is the data of the times around
+it. Errors are joined through the inducing points, and through the sums of the window before.
 """
 
 from typing import NamedTuple
@@ -21,11 +21,11 @@ from pymc_sphere.solvers.regression import Index, Parameters
 from pymc_sphere.solvers.timeline import groups
 from pymc_sphere.sphere.sites import Array
 
-# The patches of a sum are those of at most so many of its nodes.
+# A window is found from at most so many of each sum's nodes.
 _PROBES = 128
 # A window takes in further times until it has grown by this factor.
 _GROWTH = 1.6
-# Drawing one node, and summing over one pair, cost about as much as so many operations.
+# Drawing one node or value, and summing over one pair, cost about as much as so many operations.
 _PER_NODE, _PER_PAIR = 2e6, 100
 
 
@@ -47,12 +47,13 @@ def windows_of(whole: FullScale, present: Index, new: Rows) -> list[Window] | No
     patches, matrix = whole.data(present).patches, new.matrix_of_weights
     nodes = np.split(matrix.indices, matrix.indptr[1:-1])
     probes = [own[np.unique(np.linspace(0, len(own) - 1, _PROBES, dtype=int))] for own in nodes]
-    nearest = patches.of(whole.locate(new.nodes[np.concatenate(probes)]))
-    homes = np.split(nearest, np.cumsum(list(map(len, probes)))[:-1])
+    where = whole.locate(new.nodes[np.concatenate(probes)])
+    located = np.split(where, np.cumsum(list(map(len, probes)))[:-1])
     windows, first = list[Window](), 0
     for _, own in groups(new.covariates.get("time", np.zeros(len(new)))):
-        touched = np.unique(np.concatenate([homes[k] for k in own]))
-        places = np.unique(np.concatenate([patches.neighbours(k, whole.size) for k in touched]))
+        homes = patches.of(np.array([located[k][len(located[k]) // 2] for k in own]))
+        near = patches.around(np.vstack([located[k] for k in own]), whole.own)
+        places = np.unique(np.hstack([near, *(patches.neighbours(k, whole.size) for k in homes)]))
         if len(places) > MOST_KRIGED:
             return None
         last = windows[-1] if windows else Window(own[:0], own[:0], places[:0])
@@ -66,7 +67,7 @@ def windows_of(whole: FullScale, present: Index, new: Rows) -> list[Window] | No
     changing = len(np.unique(new.shapes(()))) / len(new)
     pairs = sizes[:, 1].max() ** 2 + changing * np.sum(sizes[:, 1] * sizes.sum(axis=1))
     work = np.sum(sizes[:, 0] ** 3 / 3) + _PER_PAIR * pairs
-    return windows if work < _PER_NODE * len(new.nodes) + 1e9 else None
+    return windows if work < _PER_NODE * (len(new.nodes) + len(present)) + 1e9 else None
 
 
 class _Step(NamedTuple):

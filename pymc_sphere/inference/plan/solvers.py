@@ -15,7 +15,7 @@ from pymc_sphere.data.rows import Rows
 from pymc_sphere.engine.basis import Bases, BasisComponent, BasisMatrix
 from pymc_sphere.engine.bound import BoundModel
 from pymc_sphere.engine.component import Component
-from pymc_sphere.engine.covariances.areas import AreaKriging
+from pymc_sphere.engine.covariances.areas import AreaKriging, DenseAreas, FullScaleAreas
 from pymc_sphere.engine.covariances.base import Covariance, KernelCovariance, Kriging, Noise
 from pymc_sphere.engine.covariances.dense import DenseCovariance
 from pymc_sphere.engine.covariances.full_scale import FullScale
@@ -269,7 +269,8 @@ class Solvers:
         """Return the covariance to predict areas by. Neighbours alone would not do for those."""
         if isinstance(inner := self.kriging(), VecchiaCovariance):
             inner = self._full_scale(FIRST_SIZE)
-        return AreaKriging(inner, draws)
+        kinds = {DenseCovariance: DenseAreas, FullScale: FullScaleAreas}
+        return kinds.get(type(inner), AreaKriging)(inner, draws)
 
     def kriging(self, effort: int = 1) -> Kriging:
         """Return the covariance to predict by. `effort` multiplies the number of its factors."""
