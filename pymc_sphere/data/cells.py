@@ -14,6 +14,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
+from shapely.affinity import translate
 
 from pymc_sphere.data.quadrature import Nodes, box_nodes, is_box, nodes_of
 from pymc_sphere.data.rows import Rows, Weights
@@ -30,6 +31,8 @@ POINT = "POINT EMPTY"
 _NODES, _SHARED, _FEWEST = 16, 16_000, 4
 # A raster is averaged over about this many points for each node, and at most the second in all.
 _FINER, _MOST_POINTS = 36, 2**21
+# A region takes the nodes of at most so many cells, whose edges may be off by this many degrees.
+_MOST_WHOLE, _ROUNDING = 1000, 1e-7
 # Steps between cells agree to this share.
 _EVEN = 1e-3
 
@@ -172,6 +175,33 @@ def cell_nodes(sites: Sites, outlines: NDArray, finer: int = 1) -> tuple[Sites, 
     shares = np.concatenate([x.area / x.area.sum() for x in nodes])
     starts = np.cumsum([0, *(len(x.area) for x in nodes)])
     return Sites(lat, lon), csr_array((shares, np.arange(len(shares)), starts))
+
+
+def _at_every_turn(shape: shapely.Geometry) -> shapely.Geometry:
+    """Repeat a shape east and west, and widen it by a rounding error."""
+    copies = [translate(shape, turn) for turn in (-360, 0, 360)]
+    return shapely.union_all(shapely.buffer(copies, _ROUNDING, join_style="mitre"))
+
+
+def nodes_with_cells(shape: shapely.Geometry, outlines: NDArray, count: int) -> Nodes:
+    """Return a shape's nodes, which are the data's own in the cells that it holds whole.
+
+    Its mean then follows from those cells' values with no error of quadrature.
+    """
+    distinct = pd.unique(outlines[outlines != POINT])
+    cells = shapely.from_wkt(distinct)
+    shapely.prepare(wide := _at_every_turn(shape))
+    inside = np.flatnonzero(shapely.covers(wide, cells))
+    if not 0 < len(inside) <= _MOST_WHOLE:
+        return nodes_of(shape, count)
+    # Cells that overlap, as those of two satellites do, would count some of it twice.
+    if (taken := shapely.union_all(cells[inside])).area < 0.999 * shapely.area(cells[inside]).sum():
+        return nodes_of(shape, count)
+    every, rest = _nodes(distinct, 1), shape - _at_every_turn(taken)
+    parts = [every[k] for k in inside]
+    if rest.area > 1e-6 * shape.area:
+        parts.append(nodes_of(rest, int(count * rest.area / shape.area) + _NODES))
+    return Nodes(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _spread(rows: Rows, finer: int) -> Weights:

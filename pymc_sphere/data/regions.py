@@ -9,7 +9,14 @@ import shapely
 import xarray as xr
 from numpy.typing import NDArray
 
-from pymc_sphere.data.cells import AREA, OUTLINE, box_areas, cell_nodes, implied_bounds
+from pymc_sphere.data.cells import (
+    AREA,
+    OUTLINE,
+    box_areas,
+    cell_nodes,
+    implied_bounds,
+    nodes_with_cells,
+)
 from pymc_sphere.data.convention import as_field
 from pymc_sphere.data.layers import layer_of, per_site, with_covariates
 from pymc_sphere.data.messages import refuse, warn
@@ -41,11 +48,14 @@ class Region(NamedTuple):
     #: The times along the first axis of the points' arrays, if they change.
     times: xr.DataArray | None = None
 
-    def points(self, count: int) -> Points:
-        """Return the given points, or about so many for a shape."""
+    def points(self, count: int, outlines: NDArray | None = None) -> Points:
+        """Return the given points, or about so many for a shape, given any cells of the data."""
         if self.shape is None:
             return self.given
-        lat, lon, area = nodes_of(self.shape, count)
+        if outlines is None:
+            lat, lon, area = nodes_of(self.shape, count)
+        else:
+            lat, lon, area = nodes_with_cells(self.shape, outlines, count)
         own = {k: np.broadcast_to(x, (1, len(area))) for k, x in self.given.covariates.items()}
         return Points(Sites(lat, lon), area[None], own)
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import shapely
 from shapely import Geometry, Polygon
+from shapely.affinity import translate
 
 from pymc_sphere.data.messages import listing, warn
 from pymc_sphere.data.region import eastward
@@ -92,7 +93,7 @@ def _ring(ring: Geometry, title: str) -> Geometry:
             "or pass shapely.make_valid of it."
         )
     turns = np.arange((points[:, 0].min() + 180) // 360, np.ceil((points[:, 0].max() + 180) / 360))
-    moved = (shapely.transform(flat, lambda x, k=k: x - [360 * k, 0]) for k in turns)
+    moved = (translate(flat, -360 * k) for k in turns)
     return shapely.union_all([x & shapely.box(-180, -90, 180, 90) for x in moved])
 
 

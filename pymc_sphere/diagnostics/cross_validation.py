@@ -28,8 +28,8 @@ from pymc_sphere.engine.families.choice import source_of
 from pymc_sphere.engine.options import covariate_map, rasters_of
 from pymc_sphere.fits.convergence import ConvergenceWarning
 from pymc_sphere.fits.sampling import check_options
-from pymc_sphere.inference.binding import bind, check_data, needs
-from pymc_sphere.models.model import Declarable
+from pymc_sphere.inference.binding import bind, check_data, field_for, is_list, needs
+from pymc_sphere.models.model import Declarable, adapted
 
 _DRAWS = 500
 
@@ -133,6 +133,8 @@ def cross_validate(
     splits.refuse_unused(split, options)
     _checks.choice(method, "method", ["mcmc", "laplace", "mle"])
     check_options(_DRAWS if draws is None else draws, tune, chains, 1, None, {})
+    models = {key: adapted(model, field) for key, model in models.items()}
+    field = field_for(next(iter(models.values())), field) if is_list(field) else field
     sources = [source_of(model) for model in models.values()]
     zeros = any(source.has_zeros for source in sources)
     wanted = Wanted(

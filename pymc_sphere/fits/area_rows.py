@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from pymc_sphere import _checks
+from pymc_sphere.data.cells import OUTLINE
 from pymc_sphere.data.clock import Clock
 from pymc_sphere.data.covariates import as_text
 from pymc_sphere.data.messages import warn
@@ -28,6 +29,8 @@ from pymc_sphere.sphere.sites import Array, Sites
 _PER_SITE, _PLENTY = 8, 4000
 # Regions share at least this many nodes, over the root of their times. Each has the second.
 _SHARED, _FEWEST = 2000, 64
+# Up to this many points are not clustered if the data have cells, since they may be their nodes.
+_MOST_OF_CELLS = 20_000
 # Data that each have their own time count as if they had this many.
 _TIMES = 100
 # Maps of covariates are read at this many points: for the mean alone, and for a whole field.
@@ -114,7 +117,10 @@ class _Layers:
         if rasters:
             finer = _FOR_A_FIELD / self.steps**0.5 if self._read & set(rasters) else _FOR_THE_MEAN
             count = max(count, int(finer / regions))
-        self.points = points = region.points(count)
+        outlines = None if rasters else model.rows.covariates.get(OUTLINE)
+        self.points = points = region.points(count, outlines)
+        if outlines is not None and len(points.sites) <= _MOST_OF_CELLS:
+            self._count = max(count, len(points.sites))
         self._own = {k: x for k, x in points.covariates.items() if k not in given}
         self._index = np.zeros(self.steps, np.intp)
         if region.times is not None:

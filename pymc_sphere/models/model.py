@@ -85,11 +85,8 @@ class Declarable(ModelOptions):
         return Model([self, other]) if isinstance(other, Declarable) else NotImplemented
 
     def _with_data(self, data: Data) -> "tuple[Declarable, xr.DataArray]":
-        """Return the model with any options that the data call for, and the data as one field."""
-        model = self
-        if options := implied_options(self, data):
-            model = replace(self if isinstance(self, Model) else Model(self), **options)
-        return model, field_for(model, data, quiet=False)
+        """Return the `adapted` model, and the data as one field."""
+        return (model := adapted(self, data)), field_for(model, data, quiet=False)
 
     def plan(self, field: Data) -> Plan:
         """Say how the model would be fitted to a field: by which solver and moves, and why.
@@ -464,6 +461,16 @@ class Model(Declarable):
 
 
 terms_of.register(Model, lambda model: model.terms)
+
+
+def adapted(model: Declarable, data: Data) -> Declarable:
+    """Return a model with any options that the data call for."""
+    options = implied_options(model, data)
+    return (
+        replace(model if isinstance(model, Model) else Model(model), **options)
+        if options
+        else model
+    )
 
 
 def _checked_presence(model: Model) -> Model | None:

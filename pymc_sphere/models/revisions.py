@@ -128,8 +128,8 @@ def latitude_profile(model: Model, data: Observations) -> Revision | None:
 
 
 def local_variance(model: Model, data: Observations) -> Revision | None:
-    """Give the last term a local variance, if none has one."""
-    if any(isinstance(term.profile, LocalVariance) for term in model.terms):
+    """Give the last term a local variance, if none has one and the data are at points."""
+    if data.rows.weights or any(isinstance(x.profile, LocalVariance) for x in model.terms):
         return None
     last = replace(
         model.terms[-1], profile=LocalVariance(), priors=_without(model.terms[-1], "eta")

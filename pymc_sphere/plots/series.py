@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
+from pymc_sphere.data.cells import OUTLINE
 from pymc_sphere.data.rows import Rows
 from pymc_sphere.data.targets import Covariates, Every
 from pymc_sphere.fits import extrapolation
@@ -66,6 +67,7 @@ def plot_series(
     automatic = lat is None and lon is None and time is None
     if lat is None and lon is None:
         where = _spread_sites(points).keywords
+        where["covariates"].pop(OUTLINE, None)
     if time is None:
         time = clock.labels(_default_times(fitted))
     where["time"] = Every(clock.labels(np.unique(clock.numbers(time))))

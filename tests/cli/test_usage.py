@@ -18,7 +18,7 @@ from pymc_sphere.cli.options import READING
 from pymc_sphere.cli.wording import as_flags
 from scripts.manual import reference
 
-COMMANDS = ["fit", "predict", "compare", "isotropy", "simulate", "report", "demo"]
+COMMANDS = ["fit", "predict", "area", "plot", "compare", "isotropy", "simulate", "report", "demo"]
 
 
 def test_help_imports_nothing_heavy():

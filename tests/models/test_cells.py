@@ -134,10 +134,36 @@ def test_downscaled_rates_add_up_to_the_districts_counts():
         ps.field(counts, cells=shapes), **QUIET
     )
     assert fit.model.exposure == "cell_area"
-    totals = fit.predict_area(fit.field > -1, total=True, rng=1, **QUIET)
+    each = fit.predict_area(shapes, total=True, rng=1, **QUIET)
+    assert np.all(abs(each.mean(["chain", "draw"]) - counts) < counts**0.5)
+    totals = fit.predict_area({"lat": (0, 40), "lon": (0, 40)}, total=True, rng=1, **QUIET)
     assert totals.mean() == pytest.approx(counts.sum(), abs=counts.sum() ** 0.5)
     assert totals.std() == pytest.approx(counts.sum() ** 0.5, rel=0.3)
     assert ps.check(fit, size=19, rng=1, **QUIET).checks
+
+
+def test_a_region_of_whole_cells_has_their_mean_however_short_the_range():
+    model = ps.Matern(kappa=0.5, priors={"sigma": 5, "length_scale": 0.01, "tau": 1e-3})
+    fit = model.fit_mle(field := cells(), **QUIET)
+    regions = [
+        {"lat": (-60, 60), "lon": (350, 190)},
+        field > -99,
+        {"lat": (-60, 65), "lon": (350, 190)},
+    ]
+    draws = fit.predict_area(regions, rng=1, **QUIET)[0]
+    assert_allclose(draws[:, :2], np.average(field, weights=field["cell_area"]), atol=2e-3)
+    assert draws[:, 2].std() > 0.005
+    totals = ps.Matern(priors={"sigma": 1e-6, "beta": 1}).fit_mle(field, **QUIET)
+    area = 6371**2 * np.radians(200) * (np.sin(np.radians(65)) + np.sin(np.radians(60)))
+    assert totals.predict_area(regions[2], total=True, **QUIET).mean() == pytest.approx(area, 1e-5)
+
+
+def test_cells_in_time_have_a_plot_of_series_and_no_local_variance():
+    field = ps.read(ps.data.winds()[:3, :72].coarsen(lat=18, lon=18).mean(), cells=True)
+    fit = ps.Matern(kappa=1.5, along=["time"]).fit_mle(field, **QUIET)
+    assert ps.plots.plot_series(fit, **QUIET).axes[0].lines
+    with pytest.raises(ValueError, match="For cells, leave it out"):
+        ps.Matern(profile=ps.LocalVariance()).fit_mle(field, **QUIET)
 
 
 @pytest.fixture(scope="module")
@@ -163,12 +189,19 @@ def test_fit_learns_each_sources_bias_and_beats_either_alone(joined):
 
 
 def test_a_fit_of_sources_is_saved_scored_at_cells_and_cross_validated(joined, tmp_path):
-    fit, _, coarse = joined
+    fit, stations, coarse = joined
     fit.save(tmp_path / "fit.nc")
     again = ps.load(tmp_path / "fit.nc")
     assert again.predict_summary(**NEW, **QUIET).equals(fit.predict_summary(**NEW, **QUIET))
     with pytest.warns(UserWarning, match="were fitted"):
         assert ps.score(fit, coarse)["mspe"] < 0.1
+    both = [stations[:30], coarse]
+    assert (
+        ps.cross_validate({"a": ps.Matern(kappa=1.5)}, both, folds=2, method="mle", rng=1, **QUIET)
+        .scores["crps"]
+        .mean()
+        < 1.5
+    )
     # A fold is scored as means over its cells, just as the same split by hand is.
     model, cell = ps.Matern(kappa=1.5), coarse.stack(site=["lat", "lon"])
     train = np.arange(coarse.size) % 3 > 0

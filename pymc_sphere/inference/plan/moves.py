@@ -41,6 +41,10 @@ from pymc_sphere.sphere.sites import Array
 _FEW_DATA, _LEAST_SHARE, _RARE = 2.0, 0.05, 0.2
 # Trajectories can stick in a narrow corner, so a slice step joins them in this share of the sweeps.
 _BESIDE_TRAJECTORIES = 0.15
+_AT_POINTS = (
+    "A local variance has moves only for data at points. For cells, leave it out, or pass "
+    "profile=ps.LatitudeSpline()."
+)
 
 
 def local_search(plan: Solvers, target: Marginal) -> LocalSearch | None:
@@ -49,7 +53,7 @@ def local_search(plan: Solvers, target: Marginal) -> LocalSearch | None:
     if not model.locals:
         return None
     if not plan.at_points:
-        raise UnsupportedModelError("There is no move of a local variance for weighted sums.")
+        raise UnsupportedModelError(_AT_POINTS)
     if follows is None:
         shared = not any(kernel in model.locals for kernel in model.kernels)
     else:
@@ -146,6 +150,6 @@ def _latent_sampler(
         moves.append(MixingWeightMove(hyper, plan.heavy))
     if model.locals:
         if not plan.at_points:
-            raise UnsupportedModelError("There is no move of a local variance for weighted sums.")
+            raise UnsupportedModelError(_AT_POINTS)
         moves.append(SampledLocalMove(target, model))
     return Sampler(target, moves, "never" if plan.heavy else "always", 2 if model.locals else 1)
