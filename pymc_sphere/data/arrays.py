@@ -29,6 +29,7 @@ from pymc_sphere.data.covariates import as_covariate
 from pymc_sphere.data.labels import as_labelled, column_of, times_of
 from pymc_sphere.data.matching import Frame, look_up
 from pymc_sphere.data.missing import decode
+from pymc_sphere.data.provenance import BOOLEAN
 from pymc_sphere.data.shapes import is_geopandas
 from pymc_sphere.sphere.sites import Array, as_floats
 
@@ -155,7 +156,10 @@ def field(
         attrs={} if units is None else {"units": units},
     )
     made = build(array, "lat", "lon", reads=list(coords))
-    return with_cells(made, shapes) if shapes is not None or cells else made
+    made = with_cells(made, shapes) if shapes is not None or cells else made
+    if np.asarray(values).dtype == bool:
+        made.encoding[BOOLEAN] = True
+    return made
 
 
 def _centres(shapes: np.ndarray, values: Any, cells: Any) -> tuple[Any, Any]:

@@ -8,6 +8,8 @@ from enum import StrEnum
 import xarray as xr
 
 _KEY = "pymc_sphere_provenance"
+#: The key that marks a field whose zeros and ones were given as Booleans, and so make a mask.
+BOOLEAN = "pymc_sphere_boolean"
 
 
 class Provenance(StrEnum):

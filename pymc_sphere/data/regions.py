@@ -1,6 +1,7 @@
 """The regions that a user asks about: the globe, boxes, polygons, masks and weights."""
 
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from pymc_sphere.data.cells import (
 from pymc_sphere.data.convention import as_field
 from pymc_sphere.data.layers import layer_of, per_site, with_covariates
 from pymc_sphere.data.messages import refuse, warn
+from pymc_sphere.data.provenance import BOOLEAN
 from pymc_sphere.data.quadrature import nodes_of
 from pymc_sphere.data.shapes import checked_shape, in_degrees, is_geopandas, labels_of
 from pymc_sphere.sphere.sites import EARTH_RADIUS, Array, Sites
@@ -87,8 +89,10 @@ def _checked_weights(field: xr.DataArray, title: str, *, is_mask: bool) -> Array
 
 def _of_field(given: Any, title: str, reads: tuple[str, ...]) -> Region:
     """Take a mask, or weights. Their coordinates give the covariates that the model `reads`."""
-    is_mask = str(getattr(given, "dtype", "")) == "bool"
-    given = given.astype(float) if is_mask else given
+    arrays = given.data_vars.values() if isinstance(given, xr.Dataset) else [given]
+    arrays = [given[name] for name in given] if isinstance(given, pd.DataFrame) else arrays
+    is_mask = any(x.dtype == bool and x.name not in reads for x in arrays)
+    is_mask = is_mask or BOOLEAN in getattr(given, "encoding", ())
     field = with_covariates(as_field(given, [name for name in reads if name != "time"]), reads)
     layer, weights = layer_of(field), _checked_weights(field, title, is_mask=is_mask)
     if is_mask and AREA in field.coords:
@@ -140,7 +144,14 @@ def regions_of(given: Any, reads: tuple[str, ...]) -> tuple[list[Region], list |
         if isinstance(given, xr.DataArray) and "region" in given.dims:
             labels = given["region"].to_numpy().tolist()
             given = {x: given.isel(region=k, drop=True) for k, x in enumerate(labels)}
+        elif isinstance(given, Mapping) and isinstance(given.get("type"), str):
+            raise TypeError("Pass GeoJSON through shapely.geometry.shape, or geopandas.read_file.")
         elif isinstance(given, Sequence | np.ndarray) and not isinstance(given, str):
+            if len(given) and isinstance(given[0], Real | np.bool_ | np.ndarray | list):
+                raise TypeError(
+                    "Plain numbers do not say where they lie. Make a mask or weights with "
+                    'ps.field(values, lat=, lon=), or a box as in {"lat": (-5, 5), "lon": (0, 9)}.'
+                )
             given = dict(enumerate(given))
         is_box = isinstance(given, Mapping) and given and set(given) <= {"lat", "lon"}
         if is_box or isinstance(given, xr.Dataset) or not isinstance(given, Mapping):

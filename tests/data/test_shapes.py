@@ -103,6 +103,12 @@ def test_a_masks_cells_count_by_their_area_on_a_grid_or_in_a_table():
     assert points_of(grid > -99).weights.sum() == pytest.approx(4 * np.pi)
     rows = mask.to_series()
     assert points_of(rows[rows]).weights.sum() == pytest.approx(band(46.25, 90, 360))
+    made = ps.field(mask.values, lat=mask.lat, lon=mask.lon)
+    for other in made, mask.to_dataset(name="sea"), rows.rename("sea").reset_index():
+        assert points_of(other).weights.sum() == pytest.approx(band(46.25, 90, 360))
+    assert points_of(made * 2).weights.sum() == 2 * mask.sum()
+    with pytest.raises(TypeError, match="do not say where they lie"):
+        points_of(mask.values)
     with pytest.warns(UserWarning, match="pass mask > 0"):
         assert points_of(1.0 * mask).weights.sum() == mask.sum()
 

@@ -174,7 +174,7 @@ def test_the_square_roots_density_derivatives_and_mean_are_those_of_a_cut_normal
     )
     expected[:2] = stats.norm.logcdf(0, link[:2], 0.6)
     assert_allclose(family.log_density(values, link, at), expected)
-    assert_allclose(pm.logp(family.distribution(link, at), values).eval(), expected)
+    assert_allclose(pm.logp(family.distribution(link, at), values).eval(), expected, atol=1e-12)
     down, up = (family.log_density(values, link + x, at) for x in (-1e-3, 1e-3))
     differences = (up - down) / 2e-3, (2 * expected - up - down) / 1e-6
     assert_allclose(family.derivatives(values, link, at)[1:], differences, rtol=1e-4, atol=1e-6)

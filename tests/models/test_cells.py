@@ -130,7 +130,7 @@ def test_a_cells_count_is_the_integral_of_the_response(family):
 def test_downscaled_rates_add_up_to_the_districts_counts():
     shapes, rng = districts(16), np.random.default_rng(1)
     counts = rng.poisson(rng.lognormal(5, 1, 16))
-    fit = ps.Model(ps.Matern(kappa=1.5), family="poisson").fit_mle(
+    fit = ps.Model(ps.Matern(kappa=1.5, neighbors=24), family="poisson").fit_mle(
         ps.field(counts, cells=shapes), **QUIET
     )
     assert fit.model.exposure == "cell_area"
