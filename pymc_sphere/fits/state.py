@@ -106,8 +106,9 @@ class State(ABC):
             raise ValueError("Give both lat and lon, or neither for a grid over the data.")
         if lat is not None:
             return lat, lon, grid
-        sites = self.data.rows.places[0]
-        return *covering_grid(sites, min(max(2 * len(sites), self.cells), _MOST_CELLS)), True
+        rows = self.data.rows
+        cells = min(max(2 * len(rows.places[0]), self.cells), _MOST_CELLS)
+        return *covering_grid(rows.nodes.places[0], cells), True
 
     def simulate(
         self, rows: Rows, size: int, noise: bool, rng: np.random.Generator, show: bool

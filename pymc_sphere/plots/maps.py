@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from pymc_sphere.data.convention import as_field, sites_of
 from pymc_sphere.plots.axes import panel
+from pymc_sphere.plots.cells import painted
 from pymc_sphere.plots.outlines import draw_outlines
 from pymc_sphere.plots.views import DEGREES, GLOBES, POLES, View, label_globe
 from pymc_sphere.sphere.longitudes import meridians, wrapped
@@ -81,7 +82,7 @@ def plot_map(
     field = as_field(field)
     if field.sizes.get("time", 1) > 1:
         raise ValueError("A map shows one field. Select a time first, as in field.isel(time=0).")
-    field = field.squeeze("time") if "time" in field.dims else field
+    field = painted(field.squeeze("time") if "time" in field.dims else field)
     view = view_of(field, projection)
     if ax is None:
         ax = view.figure(1, 1, 7)[1][0]

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_sphere.data.cells import AREA
 from pymc_sphere.data.messages import refuse
 from pymc_sphere.engine.families.base import Family
 from pymc_sphere.solvers.regression import Parameters
@@ -22,7 +23,8 @@ class PerExposure(Family):
         return parameters["exposure"] * np.exp(link)
 
     def _rate_attrs(self, name: str, column: str | None) -> dict[str, str] | None:
-        return {"long_name": f"{name} per unit of {column}"} if column else None
+        unit = "km²" if column == AREA else f"unit of {column}"
+        return {"long_name": f"{name} per {unit}"} if column else None
 
     def _check_known(self, known: Array, used: Any, label: str) -> None:
         remedy = f"Nothing can be {self._verb} there: set the value to NaN to leave it out."
