@@ -31,7 +31,8 @@ def data_in_words(state: State, field: xr.DataArray) -> str:
     sites = len(rows.places[0])
     times = f" and {count:,} times" if count > 1 else ""
     used = np.count_nonzero(~np.isnan(values))
-    return f'{used:,} values of "{field_name(field)}" at {sites:,} sites{times}'
+    where = f"at {sites:,} cells or sites" if rows.weights else f"at {sites:,} sites"
+    return f'{used:,} values of "{field_name(field)}" {where}{times}'
 
 
 def to_digits(value: float, sd: float = 0) -> str:

@@ -163,7 +163,7 @@ CASES = [
     (curved_effect, "covariate depth", "smooth", "s(depth)"),
 ]
 # These have to be sampled.
-SLOW = heavy_needlets, outliers, clumped_counts
+SLOW = extra_zeros, heavy_needlets, outliers, clumped_counts
 
 
 def misfit(make):
